@@ -1,0 +1,5 @@
+import sys
+
+from torchtomo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,211 @@
+"""The options that commands share, and how they become the library's option objects."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchtomo.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
+
+    from torchtomo.inversion.options import InvertOptions
+    from torchtomo.io.load import Records
+    from torchtomo.io.records import ReadOptions
+    from torchtomo.picking.panels import PickOptions
+    from torchtomo.picking.picker import Picker
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+option = click.option
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def file_option(name: str, text: str) -> Decorator:
+    return option(name, type=Path, metavar="FILE", help=text)
+
+
+def number_option(name: str, metavar: str, text: str) -> Decorator:
+    """One number for each word of `metavar`."""
+    return option(name, type=float, nargs=len(metavar.split()), metavar=metavar, help=text)
+
+
+def output(metavar: str, text: str) -> Decorator:
+    return option("-o", "--output", required=True, type=Path, metavar=metavar, help=text)
+
+
+records_argument = click.argument("records", nargs=-1, required=True)
+result_output = output("DIR", "The result folder.")
+topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
+time_unit = option("--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="For a file that names no unit.")
+computing = together(
+    option("--device", default="auto", metavar="auto|cpu|cuda[:N]", help="Where to compute.  [default: auto]"),
+    option(
+        "--seed", default=0, type=click.IntRange(0, 2**31), metavar="N", help="Of every random choice.  [default: 0]"
+    ),
+)
+reading = together(
+    file_option("--geometry", "Positions by file and trace, in place of the headers'."),
+    topography,
+    number_option("--first-sample-time", "SECONDS", "After the shot; negative for a pre-trigger."),
+    number_option("--sample-interval", "SECONDS", "In place of the headers'."),
+    file_option("--shot-stations", "Rows of station, x, [y,] z for the headers' shot stations."),
+    file_option("--receiver-stations", "The same for the receiver stations."),
+    file_option("--source-hole", "A collar and deviation log; source positions are depths along it."),
+    file_option("--receiver-hole", "The same for the receivers."),
+    option("--component", type=click.Choice(list("xyz123"), case_sensitive=False), help="By the headers, or by order."),
+    option("--stack", type=click.Choice(["add", "subtract"]), help="Add repeated shots, or subtract opposite blows."),
+)
+weights = file_option("--weights", "The picker's weights, in place of the shipped ones.")
+conditioning = together(
+    number_option("--velocity-range", "MIN MAX", "Search only at these apparent velocities, m/s."),
+    number_option("--band", "LOW HIGH", "Keep this band, Hz."),
+    option("--notch", type=float, multiple=True, metavar="HZ", help="Remove hum at this frequency. Repeatable."),
+    option(
+        "--exclude",
+        multiple=True,
+        metavar="[FILE:]TRACES",
+        help="Leave out traces such as 3,10-12, from 0. Repeatable.",
+    ),
+    number_option("--period", "SECONDS", "The arrival's dominant period.  [default: measured]"),
+)
+picking = together(weights, conditioning)
+gridding = together(
+    option("--rays", type=click.Choice(["curved", "straight"]), help="[default: curved]"),
+    option("--dimensions", type=click.IntRange(2, 3), metavar="2|3", help="[default: 2 if near one vertical plane]"),
+    number_option("--cell-size", "METRES", "[default: from the sensor spacing]"),
+    number_option("--cell-height", "METRES", "If other than --cell-size."),
+    option("--extent", metavar="X0,X1,[Y0,Y1,]Z0,Z1", help="The grid's limits, m.  [default: from the rays]"),
+    number_option("--bounds", "MIN MAX", "Keep velocities between these, m/s."),
+    option(
+        "--start",
+        metavar="M/S|DIR|FILE",
+        help="Starting and reference model: a speed, a result, or depth and velocity rows.",
+    ),
+    option("--iterations", type=int, metavar="N", help="[default: until the fit settles]"),
+)
+inverting = together(
+    option("--method", type=click.Choice(["gauss-newton", "sirt"]), help="[default: gauss-newton]"),
+    gridding,
+    file_option("--known-velocities", "Rows of x, [y,] z, velocity, such as a sonic log."),
+    number_option("--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."),
+    number_option("--correlation-length", "METRES", "Of the prior, horizontally."),
+    number_option("--anisotropy", "RATIO", "Horizontal over vertical smoothing."),
+    number_option("--smoothness", "ORDER", "Of the prior: 0.5 is rough and 1.5 smooth."),
+    option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
+    number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
+    option("--robust/--no-robust", default=True, help="Weigh wild picks and shots down.  [default: robust]"),
+    option("--relocate/--no-relocate", default=True, help="Move a shot that only fits elsewhere.  [default: relocate]"),
+    option("--source-delays/--no-source-delays", default=None, help="[default: where the data support them]"),
+    option("--receiver-statics/--no-receiver-statics", default=None, help="[default: where the data support them]"),
+    option("--time-shift", is_flag=True, help="Solve for one error in time zero."),
+    option("--checkerboard", is_flag=True, help="Add a checkerboard test."),
+)
+
+
+class Given(dict[str, Any]):
+    """A command's arguments, by name."""
+
+    def only(self, kind: type) -> dict[str, Any]:
+        """Those that were given and that the dataclass `kind` has a field for."""
+        return {field.name: self[field.name] for field in fields(kind) if self.get(field.name) is not None}
+
+    def device(self) -> "torch.device":
+        import torch
+
+        name = self["device"].lower()
+        if not (match := re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", name)):
+            raise InputError(f"--device {name} is unknown; give auto, cpu, cuda or cuda:N")
+        if name.startswith("cuda") and int(match[1] or 0) >= torch.cuda.device_count():
+            raise InputError(
+                f"--device {name}: torch {torch.__version__} sees {torch.cuda.device_count()} CUDA GPUs; "
+                "give --device cpu, or install a CUDA build of torch"
+            )
+        # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
+        torch.set_flush_denormal(True)
+        return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+
+    def inputs(self, records: "Records | None" = None) -> list[Path]:
+        """Every file that the command reads."""
+        named = [value for name, value in self.items() if isinstance(value, Path) and name != "output"]
+        if start := self.get("start"):
+            named += [Path(start), Path(start) / "summary.json"]
+        return [path for path in named if path.is_file()] + [file.path for file in (records.files if records else ())]
+
+    def read_options(self) -> "ReadOptions":
+        from torchtomo.io.records import ReadOptions
+
+        return ReadOptions(**self.only(ReadOptions))
+
+    def records(self, *, by_record: bool = False) -> "Records":
+        from torchtomo.io.load import read_records
+
+        return read_records(self["records"], self.read_options(), by_record=by_record, device=self.device())
+
+    def picker(self) -> "Picker":
+        from torchtomo.picking.picker import Picker
+
+        return Picker.load(self.get("weights"))
+
+    def pick_options(self, records: "Records") -> "PickOptions":
+        from torchtomo.picking.panels import PickOptions
+
+        return PickOptions(**self.only(PickOptions) | {"exclude": _exclusions(self["exclude"], records)})
+
+    def invert_options(self) -> "InvertOptions":
+        from torchtomo.inversion.options import InvertOptions
+        from torchtomo.io.load import read_topography
+        from torchtomo.io.priors import read_known, read_start
+
+        given = self.only(InvertOptions)
+        if self.get("cell_height") is not None:
+            if self["cell_size"] is None:
+                raise InputError("--cell-height needs --cell-size as well")
+            given["cell_size"] = (self["cell_size"], self["cell_height"])
+        if "extent" in given:
+            try:
+                given["extent"] = tuple(map(float, given["extent"].split(",")))
+            except ValueError:
+                raise InputError(
+                    f"--extent {given['extent']}: give numbers between commas, as in 0,120,-30,5"
+                ) from None
+        if "topography" in given:
+            given["topography"] = read_topography(given["topography"])
+        if "start" in given:
+            given["start"] = read_start(given["start"])
+        if self.get("known_velocities"):
+            given["known"] = read_known(self["known_velocities"])
+        return InvertOptions(**given)
+
+
+def _exclusions(specifications: Sequence[str], records: "Records") -> set[int | tuple[str, int]]:
+    from torchtomo.io.geometry import match_files
+
+    excluded: set[int | tuple[str, int]] = set()
+    for text in specifications:
+        name, _, ranges = text.rpartition(":")
+        if not re.fullmatch(r"[0-9]{1,7}(-[0-9]{1,7})?(,[0-9]{1,7}(-[0-9]{1,7})?)*", ranges):
+            raise InputError(f"--exclude {text}: give trace indices from 0, as in 3,10-12 or shot1.sgy:3")
+        spans = [sorted(map(int, part.split("-"))) for part in ranges.split(",")]
+        traces = [trace for span in spans for trace in range(span[0], span[-1] + 1)]
+        file = int(match_files([name], [f.path.absolute() for f in records.files], "--exclude")[0]) if name else None
+        if file == -1 or min(traces) >= max(map(len, records.files if file is None else [records.files[file]])):
+            raise InputError(f"--exclude {text} matches no trace of the records; check the name, and count from 0")
+        excluded.update(trace if file is None else (records.labels[file], trace) for trace in traces)
+    return excluded
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        click.echo(line, err=True)

@@ -1,0 +1,115 @@
+"""The commands that pick first breaks and train the picker."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.options import Given, say
+from torchtomo.errors import InputError
+from torchtomo.paths import refuse_overwriting, staged
+
+if TYPE_CHECKING:
+    from torchtomo.picking.finetuning import FineTuning
+    from torchtomo.picking.fitting import LogRow
+    from torchtomo.picking.training import Training
+
+
+@click.command()
+@options.records_argument
+@options.output("FILE", "The picks table; a name ending in .sgt gives pyGIMLi's format.")
+@options.reading
+@options.picking
+@options.computing
+def pick(output: Path, **arguments: Any) -> None:
+    """Pick first breaks, with errors and quality."""
+    from torchtomo.io.load import write_picks
+    from torchtomo.picking import first_breaks
+
+    given = Given(arguments)
+    records = given.records()
+    refuse_overwriting([output], given.inputs(records))
+    picks = first_breaks.pick(records, given.pick_options(records), picker=given.picker())
+    write_picks(picks, output)
+    say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
+
+
+def _beside(weights: Path, ending: str) -> Path:
+    return weights.with_name(f"{weights.name.removesuffix('.safetensors')}.{ending}")
+
+
+def _write_log(log: "list[LogRow]", path: Path) -> None:
+    from torchtomo.io.table import write_table
+
+    write_table(path, {name: [row[name] for row in log] for name in log[0]})
+
+
+def _train(given: Given, output: Path) -> "Training":
+    from torchtomo.picking.training import SHIPPED_STEPS, train
+
+    if given["weights"]:
+        raise InputError("--weights is where fine-tuning starts, and that needs RECORDS and --picks")
+
+    def report(log: "list[LogRow]") -> None:
+        _write_log(log, _beside(output, "log.csv"))
+        say("step {step:.0f}: loss {training_loss:.3f}, on validation surveys {validation_loss:.3f}".format(**log[-1]))
+
+    return train(
+        given["steps"] or SHIPPED_STEPS,
+        seed=given["seed"],
+        device=given.device(),
+        checkpoint=_beside(output, "checkpoint.safetensors"),
+        resume=given["resume"],
+        on_report=report,
+    )
+
+
+def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
+    from torchtomo.drawing.units import show_time
+    from torchtomo.io.load import read_picks
+    from torchtomo.picking.finetuning import FINE_TUNING_STEPS, fine_tune
+
+    if given["resume"]:
+        raise InputError("--resume continues training on synthetics; fine-tuning is short, so run it again without")
+    records = given.records()
+    refuse_overwriting(outputs, given.inputs(records))
+    picks, steps = read_picks(given["picks"], time_unit=given["time_unit"]), given["steps"] or FINE_TUNING_STEPS
+    tuned = fine_tune(
+        records, picks, given.pick_options(records), picker=given.picker(), steps=steps, seed=given["seed"]
+    )
+    where = f"{tuned.left_out} left-out gathers" if tuned.left_out else "the training gather"
+    hits = f"{tuned.hits_before:.1%} before, {tuned.hits_after:.1%} after"
+    click.echo(f"hits within {show_time(tuned.tolerance)} on {where}: {hits}")
+    return tuned
+
+
+@click.command()
+@click.argument("records", nargs=-1)
+@options.output("WEIGHTS", "The weights file. A loss log and a reliability plot go beside it.")
+@options.file_option("--picks", "Your picks on some gathers of RECORDS.")
+@options.option("--steps", type=click.IntRange(1), metavar="N", help="[default: 12000, or 150 to fine-tune]")
+@options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
+@options.time_unit
+@options.reading
+@options.picking
+@options.computing
+def train(output: Path, **arguments: Any) -> None:
+    """Train the picker on synthetics, or fine-tune it on your own picks."""
+    from torchtomo.report.page import save_figure
+    from torchtomo.report.training import reliability
+
+    given = Given(arguments)
+    if bool(given["records"]) != bool(given["picks"]):
+        raise InputError("fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics")
+    log, plot = _beside(output, "log.csv"), _beside(output, "reliability.png")
+    refuse_overwriting([output, log, plot], given.inputs())
+    result = _fine_tune(given, [output, log, plot]) if given["records"] else _train(given, output)
+    with staged(output.parent) as scratch:
+        result.picker.save(scratch / output.name)
+        _write_log(result.log, scratch / log.name)
+        save_figure(reliability(result.log, result.trial, result.picker.calibration), scratch / plot.name)
+    say(f"weights: {output}")
+
+
+COMMANDS = (pick, train)

@@ -1,0 +1,149 @@
+"""The commands that make a tomogram, or use one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.options import Given, say
+from torchtomo.errors import InputError
+from torchtomo.io.folder import check_folder, read_summary, result_folder
+from torchtomo.paths import refuse_overwriting
+
+if TYPE_CHECKING:
+    from torchtomo.core.gather import Gather
+    from torchtomo.tomogram import Tomogram
+
+
+def with_inputs(tomogram: "Tomogram", inputs: Sequence[Path]) -> "Tomogram":
+    return replace(tomogram, summary={**tomogram.summary, "inputs": [path.name for path in inputs]})
+
+
+def announce(tomogram: "Tomogram", output: Path) -> None:
+    from torchtomo.report.verdict import verdict
+
+    say(*verdict(tomogram), f"report: {output / 'report.html'}")
+
+
+def _finish(tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers: "Sequence[Gather] | None") -> None:
+    from torchtomo.report.result import write_result
+
+    write_result(with_inputs(tomogram, inputs), output, gathers=gathers, inputs=inputs)
+    announce(tomogram, output)
+
+
+@click.command()
+@options.records_argument
+@options.result_output
+@options.reading
+@options.picking
+@options.inverting
+@options.computing
+def run(output: Path, **arguments: Any) -> None:
+    """The main job: records to picks, tomogram, maps and report."""
+    from torchtomo import workflow
+
+    given = Given(arguments)
+    records = given.records()
+    check_folder(output, given.inputs(records))
+    tomogram = workflow.run(records, given.pick_options(records), given.invert_options(), picker=given.picker())
+    _finish(tomogram, output, given.inputs(records), records)
+
+
+@click.command()
+@click.argument("picks", type=Path)
+@options.result_output
+@options.time_unit
+@options.topography
+@options.inverting
+@options.computing
+def invert(output: Path, **arguments: Any) -> None:
+    """Invert picks to a tomogram, maps and report."""
+    from torchtomo.core.ground import draped
+    from torchtomo.inversion import invert as inversion
+    from torchtomo.io.load import read_picks
+
+    given = Given(arguments)
+    picks = read_picks(given["picks"], time_unit=given["time_unit"]).to(given.device())
+    check_folder(output, given.inputs())
+    settings = given.invert_options()
+    try:
+        # Picks that carry no elevations take them from the topography.
+        if settings.topography is not None and not picks.survey.receivers[:, 2].any():
+            picks = replace(picks, survey=draped(picks.survey, settings.topography))
+        tomogram = inversion.invert(picks, settings)
+    except InputError as error:
+        raise InputError(f"{given['picks']}: {error}") from None
+    _finish(tomogram, output, given.inputs(), None)
+
+
+def _result_files(folder: Path) -> list[Path]:
+    return [folder / name for name in read_summary(folder)["files"]]
+
+
+@click.command()
+@click.argument("result", type=Path, metavar="DIR")
+@click.argument("pairs", type=Path)
+@options.output("FILE", "The same rows, with predicted_s.")
+@options.computing
+def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
+    """Compute a result's traveltimes for any source and receiver pairs."""
+    from torchtomo.io.load import listed, table_survey
+    from torchtomo.io.pickformats import read_pick_table
+    from torchtomo.io.results import read_result
+    from torchtomo.io.table import write_table
+
+    refuse_overwriting([output], [pairs, *_result_files(result)])
+    tomogram, table = read_result(result, device=Given(arguments).device()), read_pick_table(pairs)
+    survey = table_survey(table, tomogram.grid)
+    try:
+        predicted = tomogram.predict(survey)
+    except InputError as error:
+        raise InputError(f"{pairs}: {error}, and invert again") from None
+    write_table(output, {**table.columns(), "predicted_s": listed(predicted)})
+
+
+@click.command()
+@click.argument("result", type=Path, metavar="DIR")
+@options.output("FILE", "Ending in .vtk for ParaView, .xyz for Surfer, or .sgt for pyGIMLi.")
+def export(result: Path, output: Path) -> None:
+    """Write a result's maps or picks for another program."""
+    from torchtomo.io import exports
+    from torchtomo.io.results import read_result
+
+    exports.export(read_result(result), output)
+
+
+@click.command()
+@options.result_output
+@options.option("--kind", type=click.Choice(["refraction", "crosshole"]), default="refraction", show_default=True)
+@options.computing
+def demo(output: Path, kind: Any, **arguments: Any) -> None:
+    """Make a small synthetic survey, and run the main job on it."""
+    from torchtomo import workflow
+    from torchtomo.core.draw import seeded
+    from torchtomo.io.load import read_records, write_records
+    from torchtomo.io.results import stored_summary, write_model
+    from torchtomo.report.result import write_report
+    from torchtomo.synthetic.surveys import synthetic_survey
+
+    device, generator = Given(arguments).device(), seeded(arguments["seed"])
+    check_folder(output, [])
+    truth = synthetic_survey(kind, generator)
+    summary: dict[str, Any] = {}
+    with result_folder(output, summary) as scratch:
+        write_records(truth.records(generator), scratch / "records.sgy")
+        records = read_records(scratch / "records.sgy", device=device)
+        tomogram = workflow.run(records)
+        true_velocity = truth.velocity_on(tomogram.grid).to(device) + 0 * tomogram.velocity
+        tomogram = replace(tomogram, extras={**tomogram.extras, "true_velocity": true_velocity})
+        summary |= stored_summary(tomogram)
+        write_model(tomogram, scratch)
+        write_report(tomogram, scratch, f"synthetic {kind} survey", records)
+    announce(tomogram, output)
+
+
+COMMANDS = (run, invert, predict, export, demo)

@@ -1,0 +1,45 @@
+"""Random tensors that come from one generator and live on its device."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def seeded(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Shorthand for the distributions that synthetics and random probes need."""
+
+    generator: torch.Generator
+    dtype: torch.dtype = torch.float32
+
+    @property
+    def device(self) -> torch.device:
+        return self.generator.device
+
+    def uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        unit = torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+        return low + (high - low) * unit
+
+    def log_uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        return self.uniform(math.log(low), math.log(high), *shape).exp()
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+
+    def chance(self, probability: float, *shape: int) -> Tensor:
+        return self.uniform(0, 1, *shape) < probability
+
+    def sign(self, *shape: int) -> Tensor:
+        return 1 - 2 * self.chance(0.5, *shape).to(self.dtype)
+
+    def smooth(self, position: Tensor, shortest: float, longest: float) -> Tensor:
+        """A random function of `position` along its last axis, of unit variance, with wavelengths in the range."""
+        shape = (*position.shape[:-1], 1, 4)
+        cycles = position[..., None] / self.log_uniform(shortest, longest, *shape) + self.uniform(0, 1, *shape)
+        return torch.sin(2 * math.pi * cycles).sum(-1) / math.sqrt(2)

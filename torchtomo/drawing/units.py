@@ -1,0 +1,11 @@
+def time_unit(typical: float) -> tuple[float, str]:
+    """The factor from seconds to a unit that suits times of this size, and the unit's name."""
+    for factor, name in ((1.0, "s"), (1e3, "ms"), (1e6, "µs")):
+        if abs(typical) * factor >= (1 if name == "s" else 0.5):
+            return factor, name
+    return 1e9, "ns"
+
+
+def show_time(seconds: float) -> str:
+    factor, name = time_unit(5 * seconds) if seconds else (1.0, "s")
+    return f"{seconds * factor:.3g} {name}"

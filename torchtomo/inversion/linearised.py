@@ -1,0 +1,132 @@
+"""The problem linearised about one model: its steps, its resolution and its posterior.
+
+With residuals over their deviations and unknowns over theirs, the Hessian is  I + JᵀJ.  Only products with J are
+ever taken, and traces of its inverse come from random probes.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtomo.core.draw import Draw
+from torchtomo.core.sparse import SparseMatrix
+from torchtomo.inversion.linear import Jacobian, conjugate_gradients
+from torchtomo.inversion.problem import Problem
+
+PROBES = 2
+MOST_ITERATIONS = 120
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solution for each of several priors."""
+
+    change: Tensor  # (priors, unknowns)
+    resolution: Tensor  # (priors, unknowns): the resolution matrix's diagonal; only its sums are accurate
+    misfit: Tensor  # (priors,): the picks' χ² after the step
+
+
+def differences(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """(batch, nodes) to the forward differences along each axis, (batch, ndim, nodes), zero at the far edges."""
+    values = values.view(-1, *shape)
+    steps = [values.diff(dim=axis, append=values.narrow(axis, -1, 1)) for axis in range(1, len(shape) + 1)]
+    return torch.stack(steps, 1).flatten(2)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    problem: Problem
+    vector: Tensor  # the unknowns
+    rays: SparseMatrix
+    weight: Tensor  # (picks,), 1/s
+    residual: Tensor  # (picks,), s
+    roughness: Tensor | None = None  # (ndim, nodes): weights on the model's differences, for total variation
+
+    def _common_part(self, present: Tensor, delays: Tensor) -> Tensor:
+        """A delay that all shots share would pass for slow topsoil, so their mean, less the wild ones, is held at zero."""
+        weight = 1 / (1 + (present / (3 * present.abs().median() + 1e-30)) ** 2)
+        return delays @ (weight / weight.sum())[:, None] * (3 * self.weight.norm())
+
+    def penalties(self, vectors: Tensor) -> list[Tensor]:
+        """Terms other than the picks that should be near zero, each over its deviation."""
+        problem = self.problem
+        now, trial = problem.split(self.vector), problem.split(vectors)
+        terms = [self._common_part(now.sources, trial.sources), self._common_part(now.receivers, trial.receivers)]
+        if problem.anchors is not None or self.roughness is not None:
+            log_slowness = problem.model.log_slowness(problem.split(vectors).model)
+            if problem.anchors is not None:
+                terms.append(problem.anchors.misfit(log_slowness))
+            if self.roughness is not None:
+                terms.append((differences(log_slowness, problem.grid.shape) * self.roughness).flatten(1))
+        return terms
+
+    def _jacobian(self, deviation: Tensor, batch: int) -> Jacobian:
+        """With respect to the change in the unknowns, in units of `deviation`."""
+
+        def outputs(change: Tensor) -> Tensor:
+            vectors = self.vector + change * deviation
+            unknowns = self.problem.split(vectors)
+            times = self.rays(self.problem.model.slowness(unknowns.model)) + self.problem.corrections(unknowns)
+            return torch.cat([times * self.weight, *self.penalties(vectors)], -1)
+
+        return Jacobian(outputs, torch.zeros_like(self.vector), batch)
+
+    def solve(self, deviations: Tensor, draw: Draw, *, damping: float = 0.0, probes: int = PROBES) -> Step:
+        """The Gauss-Newton step under each prior in `deviations` : (priors, unknowns), all in one batch."""
+        priors, picks = len(deviations), len(self.residual)
+        jacobian = self._jacobian(deviations.repeat_interleave(1 + probes, 0), priors * (1 + probes))
+        # An unknown whose prior is zero must return to zero; the rest of the step then makes up for it.
+        dropped = -self.vector * (deviations == 0)
+        wanted = jacobian.value.new_zeros(priors, 1 + probes, len(jacobian.value))
+        wanted[:, 0, :picks] = self.weight * (self.residual - self.problem.corrections(self.problem.split(dropped)))
+        wanted[:, 0, picks:] = -jacobian.value[picks:]
+        wanted[:, 1:, :picks] = draw.sign(probes, picks)
+        pulled = jacobian.transposed(wanted.flatten(0, 1)).view(priors, 1 + probes, -1)
+        pulled[:, 0] -= torch.where(deviations > 0, self.vector / deviations, 0)
+        ridge = torch.ones_like(pulled[..., :1])
+        ridge[:, 0] += damping
+
+        def hessian(x: Tensor) -> Tensor:
+            return torch.addcmul(jacobian.transposed(jacobian(x)), ridge.flatten(0, 1), x)
+
+        solution = conjugate_gradients(hessian, pulled.flatten(0, 1), iterations=MOST_ITERATIONS)
+        left = (wanted - jacobian(solution).view_as(wanted))[:, 0, :picks]
+        solution = solution.view_as(pulled)
+        resolution = (pulled * solution)[:, 1:].sum(1) / max(probes, 1)
+        return Step(solution[:, 0] * deviations + dropped, resolution, left.square().sum(-1))
+
+    def regress(self, pattern: Tensor, deviation: Tensor) -> tuple[float, float]:
+        """How much of `pattern` : (picks,), s, the picks hold beside the model; and that amount's standard error."""
+        jacobian, picks = self._jacobian(deviation, 1), len(pattern)
+        wanted = torch.zeros_like(jacobian.value)[None]
+        wanted[0, :picks] = pattern * self.weight
+        absorbed = conjugate_gradients(
+            lambda x: jacobian.transposed(jacobian(x)) + x, jacobian.transposed(wanted), iterations=300, tolerance=1e-7
+        )
+        # The part of the pattern that the model cannot imitate, with the prior's price for the part that it can.
+        left = (wanted - jacobian(absorbed))[0, :picks]
+        information = (left.square().sum() + absorbed.square().sum()).clamp(min=1e-30)
+        held = (absorbed[0] * torch.where(deviation > 0, self.vector / deviation, 0)).sum()
+        return float((left @ (self.weight * self.residual) + held) / information), float(information**-0.5)
+
+    def log_deviation(self, deviation: Tensor, draw: Draw, samples: int) -> tuple[Tensor, Tensor]:
+        """The prior and the posterior standard deviation of log slowness, each (nodes,).
+
+        Each sample is a model drawn from the prior, less what an inversion of its own noisy times recovers.
+        """
+        problem = self.problem
+        batch = max(1, min(samples, 4_000_000 // problem.grid.size))
+        jacobian = self._jacobian(deviation, batch)
+        model = Jacobian(lambda v: problem.model.log_slowness(problem.split(v).model), self.vector, batch)
+        rounds, totals = -(-samples // batch), self.vector.new_zeros(2, problem.grid.size)
+        for _ in range(rounds):
+            drawn = draw.normal(batch, len(deviation))
+            seen = jacobian.transposed(jacobian(drawn) + draw.normal(batch, len(jacobian.value)))
+            # What is left is a small part of the whole, so this solve must be closer than a step's.
+            found = conjugate_gradients(
+                lambda x: jacobian.transposed(jacobian(x)) + x, seen, iterations=MOST_ITERATIONS, tolerance=2e-5
+            )
+            totals += torch.stack([model(x * deviation).square().sum(0) for x in (drawn, drawn - found)])
+        prior, posterior = (totals / (rounds * batch)).sqrt()
+        return prior, posterior

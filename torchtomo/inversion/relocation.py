@@ -1,0 +1,57 @@
+"""Find shots whose stated position is wrong: a lost sign, a skipped station, the other end of the spread."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtomo.core.survey import Survey, distinct
+from torchtomo.errors import warn
+from torchtomo.inversion.fit import Fit
+from torchtomo.traveltime.operator import traveltimes
+
+# A shot is searched for if it misfits this many times worse than the rest, and moved if it then fits this much better.
+SUSPECT, GAIN = 3.0, 4.0
+MOST_PLACES = 400
+
+
+def _places(fit: Fit) -> Tensor:
+    """Where a shot might really have been: at any sensor, or anywhere on the ground of a line."""
+    grid, places = fit.problem.grid, fit.problem.data.survey.sensors
+    if grid.line is not None and grid.surface is not None:
+        ground = grid.line.on_map(grid.axes(places.device)[-1], grid.surface.to(places))
+        places = torch.cat([places, ground[grid.contains(ground)]])
+    return places[:: -(-len(places) // MOST_PLACES)]
+
+
+def relocated(fit: Fit) -> Fit:
+    """Move each suspect shot to where its picks fit like any other's, if there is such a place, and say so."""
+    problem, data = fit.problem, fit.problem.data
+    suspects = (fit.noise.doubt > SUSPECT).nonzero()[:, 0].tolist()
+    # With many suspects it is the model that is wrong.
+    if not suspects or len(suspects) > len(fit.noise.doubt) / 4:
+        return fit
+    stated, places, vector = distinct(data.survey.sources)[0], _places(fit), fit.vector.clone()
+    moves, doubt, unknowns = problem.moves.clone(), fit.noise.doubt.clone(), problem.split(vector)
+    for shot in suspects:
+        rows = data.source == shot
+        x, y, z = stated[shot].tolist()
+        message = f"the shot at x, y, z = {x:.10g}, {y:.10g}, {z:.10g} m misfits as a whole"
+        pairs = Survey.all_pairs(places, data.survey.receivers[rows])
+        times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
+        observed = data.time[rows] - unknowns.receivers[data.receiver[rows]] - unknowns.shift
+        misfit, best = ((observed - times).abs() / (fit.noise.deviation[rows] / doubt[shot])).mean(-1).min(0)
+        present = (fit.residual[rows].abs() / fit.noise.deviation[rows]).mean() * doubt[shot]
+        if not (misfit < SUSPECT and GAIN * misfit < present):
+            warn(f"{message} and counts for little; check its position, its trigger and the order of its channels")
+            continue
+        x, y, z = places[best].tolist()
+        message += f", but fits at {x:.8g}, {y:.8g}, {z:.6g} m"
+        if problem.options.relocate:
+            moves[shot], doubt[shot], unknowns.sources[shot] = places[best] - stated[shot], 1, 0
+        warn(
+            f"{message}, {'so it was moved there' if problem.options.relocate else 'and counts for little'}; check the geometry"
+        )
+    problem = replace(problem, moves=moves)
+    fit = replace(fit, problem=problem, noise=replace(fit.noise, doubt=doubt), prior=replace(fit.prior, doubt=doubt))
+    return fit.retraced(vector, fit.slowness)

@@ -1,0 +1,72 @@
+"""A result folder: written whole or not at all, and never over anyone else's files."""
+
+import contextlib
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from torchtomo.errors import InputError
+from torchtomo.paths import PathLike, refuse_overwriting, staged
+from torchtomo.version import __version__
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+_ALWAYS = ("model.nc", "picks.csv", SUMMARY, "report.html")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_summary(folder: PathLike) -> dict[str, Any]:
+    path = Path(folder) / SUMMARY
+    if not path.is_file():
+        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}; give the folder that -o named")
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        found, _ = summary["format_version"], summary["versions"]["torchtomo"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged or was not written by torchtomo; make the result again") from None
+    if found != FORMAT_VERSION:
+        raise InputError(f"{path} has format version {found}, and this torchtomo reads {FORMAT_VERSION}; upgrade it")
+    return summary
+
+
+def _our_files(folder: Path) -> list[str]:
+    with contextlib.suppress(InputError):
+        return [Path(str(name)).name for name in read_summary(folder).get("files", [])]
+    return []
+
+
+def check_folder(folder: PathLike, inputs: Iterable[PathLike], names: Iterable[str] = _ALWAYS) -> None:
+    """Refuse a folder in which a result would replace an input, or a file that no earlier result put there."""
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a folder is needed there; give -o another name")
+    ours = _our_files(folder)
+    refuse_overwriting([folder / name for name in (*names, *ours)], inputs)
+    for name in names:
+        if (folder / name).exists() and name not in ours:
+            raise InputError(
+                f"{folder / name} is not part of an earlier result and would be lost; give -o another name"
+            )
+
+
+@contextlib.contextmanager
+def result_folder(folder: PathLike, summary: Mapping[str, Any], inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """Yield a scratch folder to fill. On success it replaces the earlier result, with `summary` listing its files."""
+    with staged(folder, remove=_our_files(Path(folder))) as scratch:
+        yield scratch
+        names = sorted([SUMMARY, *(path.name for path in scratch.iterdir())])
+        check_folder(folder, inputs, names)
+        versions = {"torchtomo": __version__} | {name: version(name) for name in ("torch", "numpy")}
+        content = {**summary, "format_version": FORMAT_VERSION, "versions": versions, "files": names}
+        (scratch / SUMMARY).write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="utf-8")

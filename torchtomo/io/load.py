@@ -1,0 +1,213 @@
+"""Records and picks as tensors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike as OsPathLike
+from pathlib import Path
+from typing import overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtomo.core.gather import Gather
+from torchtomo.core.grid import Grid
+from torchtomo.core.ground import draped
+from torchtomo.core.picks import Column, Picks
+from torchtomo.core.survey import Survey
+from torchtomo.errors import InputError, warn
+from torchtomo.io import geometry
+from torchtomo.io.pickformats import read_pick_table, write_sgt
+from torchtomo.io.recordfile import RecordFile
+from torchtomo.io.records import (
+    ReadOptions,
+    geometry_doubts,
+    located,
+    open_records,
+    plan_gathers,
+    read_gather,
+    require_geometry,
+)
+from torchtomo.io.segy import write_segy
+from torchtomo.io.table import Table, write_table
+from torchtomo.io.units import TIME_UNITS
+from torchtomo.paths import PathLike
+
+
+def read_topography(path: PathLike) -> Tensor:
+    """Rows of x and elevation, or of x, y and elevation, m."""
+    return torch.from_numpy(geometry.read_topography(path))
+
+
+def on_topography(files: Sequence[RecordFile], path: PathLike) -> list[RecordFile]:
+    """Give the surface sensors the ground's elevation."""
+    ends = np.concatenate([np.stack([file.source, file.receiver], 1) for file in files])
+    known = np.isfinite(ends).all((1, 2))
+    if known.any():
+        try:
+            survey = draped(Survey(*torch.from_numpy(ends[known]).unbind(1)), read_topography(path))
+        except InputError as error:
+            raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        ends[known] = torch.stack([survey.sources, survey.receivers], 1).numpy()
+    parts = np.split(ends, np.cumsum([len(file) for file in files])[:-1])
+    return [replace(file, source=part[:, 0], receiver=part[:, 1]) for file, part in zip(files, parts, strict=True)]
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """Base names, with as many folders as it takes to tell namesakes apart."""
+    parts = [path.absolute().parts for path in paths]
+    labels, depth = [path.name for path in paths], 1
+    while len(set(labels)) < len(labels):
+        depth += 1
+        clashing = {label for label, count in zip(*np.unique(labels, return_counts=True), strict=True) if count > 1}
+        labels = ["/".join(p[-depth:]) if label in clashing else label for p, label in zip(parts, labels, strict=True)]
+    return labels
+
+
+class Records(Sequence[Gather]):
+    """A survey's gathers, each read from disk when it is asked for."""
+
+    def __init__(
+        self, files: Sequence[RecordFile], options: ReadOptions, device: torch.device, by_record: bool
+    ) -> None:
+        self.files, self.options, self.device = files, options, device
+        self._plans = plan_gathers(files, options, by_record=by_record)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return _labels([file.path for file in self.files])
+
+    @property
+    def topography(self) -> Tensor | None:
+        return None if self.options.topography is None else read_topography(self.options.topography).to(self.device)
+
+    def __len__(self) -> int:
+        return len(self._plans)
+
+    def __repr__(self) -> str:
+        traces = sum(len(plan.members) for plan in self._plans)
+        return f"Records({len(self)} gathers, {traces} traces, {len(self.files)} files)"
+
+    @overload
+    def __getitem__(self, index: int) -> Gather: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Gather]: ...
+    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        plan = self._plans[index]
+        members = plan.members.tolist()
+
+        def header(name: str) -> Tensor:
+            return torch.from_numpy(np.array([getattr(self.files[k], name)[trace] for k, trace in members]))
+
+        placed = {k: located(self.files[k]) for k in {k for k, _ in members}}
+        survey = Survey(header("source"), header("receiver")) if all(placed[k][i] for k, i in members) else None
+        traces = torch.from_numpy(read_gather(self.files, plan, self.options)).float()
+        origin = tuple((self.labels[k], trace) for k, trace in members)
+        return Gather(traces, float(header("interval")[0]), survey, header("start"), origin).to(self.device)
+
+
+def read_records(
+    paths: PathLike | Iterable[PathLike],
+    options: ReadOptions | None = None,
+    *,
+    by_record: bool = False,
+    device: torch.device | str = "cpu",
+) -> Records:
+    """Open SEG-Y, SU, SEG-2 or miniSEED files, folders or wildcards, and group their traces by source.
+
+    With `by_record`, each field record of each file is a gather instead, and no geometry is needed.
+    """
+    options = options or ReadOptions()
+    files = open_records([paths] if isinstance(paths, str | OsPathLike) else paths, options)
+    if not by_record:
+        require_geometry(files)
+        for doubt in [] if options.placing_files else geometry_doubts(files):
+            warn(doubt)
+    if options.topography is not None:
+        files = on_topography(files, options.topography)
+    return Records(files, options, torch.device(device), by_record)
+
+
+def write_records(gathers: Sequence[Gather], path: Path) -> None:
+    """Synthetic gathers, which share one clock and have geometry, as one SEG-Y file."""
+    survey = Survey.join([gather.survey for gather in gathers if gather.survey is not None]).to("cpu")
+    traces = torch.cat([gather.traces for gather in gathers]).cpu().numpy()
+    record = np.repeat(np.arange(len(gathers)) + 1, [len(gather) for gather in gathers])
+    timing = (gathers[0].interval, float(gathers[0].starts[0]))
+    write_segy(path, traces, *timing, survey.sources.numpy(), survey.receivers.numpy(), record)
+
+
+def table_survey(table: Table, grid: Grid | None = None) -> Survey:
+    """The table's pairs. Without y columns they are in the plane of `grid`, if one is given."""
+    sources, receivers = map(torch.from_numpy, geometry.positions(table))
+    if grid is not None and "source_y" not in table:
+        if grid.line is None:
+            raise InputError(f"{table.path} has no source_y and receiver_y, which a 3-D result needs; add them")
+        sources, receivers = (grid.line.on_map(points[:, 0], points[:, 2]) for points in (sources, receivers))
+    return Survey(sources, receivers)
+
+
+def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
+    def optional(quantity: str) -> Tensor | None:
+        if quantity not in table:
+            return None
+        values = table.values(quantity, blank=True, time_unit=time_unit)
+        if (values < 0).any():
+            raise InputError(f"{table.place(int(np.argmax(values < 0)))}: {quantity} is negative; correct or empty it")
+        return torch.from_numpy(values)
+
+    time = torch.from_numpy(table.values("time", blank=True, time_unit=time_unit))
+    accepted = optional("accepted")
+    columns = table.columns(without=[*geometry.POSITION_QUANTITIES, "time", "error", "quality", "accepted"])
+    return Picks(
+        survey, time, optional("error"), optional("quality"), None if accepted is None else accepted != 0, columns
+    )
+
+
+def check_time_unit(time_unit: str | None) -> None:
+    if time_unit is not None and time_unit not in TIME_UNITS:
+        raise InputError(f"the time unit {time_unit!r} is unknown; give s, ms, us or ns")
+
+
+def read_picks(path: PathLike, *, time_unit: str | None = None) -> Picks:
+    """Read a table, a workbook, .sgt, SeisImager .vs or RAYINVR tx.in. `time_unit` serves where the file names none."""
+    check_time_unit(time_unit)
+    table = read_pick_table(path, time_unit)
+    return table_picks(table, table_survey(table), time_unit)
+
+
+def picks_columns(picks: Picks) -> dict[str, list]:
+    """The picks table, in the documented order of columns."""
+    survey = picks.survey
+    axes = "xyz" if survey.sources[:, 1].any() or survey.receivers[:, 1].any() else "xz"
+    columns: dict[str, Column] = {name: picks.columns[name] for name in ("file", "trace") if name in picks.columns}
+    for end, points in (("source", survey.sources), ("receiver", survey.receivers)):
+        columns |= {f"{end}_{axis}": points[:, "xyz".index(axis)] for axis in axes}
+    known = {"time_s": picks.time, "error_s": picks.error, "accepted": picks.usable, "quality": picks.quality}
+    columns |= {name: values for name, values in known.items() if values is not None}
+    columns |= {name: values for name, values in picks.columns.items() if name not in columns}
+    return {name: listed(values) for name, values in columns.items()}
+
+
+def listed(values: Column) -> list:
+    """A column for `write_table`, with float32 cut to the digits that it has."""
+    if not isinstance(values, Tensor):
+        return list(values)
+    return [float(f"{v:.7g}") for v in values.tolist()] if values.dtype == torch.float32 else values.tolist()
+
+
+def write_picks(picks: Picks, path: PathLike) -> None:
+    """Write a CSV table, or the usable picks alone in pyGIMLi's format if `path` ends in .sgt."""
+    if Path(path).suffix.lower() != ".sgt":
+        write_table(path, picks_columns(picks))
+        return
+    kept = picks[picks.usable].to("cpu")
+    sources, receivers = kept.survey.sources.numpy(), kept.survey.receivers.numpy()
+    axes = [0, 1, 2] if len(kept.survey.sensors[:, 1].unique()) > 1 else [0, 2]
+    columns = {"t": kept.time.numpy()}
+    if kept.error is not None and kept.error.isfinite().all():
+        columns["err"] = kept.error.numpy()
+    write_sgt(path, sources[:, axes], receivers[:, axes], columns)

@@ -1,0 +1,43 @@
+"""What every record format is read into: headers now, samples on demand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from torchtomo.errors import InputError
+
+MAX_SAMPLES = 10_000_000
+MAX_TRACES = 10_000_000
+
+
+@dataclass(frozen=True)
+class RecordFile:
+    """One file's traces. Each array has a row per trace, in metres and seconds, with NaN for what is unknown."""
+
+    path: Path
+    format: str
+    samples: np.ndarray
+    interval: np.ndarray
+    start: np.ndarray  # the first sample's time after the shot
+    source: np.ndarray  # (traces, 3)
+    receiver: np.ndarray  # (traces, 3)
+    source_station: np.ndarray
+    receiver_station: np.ndarray
+    record: np.ndarray  # field record number
+    dead: np.ndarray  # flagged in the header as dead or as not seismic
+    component: np.ndarray  # "x", "y", "z" or ""
+    read: Callable[[np.ndarray], list[np.ndarray]]  # the samples of the traces at these indices
+    # Why the headers' "interval", "start" or "geometry" cannot be used, and what is doubtful about those that can.
+    faults: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+
+def check_limits(path: Path, traces: int, samples: int) -> None:
+    for count, limit, what in ((traces, MAX_TRACES, "traces"), (samples, MAX_SAMPLES, "samples a trace")):
+        if count > limit:
+            raise InputError(f"{path} declares {count:,} {what}, above the limit of {limit:,}; split or re-export it")

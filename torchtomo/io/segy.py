@@ -1,0 +1,140 @@
+"""SEG-Y revisions 0 to 2, and Seismic Unix.
+
+segyio reads the samples wherever it reads them right. It misreads unnormalised IBM floats, 24-bit integers and
+some extended headers, and guesses at intervals and delays, so those are taken from the bytes.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import segyio
+from segyio import TraceField as Field
+
+from torchtomo.io.recordfile import RecordFile
+from torchtomo.io.segy_layout import IBM, IEEE, SAMPLE_TYPES, TRACE_HEADER, Layout
+from torchtomo.io.units import FOOT
+
+_NOT_SEISMIC = (2, 3, 4, 5, 6, 7, 8)  # dead, dummy, time break, uphole, sweep, timing, water break
+_COMPONENTS = {12: "z", 13: "y", 14: "x", 15: "z", 16: "y", 17: "x"}
+# Whole microseconds that usually stand for the intervals of 48, 32, 24 and 16 kHz.
+_ROUNDED = {21: 1 / 48000, 31: 1 / 32000, 41: 1 / 24000, 42: 1 / 24000, 62: 1 / 16000, 63: 1 / 16000}
+
+
+def _read(layout: Layout, indices: np.ndarray) -> list[np.ndarray]:
+    kind = SAMPLE_TYPES[layout.code]
+    ordinary = (
+        (layout.first, layout.header, layout.samples) == (3600, TRACE_HEADER, layout.binary(3221, "h"))
+        and layout.binary(3505, "h") == layout.binary(3269, "I") == 0
+        and layout.first + layout.traces * layout.stride == layout.path.stat().st_size
+    )
+    if ordinary and layout.code != IBM and kind[1] != "3":
+        endian = "big" if layout.order == ">" else "little"
+        with segyio.open(layout.path, ignore_geometry=True, endian=endian) as file:
+            return [file.trace.raw[int(index)].astype(np.float64) for index in indices]
+    raw = np.array(layout.rows()[indices, layout.header :])
+    if kind[1] == "3":
+        triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if layout.order == "<" else -1]
+        values = triples @ np.array([1.0, 2**8, 2**16])
+        return list(values - 2**24 * (values >= 2**23) * (kind[0] == "i"))
+    words = raw.view(layout.order + kind)
+    if layout.code != IBM:
+        return list(words.astype(np.float64))
+    magnitude = (words & 0xFFFFFF) / 2**24 * 16.0 ** (((words >> 24) & 0x7F).astype(int) - 64)
+    return list(np.where(words >> 31, -magnitude, magnitude))
+
+
+def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+    size = np.maximum(np.abs(scalar), 1)
+    return np.where(scalar < 0, values / size, values * size)
+
+
+def _interval(layout: Layout, faults: dict[str, str], doubts: dict[str, str]) -> np.ndarray:
+    own, shared = layout.field(Field.TRACE_SAMPLE_INTERVAL, "u2"), layout.binary(3217, "H")
+    exact = layout.binary(3273, "d") if layout.revision == 2 else 0
+    if 1e-9 < exact < 1e12:
+        return np.full(layout.traces, exact / 1e6)
+    microseconds = np.where(own > 0, own, shared)
+    if not microseconds.all():
+        faults["interval"] = "the headers give no sample interval"
+    elif shared and (microseconds != shared).any():
+        index = np.argmax(microseconds != shared)
+        faults["interval"] = f"the sample interval is {shared:g} µs in the file header, {own[index]:g} in trace {index}"
+    elif likely := _ROUNDED.get(int(microseconds[0])):
+        doubts["interval"] = f"the interval of {microseconds[0]:g} µs may be {likely:.6g} s, rounded"
+    return microseconds / 1e6
+
+
+def _positions(layout: Layout, faults: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+    def along(byte: int) -> np.ndarray:
+        return _scaled(layout.field(byte, "i4"), layout.field(Field.SourceGroupScalar, "i2"))
+
+    def up(byte: int) -> np.ndarray:
+        return _scaled(layout.field(byte, "i4"), layout.field(Field.ElevationScalar, "i2"))
+
+    if np.isin(layout.field(Field.CoordinateUnits, "i2"), (2, 3, 4)).any():
+        faults["geometry"] = "its coordinates are geographic (trace header byte 89) and must be projected to metres"
+    unit = FOOT if layout.binary(3255, "h") == 2 else 1.0
+    source = [along(Field.SourceX), along(Field.SourceY), up(Field.SourceSurfaceElevation) - up(Field.SourceDepth)]
+    receiver = [along(Field.GroupX), along(Field.GroupY), up(Field.ReceiverGroupElevation)]
+    return unit * np.stack(source, -1), unit * np.stack(receiver, -1)
+
+
+def read_segy(layout: Layout) -> RecordFile:
+    faults: dict[str, str] = {}
+    doubts: dict[str, str] = {}
+    source, receiver = _positions(layout, faults)
+    kind = layout.field(Field.TraceIdentificationCode, "i2").astype(int)
+    # SU, and many revision 0 writers, keep other things in the bytes of the time scalar.
+    scalar = layout.field(Field.ScalarTraceHeader, "i2") * bool(layout.file_header)
+    scalar *= np.isin(np.abs(scalar), (10, 100, 1000, 10000))
+
+    def station(byte: int) -> np.ndarray:
+        numbers = layout.field(byte, "i4")
+        return numbers if numbers.any() else np.full(layout.traces, np.nan)
+
+    def read(indices: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return _read(layout, indices)
+
+    return RecordFile(
+        path=layout.path,
+        format="SEG-Y" if layout.file_header else "SU",
+        samples=np.full(layout.traces, layout.samples),
+        interval=_interval(layout, faults, doubts),
+        start=_scaled(layout.field(Field.DelayRecordingTime, "i2"), scalar) / 1e3,
+        source=source,
+        receiver=receiver,
+        source_station=station(Field.EnergySourcePoint),
+        receiver_station=station(Field.TraceNumber),
+        record=layout.field(Field.FieldRecord, "i4").astype(int),
+        dead=np.isin(kind, _NOT_SEISMIC),
+        component=np.select([kind == code for code in _COMPONENTS], list(_COMPONENTS.values()), ""),
+        read=read,
+        faults=faults,
+        doubts=doubts,
+    )
+
+
+def write_segy(
+    path: Path,
+    traces: np.ndarray,
+    interval: float,
+    start: float,
+    source: np.ndarray,
+    receiver: np.ndarray,
+    record: np.ndarray,
+) -> None:
+    """Positions are kept to the millimetre. `interval` and `start` must be whole microseconds and ms."""
+    spec = segyio.spec()
+    spec.format, spec.tracecount, spec.samples = IEEE, len(traces), np.arange(traces.shape[1])
+    microseconds = round(interval * 1e6)
+    shared = {Field.SourceGroupScalar: -1000, Field.ElevationScalar: -1000, Field.TraceIdentificationCode: 1}
+    shared |= {Field.TRACE_SAMPLE_INTERVAL: microseconds, Field.TRACE_SAMPLE_COUNT: traces.shape[1]}
+    shared |= {Field.DelayRecordingTime: round(start * 1e3)}
+    places = (Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation)
+    places += (Field.GroupX, Field.GroupY, Field.ReceiverGroupElevation)
+    with segyio.create(path, spec) as file:
+        file.bin.update(hdt=microseconds, dto=microseconds, mfeet=1)
+        file.trace = traces.astype(np.float32)
+        for index, row in enumerate(np.rint(1000 * np.hstack([source, receiver])).astype(int)):
+            file.header[index] = shared | {Field.FieldRecord: record[index]} | dict(zip(places, row, strict=True))

@@ -1,0 +1,101 @@
+"""Find input files, and write outputs so that a failure loses nothing."""
+
+import contextlib
+import glob
+import os
+import re
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from torchtomo.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike) -> Path:
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the file itself")
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; check the path")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty; copy or export it again")
+    return path
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """Sorted so that shot2 comes before shot10."""
+    return sorted(paths, key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
+
+
+def expand(pattern: PathLike) -> list[Path]:
+    """A path or the matches of a wildcard, which Windows shells leave to the program."""
+    if Path(pattern).exists() or not re.search(r"[*?[]", str(pattern)):
+        return [Path(pattern)]
+    matches = natural_order(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207 - may be absolute
+    if not matches:
+        raise InputError(f"{pattern} matches no file; check the path")
+    return matches
+
+
+def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    present = [Path(path) for path in inputs if Path(path).exists()]
+    for output in map(Path, outputs):
+        if output.exists() and any(output.samefile(path) for path in present):
+            raise InputError(f"{output} is also an input and would be overwritten; give -o another name")
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C and termination back until the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    handlers = {n: signal.signal(n, lambda number, _: held.append(number)) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextlib.contextmanager
+def staged(folder: PathLike, *, remove: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder. Only if the block succeeds do its files move into `folder`, and those in `remove` go."""
+    folder = Path(folder)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a folder is needed there; give -o another name")
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        yield scratch
+        moves = {path: folder / path.name for path in sorted(scratch.iterdir())}
+        for path, target in moves.items():
+            if target.is_dir():
+                raise InputError(f"{target} is a folder, but a file is to be written there; give -o another name")
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        with _uninterrupted():
+            for name in set(remove) - {path.name for path in moves}:
+                (folder / Path(name).name).unlink(missing_ok=True)
+            for path, target in moves.items():
+                path.replace(target)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+@contextlib.contextmanager
+def staged_file(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` if the block succeeds."""
+    with staged(Path(path).parent) as scratch:
+        yield scratch / Path(path).name

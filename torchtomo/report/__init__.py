@@ -1,0 +1,1 @@
+"""Figures of results, and the self-contained HTML reports that hold them."""

@@ -1,0 +1,91 @@
+"""Write a tomogram's result folder, with its report."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from torchtomo.core.gather import Gather
+from torchtomo.io.folder import result_folder
+from torchtomo.io.results import stored_summary, write_model
+from torchtomo.paths import PathLike
+from torchtomo.report import figures
+from torchtomo.report.page import Section, write_page
+from torchtomo.report.verdict import verdict
+from torchtomo.tomogram import Tomogram
+
+_MAP_SECTIONS = (
+    (
+        "velocity",
+        ("velocity", "true_velocity"),
+        "Velocity",
+        "Stars are sources and triangles are receivers. Cells that the data do not constrain are faded: they show "
+        "the starting model and the smoothing, not the ground.",
+    ),
+    (
+        "uncertainty",
+        ("velocity_std", "velocity_spread", "coverage"),
+        "Uncertainty and coverage",
+        "The standard deviation carries the pick errors and the gaps between rays through to each cell. It assumes "
+        "isotropic ground and the right geometry. Coverage is the length of ray in each cell; many parallel rays "
+        "still leave a cell uncertain.",
+    ),
+    (
+        "quality",
+        ("quality", "residual"),
+        "Signal quality and residual",
+        "Quality is the mean weight of the rays in a cell, from their signal-to-noise ratio. Low quality makes the "
+        "velocity less reliable, and can itself be a finding: it may mean absorbing ground, such as a fractured zone "
+        "or a cavity. Where the residual is positive the rays still arrive late, so the velocity is too high; where "
+        "it is negative, too low.",
+    ),
+    (
+        "checkerboard",
+        ("checkerboard", "checkerboard_recovered"),
+        "Checkerboard test",
+        "A pattern of ±10 % in velocity was sent through the same rays, errors and regularisation. Features of this "
+        "size can be believed only where it comes back.",
+    ),
+)
+
+
+def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> list[Section]:
+    present = tomogram.to_xarray()
+    sections = [
+        Section(name, heading, text, figures.maps(tomogram, shown))
+        for name, maps, heading, text in _MAP_SECTIONS
+        if (shown := [m for m in maps if m in present])
+    ]
+    sections.append(Section("rays", "Rays", "Paths through the final model.", figures.rays(tomogram)))
+    if gathers:
+        text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
+        sections.append(Section("gathers", "Sample gathers", text, figures.sample_gathers(tomogram, gathers)))
+    text = "Observed and predicted times, with one colour for each shot."
+    sections.append(Section("traveltimes", "Traveltimes", text, figures.traveltime_curves(tomogram)))
+    text = (
+        "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
+        "receiver to its planting or position. Grey pairs have no usable pick."
+    )
+    return [*sections, Section("residuals", "Residuals", text, figures.residuals(tomogram))]
+
+
+def write_report(
+    tomogram: Tomogram, folder: Path, name: str, gathers: Sequence[Gather] | None, more: Sequence[Section] = ()
+) -> None:
+    summary = tomogram.summary
+    fit = {key: value for key, value in summary["fit"].items() if key != "rms_history_s"}
+    tables = {"Settings": summary["settings"], "Fit": fit, "Reciprocity": summary["reciprocity"]}
+    tables |= {"Picking": summary.get("picking", {}), "Imaging": summary.get("imaging", {})}
+    tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
+    sections = [*_sections(tomogram, gathers), *more]
+    write_page(folder, f"Velocity tomogram: {name}", verdict(tomogram), summary["warnings"], sections, tables)
+
+
+def write_result(
+    tomogram: Tomogram, folder: PathLike, *, gathers: Sequence[Gather] | None = None, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Write model.nc, picks.csv, summary.json, report.html and its figures, or nothing if any of them fails.
+
+    With the `gathers` that were picked, the report shows some. `inputs` are files that must not be overwritten.
+    """
+    with result_folder(folder, stored_summary(tomogram), inputs) as scratch:
+        write_model(tomogram, scratch)
+        write_report(tomogram, scratch, Path(folder).resolve().name, gathers)

@@ -1,0 +1,1 @@
+"""Random ground, wavelets and noise, for training, the demo and the tests."""

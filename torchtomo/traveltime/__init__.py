@@ -1,0 +1,1 @@
+"""The eikonal solver, rays, and the differentiable forward operator."""
