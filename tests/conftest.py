@@ -1,0 +1,42 @@
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torchtomo.cli import main
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def device(request):
+    return torch.device(request.param)
+
+
+class Command:
+    """Runs `torchtomo` in this process."""
+
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def __call__(self, *words):
+        status = main([str(word) for word in words])
+        printed = self.capsys.readouterr()
+        assert status == 0, printed.err
+        return printed
+
+    def refuses(self, *words):
+        status = main([str(word) for word in words])
+        message = self.capsys.readouterr().err
+        assert status != 0
+        assert message.lower().count("error:") == 1
+        return message
+
+
+@pytest.fixture
+def cli(capsys):
+    return Command(capsys)

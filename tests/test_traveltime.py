@@ -1,0 +1,142 @@
+import pytest
+import torch
+from surveys import crosshole, gradient_times, points, seeded, spaced
+
+import torchtomo as tt
+from torchtomo.traveltime import eikonal, operator
+
+BACKENDS = ["torch", "numba"]
+
+
+def scattered(count, ndim, seed=0):
+    unit = torch.rand(count, 3, generator=seeded(seed), dtype=torch.float64)
+    return unit * torch.tensor([100, 100 * (ndim == 3), -70])
+
+
+def box(ndim, spacing):
+    return tt.Grid.spanning(x=(0, 100), y=(0, 100) if ndim == 3 else None, z=(-100, 0), spacing=spacing)
+
+
+def lumpy(grid):
+    z, *_, x = grid.nodes()
+    return 1 / (1500 - 10 * z + 250 * torch.sin(x / 11) * torch.cos(z / 8))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(("ndim", "spacing"), [(2, 1.0), (2, (0.5, 2.0)), (3, 4.0)])
+def test_times_match_the_closed_form_in_a_gradient(backend, ndim, spacing):
+    grid, survey = box(ndim, spacing), tt.Survey.all_pairs(scattered(4, ndim), scattered(30, ndim, 1))
+    times = tt.traveltimes(1 / (1000 - 20 * grid.nodes()[0]).float(), grid, survey, backend=backend)
+    assert (times / gradient_times(survey, 1000, 20) - 1).abs().max() < (1e-3 if ndim == 2 else 2e-3)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_field_is_exact_in_uniform_ground_for_a_source_between_nodes(ndim, device):
+    grid = box(ndim, (5.0,) + (10.0,) * (ndim - 1))
+    sources = grid.local(scattered(3, ndim)).to(device)
+    tau = eikonal.mean_slowness(torch.full(grid.shape, 5e-4, device=device), grid, sources, backend="torch")
+    assert (tau / 5e-4 - 1).abs().max() < 1e-4
+
+
+def test_the_field_converges_at_first_order_and_the_rays_at_second():
+    survey = tt.Survey.all_pairs(points([50.0], -20), scattered(60, 2)[:, ::2])
+    exact, errors = gradient_times(survey, 500, 30), []
+    for spacing in (4.0, 2.0, 1.0):
+        grid = box(2, spacing)
+        slowness = 1 / (500 - 30 * grid.nodes()[0])
+        tau = eikonal.mean_slowness(slowness, grid, grid.local(survey.sources[:1]))[0]
+        both = [grid.sample(tau, grid.local(survey.receivers)) * survey.offset, tt.traveltimes(slowness, grid, survey)]
+        errors.append((torch.stack(both) - exact).abs().mean(-1))
+    orders = (errors[0] / errors[2]).log2() / 2
+    assert orders[0] > 0.85
+    assert orders[1] > 1.6
+
+
+def test_a_head_wave_arrives_when_the_layer_formula_says():
+    grid = tt.Grid.spanning(x=(0, 100), z=(-15, 0), spacing=(0.1, 0.25))
+    slowness = torch.where(grid.nodes()[0] > -5.05, 1 / 800, 1 / 2400)
+    survey = tt.Survey.all_pairs(points([1.0], 0), points(spaced(4, 99, 20), 0))
+    head = survey.offset / 2400 + 2 * 5.05 * (800**-2 - 2400**-2) ** 0.5
+    assert (tt.traveltimes(slowness, grid, survey) / head.minimum(survey.offset / 800) - 1).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_rays_go_around_a_v_shaped_valley(backend):
+    grid = tt.Grid.spanning(x=(-30, 30), z=(-30, 0), spacing=0.5)
+    grid = grid.with_surface((grid.axes()[1].abs() - 20).clamp(max=0))
+    left, right = spaced(-20, -6, 4), spaced(6, 20, 5)
+    survey = tt.Survey.all_pairs(points(left, left.abs() - 20), points(right, right - 20))
+    around = 2**0.5 * (survey.receivers[:, 0] - survey.sources[:, 0]) / 1000
+    times = tt.traveltimes(torch.full(grid.shape, 1e-3), grid, survey, backend=backend)
+    assert (times / around - 1).abs().max() < 0.015
+
+
+def test_reciprocity():
+    grid, a, b = box(2, 1.0), scattered(12, 2), scattered(12, 2, 1)
+    there, back = (tt.traveltimes(lumpy(grid), grid, tt.Survey(*ends)) for ends in ((a, b), (b, a)))
+    assert not torch.equal(there, back)
+    assert (there / back - 1).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("rays", ["curved", "straight"])
+@pytest.mark.parametrize(("ndim", "spacing"), [(2, 1.0), (3, 3.0)])
+def test_gradients_match_finite_differences(ndim, spacing, rays, device):
+    grid, survey = box(ndim, spacing), tt.Survey.all_pairs(scattered(4, ndim), scattered(15, ndim, 1))
+    z, *_, x = grid.nodes(device)
+    slowness = lumpy(grid).to(device).requires_grad_()
+    bump = slowness.detach() * torch.exp(-((x - 45) ** 2 + (z + 40) ** 2) / 25**2)
+    (gradient,) = torch.autograd.grad(tt.traveltimes(slowness, grid, survey, rays=rays).sum(), slowness)
+    more, less = (
+        tt.traveltimes(slowness.detach() + step * bump, grid, survey, rays=rays).sum() for step in (0.01, -0.01)
+    )
+    assert float((gradient * bump).sum()) == pytest.approx(float(more - less) / 0.02, rel=0.02)
+
+
+def test_the_ray_matrix_passes_the_dot_test():
+    grid = box(2, 2.0)
+    matrix = operator.ray_matrix(lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1)))
+    model, data = (torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape))
+    assert float((matrix(model) * data).sum()) == pytest.approx(float((model * matrix.transposed(data)).sum()))
+
+
+@pytest.mark.parametrize(("ndim", "spacing"), [(2, 2.0), (3, 6.0)])
+def test_the_fused_kernels_agree_with_the_tensor_code(ndim, spacing):
+    grid = box(ndim, spacing)
+    grid = grid.with_surface(-3 - 3 * torch.sin(grid.nodes()[-1][0] / 9))
+    survey = tt.Survey.all_pairs(*(scattered(n, ndim, n) - torch.tensor([0, 0, 7]) for n in (18, 20)))
+    tensor, fused = (tt.traveltimes(lumpy(grid).float(), grid, survey, backend=backend) for backend in BACKENDS)
+    assert (fused / tensor - 1).abs().max() < 2e-4
+
+
+def test_chunks_do_not_change_the_times(monkeypatch):
+    grid, survey = box(2, 2.0), tt.Survey(scattered(30, 2), scattered(3, 2, 1).repeat(10, 1))
+    whole = tt.traveltimes(lumpy(grid), grid, survey)
+    monkeypatch.setattr(operator, "CPU_MEMORY_BUDGET", 100_000)
+    assert torch.allclose(tt.traveltimes(lumpy(grid), grid, survey), whole, rtol=1e-4)
+
+
+def test_a_shot_beside_the_line_travels_the_true_distance():
+    grid, survey = box(2, 2.0), tt.Survey.all_pairs(points([50.0], 3, -1), points([50.0, 54, 90], 0, -1))
+    assert torch.allclose(tt.traveltimes(torch.full(grid.shape, 1e-3).double(), grid, survey), survey.offset / 1000)
+
+
+def test_a_sensor_outside_the_grid_is_named():
+    survey = tt.Survey(points([0.0], 0), points([130.0], -5))
+    with pytest.raises(tt.InputError, match=r"receiver of pair 0 at x = 130 m is outside the grid \(0 to 100 m\)"):
+        tt.traveltimes(torch.ones(11, 11), box(2, 10.0), survey)
+
+
+def test_adam_fits_a_neural_field_through_the_operator():
+    grid, survey = tt.Grid.spanning(x=(0, 14), z=(-24, 0), spacing=1.0), crosshole(8)
+    observed, forward = gradient_times(survey).float(), tt.Traveltimes(grid, survey)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        network = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    inputs = (torch.stack(grid.nodes(), -1).float() - torch.tensor([-12, 7])) / 12
+    optimiser = torch.optim.Adam(network.parameters(), 0.02)
+    for _ in range(150):
+        velocity = 1800 * torch.exp(0.3 * network(inputs)[..., 0])
+        optimiser.zero_grad()
+        (forward(1 / velocity) / observed - 1).square().mean().backward()
+        optimiser.step()
+    assert (velocity / (1500 - 25 * grid.nodes()[0]) - 1).abs().mean() < 0.015
