@@ -24,7 +24,7 @@ MAPS = {
     "coverage": ("m", "ray length in the cell"),
     "quality": ("1", "mean signal quality of the rays"),
     "residual": ("1", "relative slowness residual"),
-    "constraint": ("1", "share of the prior deviation that the data remove"),
+    "constraint": ("1", "constraint by the data"),
     "checkerboard": ("1", "checkerboard put in"),
     "checkerboard_recovered": ("1", "checkerboard recovered"),
     "true_velocity": ("m/s", "true velocity"),

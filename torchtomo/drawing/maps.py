@@ -53,7 +53,8 @@ def draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normalize
     values = section[name].where(section[name] > 0) if name == "coverage" else section[name]
     pixels = colours.to_rgba(np.ma.masked_invalid(values.values))
     if name in _FADED:
-        pixels[..., 3] *= np.interp(section["constraint"].fillna(0).values, FADE, (0.3, 1))
+        colourful = np.interp(section["constraint"].fillna(0).values, FADE, (0.15, 1))[..., None]
+        pixels[..., :3] = colourful * pixels[..., :3] + (1 - colourful) * 0.9
     edges = [edge for axis in (across.values, up.values) for edge in axis[[0, -1]] + np.diff(axis[:2]) * [-0.5, 0.5]]
     interpolation = "nearest" if name in ("coverage", "quality", "residual") else "bilinear"
     axes.imshow(pixels, origin="lower", extent=(edges[0], edges[1], edges[2], edges[3]), interpolation=interpolation)
@@ -105,6 +106,11 @@ def draw_maps(
     for name in names:
         if name not in model or name == "surface":
             raise InputError(f"there is no map {name!r}; choose from {', '.join(map(str, model))}")
+    # The grid is deeper than any ray went, to let them; that part says nothing.
+    reached = model["z"].where((model["coverage"] > 0).any([dim for dim in model.dims if dim != "z"]))
+    model = model.sel(
+        z=slice(float(reached.min() - 0.2 * (reached.max() - reached.min()) - np.diff(model["z"][:2])[0]), None)
+    )
     rows, columns, size = layout(model, len(names))
     figure.set_size_inches(size)
     cells, slices = iter(figure.subplots(rows, columns, squeeze=False).flat), _slices(model)
@@ -118,7 +124,7 @@ def draw_maps(
         if len(used) > 1:
             bar = figure.colorbar(colours, ax=used, shrink=0.7, label=_label(model[name]))
         else:
-            width = min(0.06, 0.02 * WIDTH * columns / size[0] * columns**0.5)
+            width = min(0.06, 0.02 * WIDTH * columns / size[0])
             bar = figure.colorbar(colours, used[0].inset_axes((1.03, 0, width, 1)), label=unit * (unit != "1"))
         if isinstance(colours.norm, LogNorm):
             bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))

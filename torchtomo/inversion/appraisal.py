@@ -49,14 +49,18 @@ def _cautious(fit: Fit) -> Fit:
 
 
 def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
-    """`velocity_std` from the linearised posterior, and the share of the prior's deviation that the data remove."""
+    """`velocity_std` from the linearised posterior, and the share of the prior's deviation removed near the rays."""
     grid, fit = fit.problem.grid, _cautious(fit)
     variances = torch.stack(fit.linearised.log_deviation(fit.prior.deviation(fit.vector), fit.draw, SAMPLES)) ** 2
     # Neighbouring nodes lend each other samples.
     ground = ~grid.air(slowness.device).view(1, -1)
     variances = blurred(torch.cat([variances * ground, ground]), grid, [1.0] + [2.0] * (grid.ndim - 1))
     prior, posterior = (variances[:2] / variances[2].clamp(min=1e-6)).sqrt()
-    constraint = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1)
+    # Far from every ray, a small deviation only reflects the prior's smoothness.
+    crossed = (fit.rays.transposed(torch.ones_like(fit.residual)) > 0).to(slowness.dtype)
+    nearness = blurred(torch.cat([crossed[None] * ground, ground]), grid, [max(n / 30, 1.5) for n in grid.shape])
+    nearness = (2.5 * nearness[0] / nearness[1].clamp(min=1e-6)).clamp(max=1)
+    constraint = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1) * nearness
     return {"velocity_std": posterior / slowness.flatten(), "constraint": constraint}
 
 

@@ -1,8 +1,8 @@
 """The default model: log slowness as the reference plus a Gaussian random field, held as cosine coefficients.
 
-In that basis a Matérn prior is diagonal,
+In that basis a Matérn prior with the correlation length L is diagonal,
 
-    variance(k) ∝ (1 + (ℓ k_horizontal)² + (ℓ k_vertical / anisotropy)²) ^ -(smoothness + ndim / 2),
+    variance(k) ∝ (1 + (L k_horizontal)² + (L k_vertical / anisotropy)²) ^ -(smoothness + ndim / 2),
 
 so it is cheap to apply, to sample from, and to fit to the data.
 """
@@ -49,7 +49,7 @@ class Field:
         squares = [k.flatten() ** 2 for k in torch.meshgrid(*wavenumbers, indexing="ij")]
         self.vertical, self.horizontal = squares[0], torch.stack(squares[1:]).sum(0)
         self.size = len(self.vertical)
-        self.usual = Covariance(0.3 if diving else 0.1, max(grid.lengths) / 4, 2.0, 0.6)
+        self.usual = Covariance(0.3 if diving else 0.1, max(grid.lengths) / 4, 2.5, 0.5)
 
     def anomaly(self, coefficients: Tensor) -> Tensor:
         """(batch, size) to the change in log slowness, (batch, nodes)."""
@@ -80,10 +80,11 @@ class Field:
     def refitted(self, covariance: Covariance, coefficients: Tensor, resolution: Tensor, fixed: set[str]) -> Covariance:
         """One step towards the covariance under which the data are most probable (MacKay's evidence update).
 
+        The smoothness is not fitted: errors that neighbouring picks share would pass for smooth, strong anomalies.
         `resolution` is the diagonal of the resolution matrix: how far the data determine each coefficient.
         """
         cell, span = min(self.grid.spacing), max(self.grid.lengths)
-        limits = {"correlation_length": (3 * cell, span), "anisotropy": (0.7, 12.0), "smoothness": (0.3, 1.5)}
+        limits = {"correlation_length": (3 * cell, span), "anisotropy": (1.2, 12.0)}
         free = [name for name in limits if name not in fixed]
         determined = resolution.sum().clamp(min=0.5)
         trials, costs = [], []
@@ -96,7 +97,7 @@ class Field:
             variance = (energy + 2 * (self.usual.variation / 2) ** 2) / (determined + 2)
             if "variation" in fixed:
                 variance = torch.full_like(variance, covariance.variation**2)
-            stray = sum(math.log(getattr(trial, f.name) / getattr(self.usual, f.name)) ** 2 for f in fields(trial)[1:])
+            stray = sum(math.log(getattr(trial, f.name) / getattr(self.usual, f.name)) ** 2 for f in fields(trial)[1:3])
             costs.append((resolution * (variance * spectrum).log()).sum() + energy / variance + 2 * stray)
             trials.append((trial, variance))
         best, variance = trials[int(torch.stack(costs).argmin())]

@@ -30,7 +30,7 @@ class Noise:
         # A quality weighs the squared residual, as in Mackens' equation 1. Errors, where given, already hold it.
         shape = data.error if data.error is not None else data.time.median() / data.quality.sqrt()
         doubt = residual.new_ones(int(data.source.max()) + 1)
-        return cls(data, shape, float(1.48 * (residual / shape).abs().median()), robust, doubt)
+        return cls(data, shape, max(float(1.48 * (residual / shape).abs().median()), data.least_scale), robust, doubt)
 
     @property
     def deviation(self) -> Tensor:
@@ -76,4 +76,4 @@ class Noise:
             shape = shapes[cost.argmin()]
         freedom = (count.sum() - determined).clamp(min=0.15 * float(count.sum()))
         variance = (count * (residual / shape) ** 2).sum() / freedom / (_KEPT_VARIANCE if self.robust else 1)
-        return replace(self, shape=shape, scale=float(variance.sqrt()), doubt=doubt)
+        return replace(self, shape=shape, scale=max(float(variance.sqrt()), data.least_scale), doubt=doubt)

@@ -26,6 +26,8 @@ class Observations:
     share: Tensor  # one over the number of picks that repeat this one's pair and time
     source: Tensor  # index among the distinct sources
     receiver: Tensor
+    # The picker reads each trace beside its neighbours, so they share its errors, and residuals cannot show those.
+    least_scale: float
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -33,11 +35,17 @@ class Observations:
 
 def exclusions(picks: Picks) -> dict[str, Tensor]:
     """The accepted picks that no ray can explain, by the reason."""
-    usable, offset = picks.usable, picks.survey.offset
+    later = picks.usable & (picks.numbers("first_arrival") == 0 if "first_arrival" in picks.columns else False)
+    usable, offset = picks.usable & ~later, picks.survey.offset
     at_source = usable & (offset <= 1e-6 * offset.max())
     too_early = usable & ~at_source & (picks.time <= 0)
     worthless = usable & ~at_source & ~too_early & (picks.quality == 0 if picks.quality is not None else False)
-    return {"zero offset": at_source, "time at or below zero": too_early, "quality is zero": worthless}
+    return {
+        "later arrival": later,
+        "zero offset": at_source,
+        "time at or below zero": too_early,
+        "quality is zero": worthless,
+    }
 
 
 def _check_speeds(offset: Tensor, time: Tensor) -> None:
@@ -55,7 +63,7 @@ def observe(picks: Picks) -> Observations:
     used = picks.usable
     for reason, mask in exclusions(picks).items() if len(picks) else ():
         used = used & ~mask
-        if mask.any() and reason != "zero offset":
+        if mask.any() and reason not in ("later arrival", "zero offset"):
             warn(f"{int(mask.sum())} picks are left out, and marked in the output: {reason}")
     rows = used.nonzero()[:, 0]
     if len(rows) < FEWEST_PICKS:
@@ -81,7 +89,16 @@ def observe(picks: Picks) -> Observations:
     quality = torch.where(quality.isnan(), quality.nanmedian().nan_to_num(1.0), quality)
     # A copied row is no new measurement.
     copy = distinct(torch.stack([source.double(), receiver.double(), time], -1))[1]
+    least_scale = float(error is not None and "period_s" in picks.columns)
     share = 1 / copy.bincount()[copy]
     return Observations(
-        rows, survey, time.float(), error, (quality / quality.max()).float(), share.float(), source, receiver
+        rows,
+        survey,
+        time.float(),
+        error,
+        (quality / quality.max()).float(),
+        share.float(),
+        source,
+        receiver,
+        least_scale,
     )

@@ -79,8 +79,8 @@ class FieldRecords:
     second_snr: Tensor  # the same for the shear or surface wave
 
 
-def record(draw: Draw, field: Wavefield, clock: Tensor, *, snr: Tensor) -> FieldRecords:
-    """Add noise and faults; `snr` : (gathers, 1) is that of a gather's median trace."""
+def record(draw: Draw, field: Wavefield, clock: Tensor, *, snr: Tensor, misfires: float = 0.03) -> FieldRecords:
+    """Add noise and faults; `snr` : (gathers, 1) is that of a gather's median trace. A misfire leaves only noise."""
     gathers, traces = field.strength.shape
     one, each = (gathers, 1), (gathers, traces)
     typical = field.strength.median(-1, keepdim=True).values.clamp(min=1e-12)
@@ -90,7 +90,7 @@ def record(draw: Draw, field: Wavefield, clock: Tensor, *, snr: Tensor) -> Field
     )
     level = unevenness.exp() * (1 + draw.chance(0.03, *each) * draw.log_uniform(2, 30, *each)) / snr
 
-    unplugged = draw.chance(0.025, *each) | draw.chance(0.03, *one)
+    unplugged = draw.chance(0.025, *each) | draw.chance(misfires, *one)
     polarity = torch.where(draw.chance(0.025, *each), -1.0, 1.0) * ~unplugged
     disturbance = noise.ambient_noise(draw, clock, traces) + noise.interference(draw, clock, traces)
     disturbance = disturbance + noise.baseline(draw, clock, traces)

@@ -55,7 +55,7 @@ class SyntheticSurvey:
         clock = ((start + interval * torch.arange(samples, device=first.device)) / period).expand(self.shots, 1, -1)
         one = torch.ones_like(first[:, :1])
         field = wavefield(draw, arrivals, clock, reverberation=one * (0.5 if self.kind == "refraction" else 0.15))
-        traces, count = record(draw, field, clock, snr=snr * one).traces, first.shape[1]
+        traces, count = record(draw, field, clock, snr=snr * one, misfires=0).traces, first.shape[1]
         return [Gather(traces[k], interval, self.survey[k * count : (k + 1) * count], start) for k in range(self.shots)]
 
 
