@@ -80,7 +80,9 @@ conditioning = together(
     ),
     number_option("--period", "SECONDS", "The arrival's dominant period.  [default: measured]"),
 )
-picking = together(weights, conditioning)
+picking = together(
+    weights, conditioning, option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot.")
+)
 gridding = together(
     option("--rays", type=click.Choice(["curved", "straight"]), help="[default: curved]"),
     option("--dimensions", type=click.IntRange(2, 3), metavar="2|3", help="[default: 2 if near one vertical plane]"),
@@ -134,6 +136,7 @@ class Given(dict[str, Any]):
             )
         # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
         torch.set_flush_denormal(True)
+        click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
         return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,7 @@ class Gather:
     survey : where each trace was shot and recorded, if known.
     start : s from the shot to the first sample, for all traces or (traces,).
     origin : each trace's file, and its index there.
+    record : the field record number.
     """
 
     traces: Tensor
@@ -23,6 +25,7 @@ class Gather:
     survey: Survey | None = None
     start: Tensor | float = 0.0
     origin: tuple[tuple[str, int], ...] | None = None
+    record: int | None = None
 
     def __post_init__(self) -> None:
         if self.traces.ndim != 2 or not self.traces.numel():
@@ -53,6 +56,20 @@ class Gather:
         """(traces,), m; zero where the geometry is unknown."""
         return torch.zeros_like(self.starts) if self.survey is None else self.survey.offset.nan_to_num()
 
+    @property
+    def placed(self) -> tuple[Survey, Sequence[tuple[str, int]]]:
+        """The survey and the origin, with zeros and blanks standing in for what is unknown."""
+        nowhere = self.traces.new_zeros(len(self), 3)
+        survey = Survey(nowhere, nowhere) if self.survey is None else self.survey
+        return survey, self.origin or [("", index) for index in range(len(self))]
+
     def to(self, device: torch.device | str) -> "Gather":
         survey = None if self.survey is None else self.survey.to(device)
         return replace(self, traces=self.traces.to(device), survey=survey, start=self.starts.to(device))
+
+
+def as_gathers(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
+    gathers = [gathers] if isinstance(gathers, Gather) else gathers
+    if len(gathers) == 0:
+        raise InputError("there are no gathers; give at least one")
+    return gathers

@@ -57,7 +57,10 @@ class Picks:
         values = self.columns[column]
         if isinstance(values, Tensor):
             return values
-        return torch.tensor([float(cell or "nan") for cell in values], dtype=torch.float64, device=self.time.device)
+        try:
+            return torch.tensor([float(cell or "nan") for cell in values], dtype=torch.float64, device=self.time.device)
+        except ValueError as error:
+            raise InputError(f"the column {column} must hold numbers ({error}); correct or rename it") from None
 
     def with_columns(self, **columns: Column) -> "Picks":
         return replace(self, columns={**self.columns, **columns})

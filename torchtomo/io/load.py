@@ -30,7 +30,7 @@ from torchtomo.io.records import (
     require_geometry,
 )
 from torchtomo.io.segy import write_segy
-from torchtomo.io.table import Table, write_table
+from torchtomo.io.table import Table, read_table, write_table
 from torchtomo.io.units import TIME_UNITS
 from torchtomo.paths import PathLike
 
@@ -38,6 +38,12 @@ from torchtomo.paths import PathLike
 def read_topography(path: PathLike) -> Tensor:
     """Rows of x and elevation, or of x, y and elevation, m."""
     return torch.from_numpy(geometry.read_topography(path))
+
+
+def read_wavelet(path: PathLike) -> Tensor:
+    """The amplitudes of a table with rows of time and amplitude, or of amplitude alone."""
+    table = read_table(path, unheaded={1: ("amplitude",), 2: ("time", "amplitude")})
+    return torch.from_numpy(table.values("amplitude"))
 
 
 def on_topography(files: Sequence[RecordFile], path: PathLike) -> list[RecordFile]:
@@ -105,8 +111,9 @@ class Records(Sequence[Gather]):
         placed = {k: located(self.files[k]) for k in {k for k, _ in members}}
         survey = Survey(header("source"), header("receiver")) if all(placed[k][i] for k, i in members) else None
         traces = torch.from_numpy(read_gather(self.files, plan, self.options)).float()
+        record = int(header("record")[0])
         origin = tuple((self.labels[k], trace) for k, trace in members)
-        return Gather(traces, float(header("interval")[0]), survey, header("start"), origin).to(self.device)
+        return Gather(traces, float(header("interval")[0]), survey, header("start"), origin, record).to(self.device)
 
 
 def read_records(
@@ -160,7 +167,7 @@ def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
         return torch.from_numpy(values)
 
     time = torch.from_numpy(table.values("time", blank=True, time_unit=time_unit))
-    accepted = optional("accepted")
+    accepted = optional("accepted" if "accepted" in table else "inlier")
     columns = table.columns(without=[*geometry.POSITION_QUANTITIES, "time", "error", "quality", "accepted"])
     return Picks(
         survey, time, optional("error"), optional("quality"), None if accepted is None else accepted != 0, columns
@@ -183,7 +190,9 @@ def picks_columns(picks: Picks) -> dict[str, list]:
     """The picks table, in the documented order of columns."""
     survey = picks.survey
     axes = "xyz" if survey.sources[:, 1].any() or survey.receivers[:, 1].any() else "xz"
-    columns: dict[str, Column] = {name: picks.columns[name] for name in ("file", "trace") if name in picks.columns}
+    columns: dict[str, Column] = {
+        name: picks.columns[name] for name in ("file", "gather", "event", "trace") if name in picks.columns
+    }
     for end, points in (("source", survey.sources), ("receiver", survey.receivers)):
         columns |= {f"{end}_{axis}": points[:, "xyz".index(axis)] for axis in axes}
     known = {"time_s": picks.time, "error_s": picks.error, "accepted": picks.usable, "quality": picks.quality}

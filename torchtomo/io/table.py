@@ -41,7 +41,7 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     "station": (_NO_UNIT, "number"),
     "accepted": (_NO_UNIT, "valid"),
     "file": (_NO_UNIT, "filename file_name"),
-    **dict.fromkeys(("trace", "quality", "phase", "layer", "gather", "event", "inlier"), (_NO_UNIT, "")),
+    **dict.fromkeys(("trace", "quality", "phase", "layer", "gather", "event", "inlier", "amplitude"), (_NO_UNIT, "")),
 }
 _NAMES = {name: quantity for quantity, (_, others) in _QUANTITIES.items() for name in (quantity, *others.split())}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -13,7 +13,7 @@ from torchtomo.core.picks import Picks
 from torchtomo.core.survey import distinct, nearest
 from torchtomo.errors import InputError, warn
 from torchtomo.picking.examples import Example, SyntheticGathers
-from torchtomo.picking.first_breaks import first_breaks, network_on, survey_period
+from torchtomo.picking.first_breaks import first_breaks, survey_period
 from torchtomo.picking.fitting import LogRow, Schedule, fit
 from torchtomo.picking.network import Panel, Scores
 from torchtomo.picking.panels import Clock, PickOptions, conditioned, make_panel
@@ -127,7 +127,7 @@ def fine_tune(
     options = replace(options, period=(period := survey_period(gathers, picker, options)))
     before = _trial(picker, left_out or taught, options)
 
-    network = network_on(picker, taught[0][1].device)
+    network = picker.network_on(taught[0][1].device)
     log = fit(
         _KeepingStatistics(network),
         PickedGathers(taught, period, options, steps, seed),

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchtomo.core.gather import Gather
+from torchtomo.core.gather import Gather, as_gathers
 from torchtomo.core.picks import Column, Picks
 from torchtomo.core.survey import Survey
-from torchtomo.errors import InputError, warn
+from torchtomo.errors import warn
+from torchtomo.picking.consistency import moveout_times
 from torchtomo.picking.features import Candidates, find_candidates
 from torchtomo.picking.inference import Onsets, first_arrival_period, onset_probabilities
 from torchtomo.picking.panels import FAULTS, PickOptions, conditioned
@@ -49,6 +50,7 @@ class FirstBreaks:
     fault: Tensor
     period: float
     calibration: Calibration
+    moveout: Prior | None = None
 
     def _reciprocal_prior(self) -> Prior:
         other = self.survey.reciprocals()
@@ -62,8 +64,8 @@ class FirstBreaks:
         """
         found = self.candidates
         likelihood = self._reciprocal_prior().likelihood(found.onset)
-        if prior is not None:
-            likelihood = likelihood * prior.likelihood(found.onset)
+        for other in filter(None, (self.moveout, prior)):
+            likelihood = likelihood * other.likelihood(found.onset)
         share = found.share * likelihood
         share = share * (found.share.sum(-1) / share.sum(-1).clamp(min=1e-30))[:, None]
         p, choice = share.clamp(max=1).max(-1)
@@ -101,24 +103,12 @@ class FirstBreaks:
         return Picks(self.survey, where_timed(onset), where_timed(error), quality, accepted, columns)
 
 
-def as_gathers(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
-    gathers = [gathers] if isinstance(gathers, Gather) else gathers
-    if len(gathers) == 0:
-        raise InputError("there are no gathers; give at least one")
-    return gathers
-
-
-def network_on(picker: Picker, device: torch.device) -> nn.Module:
-    """A copy, so that the caller's network keeps its device and its mode."""
-    return copy.deepcopy(picker.network).to(device).eval()
-
-
 def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOptions) -> float:
     """The first arrival's dominant period, s, from about 300 traces spread through the survey."""
     count = min(len(gathers), max(3, 300 // len(gathers[0])))
     sample = [conditioned(gathers[(2 * k + 1) * len(gathers) // (2 * count)], options)[0] for k in range(count)]
     sample = [gather for gather in sample if gather.traces.nan_to_num().any()] or sample
-    return first_arrival_period(network_on(picker, sample[0].traces.device), sample, options)
+    return first_arrival_period(picker.network_on(sample[0].traces.device), sample, options)
 
 
 def blocks(gathers: Sequence[Gather], options: PickOptions, label: str) -> Iterator[tuple[list[Gather], Tensor]]:
@@ -137,9 +127,8 @@ def blocks(gathers: Sequence[Gather], options: PickOptions, label: str) -> Itera
 
 def block_survey(block: Sequence[Gather]) -> tuple[Survey, list[tuple[str, int]]]:
     """Positions and origins of a block's traces; a gather without geometry has every position at zero."""
-    nowhere = [gather.traces.new_zeros(len(gather), 3) for gather in block]
-    surveys = [g.survey if g.survey is not None else Survey(zero, zero) for g, zero in zip(block, nowhere, strict=True)]
-    return Survey.join(surveys), [pair for g in block for pair in g.origin or [("", k) for k in range(len(g))]]
+    placed = [gather.placed for gather in block]
+    return Survey.join([survey for survey, _ in placed]), [pair for _, origin in placed for pair in origin]
 
 
 def candidates_of(onsets: Onsets) -> Candidates:
@@ -153,13 +142,15 @@ def first_breaks(
     period = survey_period(gathers, picker, options)
     parts, faults, surveys, origin = [], [], [], []
     for block, fault in blocks(gathers, options, "picking"):
-        parts.append(vars(candidates_of(onset_probabilities(network_on(picker, fault.device), block, period, options))))
+        parts.append(vars(candidates_of(onset_probabilities(picker.network_on(fault.device), block, period, options))))
         survey, names = block_survey(block)
         faults.append(fault)
         surveys.append(survey)
         origin += names
     candidates = Candidates(**{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
-    return FirstBreaks(Survey.join(surveys), origin, candidates, torch.cat(faults), period, picker.calibration)
+    survey = Survey.join(surveys)
+    moveout = Prior(moveout_times(candidates, survey, period), 0.2 * period) if options.moveout else None
+    return FirstBreaks(survey, origin, candidates, torch.cat(faults), period, picker.calibration, moveout)
 
 
 def warn_of_empty_shots(picks: Picks) -> None:

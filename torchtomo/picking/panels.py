@@ -26,6 +26,7 @@ class PickOptions:
     notch : Hz; hum to remove.
     exclude : a channel to leave out of every file, as its 0-based trace index; or one (file name, trace).
     period : s; the first arrival's dominant period, otherwise measured.
+    moveout : favour the candidates near a RANSAC fit of each shot's times against offset.
     """
 
     velocity_range: tuple[float, float] | None = None
@@ -33,6 +34,7 @@ class PickOptions:
     notch: Sequence[float] = ()
     exclude: Collection[int | tuple[str, int]] = ()
     period: float | None = None
+    moveout: bool = False
 
     def __post_init__(self) -> None:
         if self.velocity_range is not None and not 0 < self.velocity_range[0] < self.velocity_range[1]:
@@ -55,7 +57,7 @@ def conditioned(gather: Gather, options: PickOptions) -> tuple[Gather, Tensor]:
     finite = traces.isfinite()
     has_gap = (finite[:, 1:] & ~finite[:, :-1]).any(-1) | ~finite.any(-1)
     is_flat = traces.nan_to_num().abs().amax(-1) == 0
-    origin = gather.origin or [("", index) for index in range(len(gather))]
+    origin = gather.placed[1]
     unwanted = [any(key in options.exclude for key in (i, (f, i), (PurePath(f).name, i))) for f, i in origin]
     fault = torch.where(finite.new_tensor(unwanted), 1, torch.where(has_gap, 3, 2 * is_flat))
     traces = torch.where(fault[:, None] > 0, 0, traces)

@@ -1,5 +1,6 @@
 """A trained network with its error calibration, and the file that holds both."""
 
+import copy
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -62,6 +63,10 @@ class Picker:
             raise
         except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
             raise InputError(f"{path} is damaged or is not a torchtomo weights file; copy or train it again") from None
+
+    def network_on(self, device: torch.device) -> nn.Module:
+        """A copy, so that the caller's network keeps its device and its mode."""
+        return copy.deepcopy(self.network).to(device).eval()
 
     def save(self, path: PathLike) -> None:
         tensors = {name: value.detach().cpu().contiguous() for name, value in self.network.state_dict().items()}

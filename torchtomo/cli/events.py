@@ -1,0 +1,128 @@
+"""The commands for records and picks with several arrivals."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.options import Given, number_option, option, say
+from torchtomo.errors import InputError, warn
+from torchtomo.io.folder import check_folder
+from torchtomo.paths import refuse_overwriting, staged
+
+if TYPE_CHECKING:
+    from torchtomo.moveout.events import MoveoutOptions
+
+
+def _moveout_options(given: Given) -> "MoveoutOptions":
+    from torchtomo.io.load import read_wavelet
+    from torchtomo.moveout.events import MoveoutOptions
+    from torchtomo.picking.consistency import network_candidates
+
+    chosen = given.only(MoveoutOptions)
+    if "wavelet" in chosen:
+        chosen["wavelet"] = read_wavelet(chosen["wavelet"])
+    if given["candidates"] == "network":
+        if given["onsets"]:
+            raise InputError("the network's candidates are onsets already; drop --onsets")
+        chosen["candidates"] = network_candidates(given.picker())
+    return MoveoutOptions(**chosen)
+
+
+@click.command()
+@options.records_argument
+@options.output("FILE", "The table of events.")
+@option(
+    "--model", type=click.Choice(["auto", "line", "hyperbola", "conic", "surface", "sorted"]), help="[default: auto]"
+)
+@option("--candidates", type=click.Choice(["local", "global", "network"]), help="Which maxima.  [default: local]")
+@options.file_option("--wavelet", "Rows of time and amplitude, at the records' interval.  [default: estimated]")
+@number_option("--frequency", "HZ", "Correlate with a Ricker wavelet of this frequency.")
+@number_option("--threshold", "SHARE", "Of each trace's peak, for a candidate.  [default: 0.4]")
+@number_option("--tolerance", "SECONDS", "An inlier's greatest distance.  [default: 0.15 periods]")
+@number_option("--inlier-ratio", "SHARE", "Accept events by their share of the candidates, not by chance.")
+@option("--max-events", type=int, metavar="N", help="In each gather.  [default: 6]")
+@option("--concave", is_flag=True, help="Allow curves that flatten with distance, as refractions do.")
+@number_option("--source", "X Y Z", "What --model sorted sorts by.  [default: located]")
+@option("--onsets", is_flag=True, help="Give the times of the wavelet's onset, not of its peak.")
+@option("--plots", type=Path, metavar="DIR", help="Draw each gather into this folder.")
+@options.weights
+@options.reading
+@options.computing
+def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
+    """Find weak and overlapping events by RANSAC fits of their moveout."""
+    from torchtomo.io.load import write_picks
+    from torchtomo.moveout.events import Moveout, each_moveout
+    from torchtomo.moveout.picks import events_to_picks
+
+    given = Given(arguments)
+    records, counts = given.records(by_record=True), []
+    refuse_overwriting([output], given.inputs(records))
+
+    def reported(scratch: Path | None) -> Iterator[Moveout]:
+        for number, found in enumerate(each_moveout(records, _moveout_options(given))):
+            counts.append(len(found.events))
+            if found.reason:
+                warn(f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}")
+            if scratch is not None:
+                from torchtomo.report.moveout import plot_moveout
+                from torchtomo.report.page import save_figure
+
+                save_figure(plot_moveout(found), scratch / f"{output.stem}-{number:04}.png")
+            yield found
+
+    with staged(plots) if plots else contextlib.nullcontext() as scratch:
+        write_picks(events_to_picks(reported(scratch), onsets=given["onsets"]), output)
+    say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
+
+
+class _Phases(click.Command):
+    """Lets --thicknesses and --velocities take any number of values, which click cannot."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        listing = ""
+        for word in args:
+            try:
+                float(word)
+                spread += [listing] if listing and spread[-1] != listing else []
+            except ValueError:
+                listing = word if word in ("--thicknesses", "--velocities") else ""
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
+@click.command(cls=_Phases)
+@click.argument("picks", type=Path)
+@options.result_output
+@option("--thicknesses", type=float, multiple=True, metavar="H1 H2 ...", help="Of the layers, top down, m.")
+@option("--layers", type=int, metavar="N", help="Solve for N thicknesses too.  [default: the N that the data favour]")
+@option("--velocities", type=float, multiple=True, metavar="V1 V2 ...", help="A start, m/s.  [default: searched for]")
+@number_option("--error", "SECONDS", "Of every pick.  [default: the table's, or estimated]")
+@option("--outliers/--no-outliers", default=True, help="Allow a class for wild picks.  [default: outliers]")
+@option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
+@option("--shot", type=click.IntRange(0), metavar="N", help="Use only this shot, counting from 0 in order of x.")
+@number_option("--plot-offset", "METRES", "Where the report shows memberships.  [default: the longest]")
+@options.time_unit
+@options.computing
+def phases(output: Path, **arguments: Any) -> None:
+    """Classify picks as direct, reflected or refracted while fitting flat layers to them."""
+    from torchtomo.io.phases import read_arrivals
+    from torchtomo.phases.classify import PhaseOptions, classify_phases
+    from torchtomo.report.phases import describe_layers, write_phases
+
+    given = Given(arguments)
+    picks = read_arrivals(given["picks"], time_unit=given["time_unit"], shot=given["shot"]).to(given.device())
+    check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
+    try:
+        result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))
+    except InputError as error:
+        raise InputError(f"{given['picks']}: {error}") from None
+    write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())
+    say(*describe_layers(result), f"report: {output / 'report.html'}")
+
+
+COMMANDS = (moveout, phases)

@@ -1,0 +1,53 @@
+"""Picks of several arrivals in, and a layered model out."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchtomo.core.picks import Picks
+from torchtomo.core.survey import Survey, distinct
+from torchtomo.errors import InputError
+from torchtomo.io.load import table_picks, table_survey, write_picks
+from torchtomo.io.pickformats import read_pick_table
+from torchtomo.io.priors import LAYERS
+from torchtomo.io.table import write_table
+from torchtomo.paths import PathLike
+from torchtomo.phases.classify import Phases
+
+
+def read_arrivals(path: PathLike, *, time_unit: str | None = None, shot: int | None = None) -> Picks:
+    """Any picks file; `offset_m` may stand in place of positions, and puts the source at zero."""
+    table = read_pick_table(path, time_unit)
+    if "receiver_x" in table or "offset" not in table:
+        survey = table_survey(table)
+    else:
+        receivers = torch.from_numpy(table.values("offset"))[:, None] * torch.eye(3, dtype=torch.float64)[0]
+        survey = Survey(torch.zeros_like(receivers), receivers)
+    if "layer" in table:
+        table.values("layer", blank=True)
+    picks = table_picks(table, survey, time_unit)
+    if shot is None:
+        return picks
+    sources, source = distinct(survey.sources)
+    if shot >= len(sources):
+        raise InputError(f"{table.path} has {len(sources)} shots, so there is no --shot {shot}; count from 0")
+    return picks[source == shot]
+
+
+def stored_summary(result: Phases) -> dict[str, Any]:
+    model = {
+        "velocities_m_s": result.velocities,
+        "velocity_errors_m_s": result.velocity_errors,
+        "thicknesses_m": result.thicknesses,
+        "thickness_errors_m": result.thickness_errors,
+    }
+    return {name: values.tolist() for name, values in model.items()} | dict(result.summary)
+
+
+def write_layers(result: Phases, folder: Path) -> None:
+    """The classified picks, and the model as steps of depth and velocity, which `--start` reads."""
+    write_picks(result.picks, folder / "picks.csv")
+    tops = torch.nn.functional.pad(result.thicknesses.cumsum(0), (1, 0))
+    velocity = result.velocity_at(tops).repeat_interleave(2)[:-1]
+    write_table(folder / LAYERS, {"depth_m": tops.repeat_interleave(2)[1:].tolist(), "velocity_m_s": velocity.tolist()})

@@ -1,0 +1,2 @@
+"""RANSAC fits of moveout, after Zhu, Liu and McClellan, "An automatic arrival time picking method based on RANSAC
+curve fitting"."""

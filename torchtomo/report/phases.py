@@ -1,0 +1,134 @@
+"""The figures, report and result folder of a phase classification."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torchtomo.drawing.units import show_time, time_unit
+from torchtomo.io.folder import result_folder
+from torchtomo.io.phases import stored_summary, write_layers
+from torchtomo.paths import PathLike
+from torchtomo.phases.classify import Phases, horizontal_offset
+from torchtomo.phases.layered import layered_times
+from torchtomo.report.figures import array, new_figure
+from torchtomo.report.page import Section, write_page
+
+_MARKERS = {"direct": "s", "refraction": "^", "reflection": "o", "outlier": "x"}
+
+
+def _name(phase: str, layer: int | None) -> str:
+    return phase if phase in ("direct", "outlier") else f"{phase} {layer}"
+
+
+def plot_classes(result: Phases, figure: Figure | None = None) -> Figure:
+    figure, picks = figure or new_figure(6), result.picks[result.picks.usable]
+    axes, offset = figure.subplots(), horizontal_offset(picks)
+    factor, unit = time_unit(float(picks.time.max()))
+    along = torch.linspace(0, float(offset.max()), 300, dtype=offset.dtype, device=offset.device)
+    # An unconstrained half-space is drawn as slow, so that it has no head wave.
+    slowness = (1 / result.velocities).nan_to_num(2 / float(result.velocities[0]))
+    time, exists = layered_times(slowness, result.thicknesses, along)
+    curves, best = (
+        array(factor * time.masked_fill(~exists, torch.nan)),
+        array(result.memberships[result.picks.usable].argmax(-1)),
+    )
+    for k, (phase, layer) in enumerate(result.classes):
+        colour = "0.3" if layer is None else f"C{layer % 10}"
+        if layer is not None:
+            axes.plot(array(along), curves[k], "-" if phase == "reflection" else "--", color=colour, lw=0.8)
+        if (rows := best == k).any():
+            style = {
+                "color": colour,
+                "ms": 4.5,
+                "mfc": colour if phase == "reflection" else "w",
+                "label": _name(phase, layer),
+            }
+            axes.plot(array(offset)[rows], factor * array(picks.time)[rows], _MARKERS[phase], **style)
+    axes.set(xlabel="offset (m)", ylabel=f"time ({unit})", ylim=(1.05 * factor * float(picks.time.max()), 0))
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def plot_memberships(result: Phases, offset: float | None = None, figure: Figure | None = None) -> Figure:
+    """Of the picks nearest to `offset`, m, or to the longest."""
+    figure, usable = figure or new_figure(4), array(result.picks.usable)
+    distance, time = array(horizontal_offset(result.picks))[usable], array(result.picks.time)[usable]
+    nearest = distance[np.abs(distance - (distance.max() if offset is None else offset)).argmin()]
+    rows = np.flatnonzero(distance == nearest)[:25]
+    rows, axes, (factor, unit) = rows[np.argsort(time[rows])], figure.subplots(), time_unit(time.max())
+    image = axes.imshow(array(result.memberships)[usable][rows].T, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    axes.set_xticks(range(len(rows)), [f"{factor * t:.4g}" for t in time[rows]])
+    axes.set_yticks(range(len(result.classes)), [_name(*key) for key in result.classes])
+    axes.set(xlabel=f"time of the pick ({unit})", title=f"Picks at an offset of {nearest:.6g} m")
+    figure.colorbar(image, label="membership")
+    return figure
+
+
+def plot_iterations(result: Phases, figure: Figure | None = None) -> Figure:
+    figure, layers = figure or new_figure(5, 7), len(result.thicknesses)
+    axes, history = figure.subplots(), array(result.history)
+    bottom = 1.2 * history[:, layers + 1 :].sum(-1).max()
+    for step, model in enumerate(history):
+        depth = np.concatenate([[0], model[layers + 1 :].cumsum(), [bottom]]).repeat(2)[1:-1]
+        last = step == len(history) - 1
+        colour, label = ("C3", "final") if last else (str(0.8 - 0.6 * step / len(history)), "start" * (step == 0))
+        axes.plot(model[: layers + 1].repeat(2), depth, color=colour, lw=2 if last else 1, label=label)
+    axes.set(xlabel="velocity (m/s)", ylabel="depth (m)", ylim=(bottom, 0))
+    axes.legend(frameon=False)
+    return figure
+
+
+def describe_layers(result: Phases) -> list[str]:
+    lines = []
+    for layer, (velocity, error) in enumerate(
+        zip(result.velocities.tolist(), result.velocity_errors.tolist(), strict=True)
+    ):
+        speed = (
+            "not constrained, as no head wave from it was found"
+            if math.isnan(velocity)
+            else f"{velocity:.0f} ± {error:.0f} m/s"
+        )
+        if layer == len(result.thicknesses):
+            lines.append(f"Half-space: {speed}.")
+        else:
+            spread = float(result.thickness_errors[layer])
+            size = f"{result.thicknesses[layer]:.5g}" + (f" ± {float(f'{spread:.2g}'):g}" if spread else "")
+            lines.append(f"Layer {layer}: {speed}, {size} m thick.")
+    summary = result.summary
+    return [
+        *lines,
+        f"Picks scatter by {show_time(summary['pick_error_s'])}, and {summary['outlier_share']:.0%} are outliers.",
+    ]
+
+
+def write_phases(
+    result: Phases, folder: PathLike, *, offset: float | None = None, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Write picks.csv, layers.csv, summary.json and report.html. `offset`, m, is where memberships are shown."""
+    sections = [
+        Section(
+            "classes",
+            "Classes",
+            "Each pick has its likeliest class. Colour gives the layer; reflections are solid.",
+            plot_classes(result),
+        ),
+        Section(
+            "memberships",
+            "Memberships",
+            "Where two curves cross, a pick is shared between them.",
+            plot_memberships(result, offset),
+        ),
+        Section("iterations", "The model at each iteration", "Later iterations are darker.", plot_iterations(result)),
+    ]
+    tables = {
+        "Settings": result.summary["settings"],
+        "Information criterion by layers (lower is better)": result.summary["information_criterion"],
+    }
+    with result_folder(folder, stored_summary(result), inputs) as scratch:
+        write_layers(result, scratch)
+        title = f"Layers and phases: {Path(folder).resolve().name}"
+        write_page(scratch, title, describe_layers(result), result.summary["warnings"], sections, tables)
