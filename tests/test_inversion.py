@@ -30,10 +30,8 @@ def test_equal_weights_reduce_equation_1_to_plain_sirt():
         crossing = [k for k in range(7) if lengths[k, n] > 0]
         each = [residual[k] * lengths[k, n] / lengths[k].square().sum() for k in crossing]
         weighted = sum(quality[k] * e for k, e in zip(crossing, each, strict=True)) / quality[crossing].sum()
-        assert projector.correction(residual, torch.full((7,), 0.3))[n] == pytest.approx(
-            sum(each) / len(each), abs=1e-6
-        )
-        assert projector.correction(residual, quality)[n] == pytest.approx(weighted, abs=1e-6)
+        assert torch.isclose(projector.correction(residual, torch.full((7,), 0.3))[n], sum(each) / len(each))
+        assert torch.isclose(projector.correction(residual, quality)[n], weighted)
 
 
 def test_jacobian_products_and_conjugate_gradients_match_dense_algebra():

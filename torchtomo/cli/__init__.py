@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from torchtomo.cli import events, inspect, picking, tomography
+from torchtomo.cli import events, imaging, inspect, picking, tomography
 from torchtomo.errors import DataWarning, InputError, collected_warnings
 from torchtomo.version import __version__
 
@@ -22,7 +22,7 @@ def commands() -> None:
     """
 
 
-for _module in (events, inspect, picking, tomography):
+for _module in (events, imaging, inspect, picking, tomography):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

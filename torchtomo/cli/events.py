@@ -14,12 +14,12 @@ from torchtomo.io.folder import check_folder
 from torchtomo.paths import refuse_overwriting, staged
 
 if TYPE_CHECKING:
-    from torchtomo.moveout.events import MoveoutOptions
+    from torchtomo.moveout.types import MoveoutOptions
 
 
 def _moveout_options(given: Given) -> "MoveoutOptions":
     from torchtomo.io.load import read_wavelet
-    from torchtomo.moveout.events import MoveoutOptions
+    from torchtomo.moveout.types import MoveoutOptions
     from torchtomo.picking.consistency import network_candidates
 
     chosen = given.only(MoveoutOptions)
@@ -55,7 +55,8 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC fits of their moveout."""
     from torchtomo.io.load import write_picks
-    from torchtomo.moveout.events import Moveout, each_moveout
+    from torchtomo.moveout.events import each_moveout
+    from torchtomo.moveout.types import Moveout
     from torchtomo.moveout.picks import events_to_picks
 
     given = Given(arguments)

@@ -80,7 +80,7 @@ def invert(output: Path, **arguments: Any) -> None:
     _finish(tomogram, output, given.inputs(), None)
 
 
-def _result_files(folder: Path) -> list[Path]:
+def result_files(folder: Path) -> list[Path]:
     return [folder / name for name in read_summary(folder)["files"]]
 
 
@@ -96,7 +96,7 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     from torchtomo.io.results import read_result
     from torchtomo.io.table import write_table
 
-    refuse_overwriting([output], [pairs, *_result_files(result)])
+    refuse_overwriting([output], [pairs, *result_files(result)])
     tomogram, table = read_result(result, device=Given(arguments).device()), read_pick_table(pairs)
     survey = table_survey(table, tomogram.grid)
     try:

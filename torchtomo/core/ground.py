@@ -52,15 +52,25 @@ def stacked(points: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(above), torch.cat(below)
 
 
-def in_holes(points: Tensor) -> Tensor:
-    """Which of the distinct `points` : (n, d) of one end belong to a string down a hole, even one deviated by 45°."""
-    if len(points) < 3:
-        return torch.zeros(len(points), dtype=torch.bool, device=points.device)
-    above, below = stacked(points)
-    step = points[nearest(points, points, skip=1)[1]] - points
-    steep = step[:, -1].abs() > 0.99 * step[:, :-1].norm(dim=-1)
-    # A few steep steps are a cliff on a surface line; when most are steep, the whole end is in holes.
-    return (above | below) | (steep.float().mean() > 0.8)
+def in_holes(sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the distinct sources and receivers, (n, d), belong to a string down a hole, even one deviated by 45°."""
+    # However steep a line is, it is the ground if the shots stand along it too.
+    on_one_line = False
+    if len(receivers) > 2:
+        gap = (elevation(receivers, sources[:, :-1]) - sources[:, -1]).abs().median()
+        spacing = nearest(receivers, receivers, skip=1)[0].median()
+        on_one_line = bool(gap < spacing / 2 and nearest(sources, receivers)[0].median() < spacing)
+
+    def strung(points: Tensor) -> Tensor:
+        if len(points) < 3:
+            return torch.zeros(len(points), dtype=torch.bool, device=points.device)
+        above, below = stacked(points)
+        step = points[nearest(points, points, skip=1)[1]] - points
+        steep = step[:, -1].abs() > 0.99 * step[:, :-1].norm(dim=-1)
+        # A few steep steps are a cliff; when most are steep, the whole end is in holes.
+        return above | below | (not on_one_line and steep.float().mean() > 0.8)
+
+    return strung(sources), strung(receivers)
 
 
 def surface_sensors(sources: Tensor, receivers: Tensor) -> Tensor:
@@ -69,7 +79,9 @@ def surface_sensors(sources: Tensor, receivers: Tensor) -> Tensor:
     Geophones are planted at the surface while shots may be buried, so a source counts only where no receiver
     is near, or where it stands above them.
     """
-    sources, receivers = sources[~in_holes(sources)], receivers[~in_holes(receivers)]
+    sources, receivers = (
+        end[~hidden] for end, hidden in zip((sources, receivers), in_holes(sources, receivers), strict=True)
+    )
     if len(receivers) < 2:
         return torch.cat([sources, receivers])
     if not len(sources):
@@ -103,7 +115,7 @@ def topography_at(topography: Tensor, points: Tensor) -> Tensor:
 def draped(survey: Survey, topography: Tensor) -> Survey:
     """Move the surface sensors onto `topography`. Shots keep their depth of burial, and holes their elevations."""
     (sources, source), (receivers, receiver) = distinct(survey.sources), distinct(survey.receivers)
-    planted, struck = ~in_holes(receivers), ~in_holes(sources)
+    struck, planted = (~hidden for hidden in in_holes(sources, receivers))
     burial = torch.zeros_like(sources[:, 2])
     if planted.any():
         burial = elevation(receivers[planted], sources[:, :2]) - sources[:, 2]

@@ -109,13 +109,12 @@ def conclude(picks: Picks, fit: Fit, notices: list[str]) -> Tomogram:
     maps = {name: values.view(grid.shape) for name, values in maps.items()}
     maps = {name: values.masked_fill(air, 0 if name == "coverage" else torch.nan) for name, values in maps.items()}
 
-    on_surface = isinstance(problem.model, Field) and problem.model.drape is not None
     summary = {
         "settings": _choices(fit),
         "picks": {"total": len(picks), "accepted": int(picks.usable.sum()), "used": len(problem.data)},
         "fit": diagnostics.fit_summary(fit),
         "reciprocity": diagnostics.reciprocity(problem.data),
-        "angle_dependence": None if on_surface else diagnostics.angle_dependence(linear),
+        "angle_dependence": None if problem.diving else diagnostics.angle_dependence(linear),
         "warnings": list(notices),
     }
     named = [maps.pop(name) for name in ("velocity", "velocity_std", "coverage", "quality", "residual")]

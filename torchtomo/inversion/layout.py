@@ -134,7 +134,7 @@ def choose_layout(sensors: Survey, picked: Survey, time: Tensor, options: Invert
     profile, depth = None, 0.0
     if site.has_ground:
         burial = torch.maximum(*(site.ground(end) - end[:, 2] for end in (picked.sources, picked.receivers)))
-        shallow = burial < (0.1 * picked.offset).clamp(min=site.spacing / 2)
+        shallow = burial < (0.2 * picked.offset).clamp(min=site.spacing / 2)
         if shallow.sum() >= max(5, 0.2 * len(shallow)):
             profile = refraction_profile(picked.offset[shallow], time[shallow])
             longest = float(picked.offset[shallow].max())

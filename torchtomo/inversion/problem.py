@@ -87,6 +87,11 @@ class Problem:
     anchors: Anchors | None
     moves: Tensor  # (sources, 3), m: from each stated position to the one that is used
 
+    @property
+    def diving(self) -> bool:
+        """Whether the rays leave the surface and return to it."""
+        return isinstance(self.model, Field) and self.model.drape is not None
+
     @cached_property
     def sizes(self) -> list[int]:
         return [self.model.size, int(self.data.source.max()) + 1, int(self.data.receiver.max()) + 1, 1]

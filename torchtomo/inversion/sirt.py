@@ -116,7 +116,7 @@ def sirt(problem: Problem) -> Fit:
             shift, stretch = torch.linalg.pinv(design * weight[:, None]) @ (residuals[0] * weight)
             unknowns.shift.add_(shift)
             models = models * (1 + stretch / data.time.median())
-        elif count >= 3:
+        else:
             unknowns.sources.add_(_shrunk_means(residuals[0], weight, data.source, options.source_delays))
             unknowns.receivers.add_(_shrunk_means(residuals[0], weight, data.receiver, options.receiver_statics))
         slowness = models[0].view(grid.shape)

@@ -24,6 +24,16 @@ class Profile:
         return interpolate(depth, self.depth, self.velocity) * (1 + 0.05 * below)
 
 
+def _non_negative_fit(design: Tensor, target: Tensor) -> Tensor:
+    """Least squares with no coefficient below zero. There are so few that every subset of them can be tried."""
+    count = design.shape[1]
+    used = (torch.arange(1, 2**count, device=design.device)[:, None] >> torch.arange(count, device=design.device)) & 1
+    normal, moment = design.T @ design * used[:, None] * used[..., None], design.T @ target * used
+    ridge = 1e-6 * normal.diagonal(dim1=1, dim2=2) + (1 - used)
+    fitted = torch.linalg.solve(normal + torch.diag_embed(ridge), moment)
+    return fitted[torch.where((fitted >= 0).all(-1), (fitted * moment).sum(-1), -torch.inf).argmax()]
+
+
 def refraction_profile(offset: Tensor, time: Tensor) -> Profile:
     """Fit a concave time curve to surface picks, and turn it into depth by the Herglotz-Wiechert integral."""
     unit, longest = float((time / offset).median()), float(offset.max())
@@ -35,13 +45,10 @@ def refraction_profile(offset: Tensor, time: Tensor) -> Profile:
         return torch.cat([(-x[:, None] / lengths).exp(), torch.ones_like(x)[:, None]], -1)
 
     basis = torch.cat([lengths * (1 - slopes(x)[:, :-1]), x[:, None]], -1)
-    amounts, weight = torch.full_like(basis[0], 0.3), 1 / (t + t.median())
+    weight = 1 / (t + t.median())
     for _ in range(4):
-        weighted = basis * weight[:, None] ** 2
-        normal, target = weighted.T @ basis, weighted.T @ t
-        for _ in range(150):
-            # Multiplicative updates keep every amount positive, and so the curve concave.
-            amounts = amounts * target / (normal @ amounts)
+        # Amounts that are all positive keep the curve concave.
+        amounts = _non_negative_fit(basis * weight[:, None], t * weight)
         misfit = (t - basis @ amounts).abs() / (t + t.median())
         weight = (1 + (misfit / (2 * misfit.median() + 1e-9)) ** 2) ** -0.5 / (t + t.median())
 

@@ -9,6 +9,8 @@ from torch.nn import functional
 from torchtomo.core.signal import analytic, local_maxima, sample_at
 
 MOST_CANDIDATES = 6
+# What is left below this share of a trace's first peak may be only the ripple of an event that was removed.
+QUIETEST = 0.02
 
 
 class Peaks(NamedTuple):
@@ -41,12 +43,16 @@ def without_event(correlation: Tensor, time: Tensor, period: float) -> Tensor:
     """
     envelope = analytic(correlation).abs()
     samples, reach = correlation.shape[-1], round(12 * period)
-    noise = envelope.median(-1, keepdim=True).values.maximum(0.02 * envelope.amax(-1, keepdim=True)).clamp(min=1e-30)
+    noise = (
+        envelope.median(-1, keepdim=True)
+        .values.maximum(QUIETEST / 2 * envelope.amax(-1, keepdim=True))
+        .clamp(min=1e-30)
+    )
     lag = torch.arange(-reach, reach + 1, device=time.device)
     level = sample_at(envelope / noise, time[:, None] + lag).nanmedian(0).values.nan_to_num()
     # Only what falls away from the event is its own; a later rise is another event.
     level = torch.cat([level[:reach].flip(0).cummin(0).values.flip(0), level[reach:].cummin(0).values])
-    gain = (lag.abs() / period - 0.4).clamp(0, 0.3) / 0.3 / level.clamp(min=1)
+    gain = (lag.abs() / period - 0.4).clamp(0, 0.3) / 0.3 / level.clamp(min=1) ** 1.3
     gain[0] = gain[-1] = 1
     distance = (torch.arange(samples, device=time.device) - time[:, None]).round().clamp(-reach, reach)
     return correlation * gain[distance.long() + reach]

@@ -6,7 +6,7 @@ import torch
 
 from torchtomo.core.picks import Column, Picks
 from torchtomo.core.survey import Survey
-from torchtomo.moveout.events import Moveout
+from torchtomo.moveout.types import Moveout
 
 
 def events_to_picks(moveouts: Iterable[Moveout], *, onsets: bool = False) -> Picks:

@@ -1,7 +1,7 @@
 """Random sample consensus over candidate arrivals, for many gathers and hypotheses at once. Times are in samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchtomo.moveout.candidates import Peaks
 from torchtomo.moveout.models import Curves, Model, is_wavefront, parameter_count
 
 CONFIDENCE = 0.999
-MOST_HYPOTHESES = 30_000
+MOST_HYPOTHESES = 10_000
 # Hypotheses times traces evaluated in one step, which bounds the memory.
 CHUNK = {"cpu": 200_000, "cuda": 20_000_000}
 # The best few of each chunk are refitted, since a minimal sample's noise bends its curve.
@@ -50,16 +50,17 @@ class Search:
     model: Model
     tolerance: float
     concave: bool = False
+    simplest: bool = False  # try hyperbolas first, and keep the full conic only where it gains inliers
 
     @property
     def parameters(self) -> int:
         return parameter_count(self.model, self.position.shape[-1])
 
-    def nearest(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """For curves `time` : (gathers, curves, traces), each trace's nearest candidate: its time and its rank."""
+    def nearest(self, time: Tensor) -> Tensor:
+        """For curves `time` : (gathers, curves, traces), the time of each trace's nearest candidate."""
         candidates = self.peaks.time[:, None]
         rank = (candidates.to(time.dtype) - time[..., None]).abs().nan_to_num(torch.inf).argmin(-1, keepdim=True)
-        return candidates.expand(*time.shape, -1).gather(-1, rank)[..., 0], rank[..., 0]
+        return candidates.expand(*time.shape, -1).gather(-1, rank)[..., 0]
 
     def score(self, time: Tensor) -> Tensor:
         """The inlier count, softened so that close and strong candidates count for more; -1 for an impossible shape."""
@@ -94,7 +95,7 @@ class Search:
         time, position = time.double(), self.position[:, None]
         best, highest = time, self.score(time)
         for widening in (2.0, 1.5, 1.0, 1.0):
-            measured, _ = self.nearest(time)
+            measured = self.nearest(time)
             weight = ((measured - time).abs() <= widening * self.tolerance).double()
             curves = Curves.through(self.model, position, measured.nan_to_num(), weight)
             curves = curves.refitted(position, measured.nan_to_num(), weight, self.tolerance)
@@ -106,6 +107,11 @@ class Search:
 
     def run(self, generator: torch.Generator, most: int = MOST_HYPOTHESES) -> Consensus:
         """Draw hypotheses until the paper's formula, at each gather's best inlier share so far, says enough."""
+        if self.simplest:
+            found = replace(self, model="hyperbola", simplest=False).run(generator, most)
+            time, score = self.refit(found.time[:, None])
+            better = score > 1.1 * self.score(found.time[:, None]) + 1
+            return self._consensus(torch.where(better, time[:, 0], found.time), found.hypotheses)
         gathers, traces = self.present.shape
         row = torch.arange(gathers, device=self.position.device)
         best, highest = self.position.new_full((gathers, traces), torch.nan), self.position.new_zeros(gathers)
@@ -113,10 +119,8 @@ class Search:
         needed *= (self.peaks.strength[..., 0] > 0).sum(-1) > self.parameters
         count, total = 250, 0
         while len(active := row[(drawn < needed) & (total < 3 * most)]):
-            part = Search(
-                Peaks(*(p[active] for p in self.peaks)), self.position[active], self.present[active],
-                self.model, self.tolerance, self.concave,
-            )  # fmt: skip
+            peaks = Peaks(*(values[active] for values in self.peaks))
+            part = replace(self, peaks=peaks, position=self.position[active], present=self.present[active])
             count = max(REFITTED, min(2 * count, CHUNK.get(row.device.type, CHUNK["cpu"]) // (len(active) * traces)))
             time, distinct = part.hypotheses(count, generator)
             leaders = torch.where(distinct, part.score(time), -2).topk(REFITTED).indices
@@ -131,5 +135,8 @@ class Search:
             needed[active] = (3 * iterations_needed(share, self.parameters, CONFIDENCE)).clamp(max=most)
             drawn[active] += distinct.sum(-1)
             total += count
-        measured = self.nearest(best[:, None])[0][:, 0]
-        return Consensus(best, torch.where((measured - best).abs() <= self.tolerance, measured, torch.nan), total)
+        return self._consensus(best, total)
+
+    def _consensus(self, time: Tensor, hypotheses: int) -> Consensus:
+        measured = self.nearest(time[:, None])[:, 0]
+        return Consensus(time, torch.where((measured - time).abs() <= self.tolerance, measured, torch.nan), hypotheses)

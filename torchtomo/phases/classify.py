@@ -13,13 +13,13 @@ from torchtomo.core.picks import Picks
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.phases import em
 from torchtomo.phases.layered import phase_names
-from torchtomo.phases.stripping import stripped_models
+from torchtomo.phases.stripping import intercept_models, stripped_models
 
 MOST_LAYERS = 12
 SUGGESTED_UP_TO = 6
 RANDOM_STARTS = 12
-# The half-space's head wave must raise the log-likelihood by this much; the best of many tries gains some by chance.
-HEAD_WAVE_EVIDENCE = 8.0
+# A phase must raise the log-likelihood by this much; the best of many tries gains some by chance.
+EVIDENCE = 8.0
 # A parameter with a larger relative error is called unconstrained.
 CONSTRAINED_WITHIN = 0.2
 
@@ -127,6 +127,8 @@ def _arrivals(picks: Picks, options: PhaseOptions) -> em.Arrivals:
 def _search(starts: Tensor, data: em.Arrivals, free: Tensor, seed: int) -> list[em.State]:
     """Anneal the stripped starts, and shaken copies of the best, in one batch; gives the winner's whole path."""
     draw = Draw(seeded(seed, starts.device), starts.dtype)
+    if free.all():
+        starts = torch.cat([starts, intercept_models(data, starts.shape[1] // 2, draw)])
     shaken = starts[:1] + 0.15 * free * draw.normal(RANDOM_STARTS, starts.shape[1])
     unit = data.time.median() / data.shape.median()
     heat = torch.cat([starts.new_full((len(starts),), 0.015), starts.new_full((RANDOM_STARTS,), 0.08)])
@@ -174,7 +176,7 @@ def _solve(starts: Tensor, data: em.Arrivals, options: PhaseOptions) -> _Solutio
     without = _Solution(
         found.history[:-1] + em.converge(em.without_phase(found.history[-1], layers), data, blind), data, blind
     )
-    return found if found.likelihood > without.likelihood + HEAD_WAVE_EVIDENCE else without
+    return found if found.likelihood > without.likelihood + EVIDENCE else without
 
 
 def _solutions(picks: Picks, options: PhaseOptions) -> dict[int, _Solution]:
@@ -209,10 +211,27 @@ def _solutions(picks: Picks, options: PhaseOptions) -> dict[int, _Solution]:
     return solutions
 
 
-def _cautions(velocities: Tensor, relative: Tensor, outliers: float) -> list[int]:
+def _needed_layers(solution: _Solution) -> int:
+    """How many layers the picks would miss; a deeper one has at most borrowed picks from a curve that it touches."""
+    state, layers = solution.history[-1], len(solution.free) // 2
+    while layers > 1 and not solution.free[len(solution.free) // 2]:
+        phases = [layers - 1, len(solution.free) // 2 + layers]
+        state = em.without_phase(em.without_phase(state, phases[0]), phases[1])
+        fewer = replace(solution, history=em.converge(state, solution.data, solution.free, 4))
+        if (
+            fewer.likelihood < solution.likelihood - EVIDENCE
+            or (solution.data.label[:, None] == solution.data.label.new_tensor(phases)).any()
+        ):
+            break
+        layers -= 1
+    return layers
+
+
+def _cautions(velocities: Tensor, relative: Tensor, needed: int, outliers: float) -> list[int]:
     """Warn of what limits the model, and give the layers that the data do not constrain."""
     layers = len(velocities) - 1
     doubt = torch.maximum(relative[: layers + 1], torch.nn.functional.pad(relative[layers + 1 :], (0, 1)))
+    doubt[needed:layers] = 1
     loose = ((doubt > CONSTRAINED_WITHIN) | velocities.isnan()).nonzero()[:, 0].tolist()
     for layer in range(layers):
         if layer in loose:
@@ -268,7 +287,7 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
         history[:, layers] *= torch.nan if blind else 1
         velocities, thicknesses = history[-1].tensor_split([layers + 1])
         outliers = float(found.memberships[0, -1].mean())
-        loose = _cautions(velocities, relative, outliers)
+        loose = _cautions(velocities, relative, _needed_layers(solution), outliers)
     memberships = state.models.new_full((len(picks), 2 * layers + 2), torch.nan)
     memberships[picks.usable] = found.memberships[0].T
     classes: list[tuple[str, int | None]] = [*phase_names(layers), ("outlier", None)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtomo.core.draw import Draw
 from torchtomo.phases.em import Arrivals
 from torchtomo.phases.layered import head_wave_times, reflection_times
 
@@ -104,6 +105,27 @@ class _Scanner:
         both = _Beam(*(torch.cat(parts) for parts in zip(vars(deeper).values(), vars(other).values(), strict=True)))
         order = both.support.sum(-1).topk(min(BEAM, len(both.support))).indices
         return _Beam(*(part[order] for part in vars(both).values()))
+
+
+def intercept_models(data: Arrivals, layers: int, draw: Draw, count: int = 4) -> Tensor:
+    """Starting models from the earliest picks alone, by the intercept-time method with random crossover distances."""
+    offset, column = data.distinct
+    time = torch.zeros_like(offset).scatter_reduce(0, column, data.time, "amin", include_self=False)
+    crossovers = offset[(draw.uniform(0, 1, 400, layers) ** 1.5 * len(offset)).long()].sort(-1).values
+    segment = (offset[:, None] > crossovers[:, None]).sum(-1)
+    member = (segment[:, None] == torch.arange(layers + 1, device=offset.device)[:, None]).to(offset.dtype)
+    size = member.sum(-1).clamp(min=1e-9)
+    x, t = member @ offset / size, member @ time / size
+    # The direct wave's line passes through the origin.
+    x[:, 0], t[:, 0] = 0, 0
+    slowness = (member @ (offset * time) - size * x * t) / (member @ offset**2 - size * x**2)
+    intercept = t - slowness * x
+    misfit = (member * (time - intercept[..., None] - slowness[..., None] * offset).abs()).sum((1, 2))
+    delays = 2 * (slowness[:, None, :-1] ** 2 - slowness[:, 1:, None] ** 2).sqrt().tril()
+    thickness = torch.linalg.solve_triangular(delays, intercept[:, 1:, None], upper=False)[..., 0]
+    models = torch.cat([slowness, thickness], -1).log()
+    possible = models.isfinite().all(-1)
+    return models[possible][misfit[possible].argsort()[:count]]
 
 
 def stripped_models(data: Arrivals, layers: int, known: Tensor | None) -> Iterator[Tensor]:

@@ -111,7 +111,7 @@ def sample_gathers(tomogram: Tomogram, gathers: Sequence[Gather]) -> Figure:
     chosen = sorted({len(gathers) // 6, len(gathers) // 2, 5 * len(gathers) // 6})
     figure, picks = new_figure(3.6 * len(chosen)), tomogram.picks
     factor, unit = time_unit(float(picks.time[picks.usable].max()))
-    period = tomogram.summary.get("picking", {}).get("period_s") or float(picks.time[picks.usable].median()) / 4
+    period = float(picks.numbers("period_s")[0]) if "period_s" in picks.columns else float(picks.time.nanmedian()) / 4
     for axes, index in zip(figure.subplots(len(chosen), squeeze=False).flat, chosen, strict=True):
         gather = gathers[index]
         own = picks[rows_of(gather, picks)]

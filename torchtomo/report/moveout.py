@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from torchtomo.drawing.gathers import draw_wiggles
 from torchtomo.drawing.units import time_unit
-from torchtomo.moveout.events import Moveout
+from torchtomo.moveout.types import Moveout
 from torchtomo.report.figures import array, new_figure
 
 

@@ -27,10 +27,11 @@ MAX_ROUNDS = 30
 # Sweeping stops after a round that lowers no node by more than this share.
 TOLERANCE = 1e-3
 AIR_SLOWDOWN = 20.0
+HAS_NUMBA = importlib.util.find_spec("numba") is not None
 
 
 def use_numba(backend: Backend, device: torch.device) -> bool:
-    available = device.type == "cpu" and importlib.util.find_spec("numba") is not None
+    available = device.type == "cpu" and HAS_NUMBA
     if backend not in ("auto", "torch", "numba") or (backend == "numba" and not available):
         raise InputError(f"the backend {backend!r} is not available; 'numba' needs the CPU and the extra 'fast'")
     return available and backend != "torch"

@@ -1,0 +1,76 @@
+"""The commands that make a tomogram with no picks."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.options import Given, option
+from torchtomo.cli.tomography import announce, result_files, with_inputs
+from torchtomo.errors import InputError
+from torchtomo.io.folder import check_folder
+
+_SURFACE = "expected, maximum, median or a probability; several between commas are averaged."
+
+
+@click.command()
+@click.argument("records", nargs=-1)
+@options.result_output
+@option("--method", "imaging", type=click.Choice(["joint", "iterated", "plain"]), default="joint", show_default=True)
+@option("--probability", type=click.Choice(["network", "envelope"]), default="network", show_default=True)
+@options.file_option("--picks", "Take the probabilities from picks with errors, in place of RECORDS.")
+@option("--surface", metavar="NAMES", help=_SURFACE)
+@options.number_option("--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]")
+@option("--save-volume", is_flag=True, help="Keep volume.nc, for `torchtomo cut`.")
+@options.time_unit
+@options.reading
+@options.weights
+@options.conditioning
+@options.gridding
+@options.computing
+def image(output: Path, **arguments: Any) -> None:
+    """Make a tomogram from arrival probabilities, with no picks."""
+    from torchtomo.imaging import image as imaging
+    from torchtomo.io.load import read_picks
+    from torchtomo.report.image import write_image
+
+    given = Given(arguments)
+    if bool(given["records"]) == bool(given["picks"]):
+        raise InputError("give either RECORDS or --picks FILE")
+    records = given.records() if given["records"] else None
+    inputs, chosen = (
+        given.inputs(records),
+        imaging.ImageOptions(method=given["imaging"], **given.only(imaging.ImageOptions)),
+    )
+    check_folder(output, inputs)
+    if records is None:
+        picks = read_picks(given["picks"], time_unit=given["time_unit"]).to(given.device())
+        result = imaging.image(picks, chosen, inversion=given.invert_options())
+    else:
+        result = imaging.image(
+            records, chosen, given.pick_options(records), given.invert_options(), picker=given.picker()
+        )
+    result = replace(result, tomogram=with_inputs(result.tomogram, inputs))
+    write_image(result, output, volume=given["save_volume"], gathers=records, inputs=inputs)
+    announce(result.tomogram, output)
+
+
+@click.command()
+@click.argument("result", type=Path, metavar="DIR")
+@options.result_output
+@option("--surface", required=True, metavar="NAMES", help=_SURFACE)
+@options.computing
+def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
+    """Cut another surface from a volume that `image` saved."""
+    from torchtomo.io.volume import read_image
+    from torchtomo.report.image import write_image
+
+    check_folder(output, result_files(result))
+    other = read_image(result, device=Given(arguments).device()).cut(surface)
+    write_image(other, output, inputs=result_files(result))
+    announce(other.tomogram, output)
+
+
+COMMANDS = (image, cut)
