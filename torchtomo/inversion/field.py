@@ -31,7 +31,11 @@ class Covariance:
 class Field:
     """Maps coefficients to slowness, and fits their prior."""
 
-    def __init__(self, grid: Grid, reference: Tensor, bounds: tuple[float, float], *, diving: bool) -> None:
+    def __init__(
+        self, grid: Grid, reference: Tensor, bounds: tuple[float, float], *, diving: bool, widest: float
+    ) -> None:
+        """`widest` is the greatest variation that the prior may be given."""
+        self.widest = widest
         self.grid, self.reference = grid, reference.flatten().log()
         self.limits = (-math.log(bounds[1]), -math.log(bounds[0]))
         shape, lengths, self.drape = list(grid.shape), list(grid.lengths), None
@@ -49,7 +53,7 @@ class Field:
         squares = [k.flatten() ** 2 for k in torch.meshgrid(*wavenumbers, indexing="ij")]
         self.vertical, self.horizontal = squares[0], torch.stack(squares[1:]).sum(0)
         self.size = len(self.vertical)
-        self.usual = Covariance(0.3 if diving else 0.1, max(grid.lengths) / 4, 2.5, 0.5)
+        self.usual = Covariance(min(0.3 if diving else 0.1, widest), max(grid.lengths) / 4, 2.5, 0.5)
 
     def anomaly(self, coefficients: Tensor) -> Tensor:
         """(batch, size) to the change in log slowness, (batch, nodes)."""
@@ -84,7 +88,7 @@ class Field:
         `resolution` is the diagonal of the resolution matrix: how far the data determine each coefficient.
         """
         cell, span = min(self.grid.spacing), max(self.grid.lengths)
-        limits = {"correlation_length": (3 * cell, span), "anisotropy": (1.2, 12.0)}
+        limits = {"correlation_length": (3 * cell, span), "anisotropy": (1.5, 12.0)}
         free = [name for name in limits if name not in fixed]
         determined = resolution.sum().clamp(min=0.5)
         trials, costs = [], []
@@ -102,7 +106,8 @@ class Field:
             trials.append((trial, variance))
         best, variance = trials[int(torch.stack(costs).argmin())]
         return replace(
-            best, variation=min(float(variance.sqrt()), 2 * covariance.variation, max(covariance.variation, 1.0))
+            best,
+            variation=min(float(variance.sqrt()), 2 * covariance.variation, max(covariance.variation, self.widest)),
         )
 
 

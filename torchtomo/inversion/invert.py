@@ -36,7 +36,10 @@ def set_up(picks: Picks, options: InvertOptions) -> Problem:
     bounds = options.bounds or (slowest / 4, 3 * max(float(1 / start.min()), float(speed.quantile(0.9))))
     # Just inside the bounds, where the model can still move.
     start = start.clamp(1.001 / bounds[1], 0.999 / bounds[0])
-    return Problem(data, grid, Field(grid, start, bounds, diving=layout.profile is not None), options, anchors, moves)
+    # Transmitted rays average the ground, but not so much as to hide more than this; beyond it, the fit is to errors.
+    diving, (low, high) = layout.profile is not None, speed.log().quantile(speed.new_tensor([0.05, 0.95])).tolist()
+    widest = 1.0 if diving else max(0.5 * (high - low), 0.08)
+    return Problem(data, grid, Field(grid, start, bounds, diving=diving, widest=widest), options, anchors, moves)
 
 
 def _choices(fit: Fit) -> dict[str, Any]:

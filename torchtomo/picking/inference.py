@@ -14,8 +14,10 @@ from torchtomo.picking.panels import Clock, PickOptions, make_panel
 
 # Samples given to the network in one call.
 BATCH_SAMPLES = {"cpu": 60_000, "cuda": 4_000_000}
-# Each gather is viewed at these multiples of the period. The views' disagreement widens the errors.
-SCALES = (1.0, 0.8, 1.25)
+# Each gather is viewed at these multiples of the period.
+SCALES = (1.0, 1.2, 1.5)
+# No one view may rule a time out more firmly than this.
+FLOOR = 1e-6
 FEWEST_SHOTS = 8
 
 
@@ -148,7 +150,7 @@ def _horizon(onsets: Onsets) -> float:
 
 
 def onset_probabilities(network: nn.Module, gathers: Sequence[Gather], period: float, options: PickOptions) -> Onsets:
-    """Average the network's views of conditioned `gathers`: by shot at three scales, and by receiver."""
+    """Join the network's views of conditioned `gathers`: by shot at three scales, and by receiver."""
     # Most of a record lies after the first breaks; a few gathers show how much can be left out.
     farthest = max(range(len(gathers)), key=lambda k: float(gathers[k].offset.max()))
     scouts = [gathers[k] for k in sorted({0, len(gathers) // 2, len(gathers) - 1, farthest})]
@@ -157,17 +159,18 @@ def onset_probabilities(network: nn.Module, gathers: Sequence[Gather], period: f
     clock = Clock.covering(gathers, options, period, until)
     panel, shots = make_panel(gathers, clock, options), _shot_groups(gathers)
     density, arrival = _score_groups(network, panel, shots, False)
+    # A geometric mean keeps what the views agree on, and drops what only one of them imagines.
+    belief = (density + FLOOR).log()
     for scale in SCALES[1:]:
         other = Clock.covering(gathers, options, scale * period, until)
         view, present = _score_groups(network, make_panel(gathers, other, options), shots, True)
-        position = (clock.times(view.device) - other.start) / other.step
-        density += sample_at(view, position.expand(len(view), -1)).nan_to_num().clamp(min=0) / scale
+        position = ((clock.times(view.device) - other.start) / other.step).clamp(0, other.samples - 1)
+        belief += sample_at((view + FLOOR).log(), position.expand(len(view), -1))
         arrival += present
-    density, arrival = density / len(SCALES), arrival / len(SCALES)
+    belief, arrival = belief / len(SCALES), arrival / len(SCALES)
     if receivers := _receiver_groups(gathers):
         view, present = _score_groups(network, panel, receivers, False)
         # Where each shot has few traces, the receiver's gather is the better context.
-        share = 0.3 if len(shots[0]) >= FEWEST_SHOTS else 0.8
-        share_of = share * (view.sum(-1) > 0)
-        density, arrival = torch.lerp(density, view, share_of[:, None]), torch.lerp(arrival, present, share_of)
-    return _limited(clock, panel, options, density, arrival)
+        share = (0.3 if len(shots[0]) >= FEWEST_SHOTS else 0.8) * (view.sum(-1) > 0)
+        belief, arrival = torch.lerp(belief, (view + FLOOR).log(), share[:, None]), torch.lerp(arrival, present, share)
+    return _limited(clock, panel, options, belief.softmax(-1), arrival)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 
 from torchtomo.errors import InputError
@@ -81,4 +81,4 @@ class Picker:
             "sha256": _digest(tensors),
         }
         with staged_file(path) as scratch:
-            save_file(tensors, scratch, {"torchtomo": json.dumps(settings)})
+            scratch.write_bytes(save(tensors, {"torchtomo": json.dumps(settings)}))

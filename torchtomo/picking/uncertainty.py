@@ -9,6 +9,8 @@ from torchtomo.picking.features import Candidates
 
 # Below this normalised quality factor, most picks are wrong or have no arrival.
 REJECT_BELOW = 0.5
+# A band-limited onset is a matter of convention to about this share of a period, though synthetic labels are exact.
+LEAST_BANDWIDTH = 0.025
 
 
 def tau(p: Tensor, interval: Tensor | float) -> Tensor:
@@ -45,13 +47,14 @@ class Calibration:
         """The factors that best explain the signed `miss`es. With few picks they stay near the present ones."""
         terms, miss = terms.detach(), miss.detach()
         start = terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]).log()
+        least = terms.new_tensor([0, 0, LEAST_BANDWIDTH]).log()
         factors = start.clone().requires_grad_()
         optimiser = torch.optim.LBFGS([factors], max_iter=100, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
             # Student's t with 12 degrees of freedom: nearly normal, but one wild label cannot set the scale.
             optimiser.zero_grad()
-            variance = terms @ (2 * factors).exp()
+            variance = terms @ (2 * factors.maximum(least)).exp()
             value = (0.5 * variance.log() + 6.5 * torch.log1p(miss**2 / (10 * variance))).sum()
             value = (value + 5 * (factors - start).square().sum()) / len(miss)
             value.backward()
@@ -59,4 +62,4 @@ class Calibration:
 
         with torch.enable_grad():
             optimiser.step(objective)
-        return Calibration(*factors.detach().exp().tolist())
+        return Calibration(*factors.detach().maximum(least).exp().tolist())

@@ -12,7 +12,7 @@ from torchtomo.synthetic.wavelets import ONSET_LEVEL, Wavelet, random_wavelet
 
 CODA_WAVES = 3
 # However strong the waves behind it, a first lobe is seen by the time it reaches this share of its height.
-VISIBLE_LEVEL = 0.18
+VISIBLE_LEVEL = 0.23
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def wavefield(draw: Draw, arrivals: Arrivals, clock: Tensor, *, reverberation: T
     early = clock < (first + 1.25 * period)[..., None]
     swell = ((total * early).abs().amax(-1) / height[:, 0]).clamp(min=1)
     leading = Wavelet(*(field[:, 0] for field in vars(wavelet).values()))
-    visible, _ = leading.first_lobe((ONSET_LEVEL * swell**4).clamp(max=VISIBLE_LEVEL))
+    visible, _ = leading.first_lobe((ONSET_LEVEL * swell**4.4).clamp(max=VISIBLE_LEVEL))
     first_break = first + (visible - onset[:, 0]) * period
     return Wavefield(total * (strength / height[:, 0])[..., None], strength.abs(), second, first_break)
 
