@@ -42,6 +42,4 @@ scatter.legend(markerscale=4, loc="lower right")
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "study_errors.png", dpi=90)
 
 ratio = (found.miss / picker.calibration.error(found.terms))[found.kept].abs()
-print(
-    f"{len(ratio)} accepted picks: {(ratio < 1).float().mean():.0%} within one error_s, {(ratio < 2).float().mean():.0%} within two"
-)
+print(f"{len(ratio)} picks: {(ratio < 1).float().mean():.0%} within error_s, {(ratio < 2).float().mean():.0%} twice")

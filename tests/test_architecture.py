@@ -4,7 +4,7 @@ from pathlib import Path
 import torchtomo
 
 # Each part may import only from those after it.
-LAYERS = "__main__ cli workflow report io imaging phases inversion picking moveout synthetic tomogram traveltime"
+LAYERS = "__main__ cli review workflow report io imaging phases inversion picking moveout synthetic tomogram traveltime"
 LAYERS = [*LAYERS.split(), "drawing", "core", "progress", "paths", "errors", "version"]
 
 

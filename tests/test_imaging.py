@@ -92,8 +92,8 @@ def test_the_envelopes_lag_is_measured_and_can_be_overridden():
     gathers = gathers_for(SURVEY, TIME, shots=16, noise=0.1)
     measured, ignored = (image(gathers, probability="envelope", lag=lag).tomogram for lag in (None, 0.0))
     late = (ignored.picks.time - TIME).nanmedian()
-    assert late > 1.5e-4
-    assert measured.summary["imaging"]["lag_s"] == pytest.approx(float(late), abs=0.8e-4)
+    assert late > 0.7e-4
+    assert measured.summary["imaging"]["lag_s"] == pytest.approx(float(late), abs=0.4e-4)
     assert gradient_error(measured) < 0.7 * gradient_error(ignored)
 
 

@@ -82,9 +82,8 @@ def test_crossing_events():
 
 def test_a_weak_p_and_a_strong_reversed_s_down_a_hole():
     hole = points(0, 0, spaced(-500, -1400, 24))
-    times = [arrival(hole, (400.0, 0, -1200), velocity) for velocity in (3500, 1900)]
-    times = [time + 0.1 for time in times]
-    check(records(hole, times[:1] + [times[1] + 0.05], 0.178, gains=[0.6, -3]), [times[0], times[1] + 0.05])
+    times = [arrival(hole, (600.0, 0, -1200), velocity) for velocity in (3500, 1900)]
+    check(records(hole, times, 0.178, gains=[0.6, -3]), times)
 
 
 def test_no_noise_gives_no_side_lobe_events():

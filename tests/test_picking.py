@@ -60,7 +60,8 @@ def test_picks_land_on_the_onset_and_fill_the_table(device):
 def test_time_scale_amplitude_and_polarity_do_not_matter(stretch, gain):
     plain = gather(noise=0.1)
     other = replace(plain, traces=gain * plain.traces, interval=stretch * plain.interval)
-    assert worst_miss(replace(picks := tt.pick(other), time=picks.time / stretch), tt.pick(plain).time) < 1e-3
+    picks = tt.pick(other)
+    assert worst_miss(replace(picks, time=picks.time / stretch), tt.pick(plain).time) < 1e-3
 
 
 @pytest.mark.parametrize("colour", [1, 5, 15])

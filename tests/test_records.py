@@ -183,6 +183,9 @@ def test_depths_along_a_curving_hole_follow_the_arc(tmp_path):
     arc = np.stack([110 - 100 * np.cos(depth / 100), 5 + 0 * depth, 50 - 100 * np.sin(depth / 100)], -1)
     assert survey.receivers.numpy() == pytest.approx(arc, abs=1e-5)
     assert survey.sources[0].tolist() == [0, 5, 38]
+    vertical.write_text("depth,x,y\n3,0,5\n")
+    with pytest.raises(tt.InputError, match="collar's elevation"):
+        only(tmp_path / "a", source_hole=vertical)
 
 
 def test_depth_given_as_elevation_is_noticed(tmp_path):
@@ -195,6 +198,11 @@ def test_topography_lifts_surface_sensors_and_keeps_the_shot_buried(tmp_path):
     survey = only(segy(tmp_path / "a", TRACES, headers=LINE | {49: 2}), topography=ground).survey
     assert survey.receivers[:, 2].tolist() == pytest.approx([101, 102, 103, 104])
     assert float(survey.sources[0, 2]) == pytest.approx(98.5)
+
+
+def test_a_passive_record_keeps_its_receivers(tmp_path):
+    (gather,) = tt.read_records(shot(tmp_path / "a", TRACES, None, [10, 25, 30, 70]), by_record=True)
+    assert gather.survey.receivers[:, 0].tolist() == [10, 25, 30, 70]
 
 
 def test_miniseed(tmp_path):

@@ -160,5 +160,6 @@ def test_the_demo_finds_its_own_model(tmp_path, cli):
 
 
 def test_info_and_help_start_without_torch(job):
-    code = "import sys; from torchtomo.cli import main; main(['info', sys.argv[1]]); main(['run', '-h']); print('torch' in sys.modules)"
+    code = "import sys; from torchtomo.cli import main; main(['info', sys.argv[1]]); "
+    code += "main(['run', '-h']); print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code, job / NAME], text=True).endswith("False\n")

@@ -118,6 +118,29 @@ def test_what_is_wrong_or_ambiguous_is_named(read, text, options, cause):
         read(text, **options)
 
 
+def test_a_section_padded_with_zeros_is_read_as_one_and_aloud(read):
+    with pytest.warns(tt.DataWarning, match="y was read as elevation"):
+        assert read("3\n# x y z\n0 -1.5 0\n1200.25 2 0\n4 2.5 0\n" + SGT[SGT.index("2 # picks") :]) == wanted()
+
+
+def test_a_row_of_totals_is_not_a_pick(read):
+    text = "".join(
+        f"{label},{row}\n"
+        for label, row in zip(["id", "a", "b", "Total"], [*CLEAN.split(), "0,-3,1204.25,4.5,0.0425"], strict=True)
+    )
+    with pytest.warns(tt.DataWarning, match="line 4.*summary"):
+        assert read(text) == wanted()
+
+
+@pytest.mark.parametrize("first", ["nan", "#DIV/0!", "1o.5"])
+def test_a_spoiled_first_row_is_not_taken_for_a_title(tmp_path, first):
+    (path := tmp_path / "ground.txt").write_text("Line 1\n0 100\n5 101\n")
+    assert tt.read_topography(path).tolist() == [[0, 100], [5, 101]]
+    path.write_text(f"{first} 99\n0 100\n5 101\n")
+    with pytest.raises(tt.InputError, match="line 1"):
+        tt.read_topography(path)
+
+
 def test_seisimager_and_rayinvr(read):
     assert read(VS)[:, [0, 3, 6]].ravel() == pytest.approx([-2, 0, 0.0055, -2, 4, 0.012, 9, 4, 0.00725])
     assert read(TX)[:, [0, 3, 6]].ravel() == pytest.approx([5000, 21500, 2.9, 90000, 40000, 9])
@@ -126,7 +149,7 @@ def test_seisimager_and_rayinvr(read):
 @pytest.mark.parametrize("name", ["out.csv", "out.sgt"])
 @pytest.mark.parametrize("y", [[0.0, 0.0], [5712345.678, 5712350.125]])
 def test_written_picks_read_back_whole(tmp_path, name, y):
-    ends = torch.tensor([[412345.678, y[0], 3.25], [412350.5, y[1], -1]], dtype=torch.float64)
+    ends = torch.tensor([[412345.678, y[0], 3.25 * (not y[0])], [412350.5, y[1], 0]], dtype=torch.float64)
     times = torch.tensor([3.99667e-8, 0.25], dtype=torch.float64)
     tt.write_picks(tt.Picks(tt.Survey(ends, ends.flip(0)), times, times / 10), tmp_path / name)
     back = tt.read_picks(tmp_path / name)

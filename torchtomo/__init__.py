@@ -13,6 +13,7 @@ _MODULES = {
     "core.gather": ["Gather"],
     "core.grid": ["Grid"],
     "core.picks": ["Picks"],
+    "core.ranks": ["distributed"],
     "core.survey": ["Survey"],
     "errors": ["DataWarning", "InputError"],
     "imaging.image": ["ImageOptions", "image"],

@@ -124,7 +124,7 @@ class Tomogram:
 
         from torchtomo.drawing.maps import draw_maps
 
-        return draw_maps(pyplot.figure(layout="constrained"), self.to_xarray(), maps or ("velocity",), *self.sensors())
+        return draw_maps(pyplot.figure(), self.to_xarray(), maps or ("velocity",), *self.sensors())
 
     def sensors(self) -> list["numpy.ndarray"]:
         """The distinct sources and receivers, as rows of the model's x, [y,] z, for marking on a plot."""

@@ -3,12 +3,14 @@
 Each command imports what it needs when it runs, so that --help and `info` start without torch.
 """
 
+import os
+import re
 import warnings
 from collections.abc import Sequence
 
 import click
 
-from torchtomo.cli import events, imaging, inspect, picking, tomography
+from torchtomo.cli import events, imaging, inspect, picking, review, tomography
 from torchtomo.errors import DataWarning, InputError, collected_warnings
 from torchtomo.version import __version__
 
@@ -22,7 +24,7 @@ def commands() -> None:
     """
 
 
-for _module in (events, imaging, inspect, picking, tomography):
+for _module in (events, imaging, inspect, picking, review, tomography):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 
@@ -35,7 +37,7 @@ def _fail(message: str, status: int = 1) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Bad input gives one message and no traceback."""
     with warnings.catch_warnings(), collected_warnings():
-        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always" if os.environ.get("RANK", "0") == "0" else "ignore", DataWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             # Wildcards are expanded by the readers, the same way on every system.
@@ -51,6 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             place = f"{error.filename}: " if error.filename else ""
             return _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space")
         except (MemoryError, RuntimeError) as error:
+            if "WORLD_SIZE" in os.environ and re.search(
+                "gloo|nccl|Connection", f"{type(error)} {error}", re.IGNORECASE
+            ):
+                return _fail("another rank stopped or cannot be reached, so nothing was written; see its messages")
             if not (isinstance(error, MemoryError) or "out of memory" in str(error) or "allocate memory" in str(error)):
                 raise
             return _fail("out of memory; give a larger --cell-size, or fewer records at a time")

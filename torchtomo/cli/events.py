@@ -56,8 +56,8 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC fits of their moveout."""
     from torchtomo.io.load import write_picks
     from torchtomo.moveout.events import each_moveout
-    from torchtomo.moveout.types import Moveout
     from torchtomo.moveout.picks import events_to_picks
+    from torchtomo.moveout.types import Moveout
 
     given = Given(arguments)
     records, counts = given.records(by_record=True), []
@@ -106,7 +106,7 @@ class _Phases(click.Command):
 @option("--outliers/--no-outliers", default=True, help="Allow a class for wild picks.  [default: outliers]")
 @option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
 @option("--shot", type=click.IntRange(0), metavar="N", help="Use only this shot, counting from 0 in order of x.")
-@number_option("--plot-offset", "METRES", "Where the report shows memberships.  [default: the longest]")
+@number_option("--plot-offset", "METRES", "Where the report shows memberships.  [default: a long one]")
 @options.time_unit
 @options.computing
 def phases(output: Path, **arguments: Any) -> None:

@@ -52,7 +52,8 @@ def info(as_json: bool, **arguments: Any) -> None:
             _span(file.get(f"{key}_range", [file[key]] * 2))
             for key in ("samples", "sample_interval_s", "first_sample_s")
         )
-        line = f"{file['path']}: {file['format']}, {file['traces']} traces of {samples} samples at {interval} s from {start} s"
+        line = f"{file['path']}: {file['format']}, {file['traces']} traces"
+        line += f" of {samples} samples at {interval} s from {start} s"
         if file["dead_traces"]:
             line += f", {file['dead_traces']} dead"
         if file["geometry"] and file["geometry"]["sources"] == 1:

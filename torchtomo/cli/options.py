@@ -1,7 +1,9 @@
 """The options that commands share, and how they become the library's option objects."""
 
+import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchtomo.errors import InputError
+from torchtomo.paths import existing_file
 
 if TYPE_CHECKING:
     import torch
 
+    from torchtomo.core.picks import Picks
     from torchtomo.inversion.options import InvertOptions
     from torchtomo.io.load import Records
     from torchtomo.io.records import ReadOptions
@@ -67,6 +71,7 @@ reading = together(
     option("--component", type=click.Choice(list("xyz123"), case_sensitive=False), help="By the headers, or by order."),
     option("--stack", type=click.Choice(["add", "subtract"]), help="Add repeated shots, or subtract opposite blows."),
 )
+corrections = file_option("--corrections", "From `review`.  [default: those saved beside the output's picks]")
 weights = file_option("--weights", "The picker's weights, in place of the shipped ones.")
 conditioning = together(
     number_option("--velocity-range", "MIN MAX", "Search only at these apparent velocities, m/s."),
@@ -137,7 +142,14 @@ class Given(dict[str, Any]):
         # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
         torch.set_flush_denormal(True)
         click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
-        return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+        name = ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+
+    def shared(self) -> AbstractContextManager[bool]:
+        """Work in this block is shared under torchrun. It yields whether this process is the one that writes."""
+        from torchtomo.core.ranks import distributed
+
+        return distributed(self.device())
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:
         """Every file that the command reads."""
@@ -161,10 +173,18 @@ class Given(dict[str, Any]):
 
         return Picker.load(self.get("weights"))
 
+    def corrections(self, picks: Path) -> "Picks | None":
+        """Those named, or those saved beside the table that this command will replace."""
+        from torchtomo.io.load import corrections_path, read_corrections
+
+        return read_corrections(existing_file(self["corrections"]) if self["corrections"] else corrections_path(picks))
+
     def pick_options(self, records: "Records") -> "PickOptions":
         from torchtomo.picking.panels import PickOptions
 
-        return PickOptions(**self.only(PickOptions) | {"exclude": _exclusions(self["exclude"], records)})
+        given = self.only(PickOptions)
+        given["exclude"] = _exclusions(self["exclude"], records)
+        return PickOptions(**given)
 
     def invert_options(self) -> "InvertOptions":
         from torchtomo.inversion.options import InvertOptions

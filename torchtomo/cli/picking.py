@@ -21,18 +21,23 @@ if TYPE_CHECKING:
 @options.output("FILE", "The picks table; a name ending in .sgt gives pyGIMLi's format.")
 @options.reading
 @options.picking
+@options.corrections
 @options.computing
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
+    from torchtomo.core.corrections import with_corrections
     from torchtomo.io.load import write_picks
     from torchtomo.picking import first_breaks
 
     given = Given(arguments)
     records = given.records()
     refuse_overwriting([output], given.inputs(records))
-    picks = first_breaks.pick(records, given.pick_options(records), picker=given.picker())
-    write_picks(picks, output)
-    say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
+    with given.shared() as writes:
+        picks = first_breaks.pick(records, given.pick_options(records), picker=given.picker())
+    if writes:
+        picks = with_corrections(picks, given.corrections(output))
+        write_picks(picks, output)
+        say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
 
 
 def _beside(weights: Path, ending: str) -> Path:
@@ -57,6 +62,7 @@ def _train(given: Given, output: Path) -> "Training":
 
     return train(
         given["steps"] or SHIPPED_STEPS,
+        batches=given["batches"],
         seed=given["seed"],
         device=given.device(),
         checkpoint=_beside(output, "checkpoint.safetensors"),
@@ -89,6 +95,7 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 @options.output("WEIGHTS", "The weights file. A loss log and a reliability plot go beside it.")
 @options.file_option("--picks", "Your picks on some gathers of RECORDS.")
 @options.option("--steps", type=click.IntRange(1), metavar="N", help="[default: 12000, or 150 to fine-tune]")
+@options.option("--batches", type=click.IntRange(1), metavar="N", help="In each step.  [default: one for each rank]")
 @options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
 @options.time_unit
 @options.reading
@@ -104,7 +111,14 @@ def train(output: Path, **arguments: Any) -> None:
         raise InputError("fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics")
     log, plot = _beside(output, "log.csv"), _beside(output, "reliability.png")
     refuse_overwriting([output, log, plot], given.inputs())
-    result = _fine_tune(given, [output, log, plot]) if given["records"] else _train(given, output)
+    result: FineTuning | Training
+    if given["records"]:
+        result = _fine_tune(given, [output, log, plot])
+    else:
+        with given.shared() as writes:
+            result = _train(given, output)
+        if not writes:
+            return
     with staged(output.parent) as scratch:
         result.picker.save(scratch / output.name)
         _write_log(result.log, scratch / log.name)

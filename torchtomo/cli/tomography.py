@@ -40,6 +40,7 @@ def _finish(tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers:
 @options.result_output
 @options.reading
 @options.picking
+@options.corrections
 @options.inverting
 @options.computing
 def run(output: Path, **arguments: Any) -> None:
@@ -49,8 +50,14 @@ def run(output: Path, **arguments: Any) -> None:
     given = Given(arguments)
     records = given.records()
     check_folder(output, given.inputs(records))
-    tomogram = workflow.run(records, given.pick_options(records), given.invert_options(), picker=given.picker())
-    _finish(tomogram, output, given.inputs(records), records)
+    settings, corrections = (
+        (given.pick_options(records), given.invert_options()),
+        given.corrections(output / "picks.csv"),
+    )
+    with given.shared() as writes:
+        tomogram = workflow.run(records, *settings, picker=given.picker(), corrections=corrections)
+    if writes:
+        _finish(tomogram, output, given.inputs(records), records)
 
 
 @click.command()
@@ -74,10 +81,12 @@ def invert(output: Path, **arguments: Any) -> None:
         # Picks that carry no elevations take them from the topography.
         if settings.topography is not None and not picks.survey.receivers[:, 2].any():
             picks = replace(picks, survey=draped(picks.survey, settings.topography))
-        tomogram = inversion.invert(picks, settings)
+        with given.shared() as writes:
+            tomogram = inversion.invert(picks, settings)
     except InputError as error:
         raise InputError(f"{given['picks']}: {error}") from None
-    _finish(tomogram, output, given.inputs(), None)
+    if writes:
+        _finish(tomogram, output, given.inputs(), None)
 
 
 def result_files(folder: Path) -> list[Path]:
@@ -140,7 +149,7 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
         tomogram = workflow.run(records)
         true_velocity = truth.velocity_on(tomogram.grid).to(device) + 0 * tomogram.velocity
         tomogram = replace(tomogram, extras={**tomogram.extras, "true_velocity": true_velocity})
-        summary |= stored_summary(tomogram)
+        summary |= stored_summary(tomogram) | {"reading": {"records": ["records.sgy"]}}
         write_model(tomogram, scratch)
         write_report(tomogram, scratch, f"synthetic {kind} survey", records)
     announce(tomogram, output)

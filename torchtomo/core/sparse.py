@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtomo.core import ranks
+
 
 class _Product(torch.autograd.Function):
     # torch's own sparse backward transposes the matrix on every call, and cannot be differentiated again.
@@ -16,9 +18,8 @@ class _Product(torch.autograd.Function):
         ctx.matrix, ctx.transposed = matrix, transposed
         compressed = matrix.by_column if transposed else matrix.by_row
         rows = vectors.reshape(-1, vectors.shape[-1])
-        if len(rows) == 1:
-            return (compressed @ rows[0]).view(*vectors.shape[:-1], -1)
-        return (compressed @ rows.T).T.reshape(*vectors.shape[:-1], -1)
+        product = compressed @ (rows[0] if len(rows) == 1 else rows.T)
+        return (ranks.summed(product) if matrix.sharded else product).t().reshape(*vectors.shape[:-1], -1)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -40,6 +41,7 @@ class SparseMatrix:
     columns: Tensor
     values: Tensor
     shape: tuple[int, int]
+    sharded: bool = False  # each rank holds some of the rows, and products are summed over the ranks
 
     @classmethod
     def summing(cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> "SparseMatrix":
@@ -68,4 +70,4 @@ class SparseMatrix:
         return _Product.apply(vectors, self, True)
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
-        return SparseMatrix(self.rows, self.columns, values, self.shape)
+        return SparseMatrix(self.rows, self.columns, values, self.shape, self.sharded)

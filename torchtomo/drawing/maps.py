@@ -16,7 +16,7 @@ _COLOURS = {"velocity": "viridis", "true_velocity": "viridis", "coverage": "civi
 _SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
 _FADED = ("velocity", "checkerboard_recovered")
 # Between these shares of the prior deviation removed, a cell goes from faded to full colour.
-FADE = (0.15, 0.45)
+FADE = (0.1, 0.32)
 WIDTH = 10.0
 
 
@@ -87,6 +87,14 @@ def _slices(model: xarray.Dataset) -> list[tuple[xarray.Dataset, str, list[int]]
     return slices
 
 
+def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, right: float = 0.2, top: float = 0.35) -> None:
+    """Room for each panel's labels, in inches. A layout engine would find the same by drawing everything twice."""
+    (width, height), left, bottom = figure.get_size_inches(), 0.95, 0.55
+    across = (left + right) / max(width / columns - left - right, 0.5)
+    down = (bottom + 0.35) / max(height / rows - bottom - top, 0.5)
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, across, down)
+
+
 def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, float]]:
     """Rows, columns and the figure's size in inches, for `count` maps at true aspect."""
     aspect = float(np.ptp(model["z"].values) / np.ptp(model["x"].values))
@@ -94,7 +102,7 @@ def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, fl
         return (count, 3, (WIDTH, count * 4.6)) if aspect > 0.6 else (3 * count, 1, (WIDTH, count * 9.0))
     columns = min(count, 1 if aspect < 0.55 else 2 if aspect < 1.2 else 3)
     rows = -(-count // columns)
-    height = min((WIDTH / columns - 1.7) * aspect, 6.0)
+    height = min((WIDTH / columns - 1.9) * aspect, 6.0)
     width = min(WIDTH, columns * (height / aspect + 1.9))
     return rows, columns, (width, rows * (max(height, 1.0) + 0.9))
 
@@ -113,13 +121,14 @@ def draw_maps(
     )
     rows, columns, size = layout(model, len(names))
     figure.set_size_inches(size)
+    set_margins(figure, rows, columns, right=0.95 if "y" not in model.dims else 0.1)
     cells, slices = iter(figure.subplots(rows, columns, squeeze=False).flat), _slices(model)
     for name in names:
         used = [next(cells) for _ in slices]
         for axes, (section, title, shown) in zip(used, slices, strict=True):
             colours = draw_section(axes, section, name, _norm(model, name))
             mark_sensors(axes, sources[:, shown], receivers[:, shown])
-            axes.set_title(title or model[name].attrs["long_name"].capitalize(), fontsize=10)
+            axes.set_title(title or model[name].attrs["long_name"].capitalize(), fontsize=10, y=1.01)
         unit = model[name].attrs["units"]
         if len(used) > 1:
             bar = figure.colorbar(colours, ax=used, shrink=0.7, label=_label(model[name]))

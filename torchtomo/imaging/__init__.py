@@ -1,1 +1,2 @@
-"""A tomogram with no picks, after Henley, "Projection before picking: a statistical approach to tomographic imaging"."""
+"""A tomogram with no picks, after Henley, "Projection before picking: a statistical approach to
+tomographic imaging"."""

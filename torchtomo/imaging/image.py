@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.gather import Gather, as_gathers
-from torchtomo.core.picks import Picks
-from torchtomo.errors import InputError, collected_warnings, muted_warnings
+from torchtomo.core.picks import Column, Picks
+from torchtomo.errors import InputError, collected_warnings
 from torchtomo.imaging.probabilities import Function, Probabilities, envelope_lag, from_picks, from_records
 from torchtomo.imaging.volume import Volume, back_project, surface_terms
 from torchtomo.inversion.fit import Fit, rms
-from torchtomo.inversion.invert import conclude, set_up, solve
+from torchtomo.inversion.invert import conclude, expected_times, set_up, solve
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Problem
 from torchtomo.picking.panels import PickOptions
@@ -26,13 +26,15 @@ from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight, signal_to_noise
 from torchtomo.progress import progress
 from torchtomo.tomogram import Tomogram
-from torchtomo.traveltime.operator import traveltimes
 
 ITERATIONS = 30
 # The joint method weighs each distribution near the predicted time, within these shares of a period in turn.
+# The first is about its own median.
 WIDTHS = (0.6, 0.3, 0.2)
 # No arrival time is better known than this share of a period.
 BANDWIDTH = 0.04
+# A trace that is less likely than this to hold an arrival carries no weight.
+SURE = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,13 +82,13 @@ def _arrivals(found: Probabilities, centre: Tensor, width: float) -> Picks:
     time = centre + width * mean / (1 - variance)
     trust = found.weight * evidence / (evidence + 0.03)
     error = ((width**2 * variance / (1 - variance) + (BANDWIDTH * found.period) ** 2) / trust.clamp(min=0.01)).sqrt()
-    accepted, quality = (found.weight > 0.5) & (trust > 0.2) & time.isfinite(), trust
+    accepted, quality = (found.weight > SURE) & (trust > 0.2) & time.isfinite(), trust
     if found.traces is not None and accepted.any():
         sample = ((time - found.start - found.lag) / found.step).nan_to_num()[:, None]
         quality = (
             quality_weight(signal_to_noise(found.traces, sample, round(found.period / found.step))[:, 0]) * accepted
         )
-    columns = {
+    columns: dict[str, Column] = {
         "file": [file for file, _ in found.origin],
         "trace": torch.tensor([trace for _, trace in found.origin], device=time.device),
         "reason": ["" if kept else "no arrival" for kept in accepted.tolist()],
@@ -103,19 +105,11 @@ def _fit_of(problem: Problem, slowness: Tensor, history: Sequence[float] = ()) -
     return replace(fit, history=(*start.history, *history, rms(fit.residual)), notes=notes)
 
 
-def _predicted(found: Probabilities, fit: Fit) -> Tensor:
-    problem = fit.problem
-    survey, delays = problem.corrected(problem.split(fit.vector)).applied(found.survey, 0.0)
-    return delays + traveltimes(fit.slowness, problem.grid, survey, rays=problem.options.rays)
-
-
 def _joint(found: Probabilities, picks: Picks, options: InvertOptions) -> tuple[Picks, Fit]:
     """Expectation-maximisation: summarise each trace near its predicted time, then fit those by Gauss-Newton."""
-    for width in progress(WIDTHS, "imaging"):
-        with muted_warnings():
-            fit = solve(picks, replace(options, iterations=3))
-        width = max(width * found.period, 2 * float(fit.residual.abs().median()))
-        picks = _arrivals(found, _predicted(found, fit), width)
+    for width in progress(WIDTHS[1:], "imaging"):
+        expected, miss = expected_times(picks, options)
+        picks = _arrivals(found, expected, max(width * found.period, 2 * miss))
     return picks, solve(picks, options)
 
 
@@ -153,14 +147,14 @@ def _finish(picks: Picks, fit: Fit, volume: Volume, settings: dict[str, object],
 def _check(found: Probabilities, picking: PickOptions) -> None:
     if not found.survey.offset.any():
         raise InputError("the gathers have no geometry; give each a Survey")
-    if (found.weight > 0.5).sum() < max(5, 0.05 * len(found.weight)):
+    if (found.weight > SURE).sum() < max(5, 0.1 * len(found.weight)):
         where = (
             "the records"
             if picking.velocity_range is None
             else "the window of --velocity-range {:g} {:g}".format(*picking.velocity_range)
         )
         raise InputError(
-            f"only {int((found.weight > 0.5).sum())} of {len(found.weight)} traces have an arrival in {where}; "
+            f"only {int((found.weight > SURE).sum())} of {len(found.weight)} traces have an arrival in {where}; "
             "check that it lies inside the records, and check --first-sample-time"
         )
 

@@ -12,7 +12,8 @@ from torchtomo.core.picks import Picks
 from torchtomo.core.signal import analytic, dominant_period, sample_at, smooth
 from torchtomo.core.survey import Survey
 from torchtomo.errors import InputError
-from torchtomo.picking.first_breaks import block_survey, blocks, survey_period
+from torchtomo.picking.blocks import by_blocks
+from torchtomo.picking.first_breaks import survey_period
 from torchtomo.picking.inference import onset_probabilities
 from torchtomo.picking.network import SAMPLES_PER_PERIOD
 from torchtomo.picking.panels import Clock, PickOptions, conditioned, resampled
@@ -113,21 +114,21 @@ def from_records(
         period = survey_period(gathers, picker, options)
     else:
         period = _envelope_period(gathers, options)
-    parts, surveys, origin = [], [], []
-    for block, fault in blocks(gathers, options, "arrival probabilities"):
-        survey, names = block_survey(block)
+
+    def probabilities_in(block: list[Gather]) -> list[Tensor]:
+        offset = torch.cat([gather.offset for gather in block])
         if function == "network" and picker is not None:
-            onsets = onset_probabilities(picker.network_on(fault.device), block, period, options)
-            clock, traces, density, weight = onsets.clock, onsets.traces, onsets.density, onsets.arrival
-        else:
-            clock = Clock.covering(block, options, period)
-            traces, time = torch.cat([resampled(gather, clock) for gather in block]), clock.times(fault.device)
-            opens, closes = (edge[:, None] for edge in options.window(survey.offset))
-            density, weight = envelope_probability(traces, (time >= opens) & (time <= closes + period))
-        parts.append((torch.full_like(survey.offset, clock.start), density, weight * (fault == 0), traces))
-        surveys.append(survey)
-        origin += names
-    start, densities, weights, waves = zip(*parts, strict=True)
+            onsets = onset_probabilities(picker.network_on(offset.device), block, period, options)
+            return [torch.full_like(offset, onsets.clock.start), onsets.density, onsets.arrival, onsets.traces]
+        clock = Clock.covering(block, options, period)
+        traces, time = torch.cat([resampled(gather, clock) for gather in block]), clock.times(offset.device)
+        opens, closes = (edge[:, None] for edge in options.window(offset))
+        density, weight = envelope_probability(traces, (time >= opens) & (time <= closes + period))
+        return [torch.full_like(offset, clock.start), density, weight, traces]
+
+    survey, origin, fault, (start, densities, weights, waves) = by_blocks(
+        probabilities_in, gathers, options, "probabilities"
+    )
     samples = max(density.shape[1] for density in densities)
 
     def joined(rows: Sequence[Tensor], fill: float) -> Tensor:
@@ -135,12 +136,12 @@ def from_records(
 
     step = period / SAMPLES_PER_PERIOD
     return Probabilities(
-        Survey.join(surveys),
+        survey,
         origin,
         torch.cat(start),
         step,
         joined(densities, 0),
-        torch.cat(weights),
+        torch.cat(weights) * (fault == 0),
         joined(waves, torch.nan),
     )
 

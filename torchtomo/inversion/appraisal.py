@@ -58,9 +58,12 @@ def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
     prior, posterior = (variances[:2] / variances[2].clamp(min=1e-6)).sqrt()
     # Far from every ray, a small deviation only reflects the prior's smoothness.
     crossed = (fit.rays.transposed(torch.ones_like(fit.residual)) > 0).to(slowness.dtype)
-    nearness = blurred(torch.cat([crossed[None] * ground, ground]), grid, [max(n / 30, 1.5) for n in grid.shape])
+    widths = [max(n / 30, 1.5) for n in grid.shape]
+    nearness = blurred(torch.cat([crossed[None] * ground, ground]), grid, widths)
     nearness = (2.5 * nearness[0] / nearness[1].clamp(min=1e-6)).clamp(max=1)
-    constraint = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1) * nearness
+    removed = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1) * ground
+    removed = blurred(torch.cat([removed, ground]), grid, widths)
+    constraint = removed[0] / removed[1].clamp(min=1e-6) * nearness
     return {"velocity_std": posterior / slowness.flatten(), "constraint": constraint}
 
 

@@ -49,14 +49,14 @@ def _advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     return replace(after, noise=noise, prior=prior, determined=determined), gain
 
 
-def _descend(fit: Fit, steps: int, label: str, *, learn: bool, until: float) -> tuple[Fit, bool]:
-    """Step until the cost and the noise both change by less than `until` twice running; and whether they did."""
+def _descend(fit: Fit, steps: int, label: str, *, learn: bool, until: float, times: int = 1) -> tuple[Fit, bool]:
+    """Step until the cost and the noise both change by less than `until`, `times` running; and whether they did."""
     quiet = 0
     for _ in progress(range(steps), label):
         earlier = float(fit.noise.deviation.median())
         fit, gain = _advance(fit, learn=learn)
         quiet = quiet + 1 if max(gain, abs(float(fit.noise.deviation.median()) / earlier - 1)) < until else 0
-        if quiet == 2:
+        if quiet == times:
             return fit, True
     return fit, False
 
@@ -78,6 +78,8 @@ def _supported_delays(fit: Fit) -> Fit:
         return fit
     kinds = fit.vector.new_tensor([(p.source_spread > 0) + (p.receiver_spread > 0) for p in priors])
     prior = priors[int((cross_validation(fit, priors) * (1 + DELAY_GAIN) ** kinds).argmin())]
+    if (prior.source_spread, prior.receiver_spread) == (fit.prior.source_spread, fit.prior.receiver_spread):
+        return fit
     vector = fit.vector * (prior.deviation(fit.vector) > 0)
     return replace(fit.moved(vector), prior=prior)
 
@@ -114,6 +116,13 @@ def _sharpen(fit: Fit, steps: int) -> Fit:
     return replace(fit, notes=fit.notes | {"total_variation_weight": strength})
 
 
+def rough_fit(problem: Problem) -> Fit:
+    """A few steps, enough to tell one cycle of the wave from the next."""
+    fit, _ = _descend(Fit.at_start(problem), 2, "drafting", learn=True, until=0.1)
+    fit = replace(fit, prior=fit.prior.with_delays(0.5 * float(fit.noise.deviation.median())))
+    return _descend(fit, 2, "drafting", learn=True, until=0.05)[0]
+
+
 def gauss_newton(problem: Problem) -> Fit:
     """Fit the ground alone, then with delays, then settle the choices and converge under them."""
     budget = problem.options.iterations or MOST_STEPS
@@ -124,12 +133,12 @@ def gauss_newton(problem: Problem) -> Fit:
 
     fit, _ = _descend(fit, max(1, left(0.15)), "inverting", learn=True, until=0.1)
     fit = replace(fit, prior=fit.prior.with_delays(0.5 * float(fit.noise.deviation.median())))
-    fit, _ = _descend(fit, min(3, left(0.3)), "inverting", learn=True, until=0.02)
-    fit, _ = _descend(relocated(fit), left(0.7), "inverting", learn=True, until=0.02)
-    fit = _supported_delays(fit)
-    fit, _ = _descend(fit, min(2, left(0.85)), "inverting", learn=True, until=0.02)
+    fit, _ = _descend(fit, min(2, left(0.3)), "inverting", learn=True, until=0.02)
+    fit, _ = _descend(relocated(fit), left(0.7), "inverting", learn=True, until=0.02, times=2)
+    if (supported := _supported_delays(fit)) is not fit:
+        fit, _ = _descend(supported, min(2, left(0.85)), "inverting", learn=True, until=0.02)
     fit = _settle_strength(fit)
-    fit, converged = _descend(fit, left(1.0), "converging", learn=False, until=0.01)
+    fit, converged = _descend(fit, left(1.0), "converging", learn=False, until=0.015)
     if problem.options.blocky:
         fit = replace(_sharpen(fit, 12), roughness=None, prior=fit.prior)
     return replace(fit, notes=fit.notes | {"converged": converged})

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.picks import Picks
-from torchtomo.errors import collected_warnings
+from torchtomo.errors import collected_warnings, muted_warnings
 from torchtomo.inversion import appraisal, diagnostics
 from torchtomo.inversion.field import Field
 from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.gauss_newton import gauss_newton
+from torchtomo.inversion.gauss_newton import gauss_newton, rough_fit
 from torchtomo.inversion.layout import choose_layout
 from torchtomo.inversion.observations import exclusions, observe
 from torchtomo.inversion.options import InvertOptions
@@ -20,6 +20,7 @@ from torchtomo.inversion.problem import Anchors, Problem, UserModel
 from torchtomo.inversion.sirt import ROUND, sirt
 from torchtomo.inversion.start import starting_slowness
 from torchtomo.tomogram import Tomogram
+from torchtomo.traveltime.operator import traveltimes
 
 
 def set_up(picks: Picks, options: InvertOptions) -> Problem:
@@ -133,6 +134,18 @@ def conclude(picks: Picks, fit: Fit, notices: list[str]) -> Tomogram:
 @torch.no_grad()
 def solve(picks: Picks, options: InvertOptions) -> Fit:
     return (sirt if options.method == "sirt" else gauss_newton)(set_up(picks, options))
+
+
+@torch.no_grad()
+def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]:
+    """Every row's time through a quick inversion, NaN outside its grid; and the picks' median miss of those times."""
+    with muted_warnings():
+        fit = rough_fit(set_up(picks, options))
+    problem, grid = fit.problem, fit.problem.grid
+    survey, time = problem.corrected(problem.split(fit.vector)).applied(picks.survey, 0.0)
+    inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
+    time[inside] += traveltimes(fit.slowness, grid, survey[inside], rays=options.rays)
+    return torch.where(inside, time, torch.nan), float(fit.residual.abs().median())
 
 
 def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:

@@ -16,7 +16,7 @@ from torchtomo.inversion.start import Profile, refraction_profile
 
 # A survey is 2-D if no sensor is farther from one vertical plane than this share of the survey's length.
 PLANE_TOLERANCE = 0.05
-USUAL_NODES = {2: 16_000, 3: 50_000}
+USUAL_NODES = {2: 9_000, 3: 50_000}
 MAX_NODES = 50_000_000
 BYTES_PER_NODE = 1500
 

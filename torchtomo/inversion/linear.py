@@ -9,6 +9,13 @@ from torch import Tensor
 CHECK_EVERY = 10
 
 
+@torch.enable_grad()
+def _pull(outputs: Tensor, inputs: Tensor, vectors: Tensor, *, create_graph: bool = False) -> Tensor:
+    # Passing `vectors` as grad_outputs would make torch import sympy, which takes longer than a small inversion.
+    total = outputs.flatten() @ vectors.flatten()
+    return torch.autograd.grad(total, inputs, retain_graph=True, create_graph=create_graph)[0]
+
+
 class Jacobian:
     """Products with the Jacobian of `function` : (batch, n) to (batch, m) at `point` : (n,), through autograd."""
 
@@ -18,18 +25,18 @@ class Jacobian:
             self._output = function(self._input)
             # Jᵀu is linear in u, so differentiating it once more gives Jv, and nothing is evaluated again.
             self._dual = torch.zeros_like(self._output, requires_grad=True)
-            (self._pulled,) = torch.autograd.grad(self._output, self._input, self._dual, create_graph=True)
+            self._pulled = _pull(self._output, self._input, self._dual, create_graph=True)
         self.value = self._output[0].detach()
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return torch.autograd.grad(self._pulled, self._dual, vectors, retain_graph=True)[0]
+        return _pull(self._pulled, self._dual, vectors)
 
     def transposed(self, vectors: Tensor) -> Tensor:
-        return torch.autograd.grad(self._output, self._input, vectors, retain_graph=True)[0]
+        return _pull(self._output, self._input, vectors)
 
 
 def conjugate_gradients(
-    operator: Callable[[Tensor], Tensor], target: Tensor, *, iterations: int, tolerance: float = 2e-3
+    operator: Callable[[Tensor], Tensor], target: Tensor, *, iterations: int, tolerance: float = 1e-2
 ) -> Tensor:
     """Solve `operator(x) = target` for a symmetric positive definite operator.
 

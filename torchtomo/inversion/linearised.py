@@ -44,7 +44,7 @@ class Linearised:
     roughness: Tensor | None = None  # (ndim, nodes): weights on the model's differences, for total variation
 
     def _common_part(self, present: Tensor, delays: Tensor) -> Tensor:
-        """A delay that all shots share would pass for slow topsoil, so their mean, less the wild ones, is held at zero."""
+        """A delay that all shots share would pass for slow topsoil, so their robust mean is held at zero."""
         weight = 1 / (1 + (present / (3 * present.abs().median() + 1e-30)) ** 2)
         return delays @ (weight / weight.sum())[:, None] * (3 * self.weight.norm())
 
@@ -61,7 +61,7 @@ class Linearised:
                 terms.append((differences(log_slowness, problem.grid.shape) * self.roughness).flatten(1))
         return terms
 
-    def _jacobian(self, deviation: Tensor, batch: int) -> Jacobian:
+    def jacobian(self, deviation: Tensor, batch: int) -> Jacobian:
         """With respect to the change in the unknowns, in units of `deviation`."""
 
         def outputs(change: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Linearised:
     def solve(self, deviations: Tensor, draw: Draw, *, damping: float = 0.0, probes: int = PROBES) -> Step:
         """The Gauss-Newton step under each prior in `deviations` : (priors, unknowns), all in one batch."""
         priors, picks = len(deviations), len(self.residual)
-        jacobian = self._jacobian(deviations.repeat_interleave(1 + probes, 0), priors * (1 + probes))
+        jacobian = self.jacobian(deviations.repeat_interleave(1 + probes, 0), priors * (1 + probes))
         # An unknown whose prior is zero must return to zero; the rest of the step then makes up for it.
         dropped = -self.vector * (deviations == 0)
         wanted = jacobian.value.new_zeros(priors, 1 + probes, len(jacobian.value))
@@ -98,7 +98,7 @@ class Linearised:
 
     def regress(self, pattern: Tensor, deviation: Tensor) -> tuple[float, float]:
         """How much of `pattern` : (picks,), s, the picks hold beside the model; and that amount's standard error."""
-        jacobian, picks = self._jacobian(deviation, 1), len(pattern)
+        jacobian, picks = self.jacobian(deviation, 1), len(pattern)
         wanted = torch.zeros_like(jacobian.value)[None]
         wanted[0, :picks] = pattern * self.weight
         absorbed = conjugate_gradients(
@@ -117,7 +117,7 @@ class Linearised:
         """
         problem = self.problem
         batch = max(1, min(samples, 4_000_000 // problem.grid.size))
-        jacobian = self._jacobian(deviation, batch)
+        jacobian = self.jacobian(deviation, batch)
         model = Jacobian(lambda v: problem.model.log_slowness(problem.split(v).model), self.vector, batch)
         rounds, totals = -(-samples // batch), self.vector.new_zeros(2, problem.grid.size)
         for _ in range(rounds):

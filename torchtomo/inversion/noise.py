@@ -27,8 +27,9 @@ class Noise:
 
     @classmethod
     def first_guess(cls, data: Observations, residual: Tensor, *, robust: bool) -> "Noise":
-        # A quality weighs the squared residual, as in Mackens' equation 1. Errors, where given, already hold it.
-        shape = data.error if data.error is not None else data.time.median() / data.quality.sqrt()
+        # A quality weighs the squared residual, as in Mackens' equation 1. The picker's errors already hold it.
+        shape = data.time.median().expand(len(data)) if data.error is None else data.error
+        shape = shape if data.automatic else shape / data.quality.sqrt()
         doubt = residual.new_ones(int(data.source.max()) + 1)
         return cls(data, shape, max(float(1.48 * (residual / shape).abs().median()), data.least_scale), robust, doubt)
 
@@ -38,7 +39,7 @@ class Noise:
         return (self.scale * self.shape).hypot(floor) * self.doubt[self.data.source]
 
     def _doubts(self, residual: Tensor) -> Tensor:
-        """A misplaced shot or a reversed spread spoils a whole gather, and the few picks that still fit do so by chance."""
+        """A misplaced shot or a reversed spread spoils a whole gather, and any pick that fits does so by chance."""
         source = self.data.source
         size, order = (residual.abs() / self.deviation * self.doubt[source]).sort()
         size, count = size[source[order].argsort(stable=True)], source.bincount()

@@ -26,8 +26,12 @@ class Observations:
     share: Tensor  # one over the number of picks that repeat this one's pair and time
     source: Tensor  # index among the distinct sources
     receiver: Tensor
-    # The picker reads each trace beside its neighbours, so they share its errors, and residuals cannot show those.
-    least_scale: float
+    automatic: bool  # whether the errors and qualities are the picker's
+
+    @property
+    def least_scale(self) -> float:
+        """The picker reads each trace beside its neighbours, so they share errors that residuals cannot show."""
+        return float(self.automatic)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -89,7 +93,7 @@ def observe(picks: Picks) -> Observations:
     quality = torch.where(quality.isnan(), quality.nanmedian().nan_to_num(1.0), quality)
     # A copied row is no new measurement.
     copy = distinct(torch.stack([source.double(), receiver.double(), time], -1))[1]
-    least_scale = float(error is not None and "period_s" in picks.columns)
+    automatic = error is not None and "period_s" in picks.columns
     share = 1 / copy.bincount()[copy]
     return Observations(
         rows,
@@ -100,5 +104,5 @@ def observe(picks: Picks) -> Observations:
         share.float(),
         source,
         receiver,
-        least_scale,
+        automatic,
     )

@@ -47,11 +47,10 @@ def relocated(fit: Fit) -> Fit:
             continue
         x, y, z = places[best].tolist()
         message += f", but fits at {x:.8g}, {y:.8g}, {z:.6g} m"
+        outcome = "so it was moved there" if problem.options.relocate else "and counts for little"
         if problem.options.relocate:
             moves[shot], doubt[shot], unknowns.sources[shot] = places[best] - stated[shot], 1, 0
-        warn(
-            f"{message}, {'so it was moved there' if problem.options.relocate else 'and counts for little'}; check the geometry"
-        )
+        warn(f"{message}, {outcome}; check the geometry")
     problem = replace(problem, moves=moves)
     fit = replace(fit, problem=problem, noise=replace(fit.noise, doubt=doubt), prior=replace(fit.prior, doubt=doubt))
     return fit.retraced(vector, fit.slowness)

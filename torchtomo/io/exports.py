@@ -16,7 +16,7 @@ def _maps(tomogram: Tomogram) -> dict[str, np.ndarray]:
 
 
 def _write_vtk(tomogram: Tomogram, path: Path) -> None:
-    """A legacy structured grid in map coordinates, so that crossing lines meet. It is binary because text has no NaN."""
+    """A legacy structured grid in map coordinates, so that crossing lines meet. Binary, as text has no NaN."""
     grid = tomogram.grid
     dimensions = " ".join(map(str, [*reversed(grid.shape), 1][:3]))
     with path.open("wb") as file:

@@ -143,6 +143,8 @@ def hole_positions(path: PathLike, depth: np.ndarray) -> np.ndarray:
     The log has rows of depth, inclination from the vertical and azimuth from +y; its first row gives the collar.
     """
     table = read_table(path)
+    if "z" not in table:
+        raise InputError(f"{table.path} has no column z for the collar's elevation; add it")
     collar = _point_columns(replace(table, rows=table.rows[:1]), "")[0]
     if "inclination" not in table:
         if len(table) > 1:

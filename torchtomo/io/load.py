@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtomo.core.corrections import with_corrections
 from torchtomo.core.gather import Gather
 from torchtomo.core.grid import Grid
 from torchtomo.core.ground import draped
@@ -85,6 +86,23 @@ class Records(Sequence[Gather]):
         return _labels([file.path for file in self.files])
 
     @property
+    def origins(self) -> list[list[tuple[str, int]]]:
+        """Each gather's files and traces."""
+        return [[(self.labels[k], trace) for k, trace in plan.members.tolist()] for plan in self._plans]
+
+    @property
+    def provenance(self) -> dict[str, object]:
+        """What it takes to open these records again."""
+        given = {name: value for name, value in vars(self.options).items() if value is not None}
+        options = {k: str(Path(v).absolute()) if isinstance(v, OsPathLike) else v for k, v in given.items()}
+        return {"records": [str(file.path.absolute()) for file in self.files], "options": options}
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """Each gather's traces and samples."""
+        return [(len(p.members), max(int(self.files[k].samples[i]) for k, i in p.members)) for p in self._plans]
+
+    @property
     def topography(self) -> Tensor | None:
         return None if self.options.topography is None else read_topography(self.options.topography).to(self.device)
 
@@ -109,7 +127,10 @@ class Records(Sequence[Gather]):
             return torch.from_numpy(np.array([getattr(self.files[k], name)[trace] for k, trace in members]))
 
         placed = {k: located(self.files[k]) for k in {k for k, _ in members}}
-        survey = Survey(header("source"), header("receiver")) if all(placed[k][i] for k, i in members) else None
+        receivers = header("receiver")
+        # Moveout needs only the receivers, and a passive record has no source to give.
+        is_placed = all(placed[k][i] for k, i in members) or bool(receivers.isfinite().all() and receivers.any())
+        survey = Survey(header("source").nan_to_num(), receivers) if is_placed else None
         traces = torch.from_numpy(read_gather(self.files, plan, self.options)).float()
         record = int(header("record")[0])
         origin = tuple((self.labels[k], trace) for k, trace in members)
@@ -179,11 +200,29 @@ def check_time_unit(time_unit: str | None) -> None:
         raise InputError(f"the time unit {time_unit!r} is unknown; give s, ms, us or ns")
 
 
-def read_picks(path: PathLike, *, time_unit: str | None = None) -> Picks:
-    """Read a table, a workbook, .sgt, SeisImager .vs or RAYINVR tx.in. `time_unit` serves where the file names none."""
+def corrections_path(picks: PathLike) -> Path:
+    """Where `torchtomo review` keeps its corrections to the picks table at this path."""
+    return Path(picks).with_suffix(".corrections.csv")
+
+
+def read_corrections(path: Path) -> Picks | None:
+    if not path.exists():
+        return None
+    table = read_pick_table(path)
+    keys: dict[str, Column] = {"file": table.text("file"), "trace": torch.from_numpy(table.integers("trace"))}
+    return table_picks(table, table_survey(table), None).with_columns(**keys)
+
+
+def read_picks(path: PathLike, *, time_unit: str | None = None, corrected: bool = True) -> Picks:
+    """Read a table, a workbook, .sgt, SeisImager .vs or RAYINVR tx.in. `time_unit` serves where the file names none.
+
+    Corrections that `torchtomo review` saved beside the file are applied, unless `corrected` is False.
+    """
     check_time_unit(time_unit)
     table = read_pick_table(path, time_unit)
-    return table_picks(table, table_survey(table), time_unit)
+    picks = table_picks(table, table_survey(table), time_unit)
+    reviewed = corrected and "trace" in picks.columns
+    return with_corrections(picks, read_corrections(corrections_path(path))) if reviewed else picks
 
 
 def picks_columns(picks: Picks) -> dict[str, list]:

@@ -11,6 +11,8 @@ from torchtomo.io.text import Numbers, is_spreadsheet, read_lines
 from torchtomo.paths import PathLike, existing_file, staged_file
 
 _Rows = list[tuple[int, list[str]]]
+# Our own 3-D files say so, since level ground would otherwise look like a padded section.
+_ON_THE_MAP = "# x and y are map coordinates"
 
 
 def read_pick_table(path: PathLike, time_unit: str | None = None) -> Table:
@@ -69,19 +71,19 @@ def _read_sgt(path: Path, lines: list[str], rows: _Rows, time_unit: str) -> Tabl
     if len(names) < len(picks[0][1]) or not {"s", "g"} <= set(names):
         raise InputError(f"{path}, line {picks[0][0]}: unknown pick columns; name them in a line such as '# s g t'")
 
-    def varies(axis: str) -> bool:
-        return any(numbers.parse(words[axes.index(axis)], f"{path}, line {n}") != 0 for n, words in sensors)
+    def column(axis: str) -> np.ndarray:
+        return np.array([numbers.parse(words[axes.index(axis)], f"{path}, line {n}") for n, words in sensors])
 
     # pyGIMLi keeps a section's elevation in y, and pads it with a z of zeros.
     kept = {axis: axis for axis in "xyz" if axis in axes}
     if "y" in kept and "z" not in kept:
         kept["z"] = kept.pop("y")
-    elif "y" in kept and not varies("z") and varies("y"):
-        along = [numbers.parse(words[axes.index("x")], f"{path}, line {n}") for n, words in sensors]
-        if len(set(along)) > 0.75 * len(along) or len(set(along)) <= 3:
-            warn(
-                f"{path}: z is all zero, so y was read as elevation, as pyGIMLi writes it; use CSV for a flat 3-D survey"
-            )
+    elif "y" in kept and not column("z").any() and _ON_THE_MAP not in lines[rows[0][0] - 1]:
+        order = np.lexsort((column("y"), column("x")))
+        run, rise = np.diff(column("x")[order]), np.abs(np.diff(column("y")[order]))
+        is_profile, is_holes = (rise <= 3 * run).mean() > 0.9, (run > 0).sum() <= 2
+        if rise.any() and (is_profile or is_holes):
+            warn(f"{path}: z is all zero, so y was read as elevation, as pyGIMLi means it; use CSV if y is on the map")
             kept["z"] = kept.pop("y")
 
     def position(word: str, line: int) -> list[str]:
@@ -114,7 +116,8 @@ def _read_vs(path: Path, rows: _Rows) -> Table:
             raise InputError(f"{path}, line {line}: {words[1]!r} is not a count; export the file again")
         return int(words[1])
 
-    body, at = [], 2
+    body: _Rows = []
+    at = 2
     for _ in range(count(1)):
         shot, picks = triple(at)[1][0], count(at)
         if not picks:
@@ -129,7 +132,8 @@ def _read_vs(path: Path, rows: _Rows) -> Table:
 
 def _read_tx(path: Path, lines: list[str]) -> Table:
     """Kilometres and seconds in fields of ten characters. Phase 0 opens a shot, and -1 ends the file."""
-    body, shot = [], ""
+    body: _Rows = []
+    shot = ""
     for line, text in enumerate(lines, 1):
         if not (words := text.split()):
             continue
@@ -152,6 +156,6 @@ def write_sgt(path: PathLike, sources: np.ndarray, receivers: np.ndarray, column
     sensors, index = np.unique(np.concatenate([sources, receivers]), axis=0, return_inverse=True)
     picks = np.column_stack([*(index.reshape(2, -1) + 1), *columns.values()])
     with staged_file(path) as scratch, scratch.open("w") as file:
-        axes = " ".join("xyz"[: sensors.shape[1]])
-        np.savetxt(file, sensors, "%.14g", header=f"{len(sensors)}\n# {axes}", comments="")
+        axes, note = ("x y z", _ON_THE_MAP) if sensors.shape[1] == 3 else ("x y", "# sensors")
+        np.savetxt(file, sensors, "%.14g", header=f"{len(sensors)} {note}\n# {axes}", comments="")
         np.savetxt(file, picks, "%.14g", header=f"{len(picks)}\n# s g {' '.join(columns)}", comments="")

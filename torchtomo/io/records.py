@@ -99,7 +99,7 @@ def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[Rec
     doubts = {doubt: (file, topic) for file in reversed(files) for topic, doubt in file.doubts.items()}
     for doubt, (file, topic) in doubts.items():
         if settled[topic] is None:
-            warn(f"{file.path}: {doubt}; {_OVERRIDES[topic]} overrides that")
+            warn(f"{file.path.name}: {doubt}; {_OVERRIDES[topic]} overrides that")
 
     for k, file in enumerate(files):
         if "geometry" in file.faults:

@@ -3,6 +3,7 @@
 import re
 import struct
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,7 @@ def _descriptors(path: Path) -> tuple[str, list[_Trace]]:
             keywords = shared | _keywords(file.read(header_size - 32), order, terminator)
             traces.append(_Trace(pointer + header_size, length, samples, code, keywords))
     spans = sorted((pointer, trace.start + trace.size) for pointer, trace in zip(pointers, traces, strict=True))
-    if any(end > following for (_, end), (following, _) in zip(spans, spans[1:], strict=False)):
+    if any(end > following for (_, end), (following, _) in pairwise(spans)):
         raise _damaged(path, "two traces overlap")
     return order, traces
 

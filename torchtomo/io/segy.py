@@ -131,8 +131,8 @@ def write_segy(
     shared = {Field.SourceGroupScalar: -1000, Field.ElevationScalar: -1000, Field.TraceIdentificationCode: 1}
     shared |= {Field.TRACE_SAMPLE_INTERVAL: microseconds, Field.TRACE_SAMPLE_COUNT: traces.shape[1]}
     shared |= {Field.DelayRecordingTime: round(start * 1e3)}
-    places = (Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation)
-    places += (Field.GroupX, Field.GroupY, Field.ReceiverGroupElevation)
+    places = [Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation]
+    places += [Field.GroupX, Field.GroupY, Field.ReceiverGroupElevation]
     with segyio.create(path, spec) as file:
         file.bin.update(hdt=microseconds, dto=microseconds, mfeet=1)
         file.trace = traces.astype(np.float32)

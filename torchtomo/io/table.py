@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchtomo.errors import InputError
-from torchtomo.io.text import Numbers, is_spreadsheet, read_lines, read_sheets
+from torchtomo.errors import InputError, warn
+from torchtomo.io.text import BLANKS, Numbers, is_spreadsheet, read_lines, read_sheets
 from torchtomo.io.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
 from torchtomo.paths import PathLike, existing_file, staged_file
 
@@ -167,6 +167,13 @@ def _is_numeric(cells: Sequence[str]) -> bool:
     return bool(filled) and all(re.fullmatch(r"[-+]?[0-9.]*,?[0-9.]+([eE][-+]?[0-9]+)?", cell) for cell in filled)
 
 
+def _is_data(cells: Sequence[str]) -> bool:
+    """Numbers, perhaps with a spoiled one: that must be reported, not passed over as a title."""
+    words = [cell.strip() for cell in cells if cell.strip() and not _is_numeric([cell])]
+    spoiled = all(word.lower() in BLANKS or re.search(r"\d|^#.*[!?]$|^.?inf", word.lower()) for word in words)
+    return len(words) < sum(map(bool, map(str.strip, cells))) and len(words) <= 1 and spoiled
+
+
 def _find_rows(path: Path, unheaded: Mapping[int, Sequence[str]]) -> tuple[list[str], list[tuple[int, list[str]]], str]:
     """The headings, the rows below them, and the delimiter."""
     if is_spreadsheet(path):
@@ -193,7 +200,7 @@ def _find_rows(path: Path, unheaded: Mapping[int, Sequence[str]]) -> tuple[list[
         return [_clean(cell) for cell in cells], below(source, line), source
     # Spaces come before commas here, so that "1,5 2,5" is two numbers.
     for source, rows in sorted(tops, key=lambda pair: pair[0] == ","):
-        numeric = [(line, cells) for line, cells in rows if _is_numeric(cells)]
+        numeric = [(line, cells) for line, cells in rows if _is_data(cells)]
         if numeric and (width := sum(map(bool, map(str.strip, numeric[0][1])))) in unheaded:
             above = [cells for line, cells in rows if line < numeric[0][0] and any(cells)]
             if above and len(above[-1]) == width and _heading_score(above[-1]):
@@ -215,6 +222,9 @@ def read_table(path: PathLike, *, unheaded: Mapping[int, Sequence[str]] | None =
     for line, raw in body:
         cells = [_clean(cell) for cell in raw]
         if not any(cells) or cells[:width] == headings:
+            continue
+        if any(re.fullmatch(r"(grand |sub)?(totals?|sum|mean|average):?", cell, re.IGNORECASE) for cell in cells[:1]):
+            warn(f"{path}, line {line}: the row {cells[0]!r} is a summary, and was left out")
             continue
         if delimiter.isdigit():
             cells = (cells + [""] * width)[:width]

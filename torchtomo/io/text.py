@@ -17,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{mark} '][0-9]{{3}})+") for mark in ".,"}
 
@@ -75,7 +75,7 @@ class Numbers:
         self.shown = {"."}
         self.has_commas = any("," in cell and (_respell(cell, ",") or _respell(cell, ".")) for cell in marked)
         if self.has_commas:
-            pairs = (".,", ",.")
+            pairs = ((".", ","), (",", "."))
             self.shown = {a for a, b in pairs if any(_respell(cell, a) and not _respell(cell, b) for cell in marked)}
             if comma_separated and not self.shown:
                 self.shown = {".", ","}
@@ -93,11 +93,11 @@ class Numbers:
         plain = self.spell(cell)
         if plain is not None and abs(value := float(plain)) < 1e30:
             return value
-        if cell.lower() in _BLANKS:
+        if cell.lower() in BLANKS:
             return float("nan")
         if plain is None and (_respell(cell, ".") or _respell(cell, ",")):
             raise InputError(
                 f"{place}: {cell!r} may hold a decimal mark or a thousands separator; "
                 "save the file with one decimal mark throughout and no separators"
             )
-        raise InputError(f"{place}: {cell!r} is not a usable number; correct it or leave the cell empty")
+        raise InputError(f"{place}: {cell!r} is not a usable number; correct it, or delete the row")

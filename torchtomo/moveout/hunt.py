@@ -102,7 +102,7 @@ class Hunt:
         return good and inliers > found.parameters and bool(found.time.isfinite().all())
 
     def peaks_to_regrow(self, found: Curve) -> Peaks | None:
-        """Where an event meets an earlier one, that one may have taken part of it: its inliers, among all candidates."""
+        """An earlier event that this one meets may have taken part of it; gives its inliers among all candidates."""
         if all((found.time - other.time).abs().min() > 1.5 * self.period for other in self.curves):
             return None
         own = found.measured[None, :, None]
@@ -116,7 +116,7 @@ class Hunt:
         # What follows an event so closely, all the way across, is one of its lobes.
         if all((found.time - other.time).abs().quantile(0.8) > LOBES * self.period for other in self.curves):
             self.curves.append(replace(found, source=self.source))
-        # A curve may have turned from one event onto another where they cross. Once both are found, it has nothing of its own.
+        # A curve may have turned from one event onto another that crosses it; once both are found, it adds nothing.
         while len(self.curves) > 2:
             times = torch.stack([curve.time for curve in self.curves])
             shared = ((times[:, None] - times).abs() < 0.4 * self.period).sum(1) > 1

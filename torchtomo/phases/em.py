@@ -62,7 +62,7 @@ def model_times(model: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def jacobians(models: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Times and existence, (models, phases, offsets), and the times' derivatives, (models, phases, offsets, 2 N + 1)."""
+    """Times and existence, (models, phases, offsets), and the times' derivatives along one more axis."""
 
     def times(model: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         time, exists = model_times(model, offset)

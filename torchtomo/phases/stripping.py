@@ -76,7 +76,7 @@ class _Scanner:
         return torch.cat([beam.slowness[:, None].expand(-1, trial.shape[1], -1), trial[..., None]], -1)[:, :, None]
 
     def with_thickness(self, above: Tensor, slowness: Tensor, count: int) -> Tensor:
-        """Trial thicknesses below `above` : (beam, layers), by their two-way time: (beam, rows, columns, layers + 1)."""
+        """Trial thicknesses below `above`, by their two-way time: (beam, rows, columns, layers + 1)."""
         if self.known is not None:
             trial = self.known[above.shape[1]].float().expand(len(above), 1, 1, 1)
         else:

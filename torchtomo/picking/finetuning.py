@@ -43,9 +43,9 @@ def labels_for(gather: Gather, picks: Picks) -> Tensor:
     if {"file", "trace"} <= set(picks.columns) and gather.origin:
         names = [str(name).replace("\\", "/") for name in picks.columns["file"]]
         given = dict(zip(zip(names, picks.numbers("trace").tolist(), strict=True), picks.time.tolist(), strict=True))
-        for row, (file, trace) in enumerate(gather.origin):
+        for index, (file, trace) in enumerate(gather.origin):
             spelling = next((n for n in set(names) if f"/{n}".endswith(f"/{file}")), file)
-            times[row] = given.get((spelling, trace), torch.nan)
+            times[index] = given.get((spelling, trace), torch.nan)
     elif gather.survey is not None:
         theirs = torch.cat([picks.survey.sources, picks.survey.receivers], -1).to(times.device)
         gap, row = nearest(torch.cat([gather.survey.sources, gather.survey.receivers], -1), theirs)

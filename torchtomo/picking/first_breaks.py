@@ -1,16 +1,16 @@
 """From gathers to picks: candidates for every trace, then a choice among them."""
 
-import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtomo.core.gather import Gather, as_gathers
 from torchtomo.core.picks import Column, Picks
 from torchtomo.core.survey import Survey
 from torchtomo.errors import warn
+from torchtomo.picking.blocks import by_blocks
 from torchtomo.picking.consistency import moveout_times
 from torchtomo.picking.features import Candidates, find_candidates
 from torchtomo.picking.inference import Onsets, first_arrival_period, onset_probabilities
@@ -18,11 +18,7 @@ from torchtomo.picking.panels import FAULTS, PickOptions, conditioned
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight
 from torchtomo.picking.uncertainty import REJECT_BELOW, Calibration, error_terms, tau, tau_with_absence
-from torchtomo.progress import progress
 
-# Gathers are read and picked in blocks of about this many samples, so memory does not grow with the survey.
-BLOCK_SAMPLES = 8_000_000
-BLOCK_TRACES = 4096
 REASONS = (*FAULTS, "no arrival", "ambiguous: normalized_qf is below 0.5")
 _NO_ARRIVAL, _AMBIGUOUS = len(FAULTS), len(FAULTS) + 1
 
@@ -111,26 +107,6 @@ def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOption
     return first_arrival_period(picker.network_on(sample[0].traces.device), sample, options)
 
 
-def blocks(gathers: Sequence[Gather], options: PickOptions, label: str) -> Iterator[tuple[list[Gather], Tensor]]:
-    """Conditioned gathers, a block at a time, with their traces' faults."""
-    block: list[Gather] = []
-    faults = []
-    for index in progress(range(len(gathers)), label):
-        gather, fault = conditioned(gathers[index], options)
-        block.append(gather)
-        faults.append(fault)
-        is_full = sum(map(len, block)) >= BLOCK_TRACES or sum(g.traces.numel() for g in block) >= BLOCK_SAMPLES
-        if is_full or index == len(gathers) - 1:
-            yield block, torch.cat(faults)
-            block, faults = [], []
-
-
-def block_survey(block: Sequence[Gather]) -> tuple[Survey, list[tuple[str, int]]]:
-    """Positions and origins of a block's traces; a gather without geometry has every position at zero."""
-    placed = [gather.placed for gather in block]
-    return Survey.join([survey for survey, _ in placed]), [pair for _, origin in placed for pair in origin]
-
-
 def candidates_of(onsets: Onsets) -> Candidates:
     return find_candidates(onsets.traces, onsets.density, onsets.arrival, onsets.clock.start, onsets.clock.step)
 
@@ -140,17 +116,15 @@ def first_breaks(
 ) -> FirstBreaks:
     gathers, options, picker = as_gathers(gathers), options or PickOptions(), picker or Picker.load()
     period = survey_period(gathers, picker, options)
-    parts, faults, surveys, origin = [], [], [], []
-    for block, fault in blocks(gathers, options, "picking"):
-        parts.append(vars(candidates_of(onset_probabilities(picker.network_on(fault.device), block, period, options))))
-        survey, names = block_survey(block)
-        faults.append(fault)
-        surveys.append(survey)
-        origin += names
-    candidates = Candidates(**{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
-    survey = Survey.join(surveys)
+
+    def candidates_in(block: list[Gather]) -> list[Tensor]:
+        network = picker.network_on(block[0].traces.device)
+        return list(vars(candidates_of(onset_probabilities(network, block, period, options))).values())
+
+    survey, origin, fault, parts = by_blocks(candidates_in, gathers, options, "picking")
+    candidates = Candidates(*map(torch.cat, parts))
     moveout = Prior(moveout_times(candidates, survey, period), 0.2 * period) if options.moveout else None
-    return FirstBreaks(survey, origin, candidates, torch.cat(faults), period, picker.calibration, moveout)
+    return FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
 
 
 def warn_of_empty_shots(picks: Picks) -> None:

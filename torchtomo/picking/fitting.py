@@ -8,10 +8,12 @@ from typing import Protocol
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.parallel import DistributedDataParallel
 
+from torchtomo.core import ranks
 from torchtomo.errors import InputError
 from torchtomo.paths import staged_file
 from torchtomo.picking.examples import Example
@@ -33,6 +35,7 @@ class Schedule:
     steps: int
     learning_rate: float = 4e-3
     report_every: int = 250
+    batches: int = 1  # in each step, shared among the ranks
 
     def rate(self, step: int) -> float:
         """A short ramp up, a plateau, and a long ramp down to zero."""
@@ -63,7 +66,9 @@ def _save_checkpoint(path: Path, network: nn.Module, optimiser: torch.optim.Opti
     for index, state in optimiser.state_dict()["state"].items():
         tensors |= {f"optimiser.{index}.{name}": value for name, value in state.items()}
     with staged_file(path) as scratch:
-        save_file({k: v.cpu().contiguous() for k, v in tensors.items()}, scratch, {"checkpoint": json.dumps(notes)})
+        scratch.write_bytes(
+            save({k: v.cpu().contiguous() for k, v in tensors.items()}, {"checkpoint": json.dumps(notes)})
+        )
 
 
 def _load_checkpoint(path: Path, network: nn.Module, optimiser: torch.optim.Optimizer, run: dict) -> list[LogRow]:
@@ -103,32 +108,36 @@ def fit(
 ) -> list[LogRow]:
     """Train `network` in place, on the device that it and the examples share, and return the loss log.
 
-    Step n always takes batch n, so a resumed run ends exactly where an unbroken one would.
+    Each step always takes the same batches, so a resumed run ends exactly where an unbroken one would.
     """
     device = next(network.parameters()).device
     optimiser = torch.optim.AdamW(network.parameters(), betas=(0.9, 0.98), weight_decay=0.03, fused=True)
     mixed = device.type == "cuda" and torch.cuda.is_bf16_supported()
-    run = {"steps": schedule.steps, "learning_rate": schedule.learning_rate, "seed": seed}
+    run = {"steps": schedule.steps, "learning_rate": schedule.learning_rate, "batches": schedule.batches, "seed": seed}
     log = _load_checkpoint(checkpoint, network, optimiser, run) if checkpoint and resume else []
     held_out = [validation[index] for index in range(len(validation))]
-    losses = []
+    if schedule.batches % ranks.size():
+        raise InputError(f"--batches {schedule.batches} cannot be shared among {ranks.size()} ranks; give a multiple")
+    trained = DistributedDataParallel(network) if ranks.size() > 1 else network
+    losses, own = [], ranks.own(schedule.batches)
     for step in progress(range(int(log[-1]["step"]) if log else 0, schedule.steps), "training"):
         optimiser.param_groups[0]["lr"] = schedule.rate(step)
-        example = training[step % len(training)]
-        with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
-            value = loss(network.train()(example.panel), example)
         optimiser.zero_grad()
-        value.backward()
+        for batch in own:
+            example = training[(step * schedule.batches + batch) % len(training)]
+            with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
+                value = loss(trained.train()(example.panel), example)
+            (value / len(own)).backward()
+            losses.append(value.detach())
         nn.utils.clip_grad_norm_(network.parameters(), 2.0)
         optimiser.step()
-        losses.append(value.detach())
         if (step + 1) % schedule.report_every == 0 or step + 1 == schedule.steps:
             training_loss, validation_loss = float(torch.stack(losses).mean()), _validation_loss(network, held_out)
             log.append({"step": step + 1, "training_loss": training_loss, "validation_loss": validation_loss})
             losses.clear()
-            if checkpoint:
+            if checkpoint and ranks.rank() == 0:
                 _save_checkpoint(checkpoint, network, optimiser, {"run": run, "log": log})
-            if on_report:
+            if on_report and ranks.rank() == 0:
                 on_report(log)
     network.eval()
     return log

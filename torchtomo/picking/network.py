@@ -1,5 +1,6 @@
 """The network that scores every sample of a gather as the onset of the first arrival."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -104,7 +105,7 @@ class OnsetNetwork(nn.Module):
         self.down = nn.ModuleList(_Block(w, 5 if level == 0 else 3, max(level, 1)) for level, w in enumerate(widths))
         self.recall = nn.Conv2d(3 * widths[-1], widths[-1], 1)
         self.bottom = _Block(widths[-1], 3, 2)
-        self.double_up = nn.ModuleList(nn.Conv2d(b, 2 * a, 1) for a, b in zip(widths, widths[1:], strict=False))
+        self.double_up = nn.ModuleList(nn.Conv2d(b, 2 * a, 1) for a, b in pairwise(widths))
         self.up = nn.ModuleList(_Block(w, 3, 1) for w in widths[:-1])
         self.onset = nn.Conv2d(widths[0], 2, (1, 5), padding=(0, 2))
         self.arrival = nn.Sequential(nn.Linear(2 * widths[1] + widths[0], 32), nn.ReLU(), nn.Linear(32, 1))

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from torchtomo.core import ranks
 from torchtomo.core.gather import Gather
 from torchtomo.core.survey import Survey
 from torchtomo.paths import PathLike
@@ -85,6 +86,7 @@ def train(
     *,
     network: nn.Module | None = None,
     examples: Callable[..., Examples] = SyntheticGathers,
+    batches: int | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
     checkpoint: PathLike | None = None,
@@ -94,6 +96,7 @@ def train(
     """Train and calibrate a picker. The defaults are those of the shipped one.
 
     `network` is trained in place. `examples` is called like `SyntheticGathers`, once for each split.
+    Each step takes `batches` batches: by default one for each rank.
     """
     if network is None:
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
@@ -101,14 +104,16 @@ def train(
             network = OnsetNetwork()
     network = network.to(device)
 
-    def split(name: str, batches: int) -> Examples:
-        return examples(min(batches, max(steps, 2)), split=name, seed=seed, device=device)
+    schedule = Schedule(steps, batches=batches or ranks.size())
+
+    def split(name: str, count: int) -> Examples:
+        return examples(min(count, max(steps * schedule.batches, 2)), split=name, seed=seed, device=device)
 
     log = fit(
         network,
-        split("training", steps),
+        split("training", steps * schedule.batches),
         split("validation", 24),
-        Schedule(steps),
+        schedule,
         checkpoint=None if checkpoint is None else Path(checkpoint),
         resume=resume,
         seed=seed,

@@ -1,6 +1,7 @@
 """The figures of a tomogram's report."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torchtomo.core.gather import Gather
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import distinct, nearest
 from torchtomo.drawing.gathers import draw_wiggles
-from torchtomo.drawing.maps import WIDTH, draw_maps
+from torchtomo.drawing.maps import WIDTH, draw_maps, set_margins
 from torchtomo.drawing.units import time_unit
 from torchtomo.tomogram import Tomogram
 from torchtomo.traveltime.operator import ray_paths
@@ -34,7 +35,7 @@ def _used(tomogram: Tomogram) -> Picks:
 
 
 def maps(tomogram: Tomogram, names: Sequence[str]) -> Figure:
-    return draw_maps(new_figure(4), tomogram.to_xarray(), names, *tomogram.sensors())
+    return draw_maps(Figure(), tomogram.to_xarray(), names, *tomogram.sensors())
 
 
 def rays(tomogram: Tomogram) -> Figure:
@@ -53,7 +54,8 @@ def rays(tomogram: Tomogram) -> Figure:
 
 
 def traveltime_curves(tomogram: Tomogram) -> Figure:
-    picks, figure = _used(tomogram), new_figure(4.2)
+    picks, figure = _used(tomogram), Figure((WIDTH, 4.2))
+    set_margins(figure)
     factor, unit = time_unit(float(picks.time.max()))
     receivers = array(tomogram.grid.coordinates(picks.survey.receivers))
     in_hole = np.ptp(receivers[:, -1]) > np.ptp(receivers[:, 0])
@@ -74,12 +76,13 @@ def traveltime_curves(tomogram: Tomogram) -> Figure:
     axes.plot(place[flagged], observed[flagged], "kx", ms=5, label="outlier")
     axes.set(xlabel=label, ylabel=f"time ({unit})", title=f"{len(shots)} of {source.max() + 1} shots")
     axes.ticklabel_format(useOffset=False)
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(loc="upper right", ncols=3, frameon=False)
     return figure
 
 
 def residuals(tomogram: Tomogram) -> Figure:
-    picks, figure = _used(tomogram), new_figure(7)
+    picks, figure = _used(tomogram), Figure((WIDTH, 7))
+    set_margins(figure, 2, 3, top=0.15)
     factor, unit = time_unit(float(picks.time.max()))
     residual, label = factor * array(picks.numbers("residual_s")), f"residual ({unit})"
     limit = max(float(np.quantile(np.abs(residual), 0.98)), 1e-9)
@@ -90,11 +93,11 @@ def residuals(tomogram: Tomogram) -> Figure:
     matrix = np.full((row.max() + 1, column.max() + 1), np.nan)
     matrix[row, column] = residual
     extent = (-0.5, receiver.max() + 0.5, -0.5, source.max() + 0.5)
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
     image = axes["m"].imshow(matrix, origin="lower", aspect="auto", extent=extent, **style)
     axes["m"].set(xlabel="receiver, in order of x, y, z", ylabel="source, in order of x, y, z", facecolor="0.8")
     axes["m"].locator_params(integer=True)
-    figure.colorbar(image, ax=axes["m"], label=label, extend="both")
+    figure.colorbar(image, ax=axes["m"], fraction=0.07, pad=0.02, label=label, extend="both")
     axes["d"].plot(array(picks.survey.offset), residual.clip(-3 * limit, 3 * limit), ".", ms=2)
     axes["d"].axhline(0, color="k", lw=0.6)
     axes["d"].set(xlabel="distance from the source (m)", ylabel=label)
@@ -109,7 +112,8 @@ def residuals(tomogram: Tomogram) -> Figure:
 def sample_gathers(tomogram: Tomogram, gathers: Sequence[Gather]) -> Figure:
     """Three gathers from across the survey, around their first breaks."""
     chosen = sorted({len(gathers) // 6, len(gathers) // 2, 5 * len(gathers) // 6})
-    figure, picks = new_figure(3.6 * len(chosen)), tomogram.picks
+    figure, picks = Figure((WIDTH, 3.6 * len(chosen))), tomogram.picks
+    set_margins(figure, len(chosen), top=0.6)
     factor, unit = time_unit(float(picks.time[picks.usable].max()))
     period = float(picks.numbers("period_s")[0]) if "period_s" in picks.columns else float(picks.time.nanmedian()) / 4
     for axes, index in zip(figure.subplots(len(chosen), squeeze=False).flat, chosen, strict=True):
@@ -137,7 +141,7 @@ def sample_gathers(tomogram: Tomogram, gathers: Sequence[Gather]) -> Figure:
         name = f"{gather.origin[0][0]}: " if gather.origin else ""
         axes.set_title(f"{name}source at x = {x:.8g} m, z = {z:.6g} m", fontsize=10, parse_math=False)
         axes.set_ylabel(f"time ({unit})")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
     return figure
 
 

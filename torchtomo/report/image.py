@@ -25,7 +25,7 @@ def plot_volume(image: Image, figure: Figure | None = None) -> Figure:
     total, places = coverage.sum(0).cumsum(), array(grid.map_points())
     speeds = array(1 / (volume.background.flatten()[None] * (1 + volume.change[:, None]))).reshape(-1, *coverage.shape)
     density, chosen = array(volume.density).reshape(speeds.shape), array(tomogram.velocity).reshape(coverage.shape)
-    axis = np.linspace(*np.nanquantile(chosen[coverage > 0], [0, 1]) * [0.88, 1.12], 200)
+    axis = np.linspace(0.88 * np.nanmin(chosen[coverage > 0]), 1.12 * np.nanmax(chosen[coverage > 0]), 200)
     panels = figure.subplots(1, 3, sharey=True)
     for axes, share in zip(panels, (0.2, 0.5, 0.8), strict=True):
         column = int(np.searchsorted(total, share * total[-1]))
@@ -54,7 +54,7 @@ def write_image(
     text = (
         "The back-projected probabilities, with the tomogram in red. Where they are broad or split, the rays disagree."
     )
-    with result_folder(folder, stored_summary(image.tomogram), inputs) as scratch:
+    with result_folder(folder, stored_summary(image.tomogram, gathers), inputs) as scratch:
         write_model(image.tomogram, scratch)
         if volume:
             write_volume(image, scratch)

@@ -23,7 +23,7 @@ class Section:
 def save_figure(figure: Figure, path: Path) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, dpi=120, format="png", pil_kwargs={"compress_level": 3})
+        figure.savefig(path, dpi=110, format="png", pil_kwargs={"compress_level": 3})
 
 
 def _shown(value: object) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ def plot_classes(result: Phases, figure: Figure | None = None) -> Figure:
         if layer is not None:
             axes.plot(array(along), curves[k], "-" if phase == "reflection" else "--", color=colour, lw=0.8)
         if (rows := best == k).any():
-            style = {
+            style: dict[str, Any] = {
                 "color": colour,
                 "ms": 4.5,
                 "mfc": colour if phase == "reflection" else "w",
@@ -54,10 +55,11 @@ def plot_classes(result: Phases, figure: Figure | None = None) -> Figure:
 
 
 def plot_memberships(result: Phases, offset: float | None = None, figure: Figure | None = None) -> Figure:
-    """Of the picks nearest to `offset`, m, or to the longest."""
+    """Of the picks nearest to `offset`, m, or at the longest of the offsets that have most."""
     figure, usable = figure or new_figure(4), array(result.picks.usable)
     distance, time = array(horizontal_offset(result.picks))[usable], array(result.picks.time)[usable]
-    nearest = distance[np.abs(distance - (distance.max() if offset is None else offset)).argmin()]
+    offsets, counts = np.unique(distance, return_counts=True)
+    nearest = offsets[counts == counts.max()][-1] if offset is None else offsets[np.abs(offsets - offset).argmin()]
     rows = np.flatnonzero(distance == nearest)[:25]
     rows, axes, (factor, unit) = rows[np.argsort(time[rows])], figure.subplots(), time_unit(time.max())
     image = axes.imshow(array(result.memberships)[usable][rows].T, cmap="Blues", vmin=0, vmax=1, aspect="auto")

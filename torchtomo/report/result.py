@@ -86,6 +86,6 @@ def write_result(
 
     With the `gathers` that were picked, the report shows some. `inputs` are files that must not be overwritten.
     """
-    with result_folder(folder, stored_summary(tomogram), inputs) as scratch:
+    with result_folder(folder, stored_summary(tomogram, gathers), inputs) as scratch:
         write_model(tomogram, scratch)
         write_report(tomogram, scratch, Path(folder).resolve().name, gathers)

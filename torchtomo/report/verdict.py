@@ -27,6 +27,8 @@ def _picks(tomogram: Tomogram) -> str:
     reasons = Counter(str(reason).split(":")[0] for reason in picks.columns.get("reason", ()) if reason)
     text = f"Of {counts['total']:,} traces, {rejected:,} ({rejected / counts['total']:.1%}) were rejected"
     text += f": {', '.join(f'{n} {reason}' for reason, n in reasons.most_common())}." if reasons else "."
+    if "corrected" in picks.columns:
+        text += f" {int(picks.numbers('corrected').sum()):,} were corrected in review."
     text += f" The model rests on {counts['used']:,} times"
     outliers = tomogram.summary["fit"]["outliers"]
     return text + (f"; {outliers:,} of them are flagged as outliers and count for little." if outliers else ".")

@@ -24,7 +24,7 @@ from torchtomo.errors import InputError
 Backend = Literal["auto", "torch", "numba"]
 UNREACHED = 1e6
 MAX_ROUNDS = 30
-# Sweeping stops after a round that lowers no node by more than this share.
+# Sweeping stops once no direction lowers any node by more than this share.
 TOLERANCE = 1e-3
 AIR_SLOWDOWN = 20.0
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
@@ -38,7 +38,7 @@ def use_numba(backend: Backend, device: torch.device) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tensor]]:
+def sweep_planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tensor]]:
     """For each sweep direction, the diagonal planes in order, as flat indices into the padded grid.
 
     No node of a plane is the neighbour of another, so a whole plane is updated in one step.
@@ -54,8 +54,8 @@ def _planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tensor]]:
     return sweeps
 
 
-def update_plane(tau: Tensor, plane: Tensor, steps: Tensor, terms: Tensor) -> None:
-    """Lower τ : (nodes, sources) at the nodes `plane`. `terms` is from `_node_terms`, and `steps` leads to neighbours."""
+def _update_plane(tau: Tensor, plane: Tensor, steps: Tensor, terms: Tensor) -> None:
+    """Lower τ : (nodes, sources) at the nodes `plane`. `steps` leads from a node to its neighbours."""
     ndim = len(steps) // 2
     slowness2, reach, slope = terms.index_select(1, plane).split([1, ndim, ndim])
     before, after = tau.index_select(0, (plane + steps).flatten()).view(2, ndim, len(plane), -1)
@@ -74,7 +74,13 @@ def update_plane(tau: Tensor, plane: Tensor, steps: Tensor, terms: Tensor) -> No
     tau.index_copy_(0, plane, torch.minimum(tau.index_select(0, plane), lowest + (first + root) / total))
 
 
-def _node_terms(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
+def sweep_once(tau: Tensor, planes: list[Tensor], steps: Tensor, terms: Tensor) -> None:
+    """One direction. Its shapes are fixed and it never waits for the device, so it can be compiled or captured."""
+    for plane in planes:
+        _update_plane(tau, plane, steps, terms)
+
+
+def node_terms(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
     """s², r / h and ∂r at each padded node for each source: (1 + 2 ndim, nodes, sources)."""
     spacing = sources.new_tensor(grid.spacing)[:, None, None]
     index = torch.meshgrid(*(torch.arange(-1, n + 1, device=sources.device) for n in grid.shape), indexing="ij")
@@ -95,13 +101,13 @@ def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor
     padded = functional.pad(tau, (1, 1) * grid.ndim, value=UNREACHED)
     tau = padded.flatten(1).T.contiguous()
     strides = torch.tensor(padded.stride()[1:], device=tau.device)
-    steps, terms = torch.cat([-strides, strides])[:, None], _node_terms(slowness, grid, sources)
-    for _ in range(MAX_ROUNDS):
+    steps, terms = torch.cat([-strides, strides])[:, None], node_terms(slowness, grid, sources)
+    directions, quiet = sweep_planes(grid.shape, tau.device), 0
+    for planes in directions * MAX_ROUNDS:
         earlier = tau.clone()
-        for planes in _planes(grid.shape, tau.device):
-            for plane in planes:
-                update_plane(tau, plane, steps, terms)
-        if (earlier / tau).max() < 1 + TOLERANCE:
+        sweep_once(tau, planes, steps, terms)
+        quiet = quiet + 1 if earlier.div_(tau).max() < 1 + TOLERANCE else 0
+        if quiet == len(directions) - 1:
             break
     return tau.T.reshape(padded.shape)[(slice(None), *(slice(1, -1),) * grid.ndim)]
 

@@ -1,7 +1,7 @@
 """The sweeps of `eikonal` as one compiled CPU loop, vectorised over sources. It needs the extra `fast`."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -15,7 +15,8 @@ from torchtomo.traveltime.eikonal import MAX_ROUNDS, TOLERANCE, UNREACHED
 # Sources swept together: two vector registers' worth.
 LANES = 16
 JIT: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True, "cache": True}
-_ZERO, _TINY, _HALF, _ONE, _GIVEN = (np.float32(value) for value in (0, 1e-6, 0.5, 1, UNREACHED**2))
+# Plain floats would promote the whole loop to double precision.
+_ZERO, _TINY, _HALF, _ONE, _GIVEN = (cast(float, np.float32(value)) for value in (0, 1e-6, 0.5, 1, UNREACHED**2))
 
 
 @numba.njit(inline="always", **JIT)

@@ -13,6 +13,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchtomo.core import ranks
 from torchtomo.core.grid import Grid
 from torchtomo.core.sparse import SparseMatrix
 from torchtomo.core.survey import Survey, distinct
@@ -54,8 +55,10 @@ class _Chunk:
         return curved_paths(self.tau, grid, self.sources, self.source, self.receivers)
 
 
-def _chunks(slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backend: Backend) -> Iterator[_Chunk]:
-    """The survey in pieces that fit in memory."""
+def _chunks(
+    slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backend: Backend, *, shared: bool
+) -> Iterator[_Chunk]:
+    """The survey, or this rank's share of its sources, in pieces that fit in memory."""
     _check(slowness, grid, rays)
     ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
     # Times are reciprocal, so solve from whichever end has fewer positions.
@@ -66,10 +69,11 @@ def _chunks(slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backen
     budget, size = memory_budget(slowness.device), slowness.element_size()
     per_source = max(1, budget // (grid.size * size * 5 * grid.ndim))
     per_ray = max(1, int(budget * STEP / (max(grid.shape) * 2**grid.ndim * 60)))
-    for first in range(0, len(origins), per_source):
-        sources = origins[first : first + per_source]
+    own = ranks.own(len(origins)) if shared else range(len(origins))
+    for first in own[::per_source]:
+        sources = origins[first : min(first + per_source, own.stop)]
         tau = mean_slowness(slowness, grid, sources, backend=backend) if rays == "curved" else None
-        for rows in ((origin >= first) & (origin < first + per_source)).nonzero()[:, 0].split(per_ray):
+        for rows in ((origin >= first) & (origin < first + len(sources))).nonzero()[:, 0].split(per_ray):
             source, pairs = origin[rows] - first, order[rows]
             used = slice(int(source[0]), int(source[-1]) + 1)
             yield _Chunk(pairs, tau if tau is None else tau[used], sources[used], source - used.start, targets[pairs])
@@ -78,7 +82,7 @@ def _chunks(slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backen
 def ray_paths(slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = "curved") -> list[Tensor]:
     """Each pair's path, for drawing: (points, ndim) in the model's x, [y,] z."""
     paths: dict[int, Tensor] = {}
-    for chunk in _chunks(slowness.detach(), grid, survey.to(slowness.device), rays, "auto"):
+    for chunk in _chunks(slowness.detach(), grid, survey.to(slowness.device), rays, "auto", shared=False):
         points = chunk.paths(grid).double()
         paths |= zip(chunk.pairs.tolist(), (points + points.new_tensor(grid.origin)).flip(-1), strict=True)
     return [paths[pair] for pair in range(len(survey))]
@@ -92,8 +96,9 @@ def ray_matrix(
     across = torch.zeros_like(survey.offset)
     if grid.line is not None:
         across = grid.line.project(survey.receivers)[1] - grid.line.project(survey.sources)[1]
-    rows, columns, values = [], [], []
-    for chunk in _chunks(slowness.detach(), grid, survey, rays, backend):
+    nothing = slowness.new_zeros(0)
+    rows, columns, values = [nothing.int()], [nothing.int()], [nothing]
+    for chunk in _chunks(slowness.detach(), grid, survey, rays, backend, shared=True):
         aside = across[chunk.pairs].to(slowness.dtype)
         if chunk.tau is not None and use_numba(backend, slowness.device):
             from torchtomo.traveltime.fused_rays import curved_lengths
@@ -108,7 +113,7 @@ def ray_matrix(
     if (row.diff() < 0).any():
         row, order = row.sort(stable=True)
         column, value = column[order], value[order]
-    return SparseMatrix(row, column, value, (len(survey), grid.size))
+    return SparseMatrix(row, column, value, (len(survey), grid.size), ranks.size() > 1)
 
 
 def traveltimes(

@@ -17,7 +17,7 @@ CHECK_EVERY = 16
 
 
 def _sample(fields: Tensor, unit: Tensor) -> Tensor:
-    """`fields` : (batch, channels, *shape) at `unit` : (batch, n, ndim) in -1..1, last axis first: (batch, n, channels)."""
+    """(batch, n, channels) of `fields` : (batch, channels, *shape) at `unit` : (batch, n, ndim), x first, in -1..1."""
     where = unit.view(len(unit), *[1] * (unit.shape[-1] - 1), *unit.shape[1:])
     return functional.grid_sample(fields, where, padding_mode="border", align_corners=True).flatten(2).transpose(1, 2)
 

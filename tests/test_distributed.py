@@ -1,0 +1,91 @@
+"""Two gloo ranks on the loopback interface give what one process gives."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from surveys import crosshole, gathers_for, gradient_times, noisy_picks
+
+import torchtomo as tt
+from torchtomo.picking import blocks
+from torchtomo.picking.fitting import Schedule, fit
+
+SURVEY = crosshole(9)
+TIME = gradient_times(SURVEY)
+
+
+def work():
+    with pytest.MonkeyPatch.context() as patch, torch.random.fork_rng():
+        patch.setattr(blocks, "BLOCK_TRACES", 27)
+        torch.manual_seed(0)
+        network, data = tt.OnsetNetwork((4, 4)), tt.SyntheticGathers(4)
+        fit(network, data, [data[0]], Schedule(2, batches=2))
+        picks, options = noisy_picks(SURVEY, TIME, 1e-4), {"cell_size": 2.0, "iterations": 3}
+        return {
+            "picks": tt.pick(gathers_for(SURVEY, TIME, shots=9)).time,
+            "gauss-newton": tt.invert(picks, tt.InvertOptions(**options)).velocity,
+            "sirt": tt.invert(picks, tt.InvertOptions(method="sirt", **options)).velocity,
+            "weights": torch.cat([parameter.detach().flatten() for parameter in network.parameters()]),
+        }
+
+
+def two_ranks(*commands):
+    """Start them as torchrun would, but without its agent, so that each one's own exit status shows."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
+    shared |= {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PYTHONPATH": str(Path(__file__).parent)}
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, *map(str, words)],
+            env=os.environ | shared | {"RANK": str(k)},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for k, words in enumerate(commands)
+    ]
+    try:
+        return [(rank.communicate(timeout=240)[1], rank.returncode) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_two_ranks_equal_one_process(tmp_path):
+    code = "import sys, test_distributed as t\nwith t.tt.distributed(): t.torch.save(t.work(), sys.argv[1])"
+    for message, status in two_ranks(*(("-c", code, tmp_path / str(k)) for k in range(2))):
+        assert status == 0, message
+    first, second = (torch.load(tmp_path / str(k), weights_only=True) for k in range(2))
+    for name, alone in work().items():
+        assert torch.equal(first[name], second[name]), name
+        assert torch.allclose(
+            first[name], alone, rtol=2e-3 if name == "gauss-newton" else 1e-4, atol=1e-4 * (name == "weights")
+        ), name
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_the_command_writes_once_and_not_at_all_if_a_rank_dies(tmp_path, dies):
+    tt.write_picks(noisy_picks(SURVEY, TIME, 1e-4), tmp_path / "picks.csv")
+    words = (
+        "-m",
+        "torchtomo",
+        "invert",
+        tmp_path / "picks.csv",
+        "-o",
+        tmp_path / "out",
+        "--cell-size",
+        2,
+        "--device",
+        "cpu",
+    )
+    dying = ("-c", "import os, torchtomo\nwith torchtomo.distributed(): os._exit(9)")
+    (message, status), (other, _) = two_ranks(words, dying if dies else words)
+    assert (status != 0, (tmp_path / "out").exists()) == (dies, not dies)
+    assert ("another rank stopped" if dies else "report:") in message
+    assert "Traceback" not in message
+    assert "report:" not in other

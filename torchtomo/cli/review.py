@@ -1,0 +1,48 @@
+"""The command that opens picks in the browser."""
+
+import contextlib
+import webbrowser
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.options import Given, option, say
+from torchtomo.errors import InputError
+from torchtomo.io.folder import read_summary
+
+
+@click.command()
+@click.argument("picks", type=Path, metavar="DIR|PICKS")
+@click.argument("records", nargs=-1)
+@option("--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="[default: any free one]")
+@option("--browser/--no-browser", default=True, help="Open the page as well as print its address.  [default: browser]")
+@options.reading
+def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
+    """Check and correct picks in the browser.
+
+    A result folder knows its records; a picks table needs them, with the options that read them.
+    """
+    from torchtomo.io.load import read_records
+    from torchtomo.io.records import ReadOptions
+    from torchtomo.review.server import Server
+    from torchtomo.review.session import Review
+
+    given = Given(arguments)
+    stored = read_summary(picks).get("reading", {}) if picks.is_dir() else {}
+    paths = given["records"] or [picks / path for path in stored.get("records", [])]
+    if not paths:
+        raise InputError(f"{picks} does not say which records it came from; name them after it")
+    reading = replace(ReadOptions(**stored.get("options", {})), **given.only(ReadOptions))
+    session = Review(picks / "picks.csv" if picks.is_dir() else picks, read_records(paths, reading))
+    with Server(session, port) as server, contextlib.suppress(KeyboardInterrupt):
+        click.echo(server.url)
+        say(f"Corrections are saved to {session.target}. Press Ctrl-C to stop.")
+        if browser:
+            webbrowser.open(server.url)
+        server.serve_forever()
+
+
+COMMANDS = (review,)

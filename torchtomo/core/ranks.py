@@ -1,0 +1,72 @@
+"""Sharing work among the processes that `torchrun` starts. Outside `distributed()`, there is one rank."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch import distributed as dist
+
+T = TypeVar("T")
+# Being in a process group is not enough: a user's own job may give each rank different data.
+_sharing = ContextVar("sharing", default=False)
+
+
+def rank() -> int:
+    return dist.get_rank() if _sharing.get() else 0
+
+
+def size() -> int:
+    return dist.get_world_size() if _sharing.get() else 1
+
+
+@contextmanager
+def distributed(device: torch.device | str = "cpu") -> Iterator[bool]:
+    """Under `torchrun`, share the picking, inverting and training in this block. Yields True on the first rank only.
+
+    Every rank must make the same calls on the same data, and every rank gets the whole result.
+    """
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _sharing.get():
+        yield rank() == 0
+        return
+    device, is_ours = torch.device(device), not dist.is_initialized()
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if is_ours:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2))
+    token, was_deterministic = _sharing.set(True), torch.are_deterministic_algorithms_enabled()
+    # The ranks repeat the cheap steps, and must take the same branches in them.
+    torch.use_deterministic_algorithms(was_deterministic or device.type == "cuda", warn_only=not was_deterministic)
+    try:
+        yield rank() == 0
+        # No result is written unless every rank got this far.
+        dist.barrier()
+    finally:
+        torch.use_deterministic_algorithms(was_deterministic)
+        _sharing.reset(token)
+        if is_ours:
+            dist.destroy_process_group()
+
+
+def own(count: int) -> range:
+    """This rank's run of `count` items."""
+    return range(count * rank() // size(), count * (rank() + 1) // size())
+
+
+def summed(values: Tensor) -> Tensor:
+    """Over the ranks, in place."""
+    dist.all_reduce(values)
+    return values
+
+
+def joined(items: list[T]) -> list[T]:
+    """Every rank's items, in the order of the ranks."""
+    if size() == 1:
+        return items
+    parts: list[list[T]] = [[] for _ in range(size())]
+    dist.all_gather_object(parts, items)
+    return [item for part in parts for item in part]

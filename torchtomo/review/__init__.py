@@ -1,0 +1,1 @@
+"""The page on which a person checks and corrects picks, and the loopback server behind it."""
