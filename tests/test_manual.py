@@ -15,7 +15,8 @@ from test_phases import arrivals
 
 import torchtomo as tt
 from torchtomo.cli import commands
-from torchtomo.io.load import picks_columns, write_records
+from torchtomo.io.load import write_records
+from torchtomo.io.picks import picks_columns
 from torchtomo.io.table import write_table
 
 ROOT = Path(__file__).parent.parent

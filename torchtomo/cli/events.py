@@ -54,7 +54,7 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 @options.computing
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC fits of their moveout."""
-    from torchtomo.io.load import write_picks
+    from torchtomo.io.picks import write_picks
     from torchtomo.moveout.events import each_moveout
     from torchtomo.moveout.picks import events_to_picks
     from torchtomo.moveout.types import Moveout
@@ -112,7 +112,8 @@ class _Phases(click.Command):
 def phases(output: Path, **arguments: Any) -> None:
     """Classify picks as direct, reflected or refracted while fitting flat layers to them."""
     from torchtomo.io.phases import read_arrivals
-    from torchtomo.phases.classify import PhaseOptions, classify_phases
+    from torchtomo.phases.classify import classify_phases
+    from torchtomo.phases.types import PhaseOptions
     from torchtomo.report.phases import describe_layers, write_phases
 
     given = Given(arguments)

@@ -33,7 +33,7 @@ _SURFACE = "expected, maximum, median or a probability; several between commas a
 def image(output: Path, **arguments: Any) -> None:
     """Make a tomogram from arrival probabilities, with no picks."""
     from torchtomo.imaging import image as imaging
-    from torchtomo.io.load import read_picks
+    from torchtomo.io.picks import read_picks
     from torchtomo.report.image import write_image
 
     given = Given(arguments)

@@ -175,7 +175,7 @@ class Given(dict[str, Any]):
 
     def corrections(self, picks: Path) -> "Picks | None":
         """Those named, or those saved beside the table that this command will replace."""
-        from torchtomo.io.load import corrections_path, read_corrections
+        from torchtomo.io.picks import corrections_path, read_corrections
 
         return read_corrections(existing_file(self["corrections"]) if self["corrections"] else corrections_path(picks))
 

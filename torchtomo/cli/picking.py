@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
     from torchtomo.core.corrections import with_corrections
-    from torchtomo.io.load import write_picks
+    from torchtomo.io.picks import write_picks
     from torchtomo.picking import first_breaks
 
     given = Given(arguments)
@@ -73,7 +73,7 @@ def _train(given: Given, output: Path) -> "Training":
 
 def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     from torchtomo.drawing.units import show_time
-    from torchtomo.io.load import read_picks
+    from torchtomo.io.picks import read_picks
     from torchtomo.picking.finetuning import FINE_TUNING_STEPS, fine_tune
 
     if given["resume"]:

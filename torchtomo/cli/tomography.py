@@ -71,7 +71,7 @@ def invert(output: Path, **arguments: Any) -> None:
     """Invert picks to a tomogram, maps and report."""
     from torchtomo.core.ground import draped
     from torchtomo.inversion import invert as inversion
-    from torchtomo.io.load import read_picks
+    from torchtomo.io.picks import read_picks
 
     given = Given(arguments)
     picks = read_picks(given["picks"], time_unit=given["time_unit"]).to(given.device())
@@ -100,8 +100,8 @@ def result_files(folder: Path) -> list[Path]:
 @options.computing
 def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     """Compute a result's traveltimes for any source and receiver pairs."""
-    from torchtomo.io.load import listed, table_survey
     from torchtomo.io.pickformats import read_pick_table
+    from torchtomo.io.picks import listed, table_survey
     from torchtomo.io.results import read_result
     from torchtomo.io.table import write_table
 

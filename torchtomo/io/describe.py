@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torchtomo.io.gathers import plan_gathers
 from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.records import ReadOptions, geometry_doubts, located, plan_gathers
+from torchtomo.io.records import ReadOptions, geometry_doubts, located
 
 _CHUNK_SAMPLES = 4_000_000
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.load import write_picks
+from torchtomo.io.picks import write_picks
 from torchtomo.paths import PathLike, staged_file
 from torchtomo.tomogram import Tomogram
 

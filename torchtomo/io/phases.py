@@ -8,12 +8,12 @@ import torch
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey, distinct
 from torchtomo.errors import InputError
-from torchtomo.io.load import table_picks, table_survey, write_picks
 from torchtomo.io.pickformats import read_pick_table
+from torchtomo.io.picks import table_picks, table_survey, write_picks
 from torchtomo.io.priors import LAYERS
 from torchtomo.io.table import write_table
 from torchtomo.paths import PathLike
-from torchtomo.phases.classify import Phases
+from torchtomo.phases.types import Phases
 
 
 def read_arrivals(path: PathLike, *, time_unit: str | None = None, shot: int | None = None) -> Picks:

@@ -8,6 +8,7 @@ import numpy as np
 from torchtomo.errors import InputError, warn
 from torchtomo.io.table import Table, read_table
 from torchtomo.io.text import Numbers, is_spreadsheet, read_lines
+from torchtomo.io.units import TIME_UNITS
 from torchtomo.paths import PathLike, existing_file, staged_file
 
 _Rows = list[tuple[int, list[str]]]
@@ -17,6 +18,8 @@ _ON_THE_MAP = "# x and y are map coordinates"
 
 def read_pick_table(path: PathLike, time_unit: str | None = None) -> Table:
     """Any pick file, told apart by its content."""
+    if time_unit is not None and time_unit not in TIME_UNITS:
+        raise InputError(f"the time unit {time_unit!r} is unknown; give s, ms, us or ns")
     path = existing_file(path)
     if is_spreadsheet(path):
         return read_table(path)

@@ -12,7 +12,8 @@ from torchtomo.core.gather import Gather
 from torchtomo.core.grid import Grid, Line
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
-from torchtomo.io.load import Records, read_picks, write_picks
+from torchtomo.io.load import Records
+from torchtomo.io.picks import read_picks, write_picks
 from torchtomo.paths import PathLike, existing_file
 from torchtomo.tomogram import Corrections, Tomogram
 

@@ -10,7 +10,9 @@ from torchtomo.picking.features import Candidates
 # Below this normalised quality factor, most picks are wrong or have no arrival.
 REJECT_BELOW = 0.5
 # A band-limited onset is a matter of convention to about this share of a period, though synthetic labels are exact.
-LEAST_BANDWIDTH = 0.025
+LEAST_BANDWIDTH = 0.045
+# Rare misses by whole cycles would drive this factor up, and with it the errors of the cleanest picks.
+MOST_WRONG_FEATURE = 0.9
 
 
 def tau(p: Tensor, interval: Tensor | float) -> Tensor:
@@ -37,8 +39,8 @@ class Calibration:
     """The factor on each of the three deviations that `error_terms` gives as variances."""
 
     noise: float = 1.0
-    wrong_feature: float = 1.0
-    bandwidth: float = 0.03
+    wrong_feature: float = MOST_WRONG_FEATURE
+    bandwidth: float = LEAST_BANDWIDTH
 
     def error(self, terms: Tensor) -> Tensor:
         return (terms @ terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]) ** 2).sqrt()
@@ -48,13 +50,14 @@ class Calibration:
         terms, miss = terms.detach(), miss.detach()
         start = terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]).log()
         least = terms.new_tensor([0, 0, LEAST_BANDWIDTH]).log()
-        factors = start.clone().requires_grad_()
+        most = terms.new_tensor([torch.inf, MOST_WRONG_FEATURE, torch.inf]).log()
+        factors = start.clamp(least + 0.01, most - 0.01).requires_grad_()
         optimiser = torch.optim.LBFGS([factors], max_iter=100, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
             # Student's t with 12 degrees of freedom: nearly normal, but one wild label cannot set the scale.
             optimiser.zero_grad()
-            variance = terms @ (2 * factors.maximum(least)).exp()
+            variance = terms @ (2 * factors.clamp(least, most)).exp()
             value = (0.5 * variance.log() + 6.5 * torch.log1p(miss**2 / (10 * variance))).sum()
             value = (value + 5 * (factors - start).square().sum()) / len(miss)
             value.backward()
@@ -62,4 +65,4 @@ class Calibration:
 
         with torch.enable_grad():
             optimiser.step(objective)
-        return Calibration(*factors.detach().maximum(least).exp().tolist())
+        return Calibration(*factors.detach().clamp(least, most).exp().tolist())

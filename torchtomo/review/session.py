@@ -14,7 +14,8 @@ from torchtomo.core.signal import normalised, sample_at
 from torchtomo.core.survey import Survey
 from torchtomo.drawing.units import time_unit
 from torchtomo.errors import InputError
-from torchtomo.io.load import Records, corrections_path, read_corrections, read_picks, write_picks
+from torchtomo.io.load import Records
+from torchtomo.io.picks import corrections_path, read_corrections, read_picks, write_picks
 from torchtomo.picking.filters import band_pass
 
 MOST_SAMPLES = 3000

@@ -7,13 +7,13 @@ import numba
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchtomo.core.grid import Grid
 from torchtomo.traveltime.eikonal import MAX_ROUNDS, TOLERANCE, UNREACHED
 
 # Sources swept together: two vector registers' worth.
 LANES = 16
+Point = tuple[Any, Any, Any]
 JIT: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True, "cache": True}
 # Plain floats would promote the whole loop to double precision.
 _ZERO, _TINY, _HALF, _ONE, _GIVEN = (cast(float, np.float32(value)) for value in (0, 1e-6, 0.5, 1, UNREACHED**2))
@@ -49,54 +49,86 @@ def _solve(tz: float, wz: float, ty: float, wy: float, tx: float, wx: float, slo
     return lowest + (first + np.sqrt(max(first * first + total * (slowness2 - second), _ZERO))) / total
 
 
+@numba.njit(inline="always", **JIT)
+def _relax(
+    tau: np.ndarray,
+    node: int,
+    row: int,
+    layer: int,
+    at: Point,
+    s: float,
+    sources: np.ndarray,
+    h: Point,
+    out: np.ndarray,
+) -> None:
+    """The node's new τ for every source. `tau` is flat; `row` is the step in y, or zero in 2-D, and `layer` in z."""
+    here, left, right = np.uint64(node), np.uint64(node - LANES), np.uint64(node + LANES)
+    front, back, below, above = (
+        np.uint64(node - row),
+        np.uint64(node + row),
+        np.uint64(node - layer),
+        np.uint64(node + layer),
+    )
+    per_z, per_y, per_x, nearest = _ONE / h[0], _ONE / h[1], _ONE / h[2], _TINY * h[0] * h[0]
+    for lane in range(LANES):
+        n = np.uint64(lane)
+        cz, cy, cx = (
+            at[0] - sources[n],
+            at[1] - sources[n + np.uint64(LANES)],
+            at[2] - sources[n + np.uint64(2 * LANES)],
+        )
+        dz, dy, dx = cz * h[0], cy * h[1], cx * h[2]
+        r2 = max(dz * dz + dy * dy + dx * dx, nearest)
+        per_r = _ONE / np.sqrt(r2)
+        r = r2 * per_r
+        tz, wz, kz = _axis(tau[below + n], tau[above + n], cz, dz * per_r, r * per_z)
+        tx, wx, kx = _axis(tau[left + n], tau[right + n], cx, dx * per_r, r * per_x)
+        ty, wy, ky = _axis(tau[front + n], tau[back + n], cy, dy * per_r, r * per_y) if row else (tx, _ZERO, _ZERO)
+        slowness2 = _GIVEN if max(abs(cz), abs(cy), abs(cx)) < _ONE else s * s * (_ONE - kz - ky - kx)
+        out[n] = min(tau[here + n], _solve(tz, wz, ty, wy, tx, wx, slowness2))
+
+
 @numba.njit(**JIT)
 def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray) -> None:
-    """tau : (nz + 2, ny + 2, nx + 2, lanes), padded; slowness : (nz, ny, nx); sources : (3, lanes), in cells."""
+    """tau : nodes by LANES, flat, and padded by a node along each axis that has several; slowness : (nz, ny, nx).
+
+    sources : (3 * LANES,), their z, then their y, then their x, in cells.
+    """
     nz, ny, nx = slowness.shape
-    lanes = tau.shape[-1]
-    hz, hy, hx = spacing[0], spacing[1], spacing[2]
-    per_z, per_y, per_x = _ONE / hz, _ONE / hy, _ONE / hx
-    nearest = np.float32(1e-3) * min(hz, hy, hx)
-    lowered = np.empty(lanes, tau.dtype)
+    h, lowered = (spacing[0], spacing[1], spacing[2]), np.empty(LANES, tau.dtype)
+    row = (nx + 2) * (ny > 1)
+    layer = (nx + 2) * (ny + 2 * (ny > 1))
     # A node is looked at again only after a neighbour has changed.
-    stale = np.ones(tau.shape[:3], np.bool_)
-    directions = 8 if ny > 1 else 4
-    for _ in range(MAX_ROUNDS):
-        moved = False
-        for direction in range(directions):
-            for k_step in range(nz):
-                k = nz - k_step if direction & 2 else k_step + 1
-                for j_step in range(ny):
-                    j = ny - j_step if direction & 4 else j_step + 1
-                    for i_step in range(nx):
-                        i = nx - i_step if direction & 1 else i_step + 1
-                        if not stale[k, j, i]:
-                            continue
-                        stale[k, j, i] = False
-                        s = slowness[k - 1, j - 1, i - 1]
-                        z, y, x = np.float32(k - 1), np.float32(j - 1), np.float32(i - 1)
-                        for n in range(lanes):
-                            cz, cy, cx = z - sources[0, n], y - sources[1, n], x - sources[2, n]
-                            dz, dy, dx = cz * hz, cy * hy, cx * hx
-                            r = max(np.sqrt(dz * dz + dy * dy + dx * dx), nearest)
-                            per_r = _ONE / r
-                            tz, wz, kz = _axis(tau[k - 1, j, i, n], tau[k + 1, j, i, n], cz, dz * per_r, r * per_z)
-                            ty, wy, ky = _axis(tau[k, j - 1, i, n], tau[k, j + 1, i, n], cy, dy * per_r, r * per_y)
-                            tx, wx, kx = _axis(tau[k, j, i - 1, n], tau[k, j, i + 1, n], cx, dx * per_r, r * per_x)
-                            given = max(abs(cz), abs(cy), abs(cx)) < _ONE
-                            slowness2 = _GIVEN if given else s * s * (_ONE - kz - ky - kx)
-                            lowered[n] = _solve(tz, wz, ty, wy, tx, wx, slowness2)
-                        slightly, clearly = 0, 0
-                        for n in range(lanes):
-                            old = tau[k, j, i, n]
-                            slightly += lowered[n] * np.float32(1 + TOLERANCE / 200) < old
-                            clearly += lowered[n] * np.float32(1 + TOLERANCE / 4) < old
-                            tau[k, j, i, n] = min(old, lowered[n])
-                        if slightly:
-                            moved |= clearly > 0
-                            stale[k - 1, j, i] = stale[k, j - 1, i] = stale[k, j, i - 1] = True
-                            stale[k + 1, j, i] = stale[k, j + 1, i] = stale[k, j, i + 1] = True
-        if not moved:
+    stale, directions, quiet = np.ones(len(tau) // LANES, np.bool_), 8 if ny > 1 else 4, 0
+    for direction in range(MAX_ROUNDS * directions):
+        quiet += 1
+        for k_step in range(nz):
+            k = nz - 1 - k_step if direction & 2 else k_step
+            for j_step in range(ny):
+                j = ny - 1 - j_step if direction & 4 else j_step
+                for i_step in range(nx):
+                    i = nx - 1 - i_step if direction & 1 else i_step
+                    node = (k + 1) * layer + (j + 1) * row + i + 1
+                    if not stale[node]:
+                        continue
+                    at, s = (np.float32(k), np.float32(j), np.float32(i)), slowness[k, j, i]
+                    # Two calls, so that the 2-D one is compiled without its y axis.
+                    if row:
+                        _relax(tau, node * LANES, row * LANES, layer * LANES, at, s, sources, h, lowered)
+                    else:
+                        _relax(tau, node * LANES, 0, layer * LANES, at, s, sources, h, lowered)
+                    slightly, clearly, first = np.int32(0), np.int32(0), np.uint64(node * LANES)
+                    for lane in range(LANES):
+                        old, new = tau[first + np.uint64(lane)], lowered[lane]
+                        slightly |= np.int32(new * np.float32(1 + TOLERANCE / 200) < old)
+                        clearly |= np.int32(new * np.float32(1 + TOLERANCE / 4) < old)
+                        tau[first + np.uint64(lane)] = new
+                    if slightly:
+                        quiet = 0 if clearly else quiet
+                        stale[node - layer] = stale[node - row] = stale[node - 1] = True
+                        stale[node + layer] = stale[node + row] = stale[node + 1] = True
+                    stale[node] = False
+        if quiet == directions - 1:
             return
 
 
@@ -109,21 +141,32 @@ def as_volume(points: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     return torch.stack([cells[:, 0], torch.zeros_like(cells[:, 0]), cells[:, 1]], -1), spacing[[0, 1, 1]]
 
 
+def _neighbours(cells: Tensor, rows: Tensor) -> list[Tensor]:
+    """Blocks of sources that lie close together, and so need the same sweeps, by halving along the widest axis."""
+    if len(rows) <= LANES:
+        return [rows]
+    axis = cells[rows].std(0).argmax()
+    halves = rows[cells[rows, axis].argsort(stable=True)].tensor_split([LANES * (-(-len(rows) // LANES) // 2)])
+    return [block for half in halves for block in _neighbours(cells, half)]
+
+
 def sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
     """The same as the tensor sweeps."""
     cells, spacing = as_volume(sources, grid)
     if grid.ndim == 2:
         tau, slowness = tau[:, :, None], slowness[:, None]
     result = torch.empty_like(tau)
-    # Sources close together converge together, and `distinct` has sorted them.
-    blocks = torch.arange(len(tau), device=tau.device).split(LANES)
+    blocks = _neighbours(cells, torch.arange(len(tau), device=tau.device))
 
     def solve(block: Tensor) -> None:
         lanes = block[torch.arange(LANES, device=block.device).clamp(max=len(block) - 1)]
-        padded = functional.pad(tau[lanes].movedim(0, -1), (0, 0) + (1, 1) * 3, value=UNREACHED).contiguous()
-        arrays = (padded, slowness.contiguous(), cells[lanes].T.contiguous(), spacing)
-        _sweep_block(*(array.numpy() for array in arrays))
-        result[block] = padded[1:-1, 1:-1, 1:-1, : len(block)].movedim(-1, 0)
+        padded = tau.new_full((*(n + 2 * (n > 1) for n in tau.shape[1:]), LANES), UNREACHED)
+        inner = padded[tuple(slice(1, -1) if n > 1 else slice(None) for n in tau.shape[1:])]
+        inner.copy_(tau[lanes].movedim(0, -1))
+        _sweep_block(
+            *(array.numpy() for array in (padded.view(-1), slowness.contiguous(), cells[lanes].T.flatten(), spacing))
+        )
+        result[block] = inner[..., : len(block)].movedim(-1, 0)
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         list(pool.map(solve, blocks))
