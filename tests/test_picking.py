@@ -131,7 +131,7 @@ def two_features(first_share, survey):
         share[:, None] * (-((sample - at) ** 2)).softmax(0) for share, at in ((first_share, 40), (1 - first_share, 60))
     )
     traces = torch.sin(torch.pi * sample / 10).expand_as(density)
-    found = find_candidates(traces, density, torch.ones(len(density)), 0.0, 1.0)
+    found = find_candidates(traces, density, torch.ones(len(density)), torch.zeros(len(density)), 0.0, 1.0)
     return FirstBreaks(survey, [("", 0)] * len(density), found, torch.zeros(len(density)).long(), 20.0, Calibration())
 
 

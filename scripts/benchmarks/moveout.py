@@ -52,11 +52,15 @@ def speed(device: torch.device) -> None:
 def detection(device: torch.device) -> None:
     cases = [gather(seed, 2 * (seed % 4 > 0), 0.708) for seed in range(80)]
     found, hits, false = tt.find_events([g.to(device) for g, _ in cases]), 0, 0
+    apart = []
     for result, (_, times) in zip(found, cases, strict=True):
         fitted = torch.stack([event.time.cpu() for event in result.events] + [torch.full((48,), 9.0)])
         close = (fitted[:, None] - times).abs().median(-1).values < 3e-3
         hits, false = hits + int(close.any(0).sum()), false + int((~close[:-1].any(1)).any())
+        if len(times) and times.diff(dim=0).abs().median() > 0.075:
+            apart += close.any(0).tolist()
     print(f"  sigma 0.708: {hits} of 120 within 3 ms; a false event in {false} of 80 gathers, 20 of them noise")
+    print(f"    where the two are mostly over 1.5 periods apart: {sum(apart)} of {len(apart)}")
 
 
 def against_noise(arguments: Namespace) -> None:

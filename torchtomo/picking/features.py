@@ -26,13 +26,16 @@ class Candidates:
     share: Tensor  # Mateeva's p-ratio: the feature's quality factor over the sum along the trace
     snr: Tensor
     arrival: Tensor  # (traces,): the probability that there is an arrival, which is also that sum
+    doubt: Tensor  # (traces,): the chance, however thinly spread, that the onset is elsewhere
 
     @property
     def quality_factor(self) -> Tensor:
         return self.share * self.arrival[:, None]
 
 
-def find_candidates(traces: Tensor, density: Tensor, arrival: Tensor, start: float, step: float) -> Candidates:
+def find_candidates(
+    traces: Tensor, density: Tensor, arrival: Tensor, doubt: Tensor, start: float, step: float
+) -> Candidates:
     """Share the network's onset `density` out among the features of `traces`, both (n, samples); NaN is unrecorded."""
     samples = traces.shape[-1]
     sample = torch.arange(samples, device=traces.device)
@@ -59,4 +62,4 @@ def find_candidates(traces: Tensor, density: Tensor, arrival: Tensor, start: flo
     deviation = (weight * (near - onset[..., None]) ** 2).sum(-1).sqrt()
     snr = signal_to_noise(traces, onset, SAMPLES_PER_PERIOD)
     times = (start + step * peak.double(), start + step * onset.double(), step * deviation.double())
-    return Candidates(*times, share.clamp(max=1), snr, arrival)
+    return Candidates(*times, share.clamp(max=1), snr, arrival, doubt)

@@ -132,7 +132,7 @@ def fine_tune(
         _KeepingStatistics(network),
         PickedGathers(taught, period, options, steps, seed),
         PickedGathers(left_out or taught, period, options, 2, seed),
-        Schedule(steps, learning_rate=2e-4, report_every=25),
+        Schedule(steps, learning_rate=1.5e-3, report_every=25),
     )
     after = _trial(Picker(network), left_out or taught, options)
     notes = {**picker.notes, "fine_tuned_on_gathers": len(taught), "fine_tuning_steps": steps}

@@ -108,7 +108,9 @@ def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOption
 
 
 def candidates_of(onsets: Onsets) -> Candidates:
-    return find_candidates(onsets.traces, onsets.density, onsets.arrival, onsets.clock.start, onsets.clock.step)
+    return find_candidates(
+        onsets.traces, onsets.density, onsets.arrival, onsets.doubt, onsets.clock.start, onsets.clock.step
+    )
 
 
 def first_breaks(

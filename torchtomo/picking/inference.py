@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtomo.core.gather import Gather
-from torchtomo.core.signal import dominant_period, sample_at, spectral_peak
+from torchtomo.core.signal import dominant_period, sample_at, smooth, spectral_peak
 from torchtomo.core.survey import Survey, distinct, nearest
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.panels import Clock, PickOptions, make_panel
@@ -19,6 +19,8 @@ SCALES = (1.0, 1.2, 1.5)
 # No one view may rule a time out more firmly than this.
 FLOOR = 1e-6
 FEWEST_SHOTS = 8
+# The deviation, in samples, over which probability counts as concentrated.
+CONCENTRATION = 4.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Onsets:
     traces: Tensor  # (traces, samples): resampled, NaN where unrecorded
     density: Tensor  # (traces, samples): sums to one, given an arrival
     arrival: Tensor  # (traces,): the probability of one
+    doubt: Tensor  # (traces,): what the network itself gave to times over half a period from the best
 
 
 @torch.no_grad()
@@ -90,8 +93,21 @@ def _limited(clock: Clock, panel: Panel, options: PickOptions, density: Tensor, 
     """Probability that falls outside the record or the user's window counts as no arrival."""
     allowed = panel.recorded[0] & (panel.searched[0] if options.velocity_range else True)
     inside = (density * allowed).sum(-1, keepdim=True)
-    density = (density * allowed + 1e-20) / (inside + 1e-20 * clock.samples)
-    return Onsets(clock, torch.where(panel.recorded[0], panel.traces[0], torch.nan), density, arrival * inside[:, 0])
+    raw = (density * allowed + 1e-12) / (inside + 1e-12 * clock.samples)
+    # A weaker arrival might hide anywhere in the noise before a strong one, and the network spreads some probability
+    # thinly over all of it. That is no measurement, so each time counts by how concentrated its surroundings are.
+    density = raw * smooth(raw, CONCENTRATION) ** 1.5
+    density = density / density.sum(-1, keepdim=True)
+    far = (
+        torch.arange(clock.samples, device=raw.device) - density.argmax(-1, keepdim=True)
+    ).abs() > SAMPLES_PER_PERIOD / 2
+    return Onsets(
+        clock,
+        torch.where(panel.recorded[0], panel.traces[0], torch.nan),
+        density,
+        arrival * inside[:, 0],
+        (raw * far).sum(-1),
+    )
 
 
 def _confident(onsets: Onsets) -> tuple[Tensor, Tensor]:

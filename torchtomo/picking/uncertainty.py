@@ -10,9 +10,11 @@ from torchtomo.picking.features import Candidates
 # Below this normalised quality factor, most picks are wrong or have no arrival.
 REJECT_BELOW = 0.5
 # A band-limited onset is a matter of convention to about this share of a period, though synthetic labels are exact.
-LEAST_BANDWIDTH = 0.045
+LEAST_BANDWIDTH = 0.022
 # Rare misses by whole cycles would drive this factor up, and with it the errors of the cleanest picks.
-MOST_WRONG_FEATURE = 0.9
+MOST_WRONG_FEATURE = 1.6
+# An arrival hidden in the noise would make the pick an outlier, not a little wrong, so that chance adds only so much.
+MOST_DOUBT = 0.003
 
 
 def tau(p: Tensor, interval: Tensor | float) -> Tensor:
@@ -31,6 +33,7 @@ def error_terms(candidates: Candidates, share: Tensor, choice: Tensor, period: f
     # A miss by a period and a miss by ten are equally wrong, and the inversion's robust weights take either out.
     risk = (share * (candidates.onset - onset).square().clamp(max=period**2)).sum(-1)
     risk = risk + (1 - share.sum(-1)).clamp(min=0) * period**2
+    risk = risk + candidates.doubt.clamp(max=MOST_DOUBT) * period**2
     return torch.stack([deviation[:, 0] ** 2, risk, torch.full_like(risk, period**2)], -1)
 
 
