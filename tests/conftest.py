@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pytest
 import torch
@@ -6,6 +8,9 @@ from hypothesis import HealthCheck, settings
 from torchtomo.cli import main
 
 matplotlib.use("agg")
+# The cores are shared out among the test processes already, and among the ones that they start.
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
