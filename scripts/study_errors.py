@@ -20,7 +20,7 @@ miss, there = found.miss.abs() / found.period, found.onset.isfinite()
 figure, (by_p, by_max, scatter) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
 edges = torch.tensor([0, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1.001])
 for axes, factor, name in ((by_p, p, "normalised quality factor p"), (by_max, greatest, "maximum quality factor")):
-    group = torch.bucketize(factor, edges)
+    group = torch.bucketize(factor.contiguous(), edges)
     rows = [there & (group == k) for k in group.unique() if (there & (group == k)).sum() > 15]
     # As in the paper, each trace is given the error of all those with its factor. A miss is capped at two periods.
     axes.plot(
