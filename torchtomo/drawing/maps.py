@@ -65,7 +65,7 @@ def draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normalize
         axes.set(xlim=across.values[[0, -1]], ylim=(edges[2], top))
     axes.set(xlabel=_label(across), ylabel=_label(up))
     axes.ticklabel_format(useOffset=False, style="plain")
-    if np.abs(across).max() > 1e4:
+    if np.abs(across).max() >= 1e3:
         axes.locator_params("x", nbins=4)
     return colours
 

@@ -97,7 +97,7 @@ def residuals(tomogram: Tomogram) -> Figure:
     image = axes["m"].imshow(matrix, origin="lower", aspect="auto", extent=extent, **style)
     axes["m"].set(xlabel="receiver, in order of x, y, z", ylabel="source, in order of x, y, z", facecolor="0.8")
     axes["m"].locator_params(integer=True)
-    figure.colorbar(image, ax=axes["m"], fraction=0.07, pad=0.02, label=label, extend="both")
+    figure.colorbar(image, ax=axes["m"], fraction=0.11, pad=0.02, label=label, extend="both")
     axes["d"].plot(array(picks.survey.offset), residual.clip(-3 * limit, 3 * limit), ".", ms=2)
     axes["d"].axhline(0, color="k", lw=0.6)
     axes["d"].set(xlabel="distance from the source (m)", ylabel=label)
