@@ -42,12 +42,13 @@ def run(
         found = first_breaks(gathers, picking, picker=picker)
         if not found.survey.offset.any():
             raise InputError("the gathers have no geometry; give each a Survey")
-        if (count := int(with_corrections(found.picks(), corrections).usable.sum())) < FEWEST_PICKS:
+        draft = with_corrections(found.picks(), corrections)
+        if (count := int(draft.usable.sum())) < FEWEST_PICKS:
             raise InputError(
                 f"a first break was found on only {count} of {len(found.survey)} traces; "
                 "check --first-sample-time and --velocity-range, and that the records hold a shot"
             )
-        expected, miss = expected_times(with_corrections(found.picks(), corrections), options)
+        expected, miss = expected_times(draft, options)
         picks = with_corrections(found.picks(Prior(expected, max(0.1 * found.period, 2 * miss))), corrections)
         warn_of_empty_shots(picks)
         tomogram = invert(picks, options)

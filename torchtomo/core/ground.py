@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtomo.core.survey import Survey, distinct, nearest
+from torchtomo.core.survey import Survey, distinct, median_spacing, nearest
 from torchtomo.errors import InputError
 
 # Two sensors more steeply apart than this (about 72°) are one above the other, not on a slope.
@@ -58,7 +58,7 @@ def in_holes(sources: Tensor, receivers: Tensor) -> tuple[Tensor, Tensor]:
     on_one_line = False
     if len(receivers) > 2:
         gap = (elevation(receivers, sources[:, :-1]) - sources[:, -1]).abs().median()
-        spacing = nearest(receivers, receivers, skip=1)[0].median()
+        spacing = median_spacing(receivers)
         on_one_line = bool(gap < spacing / 2 and nearest(sources, receivers)[0].median() < spacing)
 
     def strung(points: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ def surface_sensors(sources: Tensor, receivers: Tensor) -> Tensor:
     if not len(sources):
         return receivers
     places = receivers[:, :-1]
-    spacing = nearest(places, places, skip=1)[0].median()
+    spacing = median_spacing(places)
     apart = nearest(sources[:, :-1], places)[0]
     burial = elevation(receivers, sources[:, :-1]) - sources[:, -1]
     among = apart <= spacing

@@ -89,7 +89,7 @@ class Survey:
         (sources, source), (receivers, receiver) = distinct(self.sources), distinct(self.receivers)
         if len(receivers) < 2:
             return torch.full_like(source, -1)
-        spacing = nearest(receivers, receivers, skip=1)[0].median()
+        spacing = median_spacing(receivers)
         gap, station = nearest(sources, receivers)
         station = torch.where(gap <= spacing / 4, station, -1)[source]
         keys, order = torch.where(station >= 0, station * len(receivers) + receiver, -1).sort()
@@ -104,3 +104,8 @@ def nearest(points: Tensor, among: Tensor, *, skip: int = 0) -> tuple[Tensor, Te
     chunks = points.split(max(1, 4_000_000 // len(among)))
     found = [torch.cdist(chunk, among, compute_mode=exact).topk(skip + 1, largest=False) for chunk in chunks]
     return torch.cat([f.values[:, skip] for f in found]), torch.cat([f.indices[:, skip] for f in found])
+
+
+def median_spacing(points: Tensor) -> Tensor:
+    """The usual distance between neighbours, among two or more distinct points."""
+    return nearest(points, points, skip=1)[0].median()

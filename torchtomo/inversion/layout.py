@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtomo.core.grid import Grid, Line, model_coordinates
 from torchtomo.core.ground import elevation, stacked, surface_sensors, topography_at
-from torchtomo.core.survey import Survey, distinct, nearest
+from torchtomo.core.survey import Survey, distinct, median_spacing
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.start import Profile, refraction_profile
@@ -45,7 +45,7 @@ def survey_line(sensors: Tensor, dimensions: int | None) -> Line | None:
 
 
 def _spacing(points: Tensor) -> float:
-    return float(nearest(points, points, skip=1)[0].median()) if len(points) > 1 else math.inf
+    return float(median_spacing(points)) if len(points) > 1 else math.inf
 
 
 class _Site:

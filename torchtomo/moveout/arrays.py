@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchtomo.core.gather import Gather
-from torchtomo.core.survey import distinct, nearest
+from torchtomo.core.survey import distinct, median_spacing, nearest
 from torchtomo.moveout.candidates import Peaks
 from torchtomo.moveout.ransac import Search
 
@@ -77,7 +77,7 @@ def locate(array: Array, peaks: Peaks, tolerance: float, generator: torch.Genera
     Rows one way give one coordinate, rows the other way the other, and the circles' radii then give the depth.
     """
     places = distinct(array.position)[0]
-    spacing, circles = float(nearest(places, places, skip=1)[0].median()), []
+    spacing, circles = float(median_spacing(places)), []
     for axis in (0, 1):
         if not (rows := _rows(array.position[:, 1 - axis], spacing)):
             return None

@@ -33,7 +33,6 @@ class Consensus:
 
     time: Tensor  # (gathers, traces); NaN for a gather with no curve
     measured: Tensor  # the inlying candidate's time, or NaN
-    hypotheses: int
 
     @property
     def inlier(self) -> Tensor:
@@ -111,7 +110,7 @@ class Search:
             found = replace(self, model="hyperbola", simplest=False).run(generator, most)
             time, score = self.refit(found.time[:, None])
             better = score > 1.1 * self.score(found.time[:, None]) + 1
-            return self._consensus(torch.where(better, time[:, 0], found.time), found.hypotheses)
+            return self._consensus(torch.where(better, time[:, 0], found.time))
         gathers, traces = self.present.shape
         row = torch.arange(gathers, device=self.position.device)
         best, highest = self.position.new_full((gathers, traces), torch.nan), self.position.new_zeros(gathers)
@@ -135,8 +134,8 @@ class Search:
             needed[active] = (3 * iterations_needed(share, self.parameters, CONFIDENCE)).clamp(max=most)
             drawn[active] += distinct.sum(-1)
             total += count
-        return self._consensus(best, total)
+        return self._consensus(best)
 
-    def _consensus(self, time: Tensor, hypotheses: int) -> Consensus:
+    def _consensus(self, time: Tensor) -> Consensus:
         measured = self.nearest(time[:, None])[:, 0]
-        return Consensus(time, torch.where((measured - time).abs() <= self.tolerance, measured, torch.nan), hypotheses)
+        return Consensus(time, torch.where((measured - time).abs() <= self.tolerance, measured, torch.nan))

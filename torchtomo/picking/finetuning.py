@@ -10,7 +10,7 @@ from torch.utils.data import Dataset
 from torchtomo.core.draw import Draw, seeded
 from torchtomo.core.gather import Gather
 from torchtomo.core.picks import Picks
-from torchtomo.core.survey import distinct, nearest
+from torchtomo.core.survey import distinct, median_spacing, nearest
 from torchtomo.errors import InputError, warn
 from torchtomo.picking.examples import Example, SyntheticGathers
 from torchtomo.picking.first_breaks import first_breaks, survey_period
@@ -50,7 +50,7 @@ def labels_for(gather: Gather, picks: Picks) -> Tensor:
         theirs = torch.cat([picks.survey.sources, picks.survey.receivers], -1).to(times.device)
         gap, row = nearest(torch.cat([gather.survey.sources, gather.survey.receivers], -1), theirs)
         receivers = distinct(picks.survey.receivers)[0]
-        spacing = float(nearest(receivers, receivers, skip=1)[0].median()) if len(receivers) > 1 else 1e-3
+        spacing = float(median_spacing(receivers)) if len(receivers) > 1 else 1e-3
         times = torch.where(gap <= 0.2 * spacing, picks.time.to(times)[row], torch.nan)
     return times
 

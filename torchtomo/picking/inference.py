@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchtomo.core.gather import Gather
 from torchtomo.core.signal import dominant_period, sample_at, smooth, spectral_peak
-from torchtomo.core.survey import Survey, distinct, nearest
+from torchtomo.core.survey import Survey, distinct, median_spacing
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.panels import Clock, PickOptions, make_panel
 
@@ -70,10 +70,7 @@ def _receiver_groups(gathers: Sequence[Gather]) -> list[Tensor]:
     if len(sources) < FEWEST_SHOTS:
         return []
 
-    def spacing(points: Tensor) -> Tensor:
-        return nearest(points, points, skip=1)[0].median()
-
-    if len(receivers) >= FEWEST_SHOTS and spacing(sources) > 3 * spacing(receivers):
+    if len(receivers) >= FEWEST_SHOTS and median_spacing(sources) > 3 * median_spacing(receivers):
         return []
     centred = sources - sources.mean(0)
     _, spread, axes = torch.linalg.svd(centred, full_matrices=False)
