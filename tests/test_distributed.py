@@ -16,6 +16,7 @@ from torchtomo.picking.fitting import Schedule, fit
 
 SURVEY = crosshole(9)
 TIME = gradient_times(SURVEY)
+ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PYTHONPATH": str(Path(__file__).parent)}
 
 
 def work():
@@ -33,17 +34,19 @@ def work():
         }
 
 
-def two_ranks(*commands):
-    """Start them as torchrun would, but without its agent, so that each one's own exit status shows."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
-    shared |= {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PYTHONPATH": str(Path(__file__).parent)}
+        return probe.getsockname()[1]
+
+
+def two_ranks(*commands):
+    """Start them as torchrun would, but without its agent, so that each one's own exit status shows."""
+    shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     ranks = [
         subprocess.Popen(
             [sys.executable, *map(str, words)],
-            env=os.environ | shared | {"RANK": str(k)},
+            env=ENVIRONMENT | shared | {"RANK": str(k)},
             stderr=subprocess.PIPE,
             text=True,
         )
@@ -68,24 +71,25 @@ def test_two_ranks_equal_one_process(tmp_path):
         ), name
 
 
-@pytest.mark.parametrize("dies", [False, True])
-def test_the_command_writes_once_and_not_at_all_if_a_rank_dies(tmp_path, dies):
-    tt.write_picks(noisy_picks(SURVEY, TIME, 1e-4), tmp_path / "picks.csv")
-    words = (
-        "-m",
-        "torchtomo",
-        "invert",
-        tmp_path / "picks.csv",
-        "-o",
-        tmp_path / "out",
-        "--cell-size",
-        2,
-        "--device",
-        "cpu",
-    )
+@pytest.fixture
+def command(tmp_path):
+    tt.write_picks(noisy_picks(SURVEY, TIME, 1e-4), picks := tmp_path / "picks.csv")
+    return ("-m", "torchtomo", "invert", picks, "-o", tmp_path / "out", "--cell-size", 2, "--device", "cpu")
+
+
+def test_under_torchrun_the_command_writes_once_what_one_process_gives(tmp_path, command):
+    agent = ("-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port")
+    words = [sys.executable, *map(str, (*agent, free_port(), *command))]
+    done = subprocess.run(words, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, timeout=240, check=False)
+    assert (done.returncode, done.stderr.count("report:")) == (0, 1), done.stderr
+    alone = tt.invert(tt.read_picks(tmp_path / "picks.csv"), tt.InvertOptions(cell_size=2.0))
+    assert torch.allclose(tt.read_result(tmp_path / "out").velocity, alone.velocity, rtol=2e-3)
+
+
+def test_a_rank_that_dies_ends_the_command_with_nothing_written(tmp_path, command):
     dying = ("-c", "import os, torchtomo\nwith torchtomo.distributed(): os._exit(9)")
-    (message, status), (other, _) = two_ranks(words, dying if dies else words)
-    assert (status != 0, (tmp_path / "out").exists()) == (dies, not dies)
-    assert ("another rank stopped" if dies else "report:") in message
+    (message, status), _ = two_ranks(command, dying)
+    assert status != 0
+    assert not (tmp_path / "out").exists()
+    assert "another rank stopped" in message
     assert "Traceback" not in message
-    assert "report:" not in other

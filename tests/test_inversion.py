@@ -9,8 +9,9 @@ from surveys import crosshole, gradient_error, gradient_times, noisy_picks, poin
 import torchtomo as tt
 from torchtomo.core.draw import Draw
 from torchtomo.core.sparse import SparseMatrix
+from torchtomo.inversion import linearised
 from torchtomo.inversion.invert import solve
-from torchtomo.inversion.linear import Jacobian, conjugate_gradients
+from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
 from torchtomo.inversion.sirt import BackProjector
 
 SURVEY = crosshole()
@@ -34,12 +35,38 @@ def test_equal_weights_reduce_equation_1_to_plain_sirt():
         assert torch.isclose(projector.correction(residual, quality)[n], weighted)
 
 
-def test_jacobian_products_and_conjugate_gradients_match_dense_algebra():
+def test_jacobian_products_match_dense_algebra():
     matrix, point = torch.randn(9, 4, generator=seeded(0)).double(), torch.rand(4, generator=seeded(1)).double()
-    dense, jacobian = matrix * point.exp(), Jacobian(lambda x: x.exp() @ matrix.T, point, 4)
+    dense, jacobian = matrix * point.exp(), Jacobian(lambda x: x.exp() @ matrix.T, point.expand(4, -1))
     assert torch.allclose(jacobian(torch.eye(4).double()), dense.T)
-    inverse = conjugate_gradients(lambda x: jacobian.transposed(jacobian(x)) + x, torch.eye(4).double(), iterations=20)
-    assert torch.allclose(inverse, torch.linalg.inv(dense.T @ dense + torch.eye(4)))
+    assert torch.allclose(jacobian.transposed(dense.T), dense.T @ dense)
+
+
+@pytest.mark.parametrize(("rounds", "batch"), [(1, 32), (4, 8), (1, 100)])
+def test_the_sketch_lets_a_few_iterations_solve_a_stiff_system(rounds, batch):
+    left, right = (torch.linalg.qr(torch.randn(n, 60, generator=seeded(n)).double()).Q for n in (60, 200))
+    dense = left * (300 * 0.75 ** torch.arange(60)) @ right.T
+    ridge, target = torch.tensor([[1.0], [5.0]]).double(), torch.randn(2, 200, generator=seeded(1)).double()
+    exact = torch.linalg.solve(dense.T @ dense + ridge[..., None] * torch.eye(200), target)
+    rows = sketch(lambda x: x @ dense.T + 7, 0.01 * Draw(seeded(2), torch.float64).sign(rounds, batch, 200))
+    assert torch.linalg.eigvalsh(dense.T @ dense - rows.T @ rows).min() > -1e-6
+
+    def miss(inverse):
+        found = conjugate_gradients(
+            lambda x: x @ dense.T @ dense + ridge * x, target, inverse, iterations=6, tolerance=0
+        )
+        return (found - exact).norm() / exact.norm()
+
+    assert miss(low_rank_inverse(rows[None], ridge[None])) < 1e-6
+    assert miss(torch.clone) > 0.5
+
+
+def test_a_small_memory_budget_changes_neither_the_model_nor_its_deviation(monkeypatch):
+    whole = invert(iterations=3)
+    monkeypatch.setattr(linearised, "memory_budget", lambda device: 4 * linearised.BYTES_PER_NODE * whole.grid.size)
+    chunked = invert(iterations=3)
+    assert torch.allclose(chunked.velocity, whole.velocity, rtol=2e-3)
+    assert torch.allclose(chunked.velocity_std, whole.velocity_std, rtol=0.02)
 
 
 @pytest.mark.parametrize("rays", ["curved", "straight"])

@@ -155,3 +155,19 @@ def test_a_sweep_compiles_with_no_graph_break():
     assert len(graphs) == 1
     assert torch.equal(compiled, plain)
     assert (plain < 2).sum() == 20
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("fused", [False, True])
+def test_paths_in_a_gradient_are_arcs_of_circles(ndim, fused, monkeypatch):
+    monkeypatch.setattr(eikonal, "HAS_NUMBA", fused)
+    grid = box(ndim, 2.0 if ndim == 2 else 4.0)
+    survey = tt.Survey(scattered(5, ndim) * 0.3 + torch.tensor([0, 0, -5]), scattered(5, ndim, 1))
+    paths = operator.ray_paths((1 / (1500 - 15 * grid.nodes()[0])).float(), grid, survey)
+    for path, *ends in zip(paths, grid.coordinates(survey.sources), grid.coordinates(survey.receivers), strict=True):
+        assert torch.cdist(torch.stack(ends), path[[0, -1]]).amin(1).max() < 1e-3
+        # The centre lies at the height where the velocity would be zero.
+        along, height = (path[:, :-1] - path[0, :-1]).norm(dim=-1), path[:, -1] - 100
+        centre = (along[-1] ** 2 + height[-1] ** 2 - height[0] ** 2) / (2 * along[-1])
+        radius = torch.hypot(along - centre, height)
+        assert (radius - radius[0]).abs().max() < 0.2 * grid.spacing[0]

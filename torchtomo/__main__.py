@@ -1,5 +1,5 @@
 import sys
 
-from torchtomo.cli import main
+from torchtomo.cli import program
 
-sys.exit(main())
+sys.exit(program())

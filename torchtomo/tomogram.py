@@ -102,21 +102,7 @@ class Tomogram:
         """The maps, in the user's coordinates and with units."""
         import xarray
 
-        def array(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> xarray.Variable:
-            return xarray.Variable(dims, values.detach().cpu().numpy(), {"units": unit, "long_name": meaning})
-
-        grid, line = self.grid, self.grid.line
-        oblique = line is not None and (line.x, line.east) != (0, 1)
-        meanings = {"z": "elevation", "y": "y", "x": "distance along the line" if oblique else "x"}
-        coords = {n: array((n,), axis, "m", meanings[n]) for n, axis in zip(grid.names, grid.axes(), strict=True)}
-        if line is not None and (oblique or line.y):
-            places = grid.map_points()[: grid.shape[-1]]
-            coords |= {f"map_{n}": array(("x",), places[:, k], "m", f"map {n}") for k, n in enumerate("xy")}
-        maps = {name: getattr(self, name) for name in MAPS if hasattr(self, name)} | dict(self.extras)
-        variables = {name: array(grid.names, values, *MAPS.get(name, ("1", name))) for name, values in maps.items()}
-        if grid.surface is not None:
-            variables["surface"] = array(grid.names[1:], grid.surface, "m", "elevation of the ground")
-        return xarray.Dataset(variables, coords)
+        return xarray.Dataset.from_dict(as_arrays(self))
 
     def plot(self, *maps: str) -> "Figure":
         """Draw the named maps, or the velocity. Cells that the data do not constrain are faded."""
@@ -124,11 +110,30 @@ class Tomogram:
 
         from torchtomo.drawing.maps import draw_maps
 
-        return draw_maps(pyplot.figure(), self.to_xarray(), maps or ("velocity",), *self.sensors())
+        return draw_maps(as_arrays(self), maps or ("velocity",), sensor_positions(self), pyplot.figure())
 
-    def sensors(self) -> list["numpy.ndarray"]:
-        """The distinct sources and receivers, as rows of the model's x, [y,] z, for marking on a plot."""
-        survey, _ = self.corrections.applied(self.picks.survey, 0.0)
-        return [
-            self.grid.coordinates(distinct(points)[0]).cpu().numpy() for points in (survey.sources, survey.receivers)
-        ]
+
+def variable(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> dict[str, Any]:
+    return {"dims": dims, "data": values.detach().cpu().numpy(), "attrs": {"units": unit, "long_name": meaning}}
+
+
+def as_arrays(tomogram: Tomogram) -> dict[str, Any]:
+    """The maps and their coordinates in xarray's dictionary form, which needs no xarray to make."""
+    grid, line = tomogram.grid, tomogram.grid.line
+    oblique = line is not None and (line.x, line.east) != (0, 1)
+    meanings = {"z": "elevation", "y": "y", "x": "distance along the line" if oblique else "x"}
+    coords = {n: variable((n,), axis, "m", meanings[n]) for n, axis in zip(grid.names, grid.axes(), strict=True)}
+    if line is not None and (oblique or line.y):
+        places = grid.map_points()[: grid.shape[-1]]
+        coords |= {f"map_{n}": variable(("x",), places[:, k], "m", f"map {n}") for k, n in enumerate("xy")}
+    maps = {name: getattr(tomogram, name) for name in MAPS if hasattr(tomogram, name)} | dict(tomogram.extras)
+    variables = {name: variable(grid.names, values, *MAPS.get(name, ("1", name))) for name, values in maps.items()}
+    if grid.surface is not None:
+        variables["surface"] = variable(grid.names[1:], grid.surface, "m", "elevation of the ground")
+    return {"coords": coords, "data_vars": variables}
+
+
+def sensor_positions(tomogram: Tomogram) -> list["numpy.ndarray"]:
+    """The distinct sources and receivers, as rows of the model's x, [y,] z, for marking on a plot."""
+    survey, _ = tomogram.corrections.applied(tomogram.picks.survey, 0.0)
+    return [tomogram.grid.coordinates(distinct(end)[0]).cpu().numpy() for end in (survey.sources, survey.receivers)]

@@ -1,4 +1,7 @@
-"""`torchtomo invert` beside pyGIMLi, as whole processes: fit four fifths of the picks, and predict the fifth."""
+"""`torchtomo invert` beside pyGIMLi, as whole processes: fit four fifths of the picks, and predict the fifth.
+
+Each time is the median of three runs, taken in turn.
+"""
 
 import sys
 import tempfile
@@ -45,8 +48,9 @@ def main(arguments: Namespace) -> None:
             tt.write_picks(picks, folder / "all.sgt")
             tt.write_picks(picks[~left_out], folder / "fitted.csv")
             np.save(folder / "left_out.npy", left_out.numpy())
-            theirs, _ = process("-m", "benchmarks.invert", folder)
-            ours, _ = command("invert", folder / "fitted.csv", "-o", folder / "result", "--device", arguments.device)
+            words = ("invert", folder / "fitted.csv", "-o", folder / "result", "--device", arguments.device)
+            rounds = [(process("-m", "benchmarks.invert", folder)[0], command(*words)[0]) for _ in range(3)]
+            theirs, ours = np.median(rounds, 0)
             both = (
                 torch.from_numpy(np.load(folder / "peer.npy")),
                 tt.read_result(folder / "result").predict(picks.survey),

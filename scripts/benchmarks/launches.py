@@ -10,7 +10,7 @@ import torchtomo as tt
 from benchmarks.measure import seeded
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.invert import set_up
-from torchtomo.inversion.linear import conjugate_gradients
+from torchtomo.inversion.linear import conjugate_gradients, low_rank_inverse
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.rays import curved_paths
 
@@ -44,7 +44,10 @@ def main(arguments: Namespace) -> None:
 
     def solve() -> torch.Tensor:
         target = torch.ones_like(fit.vector)[None]
-        return conjugate_gradients(lambda x: jacobian.transposed(jacobian(x)) + x, target, iterations=100, tolerance=0)
+        inverse = low_rank_inverse(target[None], target.new_ones(1, 1, 1))
+        return conjugate_gradients(
+            lambda x: jacobian.transposed(jacobian(x)) + x, target, inverse, iterations=100, tolerance=0
+        )
 
     count("sweep, one plane", lambda: mean_slowness(slowness, grid, sources, backend="torch"), "aten::index_copy_")
     count("rays, one step", lambda: curved_paths(tau, grid, sources[:1], first, receivers), "aten::lt")

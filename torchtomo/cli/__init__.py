@@ -3,8 +3,10 @@
 Each command imports what it needs when it runs, so that --help and `info` start without torch.
 """
 
+import gc
 import os
 import re
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -12,6 +14,7 @@ import click
 
 from torchtomo.cli import events, imaging, inspect, picking, review, tomography
 from torchtomo.errors import DataWarning, InputError, collected_warnings
+from torchtomo.helpers import start_helpers
 from torchtomo.version import __version__
 
 
@@ -60,3 +63,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not (isinstance(error, MemoryError) or "out of memory" in str(error) or "allocate memory" in str(error)):
                 raise
             return _fail("out of memory; give a larger --cell-size, or fewer records at a time")
+
+
+def program() -> int:
+    """`main` for a process of its own, which may be tuned in ways that a caller's process should not be."""
+    # Importing torch makes a million objects that never die, and each search for cycles would visit them all.
+    gc.set_threshold(100_000)
+    reports = sys.argv[1:2] in (["run"], ["invert"], ["image"], ["cut"], ["demo"])
+    if reports and {"-h", "--help"}.isdisjoint(sys.argv) and os.environ.get("RANK", "0") == "0":
+        start_helpers([__name__, "torchtomo.drawing.ready"])
+    status = main()
+    gc.freeze()
+    return status

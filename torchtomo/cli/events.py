@@ -69,8 +69,8 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
             if found.reason:
                 warn(f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}")
             if scratch is not None:
+                from torchtomo.drawing.figure import save_figure
                 from torchtomo.report.moveout import plot_moveout
-                from torchtomo.report.page import save_figure
 
                 save_figure(plot_moveout(found), scratch / f"{output.stem}-{number:04}.png")
             yield found

@@ -103,7 +103,7 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 @options.computing
 def train(output: Path, **arguments: Any) -> None:
     """Train the picker on synthetics, or fine-tune it on your own picks."""
-    from torchtomo.report.page import save_figure
+    from torchtomo.drawing.figure import save_figure
     from torchtomo.report.training import reliability
 
     given = Given(arguments)

@@ -1,1 +1,4 @@
-"""Matplotlib drawings of plain arrays and datasets. Nothing here computes or touches a file."""
+"""Matplotlib drawings of plain arrays. Nothing here needs torch, so helper processes can draw."""
+
+# Between these values of the map `constraint`, a cell goes from faded to full colour.
+FADE = (0.1, 0.32)

@@ -1,8 +1,14 @@
 """Gathers as wiggles."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+
+from torchtomo.drawing.figure import WIDTH, set_margins
+from torchtomo.drawing.units import time_unit
 
 MOST_POINTS = 900
 
@@ -21,3 +27,24 @@ def draw_wiggles(axes: Axes, traces: np.ndarray, time: np.ndarray, *, scale_unti
     axes.add_collection(PolyCollection(list(lobes), facecolors="0.72", linewidths=0))
     axes.add_collection(LineCollection(list(np.stack([centre + swing, time], -1)), colors="0.15", linewidths=0.4))
     axes.set(xlim=(-1, len(traces)), ylim=(time.max(), time.min()), xlabel="trace in the gather")
+
+
+def picked_gathers(panels: Sequence[tuple[str, Mapping[str, np.ndarray]]], period: float) -> Figure:
+    """Each panel is a title, and a gather with its picks and their predictions. Times are in seconds."""
+    figure = Figure((WIDTH, 3.6 * len(panels)))
+    set_margins(figure, len(panels), top=0.6)
+    factor, unit = time_unit(max(gather["clock"].max() for _, gather in panels))
+    for axes, (title, gather) in zip(figure.subplots(len(panels), squeeze=False).flat, panels, strict=True):
+        time, predicted, error = (factor * gather[name] for name in ("time", "predicted", "error"))
+        usable, trace = gather["usable"], np.arange(len(time))
+        until = np.where(usable, time, predicted) + 0.8 * factor * period
+        draw_wiggles(axes, gather["traces"], factor * gather["clock"], scale_until=until)
+        axes.plot(trace, predicted, color="C0", lw=0.9, label="predicted")
+        bars = (trace[usable], time[usable], error[usable])
+        axes.errorbar(*bars, fmt="_", color="crimson", ms=7, elinewidth=1.2, label="pick and its error")
+        rejected = np.where(np.isnan(time), predicted, time)[~usable]
+        axes.plot(trace[~usable], rejected, "x", color="darkorange", label="rejected")
+        axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
+        axes.set_ylabel(f"time ({unit})")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
+    return figure

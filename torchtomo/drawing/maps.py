@@ -1,28 +1,24 @@
 """Maps of a tomogram: sections in 2-D, and three slices in 3-D."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from torchtomo.drawing import FADE
+from torchtomo.drawing.figure import WIDTH, set_margins
 from torchtomo.errors import InputError
 
 _COLOURS = {"velocity": "viridis", "true_velocity": "viridis", "coverage": "cividis", "quality": "cividis"}
 _SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
 _FADED = ("velocity", "checkerboard_recovered")
-# Between these shares of the prior deviation removed, a cell goes from faded to full colour.
-FADE = (0.1, 0.32)
-WIDTH = 10.0
-
-
-def trusted(model: xarray.Dataset) -> xarray.DataArray:
-    """The cells that are drawn in nearly full colour."""
-    return model["constraint"] >= sum(FADE) / 2
 
 
 def _norm(model: xarray.Dataset, name: str) -> Normalize:
@@ -87,14 +83,6 @@ def _slices(model: xarray.Dataset) -> list[tuple[xarray.Dataset, str, list[int]]
     return slices
 
 
-def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, right: float = 0.2, top: float = 0.35) -> None:
-    """Room for each panel's labels, in inches. A layout engine would find the same by drawing everything twice."""
-    (width, height), left, bottom = figure.get_size_inches(), 0.95, 0.55
-    across = (left + right) / max(width / columns - left - right, 0.5)
-    down = (bottom + 0.35) / max(height / rows - bottom - top, 0.5)
-    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, across, down)
-
-
 def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, float]]:
     """Rows, columns and the figure's size in inches, for `count` maps at true aspect."""
     aspect = float(np.ptp(model["z"].values) / np.ptp(model["x"].values))
@@ -108,9 +96,10 @@ def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, fl
 
 
 def draw_maps(
-    figure: Figure, model: xarray.Dataset, names: Sequence[str], sources: np.ndarray, receivers: np.ndarray
+    arrays: dict[str, Any], names: Sequence[str], sensors: Sequence[np.ndarray], figure: Figure | None = None
 ) -> Figure:
-    """Sensors are rows of the model's x, [y,] z."""
+    """`arrays` is the model as a dictionary. `sensors` are the sources and the receivers, as rows of x, [y,] z."""
+    model, figure, (sources, receivers) = xarray.Dataset.from_dict(arrays), figure or Figure(), sensors
     for name in names:
         if name not in model or name == "surface":
             raise InputError(f"there is no map {name!r}; choose from {', '.join(map(str, model))}")
@@ -138,7 +127,20 @@ def draw_maps(
         if isinstance(colours.norm, LogNorm):
             bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
             bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            bar.ax.yaxis.set_minor_formatter(NullFormatter())
+            bar.ax.yaxis.set_minor_locator(NullLocator())
+        else:
+            bar.ax.locator_params("y", nbins=6)
     for unused in cells:
         unused.remove()
+    return figure
+
+
+def draw_rays(arrays: dict[str, Any], paths: Sequence[np.ndarray], sensors: Sequence[np.ndarray]) -> Figure:
+    """The velocity under `paths`, each (points, ndim). In 3-D, every ray is projected onto each slice."""
+    figure = draw_maps(arrays, ["velocity"], sensors)
+    views = [[0, 1], [0, 2], [1, 2]] if "y" in arrays["coords"] else [[0, 1]]
+    for axes, shown in zip(figure.axes, views, strict=False):
+        lines = LineCollection([path[:, shown] for path in paths], colors="w", linewidths=0.35, alpha=0.6)
+        axes.add_collection(lines, autolim=False)
+    figure.axes[0].title.set_text(figure.axes[0].get_title().replace("Velocity", f"{len(paths)} of the rays"))
     return figure

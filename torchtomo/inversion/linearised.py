@@ -5,17 +5,23 @@ ever taken, and traces of its inverse come from random probes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchtomo.core.draw import Draw
+from torchtomo.core import ranks
+from torchtomo.core.draw import Draw, seeded
 from torchtomo.core.sparse import SparseMatrix
-from torchtomo.inversion.linear import Jacobian, conjugate_gradients
+from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
 from torchtomo.inversion.problem import Problem
+from torchtomo.traveltime.operator import memory_budget
 
 PROBES = 2
 MOST_ITERATIONS = 120
+# The preconditioner takes out this many of the Hessian's strongest directions.
+RANK = 64
+BYTES_PER_NODE = 32  # for each vector of a batch
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,17 @@ def differences(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     values = values.view(-1, *shape)
     steps = [values.diff(dim=axis, append=values.narrow(axis, -1, 1)) for axis in range(1, len(shape) + 1)]
     return torch.stack(steps, 1).flatten(2)
+
+
+def _solved(jacobian: Jacobian, rows: Tensor, target: Tensor, tolerance: float, ridge: Tensor | None = None) -> Tensor:
+    """(ridge + JᵀJ)⁻¹ `target`. `rows` : (priors, rank, unknowns) sketch J under each prior of the batch."""
+    ridge = target.new_ones(1, len(target), 1) if ridge is None else ridge
+
+    def hessian(x: Tensor) -> Tensor:
+        return torch.addcmul(jacobian.transposed(jacobian(x)), ridge.flatten(0, 1), x)
+
+    inverse = low_rank_inverse(rows, ridge)
+    return conjugate_gradients(hessian, target, inverse, iterations=MOST_ITERATIONS, tolerance=tolerance)
 
 
 @dataclass(frozen=True)
@@ -61,16 +78,35 @@ class Linearised:
                 terms.append((differences(log_slowness, problem.grid.shape) * self.roughness).flatten(1))
         return terms
 
+    @cached_property
+    def sensitivity(self) -> SparseMatrix:
+        """The times' derivatives with respect to log slowness. A node that is held at a bound has none."""
+        model = self.problem.model
+        log_slowness = model.log_slowness(self.problem.split(self.vector).model[None])[0]
+        slope = torch.where(log_slowness == log_slowness.clamp(*model.limits), log_slowness.exp(), 0)
+        return self.rays.with_values(self.rays.values * slope.index_select(0, self.rays.columns))
+
+    def _outputs(self, deviation: Tensor, change: Tensor) -> Tensor:
+        """Every term of the cost but the prior's, after a `change` in units of `deviation`. The times are linear."""
+        vectors = self.vector + change * deviation
+        unknowns = self.problem.split(vectors)
+        times = self.sensitivity(self.problem.model.log_slowness(unknowns.model)) + self.problem.corrections(unknowns)
+        return torch.cat([times * self.weight, *self.penalties(vectors)], -1)
+
     def jacobian(self, deviation: Tensor, batch: int) -> Jacobian:
-        """With respect to the change in the unknowns, in units of `deviation`."""
+        return Jacobian(partial(self._outputs, deviation), self.vector.new_zeros(batch, len(self.vector)))
 
-        def outputs(change: Tensor) -> Tensor:
-            vectors = self.vector + change * deviation
-            unknowns = self.problem.split(vectors)
-            times = self.rays(self.problem.model.slowness(unknowns.model)) + self.problem.corrections(unknowns)
-            return torch.cat([times * self.weight, *self.penalties(vectors)], -1)
+    def _batches(self, count: int) -> tuple[int, int]:
+        """Rounds, and vectors in each, that make at least `count` within the memory budget."""
+        # Every rank must make the same products, whatever memory it has.
+        budget = min(ranks.joined([memory_budget(self.vector.device)]))
+        rounds = -(-count * self.problem.grid.size * BYTES_PER_NODE // budget)
+        return min(rounds, count), -(-count // rounds)
 
-        return Jacobian(outputs, torch.zeros_like(self.vector), batch)
+    def _sketch(self, deviation: Tensor) -> Tensor:
+        rounds, batch = self._batches(min(RANK, len(deviation)))
+        draw = Draw(seeded(self.problem.options.seed + 1, deviation.device))
+        return sketch(partial(self._outputs, deviation), 0.01 * draw.sign(rounds, batch, len(deviation)))
 
     def solve(self, deviations: Tensor, draw: Draw, *, damping: float = 0.0, probes: int = PROBES) -> Step:
         """The Gauss-Newton step under each prior in `deviations` : (priors, unknowns), all in one batch."""
@@ -78,19 +114,17 @@ class Linearised:
         jacobian = self.jacobian(deviations.repeat_interleave(1 + probes, 0), priors * (1 + probes))
         # An unknown whose prior is zero must return to zero; the rest of the step then makes up for it.
         dropped = -self.vector * (deviations == 0)
-        wanted = jacobian.value.new_zeros(priors, 1 + probes, len(jacobian.value))
+        wanted = jacobian.values.new_zeros(priors, 1 + probes, jacobian.values.shape[1])
         wanted[:, 0, :picks] = self.weight * (self.residual - self.problem.corrections(self.problem.split(dropped)))
-        wanted[:, 0, picks:] = -jacobian.value[picks:]
+        wanted[:, 0, picks:] = -jacobian.values[0, picks:]
         wanted[:, 1:, :picks] = draw.sign(probes, picks)
         pulled = jacobian.transposed(wanted.flatten(0, 1)).view(priors, 1 + probes, -1)
         pulled[:, 0] -= torch.where(deviations > 0, self.vector / deviations, 0)
         ridge = torch.ones_like(pulled[..., :1])
         ridge[:, 0] += damping
-
-        def hessian(x: Tensor) -> Tensor:
-            return torch.addcmul(jacobian.transposed(jacobian(x)), ridge.flatten(0, 1), x)
-
-        solution = conjugate_gradients(hessian, pulled.flatten(0, 1), iterations=MOST_ITERATIONS)
+        widest = deviations.amax(0)
+        rows = self._sketch(widest) * (deviations / widest).nan_to_num()[:, None]
+        solution = _solved(jacobian, rows, pulled.flatten(0, 1), 1e-2, ridge)
         left = (wanted - jacobian(solution).view_as(wanted))[:, 0, :picks]
         solution = solution.view_as(pulled)
         resolution = (pulled * solution)[:, 1:].sum(1) / max(probes, 1)
@@ -99,11 +133,9 @@ class Linearised:
     def regress(self, pattern: Tensor, deviation: Tensor) -> tuple[float, float]:
         """How much of `pattern` : (picks,), s, the picks hold beside the model; and that amount's standard error."""
         jacobian, picks = self.jacobian(deviation, 1), len(pattern)
-        wanted = torch.zeros_like(jacobian.value)[None]
+        wanted = torch.zeros_like(jacobian.values)
         wanted[0, :picks] = pattern * self.weight
-        absorbed = conjugate_gradients(
-            lambda x: jacobian.transposed(jacobian(x)) + x, jacobian.transposed(wanted), iterations=300, tolerance=1e-7
-        )
+        absorbed = _solved(jacobian, self._sketch(deviation)[None], jacobian.transposed(wanted), 1e-7)
         # The part of the pattern that the model cannot imitate, with the prior's price for the part that it can.
         left = (wanted - jacobian(absorbed))[0, :picks]
         information = (left.square().sum() + absorbed.square().sum()).clamp(min=1e-30)
@@ -116,17 +148,17 @@ class Linearised:
         Each sample is a model drawn from the prior, less what an inversion of its own noisy times recovers.
         """
         problem = self.problem
-        batch = max(1, min(samples, 4_000_000 // problem.grid.size))
+        rows, (rounds, batch) = self._sketch(deviation)[None], self._batches(samples)
         jacobian = self.jacobian(deviation, batch)
-        model = Jacobian(lambda v: problem.model.log_slowness(problem.split(v).model), self.vector, batch)
-        rounds, totals = -(-samples // batch), self.vector.new_zeros(2, problem.grid.size)
+        model = Jacobian(lambda v: problem.model.log_slowness(problem.split(v).model), self.vector.expand(batch, -1))
+        totals = self.vector.new_zeros(2, problem.grid.size)
         for _ in range(rounds):
-            drawn = draw.normal(batch, len(deviation))
-            seen = jacobian.transposed(jacobian(drawn) + draw.normal(batch, len(jacobian.value)))
+            # One by one, so that the samples do not depend on the size of the batch.
+            sizes = [len(deviation), jacobian.values.shape[1]]
+            drawn, noise = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).split(sizes, -1)
+            seen = jacobian.transposed(jacobian(drawn) + noise)
             # What is left is a small part of the whole, so this solve must be closer than a step's.
-            found = conjugate_gradients(
-                lambda x: jacobian.transposed(jacobian(x)) + x, seen, iterations=MOST_ITERATIONS, tolerance=2e-5
-            )
+            found = _solved(jacobian, rows, seen, 2e-5)
             totals += torch.stack([model(x * deviation).square().sum(0) for x in (drawn, drawn - found)])
         prior, posterior = (totals / (rounds * batch)).sqrt()
         return prior, posterior

@@ -30,6 +30,8 @@ class Unknowns(NamedTuple):
 class UserModel:
     """A `Parameterisation` behind the same methods as `Field`."""
 
+    limits = (-torch.inf, torch.inf)
+
     def __init__(self, given: Parameterisation, grid: Grid) -> None:
         self.given, self.grid, self.size = given, grid, given.initial.numel()
 

@@ -13,6 +13,8 @@ from torchtomo.traveltime.operator import traveltimes
 # A shot is searched for if it misfits this many times worse than the rest, and moved if it then fits this much better.
 SUSPECT, GAIN = 3.0, 4.0
 MOST_PLACES = 400
+# A few of its picks choose this many places, and all of them choose among those.
+SHORTLIST = 16
 
 
 def _places(fit: Fit) -> Tensor:
@@ -22,6 +24,18 @@ def _places(fit: Fit) -> Tensor:
         ground = grid.line.on_map(grid.axes(places.device)[-1], grid.surface.to(places))
         places = torch.cat([places, ground[grid.contains(ground)]])
     return places[:: -(-len(places) // MOST_PLACES)]
+
+
+def _best_place(fit: Fit, rows: Tensor, places: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the picks `rows` of one shot fit best, and their mean miss there in deviations."""
+    problem, data, unknowns = fit.problem, fit.problem.data, fit.problem.split(fit.vector)
+    observed = data.time - unknowns.receivers[data.receiver] - unknowns.shift
+    for some in (rows[:: -(-len(rows) // SHORTLIST)], rows):
+        pairs = Survey.all_pairs(places, data.survey.receivers[some])
+        times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
+        misfit, order = ((observed[some] - times).abs() / deviation[some]).mean(-1).sort()
+        places = places[order[:SHORTLIST]]
+    return places[0], misfit[0]
 
 
 def relocated(fit: Fit) -> Fit:
@@ -37,19 +51,16 @@ def relocated(fit: Fit) -> Fit:
         rows = data.source == shot
         x, y, z = stated[shot].tolist()
         message = f"the shot at x, y, z = {x:.10g}, {y:.10g}, {z:.10g} m misfits as a whole"
-        pairs = Survey.all_pairs(places, data.survey.receivers[rows])
-        times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
-        observed = data.time[rows] - unknowns.receivers[data.receiver[rows]] - unknowns.shift
-        misfit, best = ((observed - times).abs() / (fit.noise.deviation[rows] / doubt[shot])).mean(-1).min(0)
+        place, misfit = _best_place(fit, rows.nonzero()[:, 0], places, fit.noise.deviation / doubt[shot])
         present = (fit.residual[rows].abs() / fit.noise.deviation[rows]).mean() * doubt[shot]
         if not (misfit < SUSPECT and GAIN * misfit < present):
             warn(f"{message} and counts for little; check its position, its trigger and the order of its channels")
             continue
-        x, y, z = places[best].tolist()
+        x, y, z = place.tolist()
         message += f", but fits at {x:.8g}, {y:.8g}, {z:.6g} m"
         outcome = "so it was moved there" if problem.options.relocate else "and counts for little"
         if problem.options.relocate:
-            moves[shot], doubt[shot], unknowns.sources[shot] = places[best] - stated[shot], 1, 0
+            moves[shot], doubt[shot], unknowns.sources[shot] = place - stated[shot], 1, 0
         warn(f"{message}, {outcome}; check the geometry")
     problem = replace(problem, moves=moves)
     fit = replace(fit, problem=problem, noise=replace(fit.noise, doubt=doubt), prior=replace(fit.prior, doubt=doubt))

@@ -7,12 +7,11 @@ import numpy as np
 from torchtomo.errors import InputError
 from torchtomo.io.picks import write_picks
 from torchtomo.paths import PathLike, staged_file
-from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram import Tomogram, as_arrays
 
 
 def _maps(tomogram: Tomogram) -> dict[str, np.ndarray]:
-    dataset = tomogram.to_xarray()
-    return {str(name): v.values.ravel() for name, v in dataset.items() if v.ndim == tomogram.grid.ndim}
+    return {name: v["data"].ravel() for name, v in as_arrays(tomogram)["data_vars"].items() if name != "surface"}
 
 
 def _write_vtk(tomogram: Tomogram, path: Path) -> None:

@@ -13,9 +13,10 @@ from torchtomo.core.grid import Grid, Line
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
 from torchtomo.io.load import Records
+from torchtomo.io.netcdf import write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
 from torchtomo.paths import PathLike, existing_file
-from torchtomo.tomogram import Corrections, Tomogram
+from torchtomo.tomogram import Corrections, Tomogram, as_arrays
 
 _MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
 
@@ -48,7 +49,7 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    tomogram.to_xarray().to_netcdf(folder / "model.nc", engine="scipy")
+    write_netcdf(as_arrays(tomogram), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
 
 

@@ -7,21 +7,20 @@ import torch
 from torchtomo.errors import InputError
 from torchtomo.imaging.image import Image
 from torchtomo.imaging.volume import Volume
+from torchtomo.io.netcdf import write_netcdf
 from torchtomo.io.results import read_result
 from torchtomo.paths import PathLike
+from torchtomo.tomogram import as_arrays, variable
 
 
 def write_volume(image: Image, folder: Path) -> None:
-    import xarray
-
-    volume, model = image.volume, image.tomogram.to_xarray()
-    dims = model["velocity"].dims
+    volume, dims, coords = image.volume, image.tomogram.grid.names, as_arrays(image.tomogram)["coords"]
+    coords["change"] = variable(("change",), volume.change, "1", "slowness over background, less one")
     variables = {
-        "background": (dims, volume.background.cpu().numpy(), {"units": "s/m"}),
-        "density": (("change", *dims), volume.density.cpu().numpy(), {"units": "1"}),
+        "background": variable(dims, volume.background, "s/m", "background slowness"),
+        "density": variable(("change", *dims), volume.density, "1", "back-projected probability"),
     }
-    change = ("change", volume.change.cpu().numpy(), {"units": "1", "long_name": "slowness over background, less one"})
-    xarray.Dataset(variables, {**model.coords, "change": change}).to_netcdf(folder / "volume.nc", engine="scipy")
+    write_netcdf({"coords": coords, "data_vars": variables}, folder / "volume.nc")
 
 
 def read_image(folder: PathLike, *, device: torch.device | str = "cpu") -> Image:

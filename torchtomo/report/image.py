@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchtomo.core.gather import Gather
+from torchtomo.drawing.figure import new_figure
 from torchtomo.imaging.image import Image
 from torchtomo.io.folder import result_folder
 from torchtomo.io.results import stored_summary, write_model
 from torchtomo.io.volume import write_volume
 from torchtomo.paths import PathLike
-from torchtomo.report.figures import array, new_figure
+from torchtomo.report.figures import array
 from torchtomo.report.page import Section
 from torchtomo.report.result import write_report
 

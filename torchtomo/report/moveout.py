@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.gathers import draw_wiggles
 from torchtomo.drawing.units import time_unit
 from torchtomo.moveout.types import Moveout
-from torchtomo.report.figures import array, new_figure
+from torchtomo.report.figures import array
 
 
 def plot_moveout(found: Moveout, figure: Figure | None = None) -> Figure:

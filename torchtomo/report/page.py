@@ -1,15 +1,18 @@
 """One HTML file that works offline, with each figure also saved beside it."""
 
 import base64
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
+from torchtomo.helpers import Job, carry_out
 from torchtomo.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -17,13 +20,7 @@ class Section:
     name: str  # of the figure's file
     heading: str
     text: str
-    figure: Figure
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path, dpi=110, format="png", pil_kwargs={"compress_level": 3})
+    figure: "Figure | Job"  # or the job that draws it
 
 
 def _shown(value: object) -> str:
@@ -41,21 +38,26 @@ def write_page(
     title: str,
     verdict: Sequence[str],
     notices: Sequence[str],
-    sections: Sequence[Section],
+    sections: Iterable[Section],
     tables: Mapping[str, Mapping[str, object]],
 ) -> None:
     """All text is escaped, so file names and header text stay text."""
-    images = {}
-    for section in sections:
-        save_figure(section.figure, path := folder / f"{section.name}.png")
-        images[section.name] = base64.b64encode(path.read_bytes()).decode()
+    done = []
+
+    def jobs() -> Iterator[Job]:
+        for section in sections:
+            done.append(section)
+            yield Job("torchtomo.drawing.figure:save_figure", section.figure, folder / f"{section.name}.png")
+
+    carry_out(jobs())
+    images = {s.name: base64.b64encode((folder / f"{s.name}.png").read_bytes()).decode() for s in done}
     environment = Environment(loader=PackageLoader("torchtomo.report"), autoescape=True, undefined=StrictUndefined)
     environment.filters["shown"] = _shown
     page = environment.get_template("report.html").render(
         title=title,
         verdict=verdict,
         notices=notices,
-        sections=sections,
+        sections=done,
         images=images,
         tables=tables,
         version=__version__,

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.units import show_time, time_unit
 from torchtomo.io.folder import result_folder
 from torchtomo.io.phases import stored_summary, write_layers
 from torchtomo.paths import PathLike
 from torchtomo.phases.layered import layered_times
 from torchtomo.phases.types import Phases, horizontal_offset
-from torchtomo.report.figures import array, new_figure
+from torchtomo.report.figures import array
 from torchtomo.report.page import Section, write_page
 
 _MARKERS = {"direct": "s", "refraction": "^", "reflection": "o", "outlier": "x"}

@@ -1,6 +1,7 @@
 """Write a tomogram's result folder, with its report."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from torchtomo.core.gather import Gather
@@ -10,8 +11,12 @@ from torchtomo.paths import PathLike
 from torchtomo.report import figures
 from torchtomo.report.page import Section, write_page
 from torchtomo.report.verdict import verdict
-from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram import Tomogram, as_arrays
 
+_RESIDUAL = (
+    "Where the residual is positive the rays still arrive late, so the velocity is too high; where it is negative, "
+    "too low."
+)
 _MAP_SECTIONS = (
     (
         "velocity",
@@ -34,8 +39,7 @@ _MAP_SECTIONS = (
         "Signal quality and residual",
         "Quality is the mean weight of the rays in a cell, from their signal-to-noise ratio. Low quality makes the "
         "velocity less reliable, and can itself be a finding: it may mean absorbing ground, such as a fractured zone "
-        "or a cavity. Where the residual is positive the rays still arrive late, so the velocity is too high; where "
-        "it is negative, too low.",
+        f"or a cavity. {_RESIDUAL}",
     ),
     (
         "checkerboard",
@@ -47,24 +51,25 @@ _MAP_SECTIONS = (
 )
 
 
-def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> list[Section]:
-    present = tomogram.to_xarray()
-    sections = [
-        Section(name, heading, text, figures.maps(tomogram, shown))
-        for name, maps, heading, text in _MAP_SECTIONS
-        if (shown := [m for m in maps if m in present])
-    ]
-    sections.append(Section("rays", "Rays", "Paths through the final model.", figures.rays(tomogram)))
+def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:
+    """One by one, so that the first are being drawn while the rays of a later one are traced."""
+    present = set(as_arrays(tomogram)["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
+    for name, maps, heading, text in _MAP_SECTIONS:
+        if shown := [m for m in maps if m in present]:
+            if shown == ["residual"]:
+                heading, text = "Residual", _RESIDUAL
+            yield Section(name, heading, text, figures.maps(tomogram, shown))
+    yield Section("rays", "Rays", "Paths through the final model.", figures.rays(tomogram))
     if gathers:
         text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
-        sections.append(Section("gathers", "Sample gathers", text, figures.sample_gathers(tomogram, gathers)))
+        yield Section("gathers", "Sample gathers", text, figures.sample_gathers(tomogram, gathers))
     text = "Observed and predicted times, with one colour for each shot."
-    sections.append(Section("traveltimes", "Traveltimes", text, figures.traveltime_curves(tomogram)))
+    yield Section("traveltimes", "Traveltimes", text, figures.traveltime_curves(tomogram))
     text = (
         "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
         "receiver to its planting or position. Grey pairs have no usable pick."
     )
-    return [*sections, Section("residuals", "Residuals", text, figures.residuals(tomogram))]
+    yield Section("residuals", "Residuals", text, figures.residuals(tomogram))
 
 
 def write_report(
@@ -75,7 +80,7 @@ def write_report(
     tables = {"Settings": summary["settings"], "Fit": fit, "Reciprocity": summary["reciprocity"]}
     tables |= {"Picking": summary.get("picking", {}), "Imaging": summary.get("imaging", {})}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
-    sections = [*_sections(tomogram, gathers), *more]
+    sections = chain(_sections(tomogram, gathers), more)
     write_page(folder, f"Velocity tomogram: {name}", verdict(tomogram), summary["warnings"], sections, tables)
 
 

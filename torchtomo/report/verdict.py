@@ -2,9 +2,7 @@
 
 from collections import Counter
 
-import numpy as np
-
-from torchtomo.drawing.maps import trusted
+from torchtomo.drawing import FADE
 from torchtomo.drawing.units import show_time
 from torchtomo.tomogram import Tomogram
 
@@ -35,18 +33,17 @@ def _picks(tomogram: Tomogram) -> str:
 
 
 def _reach(tomogram: Tomogram) -> str:
-    model = tomogram.to_xarray()
-    good = trusted(model)
+    grid, good = tomogram.grid, tomogram.extras["constraint"] >= sum(FADE) / 2
     if not good.any():
         return "The data constrain no part of the model well; treat it as a guess."
-    spread = float((model["velocity_std"] / model["velocity"]).where(good).median())
-    region = "section" if tomogram.grid.ndim == 2 else "volume"
-    text = f"The data constrain {float(good.sum() / model['velocity'].count()):.0%} of the {region}"
-    if "surface" in model:
-        depth = (model["surface"] - model["z"]).where(good).max("z").values
-        usual, deepest = np.nanmedian(depth), np.nanmax(depth)
-        text += f", typically to {usual:.3g} m below the ground and at most to {deepest:.3g} m"
-    return f"{text}. There, one standard deviation is typically {spread:.1%} of the velocity. The rest is drawn faded."
+    share = float(good.sum() / tomogram.velocity.isfinite().sum())
+    text = f"The data constrain {share:.0%} of the {'section' if grid.ndim == 2 else 'volume'}"
+    if grid.surface is not None:
+        depth = (grid.depth(good.device) * good).amax(0)[good.any(0)]
+        text += f", typically to {depth.median():.3g} m below the ground and at most to {depth.max():.3g} m"
+    spread = (tomogram.velocity_std / tomogram.velocity)[good].median()
+    text += f". There, one standard deviation is typically {spread:.1%} of the velocity."
+    return text + " The rest is drawn faded." * (share < 0.995)
 
 
 def verdict(tomogram: Tomogram) -> list[str]:

@@ -1,4 +1,4 @@
-"""`curved_paths` and `path_lengths` as one compiled CPU loop that stores no path. It needs the extra `fast`."""
+"""`curved_paths` and `path_lengths` as one compiled CPU loop that need store no path. It needs the extra `fast`."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -55,9 +55,18 @@ def _confine(z: float, y: float, x: float, ground: np.ndarray, nz: int) -> Point
 
 @numba.njit(**JIT)
 def _trace(
-    fields: np.ndarray, ground: np.ndarray, spacing: np.ndarray, steps: int, source: np.ndarray, rays: np.ndarray
+    fields: np.ndarray,
+    ground: np.ndarray,
+    spacing: np.ndarray,
+    steps: int,
+    source: np.ndarray,
+    rays: np.ndarray,
+    paths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each ray's count of nodes, then all the nodes and their metres. A row of `rays` is start, goal and `across`."""
+    """Each ray's count of nodes, then all the nodes and their metres. A row of `rays` is start, goal and `across`.
+
+    `paths` : (rays, points, 3) is filled with as many points of each ray as it has room for.
+    """
     _, nz, ny, nx, _ = fields.shape
     metres, touched = np.zeros(nz * ny * nx), np.empty(8 * (steps + 2), np.int32)
     counts, filled = np.empty(len(rays), np.int64), 0
@@ -70,6 +79,8 @@ def _trace(
             last = (
                 number == steps or (z - goal[0]) ** 2 + (y - goal[1]) ** 2 + (x - goal[2]) ** 2 < (ARRIVED * STEP) ** 2
             )
+            if number < paths.shape[1]:
+                paths[ray, number, 0], paths[ray, number, 1], paths[ray, number, 2] = z, y, x
             to_z, to_y, to_x = goal[0], goal[1], goal[2]
             if not last:
                 dz, dy, dx = _step(field, z, y, x, goal, spacing)
@@ -103,10 +114,10 @@ def _trace(
     return counts, nodes[:filled], values[:filled]
 
 
-def curved_lengths(
-    tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor, across: Tensor
-) -> SparseMatrix:
-    """The same as the tensor code's matrix, but for the order of the entries within each row."""
+def trace(
+    tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor, across: Tensor, *, keep: bool = False
+) -> tuple[SparseMatrix, Tensor]:
+    """The tensor code's matrix, but for the order of the entries within each row; and with `keep`, its paths."""
     fields = gradients(tau, grid).unbind(1)
     if grid.ndim == 2:
         fields = tuple(part[:, :, None] for part in (*fields[:2], torch.zeros_like(tau), fields[2]))
@@ -117,10 +128,12 @@ def curved_lengths(
         ground = (grid.surface.to(spacing) - grid.origin[0]) / grid.spacing[0]
     shared = (packed, ground.reshape(-1, grid.shape[-1]).contiguous().numpy(), spacing.numpy(), most_steps(grid))
     rays = torch.cat([start, goal, across.double()[:, None]], -1)
+    paths = goal[:, None].repeat(1, (most_steps(grid) + 2) * keep, 1)
     threads = torch.get_num_threads()
     with ThreadPoolExecutor(threads) as pool:
-        chunks = zip(source.chunk(threads), rays.chunk(threads), strict=True)
-        parts = list(pool.map(lambda chunk: _trace(*shared, chunk[0].numpy(), chunk[1].numpy()), chunks))
+        chunks = zip(*(rows.chunk(threads) for rows in (source, rays, paths)), strict=True)
+        parts = list(pool.map(lambda chunk: _trace(*shared, *(rows.numpy() for rows in chunk)), chunks))
     counts, nodes, values = (torch.cat([torch.from_numpy(a) for a in column]) for column in zip(*parts, strict=True))
     rows = torch.arange(len(rays), dtype=torch.int32, device=rays.device).repeat_interleave(counts)
-    return SparseMatrix(rows, nodes, values, (len(rays), grid.size))
+    paths = paths[:, : 1 + int((paths != goal[:, None]).any(-1).sum(-1).max())] * spacing
+    return SparseMatrix(rows, nodes, values, (len(rays), grid.size)), paths[..., :: 4 - grid.ndim]

@@ -49,10 +49,19 @@ class _Chunk:
     source: Tensor  # each pair's index among `sources`, sorted
     receivers: Tensor
 
-    def paths(self, grid: Grid) -> Tensor:
+    def traced(
+        self, grid: Grid, across: Tensor, backend: Backend, *, keep: bool = False
+    ) -> tuple[SparseMatrix, Tensor]:
+        """The rays' lengths at the nodes; and their paths, which may be empty unless `keep`."""
         if self.tau is None:
-            return straight_paths(grid, self.sources[self.source], self.receivers)
-        return curved_paths(self.tau, grid, self.sources, self.source, self.receivers)
+            paths = straight_paths(grid, self.sources[self.source], self.receivers)
+        elif use_numba(backend, self.tau.device):
+            from torchtomo.traveltime.fused_rays import trace
+
+            return trace(self.tau, grid, self.sources, self.source, self.receivers, across, keep=keep)
+        else:
+            paths = curved_paths(self.tau, grid, self.sources, self.source, self.receivers)
+        return path_lengths(paths, grid, across), paths
 
 
 def _chunks(
@@ -83,7 +92,7 @@ def ray_paths(slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = 
     """Each pair's path, for drawing: (points, ndim) in the model's x, [y,] z."""
     paths: dict[int, Tensor] = {}
     for chunk in _chunks(slowness.detach(), grid, survey.to(slowness.device), rays, "auto", shared=False):
-        points = chunk.paths(grid).double()
+        points = chunk.traced(grid, slowness.new_zeros(len(chunk.pairs)), "auto", keep=True)[1].double()
         paths |= zip(chunk.pairs.tolist(), (points + points.new_tensor(grid.origin)).flip(-1), strict=True)
     return [paths[pair] for pair in range(len(survey))]
 
@@ -99,13 +108,7 @@ def ray_matrix(
     nothing = slowness.new_zeros(0)
     rows, columns, values = [nothing.int()], [nothing.int()], [nothing]
     for chunk in _chunks(slowness.detach(), grid, survey, rays, backend, shared=True):
-        aside = across[chunk.pairs].to(slowness.dtype)
-        if chunk.tau is not None and use_numba(backend, slowness.device):
-            from torchtomo.traveltime.fused_rays import curved_lengths
-
-            part = curved_lengths(chunk.tau, grid, chunk.sources, chunk.source, chunk.receivers, aside)
-        else:
-            part = path_lengths(chunk.paths(grid), grid, aside)
+        part, _ = chunk.traced(grid, across[chunk.pairs].to(slowness.dtype), backend)
         rows.append(chunk.pairs.int()[part.rows])
         columns.append(part.columns)
         values.append(part.values)

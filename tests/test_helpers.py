@@ -1,0 +1,45 @@
+"""The command's helper processes do what it would have done itself, and it does not depend on them."""
+
+import subprocess
+import sys
+
+import pytest
+from surveys import crosshole, gradient_times, noisy_picks
+
+import torchtomo as tt
+
+START = "import multiprocessing, os, sys\nfrom torchtomo import helpers\nos.sched_getaffinity = lambda _: {0, 1}\n"
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork server")
+
+
+def python(code, *words):
+    done = subprocess.run([sys.executable, "-c", START + code, *words], capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_helpers_write_the_same_files_and_spare_the_command_their_imports(tmp_path, cli):
+    survey = crosshole(8)
+    tt.write_picks(noisy_picks(survey, gradient_times(survey), 1e-4), picks := tmp_path / "picks.csv")
+    words = ("invert", picks, "--cell-size", "2", "--iterations", "2", "--device", "cpu", "-o")
+    code = "from torchtomo.cli import program\nprint(program(), {'matplotlib', 'xarray'} & set(sys.modules))"
+    assert python(code, *words, helped := tmp_path / "helped" / "result") == "0 set()\n"
+    cli(*words, alone := tmp_path / "alone" / "result")
+    assert {path.name for path in helped.iterdir()} == {path.name for path in alone.iterdir()}
+    for path in alone.iterdir():
+        assert path.read_bytes() == (helped / path.name).read_bytes(), path.name
+
+
+def test_the_work_of_a_helper_that_dies_is_done_all_the_same():
+    job = "import multiprocessing, os\\nif multiprocessing.parent_process(): os._exit(9)\\nprint('done')"
+    code = f"helpers.start_helpers([])\nhelpers.carry_out(helpers.Job('builtins:exec', \"{job}\") for _ in range(3))"
+    assert python(code) == "done\n" * 3
+
+
+def test_an_error_in_a_helper_reaches_the_caller(tmp_path):
+    code = """helpers.start_helpers([])
+try:
+    helpers.carry_out([helpers.Job("os:mkdir", sys.argv[1])])
+except FileNotFoundError as error:
+    print(error.filename)"""
+    assert python(code, missing := tmp_path / "no" / "folder") == f"{missing}\n"
