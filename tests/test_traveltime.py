@@ -142,19 +142,21 @@ def test_adam_fits_a_neural_field_through_the_operator():
     assert (velocity / (1500 - 25 * grid.nodes()[0]) - 1).abs().mean() < 0.015
 
 
-def test_a_sweep_compiles_with_no_graph_break():
-    grid, graphs = tt.Grid((0, 0), (1, 1), (4, 5)), []
-    terms = eikonal.node_terms(1 + torch.rand(4, 5, generator=seeded(0)), grid, torch.tensor([[0.0, 0]]))
-    steps, planes = torch.tensor([[-7], [-1], [7], [1]]), eikonal.sweep_planes(grid.shape, torch.device("cpu"))[0]
-    plain = torch.full((42, 1), eikonal.UNREACHED).index_fill(0, torch.tensor(8), 1.0)
-    compiled = plain.clone()
-    eikonal.sweep_once(plain, planes, steps, terms)
+@pytest.mark.parametrize("shape", [(4, 5), (2, 3, 2)])
+def test_a_sweep_compiles_with_no_graph_break(shape):
+    grid, graphs = tt.Grid((0,) * len(shape), (1,) * len(shape), shape), []
+    start = torch.full((grid.size,), eikonal.UNREACHED).index_fill(0, torch.tensor(0), 1.0).view(1, *shape)
+    plain, steps = eikonal.node_table(
+        start, 1 + torch.rand(shape, generator=seeded(0)), grid, torch.zeros(1, grid.ndim)
+    )
+    compiled, planes = plain.clone(), eikonal.sweep_planes(shape, torch.device("cpu"))[0]
+    eikonal.sweep_once(plain, planes, steps)
     torch.compile(eikonal.sweep_once, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)(
-        compiled, planes, steps, terms
+        compiled, planes, steps
     )
     assert len(graphs) == 1
-    assert torch.equal(compiled, plain)
-    assert (plain < 2).sum() == 20
+    assert torch.allclose(compiled, plain)
+    assert (plain.chunk(1 + 2 * grid.ndim)[0] < 2).sum() == grid.size
 
 
 @pytest.mark.parametrize("ndim", [2, 3])

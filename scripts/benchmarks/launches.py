@@ -51,4 +51,4 @@ def main(arguments: Namespace) -> None:
 
     count("sweep, one plane", lambda: mean_slowness(slowness, grid, sources, backend="torch"), "aten::index_copy_")
     count("rays, one step", lambda: curved_paths(tau, grid, sources[:1], first, receivers), "aten::lt")
-    count("conjugate gradients, one iteration", solve, "aten::add_")
+    count("conjugate gradients, one iteration", solve, "aten::baddbmm")

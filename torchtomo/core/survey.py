@@ -100,10 +100,13 @@ class Survey:
 
 def nearest(points: Tensor, among: Tensor, *, skip: int = 0) -> tuple[Tensor, Tensor]:
     """Each point's distance to its nearest in `among`, and that one's index. `skip=1` passes over the point itself."""
-    exact = "donot_use_mm_for_euclid_dist"
-    chunks = points.split(max(1, 4_000_000 // len(among)))
-    found = [torch.cdist(chunk, among, compute_mode=exact).topk(skip + 1, largest=False) for chunk in chunks]
-    return torch.cat([f.values[:, skip] for f in found]), torch.cat([f.indices[:, skip] for f in found])
+    # Small results kept from between the large temporaries would stop the allocator from reusing their memory.
+    gaps, indices = points.new_empty(len(points)), torch.empty(len(points), dtype=torch.long, device=points.device)
+    size = max(1, 1_000_000 // len(among))
+    for chunk, gap, index in zip(points.split(size), gaps.split(size), indices.split(size), strict=True):
+        found = torch.cdist(chunk, among, compute_mode="donot_use_mm_for_euclid_dist").topk(skip + 1, largest=False)
+        gap[:], index[:] = found.values[:, skip], found.indices[:, skip]
+    return gaps, indices
 
 
 def median_spacing(points: Tensor) -> Tensor:

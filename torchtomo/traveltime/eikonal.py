@@ -10,7 +10,7 @@ and a node's τ solves  Σ a² max(τ - θ, 0)² = s²  with the neighbour of lo
 
 import importlib.util
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Literal
 
@@ -54,62 +54,86 @@ def sweep_planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tens
     return sweeps
 
 
-def _update_plane(tau: Tensor, plane: Tensor, steps: Tensor, terms: Tensor) -> None:
-    """Lower τ : (nodes, sources) at the nodes `plane`. `steps` leads from a node to its neighbours."""
-    ndim = len(steps) // 2
-    slowness2, reach, slope = terms.index_select(1, plane).split([1, ndim, ndim])
-    before, after = tau.index_select(0, (plane + steps).flatten()).view(2, ndim, len(plane), -1)
-    a_before, a_after = (reach + slope).clamp_(min=1e-6), (reach - slope).clamp_(min=1e-6)
-    before, after = before / a_before, after / a_after
-    theta = torch.minimum(before, after) * reach
-    weight = torch.where(before <= after, a_before, a_after).square_()
-    lowest = theta.amin(0)
+def _update_plane(table: Tensor, plane: Tensor, steps: Tensor) -> None:
+    """Lower τ at the nodes `plane`. `steps` leads from a node to its own τ, its neighbours', and its a / s.
+
+    Comparisons are made in place, as those that give floats are vectorised and those that give booleans are not.
+    """
+    ndim, rows = len(steps) // 4, table.index_select(0, (plane + steps).flatten()).view(len(steps), len(plane), -1)
+    own, before, after, a_before, a_after = rows.split([1, ndim, ndim, ndim, ndim])
+    # The lower θ has the higher a / τ, and a side whose a is negative can never win.
+    from_before, from_after = a_before / before, a_after / after
+    theta = (a_before + a_after).div_(torch.maximum(from_before, from_after)).mul_(0.5)
+    a = torch.lerp(a_after, a_before, from_before.ge_(from_after))
+    table.index_copy_(0, plane, torch.minimum(own[0], (_plane_root if ndim == 2 else _root)(theta, a)))
+
+
+def _root(theta: Tensor, a: Tensor) -> Tensor:
+    """The τ for which Σ a² max(τ - θ, 0)² = 1, summed over the first dimension."""
+    lowest, weight = theta.amin(0), a * a
     theta = theta - lowest
     # An axis takes part if the others alone would not already satisfy the equation at its θ.
-    used = ((theta[:, None] - theta).clamp_(min=0).square_() * weight).sum(1) < slowness2
-    weight = weight * used
+    excess = (theta[:, None] - theta).clamp_(min=0).mul_(a)
+    weight *= excess.mul_(excess).sum(1).lt_(1)
     moment = weight * theta
-    total, first = weight.sum(0), moment.sum(0)
-    root = (first.square() + total * (slowness2[0] - (moment * theta).sum(0))).clamp_(min=0).sqrt_()
-    tau.index_copy_(0, plane, torch.minimum(tau.index_select(0, plane), lowest + (first + root) / total))
+    total, first, second = weight.sum(0), moment.sum(0), moment.mul_(theta).sum(0)
+    return lowest.addcdiv_(first.square().addcmul_(total, 1 - second).clamp_(min=0).sqrt_().add_(first), total)
 
 
-def sweep_once(tau: Tensor, planes: list[Tensor], steps: Tensor, terms: Tensor) -> None:
+def _plane_root(theta: Tensor, a: Tensor) -> Tensor:
+    """`_root` for two axes, in a third of the work: an axis drops out when its θ is cut to what the other gives."""
+    z, x = torch.minimum(theta, torch.minimum(*a.reciprocal().add_(theta)))
+    (w_z, w_x), gap = a * a, x - z
+    total, moment = w_z + w_x, w_x * gap
+    return z.addcdiv(total.addcmul(moment, gap.mul_(w_z), value=-1).clamp_(min=0).sqrt_().add_(moment), total)
+
+
+def sweep_once(table: Tensor, planes: list[Tensor], steps: Tensor) -> None:
     """One direction. Its shapes are fixed and it never waits for the device, so it can be compiled or captured."""
     for plane in planes:
-        _update_plane(tau, plane, steps, terms)
+        _update_plane(table, plane, steps)
 
 
-def node_terms(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
-    """s², r / h and ∂r at each padded node for each source: (1 + 2 ndim, nodes, sources)."""
-    spacing = sources.new_tensor(grid.spacing)[:, None, None]
-    index = torch.meshgrid(*(torch.arange(-1, n + 1, device=sources.device) for n in grid.shape), indexing="ij")
-    apart = torch.stack(index).flatten(1)[..., None] * spacing - sources.T[:, None]
-    distance = apart.square().sum(0).sqrt().clamp(min=1e-3 * min(grid.spacing))
-    slope = apart / distance
+def node_table(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tuple[Tensor, Tensor]:
+    """τ, then a / s on each side of each axis, at every padded node: (rows, sources); and the steps that read it.
+
+    One table lets a plane fetch all that it needs in one operation.
+    """
+    padded, ndim = functional.pad(tau, (1, 1) * grid.ndim, value=UNREACHED), grid.ndim
+    table = tau.new_empty(1 + 2 * ndim, *padded.shape[1:], len(sources))
+    table[0] = padded.movedim(0, -1)
+    # Offsets from the source, each along its own axis only, in cells.
+    cells = [
+        (torch.arange(-1, n + 1, device=tau.device)[:, None] - sources[:, k] / h).view(n + 2, *[1] * (ndim - 1 - k), -1)
+        for k, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True))
+    ]
+    squares = [(c * h).square() for c, h in zip(cells, grid.spacing, strict=True)]
+    distance2 = reduce(torch.add, squares).clamp_(min=(1e-3 * min(grid.spacing)) ** 2)
     # The nodes nearest the source's own row have no upwind neighbour across it; their share of ∇r is known instead.
-    level = apart.abs() <= spacing / 2
-    slowness2 = functional.pad(slowness, (1, 1) * grid.ndim).flatten()[:, None] ** 2 * (
-        1 - (slope * level).square().sum(0)
-    )
+    beyond = [c.abs() > 0.5 for c in cells]
+    unknown = reduce(torch.add, map(torch.mul, squares, beyond)).sqrt_()
+    scale = unknown.mul_(functional.pad(slowness, (1, 1) * ndim, value=1)[..., None]).reciprocal_()
     # The source's own cell is given, and an unreachable slowness keeps it so.
-    slowness2 = torch.where((apart.abs() < spacing).all(0), UNREACHED**2, slowness2)
-    return torch.cat([slowness2[None], distance / spacing, slope * ~level])
+    scale.masked_fill_(reduce(torch.logical_and, [c.abs() < 1 for c in cells]), 1 / (UNREACHED * min(grid.spacing)))
+    for k, h in enumerate(grid.spacing):
+        for side, sign in enumerate((1, -1)):
+            table[1 + side * ndim + k].copy_(sign * h * cells[k] * beyond[k]).add_(distance2, alpha=1 / h).mul_(scale)
+    strides, nodes = padded.stride()[1:], padded[0].numel()
+    steps = [0, *(-stride for stride in strides), *strides, *range(nodes, len(table) * nodes, nodes)]
+    return table.view(-1, len(sources)), torch.tensor(steps, device=tau.device)[:, None]
 
 
 def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
-    padded = functional.pad(tau, (1, 1) * grid.ndim, value=UNREACHED)
-    tau = padded.flatten(1).T.contiguous()
-    strides = torch.tensor(padded.stride()[1:], device=tau.device)
-    steps, terms = torch.cat([-strides, strides])[:, None], node_terms(slowness, grid, sources)
+    table, steps = node_table(tau, slowness, grid, sources)
+    tau = table.view(-1, *(n + 2 for n in grid.shape), len(sources))[0]
     directions, quiet = sweep_planes(grid.shape, tau.device), 0
     for planes in directions * MAX_ROUNDS:
         earlier = tau.clone()
-        sweep_once(tau, planes, steps, terms)
+        sweep_once(table, planes, steps)
         quiet = quiet + 1 if earlier.div_(tau).max() < 1 + TOLERANCE else 0
         if quiet == len(directions) - 1:
             break
-    return tau.T.reshape(padded.shape)[(slice(None), *(slice(1, -1),) * grid.ndim)]
+    return tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
 
 
 def open_air(grid: Grid, device: torch.device) -> Tensor:
