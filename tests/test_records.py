@@ -167,7 +167,7 @@ def test_station_numbers_are_noticed_and_station_lists_settle_them(tmp_path):
         only(path)
     (shots := tmp_path / "shots.geo").write_text("1\t0.00\t0\t0.\n2\t1.92\t0\t7.\n")
     (stations := tmp_path / "receivers.geo").write_text("".join(f"{k} {2.5 * k} 0 {k}\n" for k in (4, 3, 2, 1)))
-    survey = only(path, shot_stations=shots, receiver_stations=stations).survey
+    survey = only(path, source_stations=shots, receiver_stations=stations).survey
     assert (survey.sources[0].tolist(), survey.receivers[1].tolist()) == ([1.92, 0, 7], [5, 0, 2])
 
 

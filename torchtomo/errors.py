@@ -26,6 +26,15 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def about(path: object) -> Iterator[None]:
+    """Name the file behind any bad input in this block, for code that sees only its contents."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+
+
+@contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Keep each warning, once, for the report. A block inside another shares its list."""
     notices = _collected.get()

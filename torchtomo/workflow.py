@@ -6,23 +6,15 @@ from dataclasses import replace
 from torchtomo.core.corrections import with_corrections
 from torchtomo.core.gather import Gather
 from torchtomo.core.picks import Picks
+from torchtomo.core.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
 from torchtomo.inversion.observations import FEWEST_PICKS
-from torchtomo.inversion.options import InvertOptions
-from torchtomo.io.load import Records
+from torchtomo.inversion.options import InvertOptions, with_topography
 from torchtomo.picking.first_breaks import Prior, first_breaks, warn_of_empty_shots
 from torchtomo.picking.panels import PickOptions
 from torchtomo.picking.picker import Picker
 from torchtomo.tomogram import Tomogram
-
-
-def with_topography(options: InvertOptions | None, gathers: Sequence[Gather]) -> InvertOptions:
-    """The records' topography is the inversion's too, unless that has its own."""
-    options = options or InvertOptions()
-    if options.topography is None and isinstance(gathers, Records):
-        return replace(options, topography=gathers.topography)
-    return options
 
 
 def run(
@@ -40,8 +32,7 @@ def run(
     picking, options = picking or PickOptions(), with_topography(inversion, gathers)
     with collected_warnings():
         found = first_breaks(gathers, picking, picker=picker)
-        if not found.survey.offset.any():
-            raise InputError("the gathers have no geometry; give each a Survey")
+        require_offsets(found.survey)
         draft = with_corrections(found.picks(), corrections)
         if (count := int(draft.usable.sum())) < FEWEST_PICKS:
             raise InputError(

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchtomo.cli import options
+from torchtomo.cli.help import Command
 from torchtomo.cli.options import Given, number_option, option, say
-from torchtomo.errors import InputError, warn
+from torchtomo.errors import InputError, about, warn
 from torchtomo.io.folder import check_folder
 from torchtomo.paths import refuse_overwriting, staged
 
@@ -29,14 +30,18 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
         if given["onsets"]:
             raise InputError("the network's candidates are onsets already; drop --onsets")
         chosen["candidates"] = network_candidates(given.picker())
+    else:
+        given.refuse("--weights", reason="without --candidates network")
     return MoveoutOptions(**chosen)
 
 
-@click.command()
+@options.command()
 @options.records_argument
 @options.output("FILE", "The table of events.")
 @option(
-    "--model", type=click.Choice(["auto", "line", "hyperbola", "conic", "surface", "sorted"]), help="[default: auto]"
+    "--model",
+    type=click.Choice(["auto", "line", "hyperbola", "conic", "surface", "sorted"]),
+    help="The shape of the curve or surface.  [default: auto]",
 )
 @option("--candidates", type=click.Choice(["local", "global", "network"]), help="Which maxima.  [default: local]")
 @options.file_option("--wavelet", "Rows of time and amplitude, at the records' interval.  [default: estimated]")
@@ -70,7 +75,7 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
                 warn(f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}")
             if scratch is not None:
                 from torchtomo.drawing.figure import save_figure
-                from torchtomo.report.moveout import plot_moveout
+                from torchtomo.moveout.plot import plot_moveout
 
                 save_figure(plot_moveout(found), scratch / f"{output.stem}-{number:04}.png")
             yield found
@@ -80,7 +85,7 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
 
 
-class _Phases(click.Command):
+class _Phases(Command):
     """Lets --thicknesses and --velocities take any number of values, which click cannot."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -110,21 +115,19 @@ class _Phases(click.Command):
 @options.time_unit
 @options.computing
 def phases(output: Path, **arguments: Any) -> None:
-    """Classify picks as direct, reflected or refracted while fitting flat layers to them."""
+    """Classify picks by phase while fitting flat layers to them."""
     from torchtomo.io.phases import read_arrivals
     from torchtomo.phases.classify import classify_phases
     from torchtomo.phases.types import PhaseOptions
-    from torchtomo.report.phases import describe_layers, write_phases
+    from torchtomo.report.phases import write_phases
 
     given = Given(arguments)
     picks = read_arrivals(given["picks"], time_unit=given["time_unit"], shot=given["shot"]).to(given.device())
     check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
-    try:
+    with about(given["picks"]):
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))
-    except InputError as error:
-        raise InputError(f"{given['picks']}: {error}") from None
     write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())
-    say(*describe_layers(result), f"report: {output / 'report.html'}")
+    say(*result.describe(), f"report: {output / 'report.html'}")
 
 
 COMMANDS = (moveout, phases)

@@ -12,42 +12,51 @@ from torchtomo.cli.tomography import announce, result_files, with_inputs
 from torchtomo.errors import InputError
 from torchtomo.io.folder import check_folder
 
-_SURFACE = "expected, maximum, median or a probability; several between commas are averaged."
+_SURFACE = "Where to cut the volume: expected, maximum, median or a probability, or several between commas."
 
 
-@click.command()
+@options.command()
 @click.argument("records", nargs=-1)
 @options.result_output
-@option("--method", "imaging", type=click.Choice(["joint", "iterated", "plain"]), default="joint", show_default=True)
-@option("--probability", type=click.Choice(["network", "envelope"]), default="network", show_default=True)
+@option(
+    "--method",
+    "imaging",
+    type=click.Choice(["joint", "iterated", "plain"]),
+    default="joint",
+    help="How to image.  [default: joint]",
+)
+@option(
+    "--probability",
+    type=click.Choice(["network", "envelope"]),
+    help="Where the probabilities come from.  [default: network]",
+)
 @options.file_option("--picks", "Take the probabilities from picks with errors, in place of RECORDS.")
 @option("--surface", metavar="NAMES", help=_SURFACE)
 @options.number_option("--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]")
 @option("--save-volume", is_flag=True, help="Keep volume.nc, for `torchtomo cut`.")
 @options.time_unit
 @options.reading
-@options.weights
 @options.conditioning
 @options.gridding
 @options.computing
 def image(output: Path, **arguments: Any) -> None:
     """Make a tomogram from arrival probabilities, with no picks."""
     from torchtomo.imaging import image as imaging
-    from torchtomo.io.picks import read_picks
     from torchtomo.report.image import write_image
 
     given = Given(arguments)
     if bool(given["records"]) == bool(given["picks"]):
         raise InputError("give either RECORDS or --picks FILE")
+    if given["picks"]:
+        given.refuse(options.READING, options.FINDING, "--probability", reason="with --picks", but="--topography")
+    else:
+        given.refuse("--time-unit", reason="without --picks")
     records = given.records() if given["records"] else None
-    inputs, chosen = (
-        given.inputs(records),
-        imaging.ImageOptions(method=given["imaging"], **given.only(imaging.ImageOptions)),
-    )
+    inputs = given.inputs(records)
+    chosen = imaging.ImageOptions(method=given["imaging"], **given.only(imaging.ImageOptions))
     check_folder(output, inputs)
     if records is None:
-        picks = read_picks(given["picks"], time_unit=given["time_unit"]).to(given.device())
-        result = imaging.image(picks, chosen, inversion=given.invert_options())
+        result = imaging.image(given.picks(), chosen, inversion=given.invert_options())
     else:
         result = imaging.image(
             records, chosen, given.pick_options(records), given.invert_options(), picker=given.picker()
@@ -57,7 +66,7 @@ def image(output: Path, **arguments: Any) -> None:
     announce(result.tomogram, output)
 
 
-@click.command()
+@options.command()
 @click.argument("result", type=Path, metavar="DIR")
 @options.result_output
 @option("--surface", required=True, metavar="NAMES", help=_SURFACE)

@@ -26,7 +26,7 @@ def _geometry_lines(geometry: dict[str, Any] | None) -> list[str]:
     return [*lines, f"offsets: {_span([round(offset, 3) for offset in geometry['offset_m']])} m"]
 
 
-@click.command()
+@options.command()
 @options.records_argument
 @options.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @options.reading

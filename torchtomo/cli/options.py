@@ -4,13 +4,16 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from torchtomo.errors import InputError
+from torchtomo.cli.help import Command, Option
+from torchtomo.errors import InputError, about
 from torchtomo.paths import existing_file
 
 if TYPE_CHECKING:
@@ -23,14 +26,19 @@ if TYPE_CHECKING:
     from torchtomo.picking.panels import PickOptions
     from torchtomo.picking.picker import Picker
 
+READING, FINDING = "Reading the records", "Finding the arrival"
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-option = click.option
+option = partial(click.option, cls=Option)
+command = partial(click.command, cls=Command)
 
 
-def together(*decorators: Decorator) -> Decorator:
-    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+def section(name: str, *decorators: Decorator) -> Decorator:
+    """Several options as one, under their own heading in the help."""
+
+    def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
+            function.__click_params__[-1].section = name
         return function
 
     return apply
@@ -53,27 +61,34 @@ records_argument = click.argument("records", nargs=-1, required=True)
 result_output = output("DIR", "The result folder.")
 topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
 time_unit = option("--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="For a file that names no unit.")
-computing = together(
+computing = section(
+    "Computing",
     option("--device", default="auto", metavar="auto|cpu|cuda[:N]", help="Where to compute.  [default: auto]"),
     option(
         "--seed", default=0, type=click.IntRange(0, 2**31), metavar="N", help="Of every random choice.  [default: 0]"
     ),
 )
-reading = together(
+reading = section(
+    READING,
     file_option("--geometry", "Positions by file and trace, in place of the headers'."),
     topography,
     number_option("--first-sample-time", "SECONDS", "After the shot; negative for a pre-trigger."),
     number_option("--sample-interval", "SECONDS", "In place of the headers'."),
-    file_option("--shot-stations", "Rows of station, x, [y,] z for the headers' shot stations."),
+    file_option("--source-stations", "Rows of station, x, [y,] z for the headers' source stations."),
     file_option("--receiver-stations", "The same for the receiver stations."),
     file_option("--source-hole", "A collar and deviation log; source positions are depths along it."),
     file_option("--receiver-hole", "The same for the receivers."),
-    option("--component", type=click.Choice(list("xyz123"), case_sensitive=False), help="By the headers, or by order."),
+    option(
+        "--component",
+        type=click.Choice(list("xyz123"), case_sensitive=False),
+        help="Use this one only: x, y or z by the headers, or 1, 2 or 3 by order.",
+    ),
     option("--stack", type=click.Choice(["add", "subtract"]), help="Add repeated shots, or subtract opposite blows."),
 )
-corrections = file_option("--corrections", "From `review`.  [default: those saved beside the output's picks]")
 weights = file_option("--weights", "The picker's weights, in place of the shipped ones.")
-conditioning = together(
+conditioning = section(
+    FINDING,
+    weights,
     number_option("--velocity-range", "MIN MAX", "Search only at these apparent velocities, m/s."),
     number_option("--band", "LOW HIGH", "Keep this band, Hz."),
     option("--notch", type=float, multiple=True, metavar="HZ", help="Remove hum at this frequency. Repeatable."),
@@ -85,13 +100,21 @@ conditioning = together(
     ),
     number_option("--period", "SECONDS", "The arrival's dominant period.  [default: measured]"),
 )
-picking = together(
-    weights, conditioning, option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot.")
+choosing = section(
+    "Choosing the picks",
+    option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
+    file_option("--corrections", "From `review`.  [default: those saved beside the output's picks]"),
 )
-gridding = together(
-    option("--rays", type=click.Choice(["curved", "straight"]), help="[default: curved]"),
-    option("--dimensions", type=click.IntRange(2, 3), metavar="2|3", help="[default: 2 if near one vertical plane]"),
-    number_option("--cell-size", "METRES", "[default: from the sensor spacing]"),
+gridding = section(
+    "The grid and the model",
+    option("--rays", type=click.Choice(["curved", "straight"]), help="The rays' shape.  [default: curved]"),
+    option(
+        "--dimensions",
+        type=click.IntRange(2, 3),
+        metavar="2|3",
+        help="A section or a volume.  [default: 2 if near one vertical plane]",
+    ),
+    number_option("--cell-size", "METRES", "Between nodes.  [default: from the sensor spacing]"),
     number_option("--cell-height", "METRES", "If other than --cell-size."),
     option("--extent", metavar="X0,X1,[Y0,Y1,]Z0,Z1", help="The grid's limits, m.  [default: from the rays]"),
     number_option("--bounds", "MIN MAX", "Keep velocities between these, m/s."),
@@ -100,11 +123,13 @@ gridding = together(
         metavar="M/S|DIR|FILE",
         help="Starting and reference model: a speed, a result, or depth and velocity rows.",
     ),
-    option("--iterations", type=int, metavar="N", help="[default: until the fit settles]"),
+    option("--iterations", type=int, metavar="N", help="The most steps.  [default: until the fit settles]"),
 )
-inverting = together(
-    option("--method", type=click.Choice(["gauss-newton", "sirt"]), help="[default: gauss-newton]"),
-    gridding,
+inverting = section(
+    "Inverting",
+    option(
+        "--method", type=click.Choice(["gauss-newton", "sirt"]), help="How to fit the picks.  [default: gauss-newton]"
+    ),
     file_option("--known-velocities", "Rows of x, [y,] z, velocity, such as a sonic log."),
     number_option("--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."),
     number_option("--correlation-length", "METRES", "Of the prior, horizontally."),
@@ -114,8 +139,16 @@ inverting = together(
     number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
     option("--robust/--no-robust", default=True, help="Weigh wild picks and shots down.  [default: robust]"),
     option("--relocate/--no-relocate", default=True, help="Move a shot that only fits elsewhere.  [default: relocate]"),
-    option("--source-delays/--no-source-delays", default=None, help="[default: where the data support them]"),
-    option("--receiver-statics/--no-receiver-statics", default=None, help="[default: where the data support them]"),
+    option(
+        "--source-delays/--no-source-delays",
+        default=None,
+        help="Solve for each shot's trigger.  [default: if the data support it]",
+    ),
+    option(
+        "--receiver-statics/--no-receiver-statics",
+        default=None,
+        help="Solve for a delay at each receiver.  [default: if the data support it]",
+    ),
     option("--time-shift", is_flag=True, help="Solve for one error in time zero."),
     option("--checkerboard", is_flag=True, help="Add a checkerboard test."),
 )
@@ -127,6 +160,14 @@ class Given(dict[str, Any]):
     def only(self, kind: type) -> dict[str, Any]:
         """Those that were given and that the dataclass `kind` has a field for."""
         return {field.name: self[field.name] for field in fields(kind) if self.get(field.name) is not None}
+
+    def refuse(self, *sections: str, reason: str, but: str = "") -> None:
+        """Options of these sections, or of these names, would do nothing here, so giving one is a mistake."""
+        context = click.get_current_context()
+        for option in context.command.params:
+            is_idle = {getattr(option, "section", ""), option.opts[0]} & set(sections) and option.opts[0] != but
+            if is_idle and context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE:
+                raise InputError(f"{option.opts[0]} does nothing {reason}; leave it out")
 
     def device(self) -> "torch.device":
         import torch
@@ -167,6 +208,19 @@ class Given(dict[str, Any]):
         from torchtomo.io.load import read_records
 
         return read_records(self["records"], self.read_options(), by_record=by_record, device=self.device())
+
+    def picks(self) -> "Picks":
+        """For an inversion. Picks that carry no elevations take them from the topography."""
+        from torchtomo.core.ground import draped
+        from torchtomo.io.load import read_topography
+        from torchtomo.io.picks import read_picks
+
+        picks = read_picks(self["picks"], time_unit=self["time_unit"]).to(self.device())
+        if self["topography"] is None or picks.survey.receivers[:, 2].any():
+            return picks
+        topography = read_topography(self["topography"])
+        with about(self["picks"]):
+            return replace(picks, survey=draped(picks.survey, topography))
 
     def picker(self) -> "Picker":
         from torchtomo.picking.picker import Picker

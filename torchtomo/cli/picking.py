@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from torchtomo.picking.training import Training
 
 
-@click.command()
+@options.command()
 @options.records_argument
 @options.output("FILE", "The picks table; a name ending in .sgt gives pyGIMLi's format.")
 @options.reading
-@options.picking
-@options.corrections
+@options.conditioning
+@options.choosing
 @options.computing
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
@@ -53,8 +53,7 @@ def _write_log(log: "list[LogRow]", path: Path) -> None:
 def _train(given: Given, output: Path) -> "Training":
     from torchtomo.picking.training import SHIPPED_STEPS, train
 
-    if given["weights"]:
-        raise InputError("--weights is where fine-tuning starts, and that needs RECORDS and --picks")
+    given.refuse(options.READING, options.FINDING, "--time-unit", reason="without RECORDS and --picks to fine-tune on")
 
     def report(log: "list[LogRow]") -> None:
         _write_log(log, _beside(output, "log.csv"))
@@ -76,8 +75,7 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     from torchtomo.io.picks import read_picks
     from torchtomo.picking.finetuning import FINE_TUNING_STEPS, fine_tune
 
-    if given["resume"]:
-        raise InputError("--resume continues training on synthetics; fine-tuning is short, so run it again without")
+    given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
     picks, steps = read_picks(given["picks"], time_unit=given["time_unit"]), given["steps"] or FINE_TUNING_STEPS
@@ -90,19 +88,21 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     return tuned
 
 
-@click.command()
+@options.command()
 @click.argument("records", nargs=-1)
 @options.output("WEIGHTS", "The weights file. A loss log and a reliability plot go beside it.")
 @options.file_option("--picks", "Your picks on some gathers of RECORDS.")
-@options.option("--steps", type=click.IntRange(1), metavar="N", help="[default: 12000, or 150 to fine-tune]")
+@options.option(
+    "--steps", type=click.IntRange(1), metavar="N", help="Of the optimiser.  [default: 12000, or 150 to fine-tune]"
+)
 @options.option("--batches", type=click.IntRange(1), metavar="N", help="In each step.  [default: one for each rank]")
 @options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
 @options.time_unit
 @options.reading
-@options.picking
+@options.conditioning
 @options.computing
 def train(output: Path, **arguments: Any) -> None:
-    """Train the picker on synthetics, or fine-tune it on your own picks."""
+    """Train the picker, or fine-tune it on your own picks."""
     from torchtomo.drawing.figure import save_figure
     from torchtomo.report.training import reliability
 

@@ -14,10 +14,16 @@ from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
 
 
-@click.command()
+@options.command()
 @click.argument("picks", type=Path, metavar="DIR|PICKS")
 @click.argument("records", nargs=-1)
-@option("--port", type=click.IntRange(0, 65535), default=0, metavar="N", help="[default: any free one]")
+@option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    metavar="N",
+    help="On the loopback interface.  [default: any free one]",
+)
 @option("--browser/--no-browser", default=True, help="Open the page as well as print its address.  [default: browser]")
 @options.reading
 def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:

@@ -9,7 +9,7 @@ import click
 
 from torchtomo.cli import options
 from torchtomo.cli.options import Given, say
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, about
 from torchtomo.io.folder import check_folder, read_summary, result_folder
 from torchtomo.paths import refuse_overwriting
 
@@ -23,7 +23,7 @@ def with_inputs(tomogram: "Tomogram", inputs: Sequence[Path]) -> "Tomogram":
 
 
 def announce(tomogram: "Tomogram", output: Path) -> None:
-    from torchtomo.report.verdict import verdict
+    from torchtomo.tomogram.verdict import verdict
 
     say(*verdict(tomogram), f"report: {output / 'report.html'}")
 
@@ -35,12 +35,13 @@ def _finish(tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers:
     announce(tomogram, output)
 
 
-@click.command()
+@options.command()
 @options.records_argument
 @options.result_output
 @options.reading
-@options.picking
-@options.corrections
+@options.conditioning
+@options.choosing
+@options.gridding
 @options.inverting
 @options.computing
 def run(output: Path, **arguments: Any) -> None:
@@ -50,41 +51,31 @@ def run(output: Path, **arguments: Any) -> None:
     given = Given(arguments)
     records = given.records()
     check_folder(output, given.inputs(records))
-    settings, corrections = (
-        (given.pick_options(records), given.invert_options()),
-        given.corrections(output / "picks.csv"),
-    )
+    settings = given.pick_options(records), given.invert_options()
+    corrections = given.corrections(output / "picks.csv")
     with given.shared() as writes:
         tomogram = workflow.run(records, *settings, picker=given.picker(), corrections=corrections)
     if writes:
         _finish(tomogram, output, given.inputs(records), records)
 
 
-@click.command()
+@options.command()
 @click.argument("picks", type=Path)
 @options.result_output
 @options.time_unit
 @options.topography
+@options.gridding
 @options.inverting
 @options.computing
 def invert(output: Path, **arguments: Any) -> None:
     """Invert picks to a tomogram, maps and report."""
-    from torchtomo.core.ground import draped
     from torchtomo.inversion import invert as inversion
-    from torchtomo.io.picks import read_picks
 
     given = Given(arguments)
-    picks = read_picks(given["picks"], time_unit=given["time_unit"]).to(given.device())
+    picks, settings = given.picks(), given.invert_options()
     check_folder(output, given.inputs())
-    settings = given.invert_options()
-    try:
-        # Picks that carry no elevations take them from the topography.
-        if settings.topography is not None and not picks.survey.receivers[:, 2].any():
-            picks = replace(picks, survey=draped(picks.survey, settings.topography))
-        with given.shared() as writes:
-            tomogram = inversion.invert(picks, settings)
-    except InputError as error:
-        raise InputError(f"{given['picks']}: {error}") from None
+    with about(given["picks"]), given.shared() as writes:
+        tomogram = inversion.invert(picks, settings)
     if writes:
         _finish(tomogram, output, given.inputs(), None)
 
@@ -93,7 +84,7 @@ def result_files(folder: Path) -> list[Path]:
     return [folder / name for name in read_summary(folder)["files"]]
 
 
-@click.command()
+@options.command()
 @click.argument("result", type=Path, metavar="DIR")
 @click.argument("pairs", type=Path)
 @options.output("FILE", "The same rows, with predicted_s.")
@@ -115,7 +106,7 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     write_table(output, {**table.columns(), "predicted_s": listed(predicted)})
 
 
-@click.command()
+@options.command()
 @click.argument("result", type=Path, metavar="DIR")
 @options.output("FILE", "Ending in .vtk for ParaView, .xyz for Surfer, or .sgt for pyGIMLi.")
 def export(result: Path, output: Path) -> None:
@@ -126,9 +117,14 @@ def export(result: Path, output: Path) -> None:
     exports.export(read_result(result), output)
 
 
-@click.command()
+@options.command()
 @options.result_output
-@options.option("--kind", type=click.Choice(["refraction", "crosshole"]), default="refraction", show_default=True)
+@options.option(
+    "--kind",
+    type=click.Choice(["refraction", "crosshole"]),
+    default="refraction",
+    help="Of survey.  [default: refraction]",
+)
 @options.computing
 def demo(output: Path, kind: Any, **arguments: Any) -> None:
     """Make a small synthetic survey, and run the main job on it."""

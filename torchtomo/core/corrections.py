@@ -27,6 +27,13 @@ def with_corrections(picks: Picks, corrections: Picks | None) -> Picks:
     if (rows < 0).any():
         warn(f"{int((rows < 0).sum())} corrections are for traces that are not among these picks, and were not used")
     corrections, rows = corrections.to(rows.device)[rows >= 0], rows[rows >= 0]
+    ends = [torch.cat([s.sources, s.receivers], -1) for s in (corrections.survey, picks.survey[rows])]
+    # Elevations are left out, since a topography changes them.
+    if moved := int(((ends[0] - ends[1])[:, [0, 1, 3, 4]].abs() > 0.01 * picks.survey.offset.max()).any(-1).sum()):
+        warn(
+            f"{moved} corrections were made for traces at other positions, and were used all the same; "
+            "if they belong to another survey, move the corrections file away"
+        )
     kept, usual = corrections.usable, picks.usable
     time, accepted = picks.time.clone(), usual.clone()
     time[rows[kept]], accepted[rows] = corrections.time[kept].to(time), kept

@@ -1,11 +1,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import span
+from torchtomo.core.picked import picked_panel
+from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey
 from torchtomo.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,9 @@ class Gather:
         return len(self.traces)
 
     def __repr__(self) -> str:
-        return f"Gather({len(self)} traces of {self.traces.shape[1]} samples at {self.interval:g} s)"
+        timing = f"{self.traces.shape[1]} samples at {self.interval:g} s from {span(self.starts, 's')}"
+        place = "no geometry" if self.survey is None else f"offsets {span(self.offset.round(decimals=3), 'm')}"
+        return f"Gather({len(self)} traces of {timing}, {place})"
 
     @property
     def starts(self) -> Tensor:
@@ -62,6 +71,13 @@ class Gather:
         nowhere = self.traces.new_zeros(len(self), 3)
         survey = Survey(nowhere, nowhere) if self.survey is None else self.survey
         return survey, self.origin or [("", index) for index in range(len(self))]
+
+    def plot(self, picks: Picks | None = None) -> "Figure":
+        """Draw the traces; with a survey's `picks`, the first breaks and those of its rows that belong here."""
+        from torchtomo.drawing.figure import shown
+        from torchtomo.drawing.gathers import picked_gathers
+
+        return shown(picked_gathers([picked_panel(self, picks)]))
 
     def to(self, device: torch.device | str) -> "Gather":
         survey = None if self.survey is None else self.survey.to(device)

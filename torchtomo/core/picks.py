@@ -1,9 +1,11 @@
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import html_summary, span
 from torchtomo.core.survey import Survey
 from torchtomo.errors import InputError
 
@@ -40,6 +42,17 @@ class Picks:
     def __repr__(self) -> str:
         return f"Picks({int(self.usable.sum())} usable of {len(self)}, {self.survey})"
 
+    def _repr_html_(self) -> str:
+        usable, head = self.usable, self[:5]
+        lines = [f"{self.survey}.", f"Times: {span(self.time[usable], 's')}."]
+        if self.error is not None and usable.any():
+            lines.append(f"Median error: {self.error[usable].nanmedian():.3g} s.")
+        lines += [f"Rejected: {count}, {reason}." for reason, count in self.reasons().most_common()]
+        lines += [f"Other columns: {', '.join(self.columns)}."] if self.columns else []
+        shown = {"offset": head.survey.offset, "time": head.time, "error": head.error, "quality": head.quality}
+        table = {name: [f"{v:.4g}" for v in values.tolist()] for name, values in shown.items() if values is not None}
+        return html_summary(f"Picks: {int(usable.sum())} usable of {len(self)}", lines, table)
+
     def __getitem__(self, rows: Tensor | slice) -> "Picks":
         index = torch.arange(len(self), device=self.time.device)[rows]
         listed = index.tolist()
@@ -61,6 +74,10 @@ class Picks:
             return torch.tensor([float(cell or "nan") for cell in values], dtype=torch.float64, device=self.time.device)
         except ValueError as error:
             raise InputError(f"the column {column} must hold numbers ({error}); correct or rename it") from None
+
+    def reasons(self) -> Counter[str]:
+        """How many rows were rejected for each reason."""
+        return Counter(str(reason).split(":")[0] for reason in self.columns.get("reason", ()) if reason)
 
     def with_columns(self, **columns: Column) -> "Picks":
         return replace(self, columns={**self.columns, **columns})

@@ -98,6 +98,11 @@ class Survey:
         return torch.where((station >= 0) & (station != receiver) & (keys[found] == swapped), order[found], -1)
 
 
+def require_offsets(survey: Survey) -> None:
+    if not survey.offset.any():
+        raise InputError("the gathers have no geometry; give each a Survey")
+
+
 def nearest(points: Tensor, among: Tensor, *, skip: int = 0) -> tuple[Tensor, Tensor]:
     """Each point's distance to its nearest in `among`, and that one's index. `skip=1` passes over the point itself."""
     # Small results kept from between the large temporaries would stop the allocator from reusing their memory.

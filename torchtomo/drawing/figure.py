@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
@@ -12,6 +13,14 @@ WIDTH = 10.0
 def new_figure(height: float, width: float = WIDTH) -> Figure:
     """A figure that pyplot does not know, so it needs no screen and is freed with its last reference."""
     return Figure((width, height), layout="constrained")
+
+
+def shown(figure: Figure) -> Figure:
+    """Hand a figure to pyplot, so that a notebook or `pyplot.show` displays it."""
+    from matplotlib import pyplot
+
+    # pyplot manages the figures that it asks its FigureClass for.
+    return pyplot.figure(FigureClass=cast(Any, lambda *_, **__: figure))
 
 
 def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, right: float = 0.2, top: float = 0.35) -> None:

@@ -29,7 +29,7 @@ def draw_wiggles(axes: Axes, traces: np.ndarray, time: np.ndarray, *, scale_unti
     axes.set(xlim=(-1, len(traces)), ylim=(time.max(), time.min()), xlabel="trace in the gather")
 
 
-def picked_gathers(panels: Sequence[tuple[str, Mapping[str, np.ndarray]]], period: float) -> Figure:
+def picked_gathers(panels: Sequence[tuple[str, Mapping[str, np.ndarray]]]) -> Figure:
     """Each panel is a title, and a gather with its picks and their predictions. Times are in seconds."""
     figure = Figure((WIDTH, 3.6 * len(panels)))
     set_margins(figure, len(panels), top=0.6)
@@ -37,14 +37,18 @@ def picked_gathers(panels: Sequence[tuple[str, Mapping[str, np.ndarray]]], perio
     for axes, (title, gather) in zip(figure.subplots(len(panels), squeeze=False).flat, panels, strict=True):
         time, predicted, error = (factor * gather[name] for name in ("time", "predicted", "error"))
         usable, trace = gather["usable"], np.arange(len(time))
-        until = np.where(usable, time, predicted) + 0.8 * factor * period
-        draw_wiggles(axes, gather["traces"], factor * gather["clock"], scale_until=until)
-        axes.plot(trace, predicted, color="C0", lw=0.9, label="predicted")
-        bars = (trace[usable], time[usable], error[usable])
-        axes.errorbar(*bars, fmt="_", color="crimson", ms=7, elinewidth=1.2, label="pick and its error")
-        rejected = np.where(np.isnan(time), predicted, time)[~usable]
-        axes.plot(trace[~usable], rejected, "x", color="darkorange", label="rejected")
+        draw_wiggles(axes, gather["traces"], factor * gather["clock"], scale_until=factor * gather["scale_until"])
+        rejected = np.where(usable, np.nan, np.where(np.isnan(time), predicted, time))
+        if np.isfinite(predicted).any():
+            axes.plot(trace, predicted, color="C0", lw=0.9, label="predicted")
+        if np.isfinite(rejected).any():
+            axes.plot(trace, rejected, "x", color="darkorange", label="rejected")
+        if usable.any():
+            bars = (trace[usable], time[usable], error[usable])
+            axes.errorbar(*bars, fmt="_", color="crimson", ms=7, elinewidth=1.2, label="pick and its error")
         axes.set_title(title, fontsize=10, parse_math=False, y=1.0)
         axes.set_ylabel(f"time ({unit})")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
+    marks = {label: mark for axes in figure.axes for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if marks:
+        figure.legend(marks.values(), marks, loc="upper right", ncols=3, frameon=False)
     return figure

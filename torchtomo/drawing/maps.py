@@ -95,11 +95,9 @@ def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, fl
     return rows, columns, (width, rows * (max(height, 1.0) + 0.9))
 
 
-def draw_maps(
-    arrays: dict[str, Any], names: Sequence[str], sensors: Sequence[np.ndarray], figure: Figure | None = None
-) -> Figure:
+def draw_maps(arrays: dict[str, Any], names: Sequence[str], sensors: Sequence[np.ndarray]) -> Figure:
     """`arrays` is the model as a dictionary. `sensors` are the sources and the receivers, as rows of x, [y,] z."""
-    model, figure, (sources, receivers) = xarray.Dataset.from_dict(arrays), figure or Figure(), sensors
+    model, figure, (sources, receivers) = xarray.Dataset.from_dict(arrays), Figure(), sensors
     for name in names:
         if name not in model or name == "surface":
             raise InputError(f"there is no map {name!r}; choose from {', '.join(map(str, model))}")

@@ -7,25 +7,29 @@ joint: maximise the traces' joint probability through the differentiable operato
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 
 from torchtomo.core.gather import Gather, as_gathers
 from torchtomo.core.picks import Column, Picks
+from torchtomo.core.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.imaging.probabilities import Function, Probabilities, envelope_lag, from_picks, from_records
 from torchtomo.imaging.volume import Volume, back_project, surface_terms
 from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.invert import conclude, expected_times, set_up, solve
-from torchtomo.inversion.options import InvertOptions
+from torchtomo.inversion.options import InvertOptions, with_topography
 from torchtomo.inversion.problem import Problem
 from torchtomo.picking.panels import PickOptions
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight, signal_to_noise
 from torchtomo.progress import progress
 from torchtomo.tomogram import Tomogram
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ITERATIONS = 30
 # The joint method weighs each distribution near the predicted time, within these shares of a period in turn.
@@ -54,8 +58,23 @@ class ImageOptions:
 
 @dataclass(frozen=True)
 class Image:
+    """A tomogram, and the probability volume behind it."""
+
     tomogram: Tomogram
     volume: Volume
+
+    def __repr__(self) -> str:
+        return f"Image({self.tomogram})"
+
+    def _repr_html_(self) -> str:
+        return self.tomogram._repr_html_()
+
+    def plot(self) -> "Figure":
+        """Draw slices through the volume. `tomogram.plot` draws the maps."""
+        from torchtomo.drawing.figure import shown
+        from torchtomo.imaging.plot import plot_volume
+
+        return shown(plot_volume(self.volume, self.tomogram))
 
     def cut(self, surface: str) -> "Image":
         """Another surface of the same volume, with its own fit and maps."""
@@ -105,35 +124,45 @@ def _fit_of(problem: Problem, slowness: Tensor, history: Sequence[float] = ()) -
     return replace(fit, history=(*start.history, *history, rms(fit.residual)), notes=notes)
 
 
-def _joint(found: Probabilities, picks: Picks, options: InvertOptions) -> tuple[Picks, Fit]:
+def _joint(found: Probabilities, picks: Picks, options: InvertOptions) -> tuple[Picks, Fit, Volume]:
     """Expectation-maximisation: summarise each trace near its predicted time, then fit those by Gauss-Newton."""
     for width in progress(WIDTHS[1:], "imaging"):
         expected, miss = expected_times(picks, options)
         picks = _arrivals(found, expected, max(width * found.period, 2 * miss))
-    return picks, solve(picks, options)
+    fit = solve(picks, options)
+    problem, data = fit.problem, fit.problem.data
+    delays = problem.corrections(problem.split(fit.vector)).double()
+    shifted = replace(found, start=found.start.index_add(0, data.rows, -delays))
+    reach = min(0.7 * found.period / float(data.time.median()), 0.8)
+    return picks, fit, back_project(shifted, data.rows, fit.rays, fit.slowness, problem.grid, reach, smoothing=1.0)
 
 
-def _project(found: Probabilities, problem: Problem, surface: str, iterations: int) -> tuple[Volume, list[float]]:
+def _project(found: Probabilities, problem: Problem, surface: str, iterations: int) -> tuple[Fit, Volume]:
     """Back-project about a uniform background, and then about each image in turn."""
+    if problem.diving:
+        raise InputError(
+            "these rays dive from the surface and return, which back-projection cannot image; "
+            "use `torchtomo run`, or --method joint"
+        )
     data, grid = problem.data, problem.grid
-    apparent = data.time / data.survey.offset.float()
+    apparent, period = data.time / data.survey.offset.float(), found.period / float(data.time.median())
     slowness, history = apparent.median().expand(grid.shape).contiguous(), []
     if problem.options.start is not None:
         slowness = problem.slowness(data.time.new_zeros(sum(problem.sizes)))
-    reach = min(
-        float(1.5 * (apparent / apparent.median() - 1).abs().quantile(0.95) + found.period / data.time.median()), 0.8
-    )
-    for count in progress(range(iterations), "imaging"):
-        rays = problem.rays(slowness)
-        narrowed = max(reach * 0.8**count, min(reach, 0.7 * found.period / float(data.time.median())))
-        volume = back_project(
-            found, data.rows, rays, slowness, grid, narrowed, smoothing=1.0 if iterations > 1 else 0.5
-        )
-        history.append(rms(data.time - rays(slowness.flatten())))
+    reach = min(1.5 * float((apparent / apparent.median() - 1).abs().quantile(0.95)) + period, 0.8)
+    limits = [1 / speed for speed in reversed(problem.options.bounds or (1e-30, 1e30))]
+
+    def about(background: Tensor, count: int) -> Volume:
+        rays, narrowed = problem.rays(background), max(reach * 0.8**count, min(reach, 0.7 * period))
+        history.append(rms(data.time - rays(background.flatten())))
+        return back_project(found, data.rows, rays, background, grid, narrowed, smoothing=1 if iterations > 1 else 0.5)
+
+    volume = about(slowness, 0)
+    for count in progress(range(1, iterations), "imaging"):
         # Any other surface is offset from the centre, and would walk the image away a little at each pass.
-        slowness = volume.slowness(surface if surface in ("expected", "maximum") else "median")
-        slowness = grid.extended(slowness.clamp(*(1 / v for v in reversed(problem.options.bounds or (1e-30, 1e30)))))
-    return volume, history[1:]
+        centre = volume.slowness(surface if surface in ("expected", "maximum") else "median")
+        volume = about(grid.extended(centre.clamp(*limits)), count)
+    return _fit_of(problem, volume.slowness(surface), history[1:]), volume
 
 
 def _finish(picks: Picks, fit: Fit, volume: Volume, settings: dict[str, object], notices: list[str]) -> Image:
@@ -144,9 +173,15 @@ def _finish(picks: Picks, fit: Fit, volume: Volume, settings: dict[str, object],
     return Image(replace(tomogram, extras={**tomogram.extras, "velocity_spread": spread}, summary=summary), volume)
 
 
-def _check(found: Probabilities, picking: PickOptions) -> None:
-    if not found.survey.offset.any():
-        raise InputError("the gathers have no geometry; give each a Survey")
+def _probabilities(
+    data: Sequence[Gather] | Picks, options: ImageOptions, picking: PickOptions, picker: Picker | None
+) -> Probabilities:
+    """Each trace's distribution, with any lag taken off."""
+    if isinstance(data, Picks):
+        found = from_picks(data)
+    else:
+        found = from_records(as_gathers(data), options.probability, picking, picker)
+    require_offsets(found.survey)
     if (found.weight > SURE).sum() < max(5, 0.1 * len(found.weight)):
         where = (
             "the records"
@@ -157,6 +192,9 @@ def _check(found: Probabilities, picking: PickOptions) -> None:
             f"only {int((found.weight > SURE).sum())} of {len(found.weight)} traces have an arrival in {where}; "
             "check that it lies inside the records, and check --first-sample-time"
         )
+    if options.lag is None and options.probability == "envelope" and found.traces is not None:
+        return found.earlier_by(envelope_lag(found, found.median))
+    return found.earlier_by(options.lag or 0.0)
 
 
 @torch.no_grad()
@@ -169,45 +207,23 @@ def image(
     picker: Picker | None = None,
 ) -> Image:
     """Image gathers, or picks with errors. `picking` sets the window and the filters, and `inversion` the grid."""
-    options, picking, inversion = options or ImageOptions(), picking or PickOptions(), inversion or InvertOptions()
-    surface = options.surface or "median"
+    options, picking, inversion = options or ImageOptions(), picking or PickOptions(), with_topography(inversion, data)
     with collected_warnings() as notices:
-        if isinstance(data, Picks):
-            found = from_picks(data)
-        else:
-            found = from_records(as_gathers(data), options.probability, picking, picker)
-        _check(found, picking)
-        if options.lag is not None:
-            found = found.earlier_by(options.lag)
-        elif options.probability == "envelope" and found.traces is not None:
-            found = found.earlier_by(envelope_lag(found, found.median))
-        picks = _arrivals(found, found.median, WIDTHS[0] * found.period)
-
+        found = _probabilities(data, options, picking, picker)
+        picks, surface = _arrivals(found, found.median, WIDTHS[0] * found.period), options.surface or "median"
         if options.method == "joint":
-            picks, fit = _joint(found, picks, inversion)
-            problem, rows = fit.problem, fit.problem.data.rows
-            delays = torch.zeros_like(found.start).index_copy(
-                0, rows, problem.corrections(problem.split(fit.vector)).double()
-            )
-            reach = min(0.7 * found.period / float(problem.data.time.median()), 0.8)
-            shifted = replace(found, start=found.start - delays)
-            volume = back_project(shifted, rows, fit.rays, fit.slowness, problem.grid, reach, smoothing=1.0)
-            fit = fit if options.surface is None else _fit_of(problem, volume.slowness(surface))
+            picks, fit, volume = _joint(found, picks, inversion)
+            fit = fit if options.surface is None else _fit_of(fit.problem, volume.slowness(surface))
+        elif options.method == "iterated":
+            fit, volume = _project(found, set_up(picks, inversion), surface, inversion.iterations or ITERATIONS)
         else:
-            plain = options.method == "plain"
-            problem = set_up(picks, replace(inversion, rays="straight") if plain else inversion)
-            if problem.diving:
-                raise InputError(
-                    "these rays dive from the surface and return, which back-projection cannot image; "
-                    "use `torchtomo run`, or --method joint"
-                )
-            volume, history = _project(found, problem, surface, 1 if plain else inversion.iterations or ITERATIONS)
-            fit = _fit_of(problem, volume.slowness(surface), history)
-        settings = {
-            **vars(options),
+            fit, volume = _project(found, set_up(picks, replace(inversion, rays="straight")), surface, 1)
+        settings: dict[str, object] = {
+            "method": options.method,
+            "probability": "picks" if isinstance(data, Picks) else options.probability,
+            "surface": options.surface,
             "lag_s": found.lag,
             "period_s": found.period,
             "velocity_range_m_s": picking.velocity_range,
         }
-        settings |= {"probability": "picks"} if isinstance(data, Picks) else {}
-        return _finish(picks, fit, volume, {k: v for k, v in settings.items() if k != "lag"}, notices)
+        return _finish(picks, fit, volume, settings, notices)

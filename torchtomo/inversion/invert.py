@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.picks import Picks
+from torchtomo.core.survey import Survey
 from torchtomo.errors import collected_warnings, muted_warnings
 from torchtomo.inversion import appraisal, diagnostics
 from torchtomo.inversion.field import Field
@@ -20,7 +21,6 @@ from torchtomo.inversion.problem import Anchors, Problem, UserModel
 from torchtomo.inversion.sirt import ROUND, sirt
 from torchtomo.inversion.start import starting_slowness
 from torchtomo.tomogram import Tomogram
-from torchtomo.traveltime.operator import traveltimes
 
 
 def set_up(picks: Picks, options: InvertOptions) -> Problem:
@@ -72,16 +72,23 @@ def _choices(fit: Fit) -> dict[str, Any]:
     return choices | {key: value for key, value in fit.notes.items() if key == "total_variation_weight"}
 
 
+def _predicted(survey: Survey, fit: Fit, slowness: Tensor) -> Tensor:
+    """Each pair's time with the fit's corrections; NaN outside the grid."""
+    problem, grid, times = fit.problem, fit.problem.grid, torch.full_like(survey.offset, torch.nan)
+    inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
+    corrections = problem.corrected(problem.split(fit.vector))
+    times[inside] = corrections.times(slowness, grid, survey[inside], problem.options.rays)
+    return times
+
+
 def _annotated(picks: Picks, fit: Fit, tomogram: Tomogram) -> Picks:
     """All the picks, with their predictions and what the inversion made of each."""
-    rows, grid = fit.problem.data.rows, tomogram.grid
+    rows = fit.problem.data.rows
 
     def spread(values: Tensor, fill: float) -> Tensor:
         return values.new_full((len(picks),), fill).index_copy(0, rows, values)
 
-    inside = grid.contains(picks.survey.sources) & grid.contains(picks.survey.receivers)
-    predicted = torch.full_like(picks.survey.offset, torch.nan)
-    predicted[inside] = tomogram.predict(picks.survey[inside])
+    predicted = _predicted(picks.survey, fit, tomogram.slowness)
     trust = fit.noise.trust(fit.residual)
     flags = [""] * len(picks)
     outlier = spread(trust < diagnostics.OUTLIER_TRUST, False)
@@ -141,11 +148,7 @@ def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]
     """Every row's time through a quick inversion, NaN outside its grid; and the picks' median miss of those times."""
     with muted_warnings():
         fit = rough_fit(set_up(picks, options))
-    problem, grid = fit.problem, fit.problem.grid
-    survey, time = problem.corrected(problem.split(fit.vector)).applied(picks.survey, 0.0)
-    inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
-    time[inside] += traveltimes(fit.slowness, grid, survey[inside], rays=options.rays)
-    return torch.where(inside, time, torch.nan), float(fit.residual.abs().median())
+    return _predicted(picks.survey, fit, fit.slowness), float(fit.residual.abs().median())
 
 
 def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:

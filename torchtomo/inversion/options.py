@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
@@ -89,3 +89,9 @@ class InvertOptions:
             raise InputError("--blocky and parameterisations need --method gauss-newton")
         if self.parameterisation and (self.grid is None or self.blocky):
             raise InputError("a parameterisation needs the grid that it fills, and cannot be blocky as well")
+
+
+def with_topography(options: InvertOptions | None, data: object) -> InvertOptions:
+    """The topography that records were read with is the inversion's too, unless that has its own."""
+    options = options or InvertOptions()
+    return replace(options, topography=getattr(data, "topography", None)) if options.topography is None else options

@@ -7,7 +7,8 @@ import numpy as np
 from torchtomo.errors import InputError
 from torchtomo.io.picks import write_picks
 from torchtomo.paths import PathLike, staged_file
-from torchtomo.tomogram import Tomogram, as_arrays
+from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram.arrays import as_arrays
 
 
 def _maps(tomogram: Tomogram) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtomo.core.gather import Gather
 from torchtomo.core.ground import draped
 from torchtomo.core.survey import Survey
-from torchtomo.errors import InputError, warn
+from torchtomo.errors import about, warn
 from torchtomo.io import geometry
 from torchtomo.io.gathers import plan_gathers, read_gather
 from torchtomo.io.recordfile import RecordFile
@@ -40,10 +40,8 @@ def on_topography(files: Sequence[RecordFile], path: PathLike) -> list[RecordFil
     ends = np.concatenate([np.stack([file.source, file.receiver], 1) for file in files])
     known = np.isfinite(ends).all((1, 2))
     if known.any():
-        try:
+        with about(path):
             survey = draped(Survey(*torch.from_numpy(ends[known]).unbind(1)), read_topography(path))
-        except InputError as error:
-            raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
         ends[known] = torch.stack([survey.sources, survey.receivers], 1).numpy()
     parts = np.split(ends, np.cumsum([len(file) for file in files])[:-1])
     return [replace(file, source=part[:, 0], receiver=part[:, 1]) for file, part in zip(files, parts, strict=True)]

@@ -28,7 +28,7 @@ class ReadOptions:
     topography: PathLike | None = None
     first_sample_time: float | None = None
     sample_interval: float | None = None
-    shot_stations: PathLike | None = None
+    source_stations: PathLike | None = None
     receiver_stations: PathLike | None = None
     source_hole: PathLike | None = None
     receiver_hole: PathLike | None = None
@@ -37,7 +37,7 @@ class ReadOptions:
 
     @property
     def placing_files(self) -> list[PathLike]:
-        paths = (self.geometry, self.shot_stations, self.receiver_stations, self.source_hole, self.receiver_hole)
+        paths = (self.geometry, self.source_stations, self.receiver_stations, self.source_hole, self.receiver_hole)
         return [path for path in paths if path is not None]
 
 
@@ -106,7 +106,7 @@ def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[Rec
     if options.geometry is not None:
         files = placing.apply_geometry(files, options.geometry)
     ends = (
-        ("source", options.shot_stations, options.source_hole),
+        ("source", options.source_stations, options.source_hole),
         ("receiver", options.receiver_stations, options.receiver_hole),
     )
     for end, stations, hole in ends:
@@ -152,7 +152,7 @@ def geometry_doubts(files: Sequence[RecordFile]) -> list[str]:
     if counts_up and np.ptp(source[:, 0] - gathered("source_station")) == 0 and not receiver[:, 1:].any():
         doubts.append(
             "the positions rise by one with each station, so they may be station numbers, not metres; "
-            "if so, give --shot-stations and --receiver-stations, or --geometry"
+            "if so, give --source-stations and --receiver-stations, or --geometry"
         )
     heights = np.unique(receiver[:, 2])
     in_a_hole = len(heights) > 3 and len(np.unique(receiver[:, :2].round(0), axis=0)) <= len(heights) / 3

@@ -16,7 +16,8 @@ from torchtomo.io.load import Records
 from torchtomo.io.netcdf import write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
 from torchtomo.paths import PathLike, existing_file
-from torchtomo.tomogram import Corrections, Tomogram, as_arrays
+from torchtomo.tomogram import Corrections, Tomogram
+from torchtomo.tomogram.arrays import as_arrays
 
 _MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
 

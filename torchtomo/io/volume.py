@@ -10,7 +10,7 @@ from torchtomo.imaging.volume import Volume
 from torchtomo.io.netcdf import write_netcdf
 from torchtomo.io.results import read_result
 from torchtomo.paths import PathLike
-from torchtomo.tomogram import as_arrays, variable
+from torchtomo.tomogram.arrays import as_arrays, variable
 
 
 def write_volume(image: Image, folder: Path) -> None:

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from torch import Tensor
 
 from torchtomo.core.gather import Gather
 from torchtomo.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,3 +72,10 @@ class Moveout:
     def __repr__(self) -> str:
         found = ", ".join(f"{e.time.median():.4g} s on {int(e.inlier.sum())} traces" for e in self.events)
         return f"Moveout({len(self.events)} events in {len(self.gather)} traces: {found or self.reason})"
+
+    def plot(self) -> "Figure":
+        """Draw the gather with its candidates, inliers and fitted curves."""
+        from torchtomo.drawing.figure import shown
+        from torchtomo.moveout.plot import plot_moveout
+
+        return shown(plot_moveout(self))

@@ -3,13 +3,18 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import html_summary
 from torchtomo.core.picks import Picks
+from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MOST_LAYERS = 12
 
@@ -70,6 +75,45 @@ class Phases:
     def __repr__(self) -> str:
         speeds, sizes = (", ".join(f"{v:.4g}" for v in values) for values in (self.velocities, self.thicknesses))
         return f"Phases(velocities {speeds} m/s; thicknesses {sizes} m; {len(self.picks)} picks)"
+
+    def _repr_html_(self) -> str:
+        return html_summary(f"Phases of {len(self.picks)} picks", self.describe())
+
+    def describe(self) -> list[str]:
+        """The layers and the fit, in sentences."""
+        lines = []
+        for layer, (velocity, error) in enumerate(
+            zip(self.velocities.tolist(), self.velocity_errors.tolist(), strict=True)
+        ):
+            speed = (
+                "not constrained, as no head wave from it was found"
+                if math.isnan(velocity)
+                else f"{velocity:.0f} ± {error:.0f} m/s"
+            )
+            if layer == len(self.thicknesses):
+                lines.append(f"Half-space: {speed}.")
+            else:
+                spread = float(self.thickness_errors[layer])
+                size = f"{self.thicknesses[layer]:.5g}" + (f" ± {float(f'{spread:.2g}'):g}" if spread else "")
+                lines.append(f"Layer {layer}: {speed}, {size} m thick.")
+        summary = self.summary
+        return [
+            *lines,
+            f"Picks scatter by {show_time(summary['pick_error_s'])}, and {summary['outlier_share']:.0%} are outliers.",
+        ]
+
+    def plot(
+        self, kind: Literal["classes", "memberships", "iterations"] = "classes", *, offset: float | None = None
+    ) -> "Figure":
+        """Draw the picks by class, the memberships of those at one `offset`, m, or the model at each iteration."""
+        from torchtomo.drawing.figure import shown
+        from torchtomo.phases import plots
+
+        if kind not in ("classes", "memberships", "iterations"):
+            raise InputError(f"there is no plot {kind!r}; choose from classes, memberships, iterations")
+        if kind == "memberships":
+            return shown(plots.plot_memberships(self, offset))
+        return shown(plots.plot_classes(self) if kind == "classes" else plots.plot_iterations(self))
 
     def velocity_at(self, depth: Tensor) -> Tensor:
         """m/s at depths below the surface; it can be `InvertOptions.start`."""

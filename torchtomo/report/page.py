@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from torchtomo.drawing.units import show_time
 from torchtomo.helpers import Job, carry_out
 from torchtomo.version import __version__
 
@@ -23,14 +24,25 @@ class Section:
     figure: "Figure | Job"  # or the job that draws it
 
 
-def _shown(value: object) -> str:
+_UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
+
+
+def _shown(value: object, unit: str) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(map(_shown, value)) or "none"
+        return ", ".join(_shown(item, unit) for item in value) or "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return f"{value:.3g}" if abs(value) < 1000 else f"{value:.0f}"
-    return "none" if value is None else str(value)
+    if not isinstance(value, int | float):
+        return "none" if value is None else str(value)
+    if unit == "s":
+        return show_time(value)
+    return f"{value:.{'3g' if isinstance(value, float) and abs(value) < 1000 else '0f'}} {unit}".strip()
+
+
+def _row(name: object, value: object) -> tuple[str, str]:
+    """An entry of summary.json as it is read aloud: the unit moves from the name's ending to the value."""
+    ending = next((ending for ending in _UNITS if str(name).endswith(ending)), "")
+    return str(name).removesuffix(ending).replace("_", " "), _shown(value, _UNITS.get(ending, ""))
 
 
 def write_page(
@@ -52,14 +64,13 @@ def write_page(
     carry_out(jobs())
     images = {s.name: base64.b64encode((folder / f"{s.name}.png").read_bytes()).decode() for s in done}
     environment = Environment(loader=PackageLoader("torchtomo.report"), autoescape=True, undefined=StrictUndefined)
-    environment.filters["shown"] = _shown
     page = environment.get_template("report.html").render(
         title=title,
         verdict=verdict,
         notices=notices,
         sections=done,
         images=images,
-        tables=tables,
+        tables={heading: [_row(*entry) for entry in rows.items()] for heading, rows in tables.items()},
         version=__version__,
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

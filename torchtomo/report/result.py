@@ -10,8 +10,9 @@ from torchtomo.io.results import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import figures
 from torchtomo.report.page import Section, write_page
-from torchtomo.report.verdict import verdict
-from torchtomo.tomogram import Tomogram, as_arrays
+from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.verdict import verdict
 
 _RESIDUAL = (
     "Where the residual is positive the rays still arrive late, so the velocity is too high; where it is negative, "

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchtomo.core.display import array
 from torchtomo.drawing.figure import new_figure
 from torchtomo.picking.fitting import LogRow
 from torchtomo.picking.training import Trial
 from torchtomo.picking.uncertainty import Calibration
-from torchtomo.report.figures import array
 
 
 def _calibration_curve(axes: Axes, stated: np.ndarray, happened: np.ndarray, label: str) -> None:

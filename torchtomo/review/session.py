@@ -13,7 +13,7 @@ from torchtomo.core.picks import Picks
 from torchtomo.core.signal import normalised, sample_at
 from torchtomo.core.survey import Survey
 from torchtomo.drawing.units import time_unit
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, about
 from torchtomo.io.load import Records
 from torchtomo.io.picks import corrections_path, read_corrections, read_picks, write_picks
 from torchtomo.picking.filters import band_pass
@@ -31,10 +31,8 @@ class Review:
     def __init__(self, path: Path, records: Records) -> None:
         self.picks, self.records = read_picks(path, corrected=False), records
         self.name, self.target = f"{path.resolve().parent.name}/{path.name}", corrections_path(path)
-        try:
+        with about(path):
             self.keys = trace_keys(self.picks)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         self.row_of = {key: row for row, key in enumerate(self.keys)}
         self.rows = {
             index: [self.row_of[key] for key in origin]

@@ -1,13 +1,15 @@
 """A tomogram's standing in plain words."""
 
-from collections import Counter
+from typing import TYPE_CHECKING
 
 from torchtomo.drawing import FADE
 from torchtomo.drawing.units import show_time
-from torchtomo.tomogram import Tomogram
+
+if TYPE_CHECKING:
+    from torchtomo.tomogram.types import Tomogram
 
 
-def _fit(tomogram: Tomogram) -> str:
+def _fit(tomogram: "Tomogram") -> str:
     fit = tomogram.summary["fit"]
     text = f"The model explains the times to {show_time(fit['rms_residual_without_outliers_s'])} rms"
     text += f" ({show_time(fit['rms_residual_s'])} with the outliers)." if fit["outliers"] else "."
@@ -19,20 +21,23 @@ def _fit(tomogram: Tomogram) -> str:
     return ("The fit stalled, so do not rely on this model. " if fit["stalled"] else "") + text
 
 
-def _picks(tomogram: Tomogram) -> str:
+def _picks(tomogram: "Tomogram") -> str:
     counts, picks = tomogram.summary["picks"], tomogram.picks
     rejected = counts["total"] - counts["accepted"]
-    reasons = Counter(str(reason).split(":")[0] for reason in picks.columns.get("reason", ()) if reason)
-    text = f"Of {counts['total']:,} traces, {rejected:,} ({rejected / counts['total']:.1%}) were rejected"
+    reasons = picks.reasons()
+    share = f"{rejected:,} ({rejected / counts['total']:.1%})" if rejected else "none"
+    rows = "traces" if "trace" in picks.columns else "picks"
+    text = f"Of {counts['total']:,} {rows}, {share} {'were' if rejected > 1 else 'was'} rejected"
     text += f": {', '.join(f'{n} {reason}' for reason, n in reasons.most_common())}." if reasons else "."
     if "corrected" in picks.columns:
-        text += f" {int(picks.numbers('corrected').sum()):,} were corrected in review."
+        text += f" Review corrected {int(picks.numbers('corrected').sum()):,}."
     text += f" The model rests on {counts['used']:,} times"
     outliers = tomogram.summary["fit"]["outliers"]
-    return text + (f"; {outliers:,} of them are flagged as outliers and count for little." if outliers else ".")
+    flagged = "one is an outlier and counts" if outliers == 1 else f"{outliers:,} are outliers and count"
+    return text + (f", of which {flagged} for little." if outliers else ".")
 
 
-def _reach(tomogram: Tomogram) -> str:
+def _reach(tomogram: "Tomogram") -> str:
     grid, good = tomogram.grid, tomogram.extras["constraint"] >= sum(FADE) / 2
     if not good.any():
         return "The data constrain no part of the model well; treat it as a guess."
@@ -46,5 +51,5 @@ def _reach(tomogram: Tomogram) -> str:
     return text + " The rest is drawn faded." * (share < 0.995)
 
 
-def verdict(tomogram: Tomogram) -> list[str]:
+def verdict(tomogram: "Tomogram") -> list[str]:
     return [_fit(tomogram), _picks(tomogram), _reach(tomogram)]

@@ -3,16 +3,16 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchtomo.core.display import array
 from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.gathers import draw_wiggles
 from torchtomo.drawing.units import time_unit
 from torchtomo.moveout.types import Moveout
-from torchtomo.report.figures import array
 
 
-def plot_moveout(found: Moveout, figure: Figure | None = None) -> Figure:
+def plot_moveout(found: Moveout) -> Figure:
     """Traces are in the gather's order, or by distance where a source was located."""
-    gather, figure = found.gather, figure or new_figure(7)
+    gather, figure = found.gather, new_figure(7)
     factor, unit = time_unit(gather.end - float(gather.starts.min()))
     order, axes = np.arange(len(gather)), figure.subplots()
     source = next((event.source for event in found.events if event.source is not None), None)

@@ -7,29 +7,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import html_summary, span
 from torchtomo.core.grid import Grid
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey, distinct, nearest
+from torchtomo.tomogram.arrays import as_arrays, sensor_positions
+from torchtomo.tomogram.verdict import verdict
 from torchtomo.traveltime.operator import RayShape, traveltimes
 
 if TYPE_CHECKING:
-    import numpy
     import xarray
     from matplotlib.figure import Figure
-
-# Each map's unit and meaning.
-MAPS = {
-    "velocity": ("m/s", "velocity"),
-    "velocity_std": ("m/s", "standard deviation of velocity"),
-    "coverage": ("m", "ray length in the cell"),
-    "quality": ("1", "mean signal quality of the rays"),
-    "residual": ("1", "relative slowness residual"),
-    "constraint": ("1", "constraint by the data"),
-    "checkerboard": ("1", "checkerboard put in"),
-    "checkerboard_recovered": ("1", "checkerboard recovered"),
-    "true_velocity": ("m/s", "true velocity"),
-    "velocity_spread": ("m/s", "half the spread between the 16 and 84 % surfaces"),
-}
 
 
 @dataclass(frozen=True)
@@ -54,6 +42,11 @@ class Corrections:
         shots = lookup(survey.sources, self.sources, torch.cat([self.source_moves, self.source_delays[:, None]], -1))
         statics = lookup(survey.receivers, self.receivers, self.receiver_statics[:, None])
         return Survey(survey.sources + shots[:, :3], survey.receivers), shots[:, 3] + statics[:, 0] + self.shift
+
+    def times(self, slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape) -> Tensor:
+        """What these instruments would record, s."""
+        survey, delays = self.applied(survey, 0.03 * min(grid.spacing))
+        return traveltimes(slowness, grid, survey, rays=rays).double() + delays
 
 
 @dataclass(frozen=True)
@@ -84,9 +77,15 @@ class Tomogram:
     parameters: Tensor | None = None
 
     def __repr__(self) -> str:
-        known = self.velocity[self.velocity.isfinite()]
         fit = f"rms residual {self.summary['fit']['rms_residual_s']:.3g} s" if "fit" in self.summary else "no fit"
-        return f"Tomogram({self.grid}, {known.min():.4g} to {known.max():.4g} m/s, {fit})"
+        return f"Tomogram({self.grid}, {span(self.velocity, 'm/s')}, {fit})"
+
+    def _repr_html_(self) -> str:
+        maps = f"Maps: {', '.join(name for name in as_arrays(self)['data_vars'] if name != 'surface')}."
+        notices = [f"Warning: {notice}" for notice in self.summary["warnings"]]
+        return html_summary(
+            f"Tomogram of {span(self.velocity, 'm/s')} on {self.grid}", [*verdict(self), *notices, maps]
+        )
 
     @property
     def slowness(self) -> Tensor:
@@ -95,8 +94,7 @@ class Tomogram:
 
     def predict(self, survey: Survey) -> Tensor:
         """Times, s, for any pairs inside the grid, with the fitted corrections at the positions that have them."""
-        survey, delays = self.corrections.applied(survey.to(self.velocity.device), 0.03 * min(self.grid.spacing))
-        return traveltimes(self.slowness, self.grid, survey, rays=self.rays).double() + delays
+        return self.corrections.times(self.slowness, self.grid, survey.to(self.velocity.device), self.rays)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The maps, in the user's coordinates and with units."""
@@ -106,34 +104,7 @@ class Tomogram:
 
     def plot(self, *maps: str) -> "Figure":
         """Draw the named maps, or the velocity. Cells that the data do not constrain are faded."""
-        from matplotlib import pyplot
-
+        from torchtomo.drawing.figure import shown
         from torchtomo.drawing.maps import draw_maps
 
-        return draw_maps(as_arrays(self), maps or ("velocity",), sensor_positions(self), pyplot.figure())
-
-
-def variable(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> dict[str, Any]:
-    return {"dims": dims, "data": values.detach().cpu().numpy(), "attrs": {"units": unit, "long_name": meaning}}
-
-
-def as_arrays(tomogram: Tomogram) -> dict[str, Any]:
-    """The maps and their coordinates in xarray's dictionary form, which needs no xarray to make."""
-    grid, line = tomogram.grid, tomogram.grid.line
-    oblique = line is not None and (line.x, line.east) != (0, 1)
-    meanings = {"z": "elevation", "y": "y", "x": "distance along the line" if oblique else "x"}
-    coords = {n: variable((n,), axis, "m", meanings[n]) for n, axis in zip(grid.names, grid.axes(), strict=True)}
-    if line is not None and (oblique or line.y):
-        places = grid.map_points()[: grid.shape[-1]]
-        coords |= {f"map_{n}": variable(("x",), places[:, k], "m", f"map {n}") for k, n in enumerate("xy")}
-    maps = {name: getattr(tomogram, name) for name in MAPS if hasattr(tomogram, name)} | dict(tomogram.extras)
-    variables = {name: variable(grid.names, values, *MAPS.get(name, ("1", name))) for name, values in maps.items()}
-    if grid.surface is not None:
-        variables["surface"] = variable(grid.names[1:], grid.surface, "m", "elevation of the ground")
-    return {"coords": coords, "data_vars": variables}
-
-
-def sensor_positions(tomogram: Tomogram) -> list["numpy.ndarray"]:
-    """The distinct sources and receivers, as rows of the model's x, [y,] z, for marking on a plot."""
-    survey, _ = tomogram.corrections.applied(tomogram.picks.survey, 0.0)
-    return [tomogram.grid.coordinates(distinct(end)[0]).cpu().numpy() for end in (survey.sources, survey.receivers)]
+        return shown(draw_maps(as_arrays(self), maps or ("velocity",), sensor_positions(self)))

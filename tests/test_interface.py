@@ -1,0 +1,97 @@
+"""What a newcomer meets: the help, the summaries in a notebook, and each type's plot."""
+
+from dataclasses import replace
+
+import click
+import numpy as np
+import pytest
+import torch
+from matplotlib import pyplot
+from surveys import crosshole, gathers_for, gradient_times, noisy_picks
+
+import torchtomo as tt
+from torchtomo.cli import commands
+from torchtomo.core.corrections import with_corrections
+from torchtomo.io.load import write_records
+
+SURVEY = crosshole(8)
+TIME = gradient_times(SURVEY)
+GATHERS, PICKS = gathers_for(SURVEY, TIME, shots=8, samples=400), noisy_picks(SURVEY, TIME, 3e-5)
+OPTIONS = [(c.name, p) for c in commands.commands.values() for p in c.params if isinstance(p, click.Option)]
+
+
+@pytest.fixture(autouse=True)
+def no_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_every_option_is_explained_and_means_one_thing():
+    meanings = {}
+    for command, option in OPTIONS:
+        assert option.help.split("  [default")[0].endswith("."), (command, option.name)
+        meanings.setdefault(option.opts[-1], set()).add((option.help, option.metavar, option.nargs))
+    # These name each command's own output, input table or methods.
+    assert {name for name, kinds in meanings.items() if len(kinds) > 1} == {"--output", "--picks", "--method"}
+
+
+def test_the_list_of_commands_is_not_cut_short(cli):
+    assert "...\n" not in cli("--help").out.split("Commands:")[1]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("image", "--picks", "picks.csv", "--band", 10, 100),
+        ("image", "shots.sgy", "--time-unit", "ms"),
+        ("train", "--geometry", "geometry.csv"),
+        ("train", "shots.sgy", "--picks", "picks.csv", "--batches", 2),
+    ],
+)
+def test_an_option_that_would_do_nothing_is_refused(cli, tmp_path, words):
+    option = [word for word in words if str(word).startswith("--")][-1]
+    assert f"{option} does nothing" in cli.refuses(*words, "-o", tmp_path / "out")
+
+
+def test_summaries_give_the_figures_and_keep_text_as_text():
+    accepted = torch.arange(len(PICKS)) >= 3
+    picks = replace(PICKS, accepted=accepted, columns={"reason": ["<i>wet" * (not kept) for kept in accepted]})
+    tomogram = tt.invert(picks, tt.InvertOptions(cell_size=3.0, iterations=3))
+    assert "61 usable of 64" in picks._repr_html_()
+    assert f"{picks.time[3:].min():.4g} to {picks.time[3:].max():.4g} s" in picks._repr_html_()
+    assert "3 (4.7%) were rejected" in tomogram._repr_html_()
+    for shown in (picks, tomogram):
+        assert "&lt;i&gt;wet" in shown._repr_html_()
+        assert "<i>" not in shown._repr_html_()
+
+
+def test_a_gather_is_drawn_with_its_own_picks_only():
+    order = torch.randperm(len(PICKS), generator=torch.Generator().manual_seed(0))
+    figure = GATHERS[2].plot(PICKS[order[order != 19]])
+    trace, time = figure.axes[0].containers[0][0].get_data()
+    assert list(trace) == [0, 1, 2, 4, 5, 6, 7]
+    assert np.allclose(time.astype(float), 1e3 * PICKS.time[16:24].numpy()[trace.astype(int)])
+    assert pyplot.gcf() is figure
+
+
+@pytest.mark.parametrize("picks", [None, PICKS[:0], PICKS[:8]])
+def test_a_gather_without_picks_is_drawn_whole(picks):
+    axes = GATHERS[2].plot(picks).axes[0]
+    assert not axes.containers
+    assert axes.get_ylim()[0] == pytest.approx(1e3 * GATHERS[2].end)
+
+
+def test_an_image_inherits_the_topography_of_its_records(tmp_path):
+    write_records(GATHERS, tmp_path / "shots.sgy")
+    (tmp_path / "ground.csv").write_text("x,z\n-5,1\n25,1\n")
+    records = tt.read_records(tmp_path / "shots.sgy", tt.ReadOptions(topography=tmp_path / "ground.csv"))
+    found = tt.image(records, tt.ImageOptions(method="plain"), inversion=tt.InvertOptions(cell_size=3.0))
+    assert (found.tomogram.grid.surface == 1).all()
+
+
+def test_corrections_from_another_place_are_used_with_a_warning():
+    picks = PICKS.with_columns(file=["a.sgy"] * len(PICKS), trace=torch.arange(len(PICKS)))
+    far = tt.Survey(picks.survey.sources[:2] + 100, picks.survey.receivers[:2] + 100)
+    with pytest.warns(tt.DataWarning, match="2 corrections were made for traces at other positions"):
+        corrected = with_corrections(picks, replace(picks[:2], survey=far, time=torch.tensor([1.0, 2.0])))
+    assert corrected.time[:2].tolist() == [1, 2]

@@ -1,0 +1,24 @@
+"""One help style for every command: options in named sections, each with a sentence and its default."""
+
+from typing import Any
+
+import click
+
+
+class Option(click.Option):
+    section = "Options"
+
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        """Without the range of a number: its error message gives that."""
+        return {name: text for name, text in super().get_help_extra(ctx).items() if name != "range"}
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {"Options": []}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(record)
+        for name, records in sections.items():
+            with formatter.section(name):
+                formatter.write_dl(records)
