@@ -92,6 +92,7 @@ def test_an_image_inherits_the_topography_of_its_records(tmp_path):
 def test_corrections_from_another_place_are_used_with_a_warning():
     picks = PICKS.with_columns(file=["a.sgy"] * len(PICKS), trace=torch.arange(len(PICKS)))
     far = tt.Survey(picks.survey.sources[:2] + 100, picks.survey.receivers[:2] + 100)
-    with pytest.warns(tt.DataWarning, match="2 corrections were made for traces at other positions"):
+    with pytest.warns(tt.DataWarning, match="2 corrections were made for traces at other positions") as caught:
         corrected = with_corrections(picks, replace(picks[:2], survey=far, time=torch.tensor([1.0, 2.0])))
     assert corrected.time[:2].tolist() == [1, 2]
+    assert caught[0].filename == __file__

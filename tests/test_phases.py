@@ -106,6 +106,13 @@ def test_three_iterations_from_a_near_start():
     assert result.history[3, :4].tolist() == pytest.approx(VELOCITIES, rel=0.015)
 
 
+@pytest.mark.parametrize("start", [(1600, 1900, 3700, 5600), (1400, 2150, 3200, 6500)])
+def test_a_given_start_does_not_lock_onto_the_wrong_curve(start):
+    result = classify(PICKS, thicknesses=THICKNESSES, velocities=start, error=0.02)
+    assert result.velocities[:4].tolist() == pytest.approx(VELOCITIES, rel=0.015)
+    assert result.summary["outlier_share"] < 0.02
+
+
 def test_missing_and_wild_picks_and_a_half_space_head_wave():
     velocities, thicknesses = [1800.0, 2400, 3900, 5200], [900.0, 600, 1500]
     rows = arrivals(velocities, thicknesses, spaced(100, 11000, 30))

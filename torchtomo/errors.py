@@ -1,5 +1,7 @@
 """The one exception and the one warning that torchtomo raises on purpose."""
 
+import inspect
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +24,11 @@ def warn(message: str) -> None:
         if message in notices:
             return
         notices.append(message)
-    warnings.warn(message, DataWarning, stacklevel=3)
+    # Point at the user's own call, past our frames and torch's decorators.
+    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    ours = ("torchtomo.", "torch.")
+    level = next((n for n, (frame, _) in frames if not frame.f_globals.get("__name__", "").startswith(ours)), 1)
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 @contextmanager

@@ -47,9 +47,9 @@ class Picks:
         lines = [f"{self.survey}.", f"Times: {span(self.time[usable], 's')}."]
         if self.error is not None and usable.any():
             lines.append(f"Median error: {self.error[usable].nanmedian():.3g} s.")
-        lines += [f"Rejected: {count}, {reason}." for reason, count in self.reasons().most_common()]
+        lines += [f"{count} rejected: {reason}." for reason, count in self.reasons().most_common()]
         lines += [f"Other columns: {', '.join(self.columns)}."] if self.columns else []
-        shown = {"offset": head.survey.offset, "time": head.time, "error": head.error, "quality": head.quality}
+        shown = {"offset_m": head.survey.offset, "time_s": head.time, "error_s": head.error, "quality": head.quality}
         table = {name: [f"{v:.4g}" for v in values.tolist()] for name, values in shown.items() if values is not None}
         return html_summary(f"Picks: {int(usable.sum())} usable of {len(self)}", lines, table)
 

@@ -88,7 +88,7 @@ def layout(model: xarray.Dataset, count: int) -> tuple[int, int, tuple[float, fl
     aspect = float(np.ptp(model["z"].values) / np.ptp(model["x"].values))
     if "y" in model.dims:
         return (count, 3, (WIDTH, count * 4.6)) if aspect > 0.6 else (3 * count, 1, (WIDTH, count * 9.0))
-    columns = min(count, 1 if aspect < 0.55 else 2 if aspect < 1.2 else 3)
+    columns = min(count, 1 if aspect < 0.55 else 2 if aspect < 2.2 else 3)
     rows = -(-count // columns)
     height = min((WIDTH / columns - 1.9) * aspect, 6.0)
     width = min(WIDTH, columns * (height / aspect + 1.9))

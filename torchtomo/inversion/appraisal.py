@@ -9,7 +9,7 @@ from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.sirt import BackProjector, blurred
 
-SAMPLES = 24
+SAMPLES = 48
 CHECKER_CONTRAST = 0.1
 
 

@@ -89,13 +89,13 @@ class Solution:
 def _solve(starts: Tensor, data: em.Arrivals, options: PhaseOptions) -> Solution:
     layers = starts.shape[1] // 2
     free = torch.arange(2 * layers + 1, device=starts.device) <= (layers if options.thicknesses else 2 * layers)
+    found = Solution(_search(starts, data, free, options.seed), data, free)
     if options.velocities:
-        scale = (
-            1.0 if data.fixed_scale else max(data.least_scale, float(0.03 * data.time.median() / data.shape.median()))
-        )
-        found = Solution(em.converge(em.State.starting(starts, starts.new_tensor(scale), data), data, free), data, free)
-    else:
-        found = Solution(_search(starts, data, free, options.seed), data, free)
+        # The paper's plain EM. Even from a near start it can lock a curve onto its neighbour's picks.
+        spread = max(data.least_scale, float(0.03 * data.time.median() / data.shape.median()))
+        start = em.State.starting(starts, starts.new_tensor(1.0 if data.fixed_scale else spread), data)
+        plain = Solution(em.converge(start, data, free), data, free)
+        found = plain if plain.likelihood > found.likelihood - 1 else found
     if (data.label == layers).any():
         return found
     blind = free.clone()

@@ -25,7 +25,7 @@ class PhaseOptions:
 
     thicknesses: Sequence[float] = ()  # m, top down
     layers: int | None = None
-    velocities: Sequence[float] = ()  # m/s: start from these, with no search and no annealing
+    velocities: Sequence[float] = ()  # m/s: start from these; annealing from near them is kept only if it fits better
     error: float | None = None  # s, of every pick
     outliers: bool = True
     ignore_labels: bool = False
