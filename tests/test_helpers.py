@@ -12,8 +12,9 @@ START = "import multiprocessing, os, sys\nfrom torchtomo import helpers\nos.sche
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork server")
 
 
-def python(code, *words):
-    done = subprocess.run([sys.executable, "-c", START + code, *words], capture_output=True, text=True, timeout=240)
+def python(code, *words, folder=None):
+    words = [sys.executable, "-c", START + code, *words]
+    done = subprocess.run(words, cwd=folder, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -43,3 +44,9 @@ try:
 except FileNotFoundError as error:
     print(error.filename)"""
     assert python(code, missing := tmp_path / "no" / "folder") == f"{missing}\n"
+
+
+def test_helpers_import_nothing_from_the_working_folder(tmp_path):
+    (tmp_path / "colorsys.py").write_text("print('the wrong module')")
+    code = "helpers.start_helpers(['colorsys'])\nhelpers.carry_out([helpers.Job('builtins:print', 'done')])"
+    assert python(code, folder=tmp_path) == "done\n"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
-from surveys import crosshole, gathers_for, gradient_times, noisy_picks
+from surveys import crosshole, gathers_for, gradient_times, noisy_picks, seeded
 
 import torchtomo as tt
 from torchtomo.cli import commands
@@ -66,7 +66,7 @@ def test_summaries_give_the_figures_and_keep_text_as_text():
 
 
 def test_a_gather_is_drawn_with_its_own_picks_only():
-    order = torch.randperm(len(PICKS), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(len(PICKS), generator=seeded(0))
     figure = GATHERS[2].plot(PICKS[order[order != 19]])
     trace, time = figure.axes[0].containers[0][0].get_data()
     assert list(trace) == [0, 1, 2, 4, 5, 6, 7]
@@ -96,3 +96,20 @@ def test_corrections_from_another_place_are_used_with_a_warning():
         corrected = with_corrections(picks, replace(picks[:2], survey=far, time=torch.tensor([1.0, 2.0])))
     assert corrected.time[:2].tolist() == [1, 2]
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(("width", "depth", "panels"), [(0, 20, 1), (0, 90, 1), (80, 12, 5), (20, 60, 3)])
+def test_maps_are_at_true_aspect_and_do_not_overlap(width, depth, panels):
+    grid = tt.Grid.spanning(x=(0, 40), y=(0, width) if width else None, z=(-depth, 0), spacing=2.0)
+    maps = {name: 1000 + torch.rand(grid.shape, generator=seeded(0)) for name in ("velocity", "coverage")}
+    tomogram = tt.invert(PICKS, tt.InvertOptions(cell_size=4.0, iterations=1))
+    maps |= dict.fromkeys(("velocity_std", "quality", "residual"), maps["velocity"])
+    tomogram = replace(tomogram, grid=grid, extras={"constraint": maps["velocity"]}, **maps)
+    figure = tomogram.plot("velocity", "coverage", "residual")
+    figure.canvas.draw()
+    boxes = [axes.bbox for axes in figure.axes]
+    assert len(boxes) == 3 * (panels + 1)
+    assert all(box.count_overlaps(boxes) == 1 and figure.bbox.containsx(box.x1) for box in boxes)
+    for axes in (axes for axes in figure.axes if axes.images):
+        across, up = np.diff(axes.transData.transform([(0, 0), (1, 1)]), axis=0)[0]
+        assert across == pytest.approx(up)

@@ -124,7 +124,7 @@ def test_a_late_trigger_is_found_reported_and_used_in_predictions(method):
     survey = survey[survey.offset > 0]
     late = survey.sources[:, 0] == 24
     picks = noisy_picks(survey, gradient_times(survey, 600, 50) + 4e-3 * late, 1e-4)
-    with pytest.warns(tt.DataWarning, match="disagree with their reciprocals, the one at x = 24"):
+    with pytest.warns(tt.DataWarning, match="the shot at x = 24, z = 0 m disagrees with its reciprocals"):
         tomogram = invert(picks, method=method)
     assert tomogram.corrections.source_delays.tolist() == pytest.approx([0] * 4 + [4e-3] + [0] * 5, abs=5e-4)
     assert (tomogram.predict(survey) - picks.time)[late].abs().mean() < 3e-4
@@ -155,7 +155,7 @@ def test_a_misplaced_shot_is_moved_aloud_unless_that_is_refused():
     sources[24:48, 0] = 45
     picks = noisy_picks(tt.Survey(sources, true.receivers), gradient_times(true, 600, 50), 1e-4)
     for relocate in (True, False):
-        with pytest.warns(tt.DataWarning, match=r"45, 0, 0 m misfits as a whole, but fits at 7\.\d+"):
+        with pytest.warns(tt.DataWarning, match=r"x = 45, z = 0 m misfits as a whole, but fits at x = 7\.\d+"):
             tomogram = invert(picks, relocate=relocate)
         assert gradient_error(tomogram, 600, 50) < 0.03
         assert (tomogram.picks.columns["residual_s"].abs().max() < 1e-3) == relocate

@@ -36,6 +36,8 @@ def start_helpers(modules: Sequence[str]) -> None:
     if cores > 1 and "forkserver" in multiprocessing.get_all_start_methods():
         from multiprocessing import forkserver
 
+        # Or the server would import any signal.py that lies among the user's records.
+        os.environ["PYTHONSAFEPATH"] = "1"
         with contextlib.suppress(OSError):
             forkserver.set_forkserver_preload(list(modules))
             forkserver.ensure_running()

@@ -11,6 +11,12 @@ def array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
+def position(point: Tensor) -> str:
+    """x, y and z as text, without a y of zero."""
+    x, y, z = (value + 0 for value in point.tolist())
+    return f"x = {x:.9g}, {f'y = {y:.9g}, ' if y else ''}z = {z:.6g} m"
+
+
 def span(values: Tensor, unit: str) -> str:
     """The range of the finite values, as text."""
     known = values[values.isfinite()]

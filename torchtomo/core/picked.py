@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import array
+from torchtomo.core.display import array, position
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import nearest
 
@@ -35,7 +35,7 @@ def picked_panel(gather: "Gather", picks: Picks | None) -> tuple[str, dict[str, 
     clock = array(gather.starts)[:, None] + gather.interval * np.arange(gather.traces.shape[1])
     title = [gather.origin[0][0]] if gather.origin else []
     if gather.survey is not None:
-        title.append("source at x = {0:.8g} m, z = {2:.6g} m".format(*gather.survey.sources[0].tolist()))
+        title.append(f"source at {position(gather.survey.sources[0])}")
     panel = {name: np.full(len(gather), np.nan) for name in ("time", "error", "predicted", "scale_until")}
     panel["usable"], shown = np.zeros(len(gather), bool), np.ones(clock.shape[1], bool)
     if picks is not None and len(picks):

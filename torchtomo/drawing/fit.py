@@ -21,7 +21,8 @@ def traveltime_curves(picks: Mapping[str, np.ndarray]) -> Figure:
     if in_volume:
         place, label = picks["offset"], "distance from the source (m)"
     observed, predicted, axes = factor * picks["time"], factor * picks["predicted"], figure.subplots()
-    shots, style = np.unique(np.linspace(0, source.max(), MOST_SHOTS).round()), "_" if in_volume else "-"
+    every, style = np.unique(source), "_" if in_volume else "-"
+    shots = np.unique(every[np.linspace(0, len(every) - 1, MOST_SHOTS).round().astype(int)])
     for number, shot in enumerate(shots):
         rows = np.flatnonzero(source == shot)
         rows, colour = rows[np.argsort(place[rows])], f"C{number % 10}"
@@ -30,7 +31,7 @@ def traveltime_curves(picks: Mapping[str, np.ndarray]) -> Figure:
     flagged = picks["outlier"] & np.isin(source, shots)
     axes.plot(place[flagged], observed[flagged], "kx", ms=5, label="outlier")
     axes.set(xlabel=label, ylabel=f"time ({unit})")
-    axes.set_title(f"{len(shots)} of {source.max() + 1} shots", y=1.0)
+    axes.set_title(f"{len(shots)} of {len(every)} shots", y=1.0)
     axes.ticklabel_format(useOffset=False)
     figure.legend(loc="upper right", ncols=3, frameon=False)
     return figure

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torchtomo.core.display import position
+from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
 from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.observations import Observations
@@ -24,10 +26,10 @@ def reciprocity(data: Observations) -> dict[str, Any]:
     suspect = (count >= 4) & (mean.abs() > max(4 * typical, 0.05 * float(data.time.median())))
     if suspect.any():
         worst = int((mean.abs() * suspect).argmax())
-        x, _, z = data.survey.sources[data.source == worst][0].tolist()
+        place, others = position(data.survey.sources[data.source == worst][0]), int(suspect.sum()) - 1
         warn(
-            f"{int(suspect.sum())} shots disagree with their reciprocals, the one at x = {x:g}, z = {z:g} m by "
-            f"{float(mean[worst]):.3g} s; check their triggers and positions"
+            f"the shot at {place} disagrees with its reciprocals by {show_time(float(mean[worst]))}"
+            f"{f', the most of {others + 1} that do' if others else ''}; check triggers and positions"
         )
     return {"pairs": (len(difference) + 1) // 2, "median_difference_s": typical, "rms_difference_s": rms(difference)}
 

@@ -68,7 +68,7 @@ def observe(picks: Picks) -> Observations:
     for reason, mask in exclusions(picks).items() if len(picks) else ():
         used = used & ~mask
         if mask.any() and reason not in ("later arrival", "zero offset"):
-            warn(f"{int(mask.sum())} picks are left out, and marked in the output: {reason}")
+            warn(f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}")
     rows = used.nonzero()[:, 0]
     if len(rows) < FEWEST_PICKS:
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import position
 from torchtomo.core.survey import Survey, distinct
 from torchtomo.errors import warn
 from torchtomo.inversion.fit import Fit
@@ -49,15 +50,13 @@ def relocated(fit: Fit) -> Fit:
     moves, doubt, unknowns = problem.moves.clone(), fit.noise.doubt.clone(), problem.split(vector)
     for shot in suspects:
         rows = data.source == shot
-        x, y, z = stated[shot].tolist()
-        message = f"the shot at x, y, z = {x:.10g}, {y:.10g}, {z:.10g} m misfits as a whole"
+        message = f"the shot at {position(stated[shot])} misfits as a whole"
         place, misfit = _best_place(fit, rows.nonzero()[:, 0], places, fit.noise.deviation / doubt[shot])
         present = (fit.residual[rows].abs() / fit.noise.deviation[rows]).mean() * doubt[shot]
         if not (misfit < SUSPECT and GAIN * misfit < present):
             warn(f"{message} and counts for little; check its position, its trigger and the order of its channels")
             continue
-        x, y, z = place.tolist()
-        message += f", but fits at {x:.8g}, {y:.8g}, {z:.6g} m"
+        message += f", but fits at {position(place)}"
         outcome = "so it was moved there" if problem.options.relocate else "and counts for little"
         if problem.options.relocate:
             moves[shot], doubt[shot], unknowns.sources[shot] = place - stated[shot], 1, 0

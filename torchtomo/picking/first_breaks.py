@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtomo.core.display import position
 from torchtomo.core.gather import Gather, as_gathers
 from torchtomo.core.picks import Column, Picks
 from torchtomo.core.survey import Survey
@@ -133,8 +134,7 @@ def warn_of_empty_shots(picks: Picks) -> None:
     sources, source = picks.survey.sources.unique(dim=0, return_inverse=True)
     empty = sources[source[picks.usable].bincount(minlength=len(sources)) == 0]
     if len(empty):
-        x, y, z = empty[0].tolist()
-        warn(f"{len(empty)} of {len(sources)} shots have no usable picks, the first at x, y, z = {x:g}, {y:g}, {z:g} m")
+        warn(f"{len(empty)} of {len(sources)} shots gave no usable picks, the first at {position(empty[0])}")
 
 
 def pick(

@@ -8,7 +8,6 @@ import torch
 from torchtomo.core.display import array
 from torchtomo.core.gather import Gather
 from torchtomo.core.picked import picked_panel
-from torchtomo.core.picks import Picks
 from torchtomo.core.survey import distinct
 from torchtomo.helpers import Job
 from torchtomo.tomogram import Tomogram
@@ -18,34 +17,33 @@ from torchtomo.traveltime.operator import ray_paths
 MOST_RAYS = 500
 
 
-def _used(tomogram: Tomogram) -> Picks:
-    return tomogram.picks[tomogram.picks.numbers("used") > 0]
-
-
 def maps(tomogram: Tomogram, names: Sequence[str]) -> Job:
     return Job("torchtomo.drawing.maps:draw_maps", as_arrays(tomogram), names, sensor_positions(tomogram))
 
 
 def rays(tomogram: Tomogram) -> Job:
-    survey = _used(tomogram).survey
+    survey = tomogram.picks.survey[tomogram.picks.numbers("used") > 0]
     # A step that is prime to most channel counts shows every part of the spread.
     chosen = (torch.arange(min(len(survey), MOST_RAYS), device=survey.offset.device) * 7919) % len(survey)
     survey, _ = tomogram.corrections.applied(survey[chosen], 0.0)
     paths = [array(path) for path in ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)]
-    return Job("torchtomo.drawing.maps:draw_rays", as_arrays(tomogram), paths, sensor_positions(tomogram))
+    return Job("torchtomo.drawing.maps:draw_maps", as_arrays(tomogram), ["velocity"], sensor_positions(tomogram), paths)
 
 
 def _pairs(tomogram: Tomogram) -> dict[str, np.ndarray]:
-    picks = _used(tomogram)
-    return {
-        "time": array(picks.time),
-        "predicted": array(picks.numbers("predicted_s")),
-        "source": array(distinct(picks.survey.sources)[1]),
-        "receiver": array(distinct(picks.survey.receivers)[1]),
-        "receiver_position": array(tomogram.grid.coordinates(picks.survey.receivers)),
-        "offset": array(picks.survey.offset),
-        "outlier": array(picks.numbers("outlier") > 0),
+    """The used picks. Sources and receivers are numbered among all, so that a dead one leaves a gap."""
+    picks, survey = tomogram.picks, tomogram.picks.survey
+    columns = {
+        "time": picks.time,
+        "predicted": picks.numbers("predicted_s"),
+        "source": distinct(survey.sources)[1],
+        "receiver": distinct(survey.receivers)[1],
+        "receiver_position": tomogram.grid.coordinates(survey.receivers),
+        "offset": survey.offset,
+        "outlier": picks.numbers("outlier") > 0,
     }
+    used = picks.numbers("used") > 0
+    return {name: array(values[used]) for name, values in columns.items()}
 
 
 def traveltime_curves(tomogram: Tomogram) -> Job:

@@ -29,14 +29,14 @@ _UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
 
 def _shown(value: object, unit: str) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(_shown(item, unit) for item in value) or "none"
+        return f"{', '.join(_shown(item, '') for item in value)} {unit}".strip() if value else "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, int | float):
         return "none" if value is None else str(value)
     if unit == "s":
         return show_time(value)
-    return f"{value:.{'3g' if isinstance(value, float) and abs(value) < 1000 else '0f'}} {unit}".strip()
+    return f"{value:.{'4g' if isinstance(value, float) and abs(value) < 1000 else '0f'}} {unit}".strip()
 
 
 def _row(name: object, value: object) -> tuple[str, str]:

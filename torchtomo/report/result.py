@@ -60,7 +60,8 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
             if shown == ["residual"]:
                 heading, text = "Residual", _RESIDUAL
             yield Section(name, heading, text, figures.maps(tomogram, shown))
-    yield Section("rays", "Rays", "Paths through the final model.", figures.rays(tomogram))
+    text = "Paths through the final model." + " Every ray is projected onto each slice." * (tomogram.grid.ndim == 3)
+    yield Section("rays", "Rays", text, figures.rays(tomogram))
     if gathers:
         text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
         yield Section("gathers", "Sample gathers", text, figures.sample_gathers(tomogram, gathers))
