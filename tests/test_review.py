@@ -18,6 +18,7 @@ from surveys import crosshole, gathers_for, gradient_times
 
 import torchtomo as tt
 from torchtomo.cli import main
+from torchtomo.io.folder import stored_reading
 from torchtomo.io.load import write_records
 from torchtomo.review.server import Server
 from torchtomo.review.session import Review
@@ -133,6 +134,7 @@ def test_corrections_win_in_a_later_run_and_feed_invert(finished, server, line, 
         assert [(table[k]["time_s"], table[k]["used"]) for k in (5, 86)] == [("0.0123", "1"), ("0.0087", "1")]
         assert (table[6]["used"], table[6]["reason"]) == ("0", "rejected in review")
     assert tt.read_picks(line / "picks.corrections.csv").time.nansum() == pytest.approx(0.021)
+    assert stored_reading(line.parent / "again" / "picks.csv")["records"] == [str(finished / NAME)]
 
 
 def test_the_command_finds_the_records_of_a_result(line):

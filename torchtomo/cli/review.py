@@ -11,7 +11,8 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.options import Given, option, say
 from torchtomo.errors import InputError
-from torchtomo.io.folder import read_summary
+from torchtomo.io.folder import stored_reading
+from torchtomo.paths import existing_file
 
 
 @options.command()
@@ -37,12 +38,13 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     from torchtomo.review.session import Review
 
     given = Given(arguments)
-    stored = read_summary(picks).get("reading", {}) if picks.is_dir() else {}
-    paths = given["records"] or [picks / path for path in stored.get("records", [])]
+    table = existing_file(picks / "picks.csv" if picks.is_dir() else picks)
+    stored = stored_reading(table)
+    paths = given["records"] or stored.get("records")
     if not paths:
-        raise InputError(f"{picks} does not say which records it came from; name them after it")
+        raise InputError(f"{picks} does not say which records it came from; add them, as in `review {picks} shots`")
     reading = replace(ReadOptions(**stored.get("options", {})), **given.only(ReadOptions))
-    session = Review(picks / "picks.csv" if picks.is_dir() else picks, read_records(paths, reading))
+    session = Review(table, read_records(paths, reading))
     with Server(session, port) as server, contextlib.suppress(KeyboardInterrupt):
         click.echo(server.url)
         say(f"Corrections are saved to {session.target}. Press Ctrl-C to stop.")

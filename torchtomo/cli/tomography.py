@@ -10,7 +10,7 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.options import Given, say
 from torchtomo.errors import InputError, about
-from torchtomo.io.folder import check_folder, read_summary, result_folder
+from torchtomo.io.folder import check_folder, read_summary, result_folder, stored_reading
 from torchtomo.paths import refuse_overwriting
 
 if TYPE_CHECKING:
@@ -77,6 +77,9 @@ def invert(output: Path, **arguments: Any) -> None:
     with about(given["picks"]), given.shared() as writes:
         tomogram = inversion.invert(picks, settings)
     if writes:
+        # So that the new result can be reviewed in its turn.
+        if reading := stored_reading(given["picks"]):
+            tomogram = replace(tomogram, summary={**tomogram.summary, "reading": reading})
         _finish(tomogram, output, given.inputs(), None)
 
 

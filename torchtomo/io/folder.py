@@ -40,6 +40,14 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
     return summary
 
 
+def stored_reading(picks: Path) -> dict[str, Any]:
+    """The records behind a result's picks table, and the options that read them; empty for any other table."""
+    with contextlib.suppress(InputError):
+        if picks.name == "picks.csv" and (reading := read_summary(picks.parent).get("reading")):
+            return {**reading, "records": [str(picks.parent.absolute() / path) for path in reading["records"]]}
+    return {}
+
+
 def _our_files(folder: Path) -> list[str]:
     with contextlib.suppress(InputError):
         return [Path(str(name)).name for name in read_summary(folder).get("files", [])]
