@@ -192,3 +192,19 @@ def test_the_command_takes_each_field_record_as_a_gather(tmp_path, cli):
 def test_the_command_writes_only_headings_when_nothing_is_found(tmp_path, cli):
     cli("moveout", seg2(tmp_path / "a", torch.zeros(8, 50).numpy()), "-o", tmp_path / "events.csv")
     assert len((tmp_path / "events.csv").read_text().splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    "other", [arrival(LINE, (880.0, 0, -1000)), arrival(LINE, (700.0, 0, -1400), origin=-0.105)], ids=["cross", "touch"]
+)
+def test_events_within_a_period_of_each_other_are_pulled_apart(other):
+    assert (other - ONE).abs().max() < 0.055
+    check(records(LINE, [ONE, other], 0.5), [ONE, other])
+
+
+@pytest.mark.parametrize("change", ["polarity", "amplitude", "statics"])
+def test_one_event_that_changes_across_the_array_is_not_split(change):
+    along = LINE[:, :1].float() / 2000
+    gain = {"polarity": torch.tanh(8 * (along - 0.45)), "amplitude": 3 * (-2 * along).exp(), "statics": 1}[change]
+    statics = 3e-3 * torch.randn(48, generator=seeded(4)) * (change == "statics")
+    check(records(LINE, [ONE + statics], 0.3, gains=[gain]), [ONE])

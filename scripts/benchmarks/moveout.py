@@ -50,13 +50,14 @@ def speed(device: torch.device) -> None:
 
 
 def detection(device: torch.device) -> None:
-    cases = [gather(seed, 2 * (seed % 4 > 0), 0.708) for seed in range(80)]
+    cases = [gather(seed, 2 * (seed % 4 > 0), 0.708) for seed in range(1000, 1080)]
     found, hits, false = tt.find_events([g.to(device) for g, _ in cases]), 0, 0
     apart = []
     for result, (_, times) in zip(found, cases, strict=True):
         fitted = torch.stack([event.time.cpu() for event in result.events] + [torch.full((48,), 9.0)])
         close = (fitted[:, None] - times).abs().median(-1).values < 3e-3
-        hits, false = hits + int(close.any(0).sum()), false + int((~close[:-1].any(1)).any())
+        # An event found twice is a false one the second time.
+        hits, false = hits + int(close.any(0).sum()), false + int(len(result.events) > close.any(0).sum())
         if len(times) and times.diff(dim=0).abs().median() > 0.075:
             apart += close.any(0).tolist()
     print(f"  sigma 0.708: {hits} of 120 within 3 ms; a false event in {false} of 80 gathers, 20 of them noise")

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchtomo.core.draw import seeded
 from torchtomo.core.gather import Gather, as_gathers
+from torchtomo.moveout.blends import unblended
 from torchtomo.moveout.candidates import Peaks
 from torchtomo.moveout.hunt import Curve, Hunt
 from torchtomo.moveout.ransac import MOST_HYPOTHESES, Search
@@ -52,6 +54,10 @@ def _search(
     return curves
 
 
+def _search_one(hunt: Hunt, generator: torch.Generator, peaks: Peaks) -> Curve:
+    return _search({hunt: peaks}, {hunt: hunt.array.position}, generator)[hunt]
+
+
 def _block(gathers: Sequence[Gather], options: MoveoutOptions) -> list[Moveout]:
     generator = seeded(options.seed, gathers[0].traces.device)
     hunts = [Hunt(gather, options) for gather in gathers]
@@ -70,6 +76,9 @@ def _block(gathers: Sequence[Gather], options: MoveoutOptions) -> list[Moveout]:
             looser = _search({hunt: hunt.peaks for hunt in positions if hunt not in found}, positions, generator, LOOSE)
             found |= {hunt: curve for hunt, curve in looser.items() if hunt.is_event(curve)}
         active = [hunt for hunt, curve in found.items() if hunt.take(curve)]
+    if options.candidates == "local" and options.inlier_ratio is None and options.model != "sorted":
+        for hunt in (hunt for hunt in hunts if hunt.curves):
+            hunt.curves = unblended(hunt, partial(_search_one, hunt, generator))
     return [hunt.result() for hunt in hunts]
 
 

@@ -16,8 +16,8 @@ from torchtomo.moveout.significance import FALSE_ALARMS
 from torchtomo.moveout.types import Event, Moveout, MoveoutOptions
 from torchtomo.moveout.wavelet import Template, estimate
 
-# The default inlier distance, and the reach of a wavelet's own lobes, in periods.
-TOLERANCE, LOBES = 0.15, 1.1
+# In periods: the default inlier distance, the reach of a wavelet's own lobes, and how near events disturb each other.
+TOLERANCE, LOBES, TOUCHING = 0.15, 1.1, 1.5
 _MODELS: dict[str, Model] = {"line": "line", "hyperbola": "hyperbola"}
 _MODELS |= dict.fromkeys(("auto", "conic", "surface", "sorted"), "conic")
 
@@ -55,11 +55,15 @@ class Hunt:
         self.tolerance = options.tolerance / gather.interval if options.tolerance else max(TOLERANCE * self.period, 1.0)
         delay = (gather.starts - self.start) / gather.interval
         sample = torch.arange(gather.traces.shape[1] + math.ceil(delay.max()), device=delay.device)
+
+        def on_one_clock(rows: Tensor) -> Tensor:
+            return sample_at(rows, sample - delay[:, None]).nan_to_num() if delay.any() else rows
+
+        self.traces = on_one_clock(normalised(gather.traces).nan_to_num())
         if callable(options.candidates):
-            scores = options.candidates(gather)
+            self.correlation = on_one_clock(options.candidates(gather))
         else:
-            scores = self.template.correlate(normalised(gather.traces).nan_to_num())
-        self.correlation = sample_at(scores, sample - delay[:, None]).nan_to_num() if delay.any() else scores
+            self.correlation = self.template.correlate(self.traces)
         self.floor = QUIETEST * self.correlation.abs().amax(-1, keepdim=True)
         self.model = _MODELS[options.model]
         self.peaks = self.first_peaks = self.find_peaks()
@@ -103,7 +107,7 @@ class Hunt:
 
     def peaks_to_regrow(self, found: Curve) -> Peaks | None:
         """An earlier event that this one meets may have taken part of it; gives its inliers among all candidates."""
-        if all((found.time - other.time).abs().min() > 1.5 * self.period for other in self.curves):
+        if all((found.time - other.time).abs().min() > TOUCHING * self.period for other in self.curves):
             return None
         own = found.measured[None, :, None]
         return Peaks(
