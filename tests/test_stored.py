@@ -18,3 +18,15 @@ def test_a_version_1_result_opens_whole_and_predicts_what_it_did():
     assert float(tomogram.velocity.median()) == pytest.approx(1800, rel=0.05)
     assert torch.allclose(1 / image.volume.slowness(), tomogram.velocity, rtol=0.02)
     assert tt.read_picks(STORED / "result_v1" / "picks.csv").time[3] == 0.01
+
+
+def test_version_1_weights_open_whole_and_score_as_they_did():
+    picker, traces = tt.Picker.load(STORED / "weights_v1.safetensors"), torch.sin(0.3 * torch.arange(192.0) ** 1.1)
+    assert (vars(picker.calibration), picker.notes) == (
+        {"noise": 0.9, "wrong_feature": 1.5, "bandwidth": 0.03},
+        {"trained_on": "nothing"},
+    )
+    everywhere = torch.ones(1, 3, 64, dtype=torch.bool)
+    scores = picker.network(tt.Panel(traces.view(1, 3, 64), everywhere, everywhere, torch.tensor([[1.0, 2, 3]])))
+    assert scores.onset[0, 1, 30:34].tolist() == pytest.approx([0.2966, 0.0305, 0.3198, -0.1157], abs=2e-4)
+    assert scores.arrival[0].tolist() == pytest.approx([0.0939, 0.0927, 0.0949], abs=2e-4)

@@ -14,4 +14,4 @@ def main(_: Namespace) -> None:
         write_records(long_records(1), path := Path(scratch) / "line.sgy")
         for words in (["--help"], ["info", path]):
             print(f"  {words[0]}: {min(command(*words)[0] for _ in range(3)):.2f} s")
-    print(f"  the imports of `invert`: {process('-c', 'import torch, numba, xarray, matplotlib.figure')[0]:.1f} s")
+    print(f"  importing torch alone: {process('-c', 'import torch')[0]:.1f} s")

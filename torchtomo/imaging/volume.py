@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtomo.core.blur import blurred
 from torchtomo.core.grid import Grid
 from torchtomo.core.sparse import SparseMatrix
 from torchtomo.errors import InputError
 from torchtomo.imaging.probabilities import Probabilities
-from torchtomo.inversion.sirt import blurred
 
 BINS = 81
 CHUNK = 4_000_000

@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtomo.core.blur import blurred
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.linearised import Linearised
-from torchtomo.inversion.sirt import BackProjector, blurred
+from torchtomo.inversion.sirt import BackProjector
 
 SAMPLES = 48
 CHECKER_CONTRAST = 0.1

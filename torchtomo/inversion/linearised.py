@@ -41,7 +41,10 @@ def differences(values: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _solved(jacobian: Jacobian, rows: Tensor, target: Tensor, tolerance: float, ridge: Tensor | None = None) -> Tensor:
-    """(ridge + JᵀJ)⁻¹ `target`. `rows` : (priors, rank, unknowns) sketch J under each prior of the batch."""
+    """(ridge + JᵀJ)⁻¹ `target`, with a ridge of one unless given.
+
+    `rows` : (priors, rank, unknowns) sketch J under each prior, and the batch holds as many vectors for each.
+    """
     ridge = target.new_ones(1, len(target), 1) if ridge is None else ridge
 
     def hessian(x: Tensor) -> Tensor:

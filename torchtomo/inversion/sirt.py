@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
-from torchtomo.core.signal import smooth
+from torchtomo.core.blur import blurred
 from torchtomo.core.sparse import SparseMatrix
 from torchtomo.inversion.field import Field
 from torchtomo.inversion.fit import Fit, rms
@@ -46,15 +45,6 @@ class BackProjector:
         """Δs, s/m; NaN where no ray crosses."""
         numerator, denominator = self.sums(residual, quality)
         return numerator / denominator
-
-
-def blurred(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:
-    """Gaussian smoothing of (batch, nodes), by `widths` in nodes along the grid's axes."""
-    values = values.view(-1, *grid.shape)
-    for axis, width in enumerate(widths, 1):
-        kernel = smooth(torch.eye(grid.shape[axis - 1], dtype=values.dtype, device=values.device), width)
-        values = (values.movedim(axis, -1) @ kernel).movedim(-1, axis)
-    return values.flatten(1)
 
 
 def _shrunk_means(residual: Tensor, weight: Tensor, group: Tensor, forced: bool | None) -> Tensor:

@@ -18,7 +18,7 @@ from torchtomo.picking.panels import PickOptions, conditioned
 from torchtomo.picking.picker import Picker
 
 
-def moveout_times(found: Candidates, survey: Survey, period: float) -> Tensor:
+def moveout_times(found: Candidates, survey: Survey, period: float, seed: int) -> Tensor:
     """Each trace's time on the curve of time against offset that most of its shot's candidates follow, or NaN."""
     source = distinct(survey.sources)[1]
     rows = source.argsort(stable=True).split(source.bincount().tolist())
@@ -27,7 +27,8 @@ def moveout_times(found: Candidates, survey: Survey, period: float) -> Tensor:
     strength = (found.quality_factor * (found.quality_factor > 0.05))[index] * present[..., None]
     peaks = Peaks(torch.where(strength > 0, found.onset[index] / tolerance, torch.nan), strength)
     position = 2 * offset / offset.amax(-1, keepdim=True).clamp(min=1e-30) - 1
-    curves = Search(peaks, position[..., None], present, "conic", 1.0, concave=True).run(seeded(0, index.device), 2000)
+    search = Search(peaks, position[..., None], present, "conic", 1.0, concave=True)
+    curves = search.run(seeded(seed, index.device), 2000)
     followed = curves.inlier.sum(-1, keepdim=True) > 0.6 * present.sum(-1, keepdim=True)
     times = torch.full_like(survey.offset, torch.nan)
     times[index[present]] = torch.where(followed, curves.time * tolerance, torch.nan)[present]

@@ -126,7 +126,7 @@ def first_breaks(
 
     survey, origin, fault, parts = by_blocks(candidates_in, gathers, options, "picking")
     candidates = Candidates(*map(torch.cat, parts))
-    moveout = Prior(moveout_times(candidates, survey, period), 0.2 * period) if options.moveout else None
+    moveout = Prior(moveout_times(candidates, survey, period, options.seed), 0.2 * period) if options.moveout else None
     return FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
 
 

@@ -27,6 +27,7 @@ class PickOptions:
     exclude : a channel to leave out of every file, as its 0-based trace index; or one (file name, trace).
     period : s; the first arrival's dominant period, otherwise measured.
     moveout : favour the candidates near a RANSAC fit of each shot's times against offset.
+    seed : of that fit; nothing else is random.
     """
 
     velocity_range: tuple[float, float] | None = None
@@ -35,6 +36,7 @@ class PickOptions:
     exclude: Collection[int | tuple[str, int]] = ()
     period: float | None = None
     moveout: bool = False
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.velocity_range is not None and not 0 < self.velocity_range[0] < self.velocity_range[1]:
