@@ -38,14 +38,17 @@ def start_helpers(modules: Sequence[str]) -> None:
 
         # Or the server would import any signal.py that lies among the user's records.
         os.environ["PYTHONSAFEPATH"] = "1"
+        # Only this process answers Ctrl-C; the server and its children inherit the deafness.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         with contextlib.suppress(OSError):
             forkserver.set_forkserver_preload(list(modules))
             forkserver.ensure_running()
             _helpers = min(cores, MOST_HELPERS)
+        signal.signal(signal.SIGINT, handler)
 
 
 def _serve() -> None:
-    """The parent answers Ctrl-C, and a helper must not outlive it."""
+    """A helper must not outlive the command."""
 
     def follow_parent() -> None:
         parent = multiprocessing.parent_process()
@@ -53,7 +56,6 @@ def _serve() -> None:
         parent.join()
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
