@@ -82,7 +82,11 @@ def test_the_notebook_runs_and_draws(path):
 def test_options_and_links_exist(page):
     text = page.read_text(encoding="utf-8")
     real = {name for c in commands.commands.values() for p in c.params for name in (*p.opts, *p.secondary_opts)}
-    assert set(re.findall(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*(?![\w-])", text)) <= real | {"--help", "--nproc-per-node"}
+    assert set(re.findall(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*(?![\w-])", text)) <= real | {
+        "--help",
+        "--nproc-per-node",
+        "--run",
+    }
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists()

@@ -1,6 +1,5 @@
 """Clocks and memory gauges."""
 
-import os
 import subprocess
 import sys
 import time
@@ -10,6 +9,13 @@ from typing import TypeVar
 import torch
 
 T = TypeVar("T")
+# A child's peak memory starts from its parent's, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def timed(work: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
@@ -26,12 +32,9 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
 
 def process(*words: object) -> tuple[float, float]:
     """Run Python with these arguments; its wall time, s, and its peak memory, GB."""
-    start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"failed: {words}")
-    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+    done = subprocess.run([sys.executable, "-S", "-c", _LAUNCHER, *map(str, words)], stdout=subprocess.PIPE, check=True)
+    seconds, kilobytes = map(float, done.stdout.split())
+    return seconds, kilobytes / 1e6
 
 
 def command(*words: object) -> tuple[float, float]:
