@@ -155,7 +155,7 @@ def test_a_sweep_compiles_with_no_graph_break(shape):
         compiled, planes, steps
     )
     assert len(graphs) == 1
-    assert torch.allclose(compiled, plain)
+    assert torch.equal(compiled, plain)
     assert (plain.chunk(1 + 2 * grid.ndim)[0] < 2).sum() == grid.size
 
 
