@@ -8,7 +8,8 @@ import numpy as np
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded, timed
+from benchmarks.measure import timed
+from torchtomo.core.draw import seeded
 from torchtomo.traveltime.eikonal import mean_slowness
 
 TOP, GRADIENT = 1500.0, 10.0

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded
+from torchtomo.core.draw import seeded
 
 GRID = tt.InvertOptions(cell_size=1.0)
 RATIOS = (20, 4, 2, 1)

@@ -32,7 +32,8 @@ def main(arguments: Namespace) -> None:
     import torch
 
     import torchtomo as tt
-    from benchmarks.measure import command, process, seeded
+    from benchmarks.measure import command, process
+    from torchtomo.core.draw import seeded
 
     surveys = {path.stem: tt.read_picks(path) for path in arguments.picks}
     if not surveys:

@@ -7,7 +7,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 import torchtomo as tt
-from benchmarks.measure import seeded
+from torchtomo.core.draw import seeded
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.invert import set_up
 from torchtomo.inversion.linear import conjugate_gradients, low_rank_inverse

@@ -39,7 +39,3 @@ def process(*words: object) -> tuple[float, float]:
 
 def command(*words: object) -> tuple[float, float]:
     return process("-m", "torchtomo", *words)
-
-
-def seeded(seed: int) -> torch.Generator:
-    return torch.Generator().manual_seed(seed)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded, timed
-from torchtomo.core.draw import Draw
+from benchmarks.measure import timed
+from torchtomo.core.draw import Draw, seeded
 from torchtomo.moveout.hunt import Hunt
 from torchtomo.moveout.ransac import Search
 from torchtomo.moveout.wavelet import Template, ricker

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded, timed
-from torchtomo.core.draw import Draw
+from benchmarks.measure import timed
+from torchtomo.core.draw import Draw, seeded
 
 
 def main(arguments: Namespace) -> None:

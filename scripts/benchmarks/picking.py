@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded, timed
+from benchmarks.measure import timed
+from torchtomo.core.draw import seeded
 
 
 def long_records(surveys: int) -> list[tt.Gather]:

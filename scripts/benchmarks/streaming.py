@@ -8,7 +8,8 @@ from pathlib import Path
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import command, seeded
+from benchmarks.measure import command
+from torchtomo.core.draw import seeded
 from torchtomo.io.load import write_records
 
 

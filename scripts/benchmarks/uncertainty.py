@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import seeded
-from torchtomo.core.draw import Draw
+from torchtomo.core.draw import Draw, seeded
 
 
 def main(arguments: Namespace) -> None:

@@ -7,7 +7,8 @@ from pathlib import Path
 import torch
 
 import torchtomo as tt
-from benchmarks.measure import command, seeded
+from benchmarks.measure import command
+from torchtomo.core.draw import seeded
 
 
 def holes(places: list[tuple[int, int]], levels: int) -> torch.Tensor:

@@ -32,6 +32,10 @@ for _module in (events, imaging, inspect, picking, review, tomography):
         commands.add_command(_command)
 
 
+def _is_first_rank() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
 def _fail(message: str, status: int = 1) -> int:
     click.echo(f"error: {message}", err=True)
     return status
@@ -40,7 +44,7 @@ def _fail(message: str, status: int = 1) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Bad input gives one message and no traceback."""
     with warnings.catch_warnings(), collected_warnings():
-        warnings.simplefilter("always" if os.environ.get("RANK", "0") == "0" else "ignore", DataWarning)
+        warnings.simplefilter("always" if _is_first_rank() else "ignore", DataWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             # Wildcards are expanded by the readers, the same way on every system.
@@ -70,7 +74,7 @@ def program() -> int:
     # Importing torch makes a million objects that never die, and each search for cycles would visit them all.
     gc.set_threshold(100_000)
     reports = sys.argv[1:2] in (["run"], ["invert"], ["image"], ["cut"], ["demo"])
-    if reports and {"-h", "--help"}.isdisjoint(sys.argv) and os.environ.get("RANK", "0") == "0":
+    if reports and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
         start_helpers([__name__, "torchtomo.drawing.ready"])
     status = main()
     gc.freeze()

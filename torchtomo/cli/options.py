@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import fields, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -209,16 +209,21 @@ class Given(dict[str, Any]):
 
         return read_records(self["records"], self.read_options(), by_record=by_record, device=self.device())
 
+    @cached_property
+    def topography(self) -> "torch.Tensor":
+        from torchtomo.io.load import read_topography
+
+        return read_topography(self["topography"])
+
     def picks(self) -> "Picks":
         """For an inversion. Picks that carry no elevations take them from the topography."""
         from torchtomo.core.ground import draped
-        from torchtomo.io.load import read_topography
         from torchtomo.io.picks import read_picks
 
         picks = read_picks(self["picks"], time_unit=self["time_unit"]).to(self.device())
         if self["topography"] is None or picks.survey.receivers[:, 2].any():
             return picks
-        topography = read_topography(self["topography"])
+        topography = self.topography  # outside the block, as its errors name its own file
         with about(self["picks"]):
             return replace(picks, survey=draped(picks.survey, topography))
 
@@ -242,7 +247,6 @@ class Given(dict[str, Any]):
 
     def invert_options(self) -> "InvertOptions":
         from torchtomo.inversion.options import InvertOptions
-        from torchtomo.io.load import read_topography
         from torchtomo.io.priors import read_known, read_start
 
         given = self.only(InvertOptions)
@@ -258,7 +262,7 @@ class Given(dict[str, Any]):
                     f"--extent {given['extent']}: give numbers between commas, as in 0,120,-30,5"
                 ) from None
         if "topography" in given:
-            given["topography"] = read_topography(given["topography"])
+            given["topography"] = self.topography
         if "start" in given:
             given["start"] = read_start(given["start"])
         if self.get("known_velocities"):

@@ -23,9 +23,9 @@ def shown(figure: Figure) -> Figure:
     return pyplot.figure(FigureClass=cast(Any, lambda *_, **__: figure))
 
 
-def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, right: float = 0.2, top: float = 0.35) -> None:
+def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, top: float = 0.35) -> None:
     """Room for each panel's labels, in inches. A layout engine would find the same by drawing everything twice."""
-    (width, height), left, bottom = figure.get_size_inches(), 0.95, 0.55
+    (width, height), left, right, bottom = figure.get_size_inches(), 0.95, 0.2, 0.55
     across = (left + right) / max(width / columns - left - right, 0.5)
     down = (bottom + 0.35) / max(height / rows - bottom - top, 0.5)
     figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, across, down)

@@ -53,18 +53,21 @@ def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
     """`velocity_std` from the linearised posterior, and the share of the prior's deviation removed near the rays."""
     grid, fit = fit.problem.grid, _cautious(fit)
     variances = torch.stack(fit.linearised.log_deviation(fit.prior.deviation(fit.vector), fit.draw, SAMPLES)) ** 2
-    # Neighbouring nodes lend each other samples.
     ground = ~grid.air(slowness.device).view(1, -1)
-    variances = blurred(torch.cat([variances * ground, ground]), grid, [1.0] + [2.0] * (grid.ndim - 1))
-    prior, posterior = (variances[:2] / variances[2].clamp(min=1e-6)).sqrt()
+
+    def local_mean(values: Tensor, widths: list[float]) -> Tensor:
+        """Of (batch, nodes), over the ground alone."""
+        sums = blurred(torch.cat([values * ground, ground]), grid, widths)
+        return sums[:-1] / sums[-1].clamp(min=1e-6)
+
+    # Neighbouring nodes lend each other samples.
+    prior, posterior = local_mean(variances, [1.0] + [2.0] * (grid.ndim - 1)).sqrt()
     # Far from every ray, a small deviation only reflects the prior's smoothness.
     crossed = (fit.rays.transposed(torch.ones_like(fit.residual)) > 0).to(slowness.dtype)
     widths = [max(n / 30, 1.5) for n in grid.shape]
-    nearness = blurred(torch.cat([crossed[None] * ground, ground]), grid, widths)
-    nearness = (2.5 * nearness[0] / nearness[1].clamp(min=1e-6)).clamp(max=1)
-    removed = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1) * ground
-    removed = blurred(torch.cat([removed, ground]), grid, widths)
-    constraint = removed[0] / removed[1].clamp(min=1e-6) * nearness
+    nearness = (2.5 * local_mean(crossed[None], widths)[0]).clamp(max=1)
+    removed = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1)
+    constraint = local_mean(removed[None], widths)[0] * nearness
     return {"velocity_std": posterior / slowness.flatten(), "constraint": constraint}
 
 

@@ -68,6 +68,10 @@ def cross_validation(fit: Fit, priors: list[Prior]) -> Tensor:
     return step.misfit / (count - step.resolution.sum(-1)).clamp(min=0.02 * float(count)) ** 2
 
 
+def _with_delays(fit: Fit) -> Fit:
+    return replace(fit, prior=fit.prior.with_delays(0.5 * float(fit.noise.deviation.median())))
+
+
 def _supported_delays(fit: Fit) -> Fit:
     """Drop each kind of delay that does not help to predict unseen picks, unless the user asked for it."""
     prior, options = fit.prior, fit.problem.options
@@ -119,8 +123,7 @@ def _sharpen(fit: Fit, steps: int) -> Fit:
 def rough_fit(problem: Problem) -> Fit:
     """A few steps, enough to tell one cycle of the wave from the next."""
     fit, _ = _descend(Fit.at_start(problem), 2, "drafting", learn=True, until=0.1)
-    fit = replace(fit, prior=fit.prior.with_delays(0.5 * float(fit.noise.deviation.median())))
-    return _descend(fit, 2, "drafting", learn=True, until=0.05)[0]
+    return _descend(_with_delays(fit), 2, "drafting", learn=True, until=0.05)[0]
 
 
 def gauss_newton(problem: Problem) -> Fit:
@@ -132,8 +135,7 @@ def gauss_newton(problem: Problem) -> Fit:
         return max(0, round(share * budget) - (len(fit.history) - 1))
 
     fit, _ = _descend(fit, max(1, left(0.15)), "inverting", learn=True, until=0.1)
-    fit = replace(fit, prior=fit.prior.with_delays(0.5 * float(fit.noise.deviation.median())))
-    fit, _ = _descend(fit, min(2, left(0.3)), "inverting", learn=True, until=0.02)
+    fit, _ = _descend(_with_delays(fit), min(2, left(0.3)), "inverting", learn=True, until=0.02)
     fit, _ = _descend(relocated(fit), left(0.7), "inverting", learn=True, until=0.02, times=2)
     if (supported := _supported_delays(fit)) is not fit:
         fit, _ = _descend(supported, min(2, left(0.85)), "inverting", learn=True, until=0.02)

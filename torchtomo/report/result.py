@@ -1,17 +1,19 @@
 """Write a tomogram's result folder, with its report."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
 from torchtomo.core.gather import Gather
+from torchtomo.helpers import Job
 from torchtomo.io.folder import result_folder
 from torchtomo.io.results import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import figures
 from torchtomo.report.page import Section, write_page
 from torchtomo.tomogram import Tomogram
-from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.arrays import as_arrays, sensor_positions
 from torchtomo.tomogram.verdict import verdict
 
 _RESIDUAL = (
@@ -54,24 +56,28 @@ _MAP_SECTIONS = (
 
 def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:
     """One by one, so that the first are being drawn while the rays of a later one are traced."""
-    present = set(as_arrays(tomogram)["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
+    arrays, sensors = as_arrays(tomogram), sensor_positions(tomogram)
+    draw_maps = partial(Job, "torchtomo.drawing.maps:draw_maps", arrays)
+    present = set(arrays["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
     for name, maps, heading, text in _MAP_SECTIONS:
         if shown := [m for m in maps if m in present]:
             if shown == ["residual"]:
                 heading, text = "Residual", _RESIDUAL
-            yield Section(name, heading, text, figures.maps(tomogram, shown))
+            yield Section(name, heading, text, draw_maps(shown, sensors))
     text = "Paths through the final model." + " Every ray is projected onto each slice." * (tomogram.grid.ndim == 3)
-    yield Section("rays", "Rays", text, figures.rays(tomogram))
+    yield Section("rays", "Rays", text, draw_maps(["velocity"], sensors, figures.sample_rays(tomogram)))
     if gathers:
         text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
-        yield Section("gathers", "Sample gathers", text, figures.sample_gathers(tomogram, gathers))
+        panels = figures.sample_gathers(tomogram, gathers)
+        yield Section("gathers", "Sample gathers", text, Job("torchtomo.drawing.gathers:picked_gathers", panels))
+    pairs, history = figures.used_pairs(tomogram), tomogram.summary["fit"]["rms_history_s"]
     text = "Observed and predicted times, with one colour for each shot."
-    yield Section("traveltimes", "Traveltimes", text, figures.traveltime_curves(tomogram))
+    yield Section("traveltimes", "Traveltimes", text, Job("torchtomo.drawing.fit:traveltime_curves", pairs))
     text = (
         "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
         "receiver to its planting or position. Grey pairs have no usable pick."
     )
-    yield Section("residuals", "Residuals", text, figures.residuals(tomogram))
+    yield Section("residuals", "Residuals", text, Job("torchtomo.drawing.fit:residuals", pairs, history))
 
 
 def write_report(
