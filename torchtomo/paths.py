@@ -8,12 +8,18 @@ import shutil
 import signal
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from torchtomo.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+SCRATCH_PREFIX = ".partial-"
+_LOCK_NAME = "lock"
+# A scratch folder with no lock in it cannot be asked whether its writer lives. No writing takes an hour.
+_ABANDONED_AFTER_S = 3600
 
 
 def existing_file(path: PathLike) -> Path:
@@ -66,6 +72,55 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(held[0])
 
 
+def _clear_abandoned(folder: Path) -> None:
+    """Delete the scratch folders of writers that were killed. A lock dies with its process."""
+    from filelock import FileLock
+
+    for scratch in folder.glob(f"{SCRATCH_PREFIX}*"):
+        # A lock that is still held raises an OSError, as does a folder that has just gone.
+        with contextlib.suppress(OSError, NotImplementedError):
+            if (scratch / _LOCK_NAME).exists():
+                lock = FileLock(scratch / _LOCK_NAME)
+                lock.acquire(blocking=False)
+                lock.release()
+            elif time.time() - scratch.stat().st_mtime < _ABANDONED_AFTER_S:
+                continue
+            shutil.rmtree(scratch)
+
+
+@contextlib.contextmanager
+def _scratch_folder(folder: Path) -> Iterator[Path]:
+    """A hidden folder inside `folder`, locked for as long as this process is writing to it."""
+    from filelock import FileLock
+
+    _clear_abandoned(folder)
+    home = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=folder))
+    lock = FileLock(home / _LOCK_NAME)
+    try:
+        # Some network drives have no locks, and must still be written to.
+        with contextlib.suppress(OSError, NotImplementedError):
+            lock.acquire()
+        (home / "files").mkdir()
+        yield home / "files"
+    finally:
+        lock.release()
+        shutil.rmtree(home, ignore_errors=True)
+
+
+def _move_into(folder: Path, scratch: Path, remove: Iterable[str]) -> None:
+    moves = {path: folder / path.name for path in sorted(scratch.iterdir())}
+    for path, target in moves.items():
+        if target.is_dir():
+            raise InputError(f"{target} is a folder, but a file is to be written there; give -o another name")
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+    with _uninterrupted():
+        for name in set(remove) - {path.name for path in moves}:
+            (folder / Path(name).name).unlink(missing_ok=True)
+        for path, target in moves.items():
+            path.replace(target)
+
+
 @contextlib.contextmanager
 def staged(folder: PathLike, *, remove: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder. Only if the block succeeds do its files move into `folder`, and those in `remove` go."""
@@ -74,22 +129,11 @@ def staged(folder: PathLike, *, remove: Iterable[str] = ()) -> Iterator[Path]:
         raise InputError(f"{folder} is a file, but a folder is needed there; give -o another name")
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     try:
-        yield scratch
-        moves = {path: folder / path.name for path in sorted(scratch.iterdir())}
-        for path, target in moves.items():
-            if target.is_dir():
-                raise InputError(f"{target} is a folder, but a file is to be written there; give -o another name")
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
-        with _uninterrupted():
-            for name in set(remove) - {path.name for path in moves}:
-                (folder / Path(name).name).unlink(missing_ok=True)
-            for path, target in moves.items():
-                path.replace(target)
+        with _scratch_folder(folder) as scratch:
+            yield scratch
+            _move_into(folder, scratch, remove)
     finally:
-        shutil.rmtree(scratch, ignore_errors=True)
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
 
