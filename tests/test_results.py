@@ -64,7 +64,7 @@ def test_the_folder_holds_what_is_documented(job):
     assert [int(row["trace"]) for row in table] == list(range(144))
     assert {"error_s", "accepted", "reason", "max_qf", "normalized_qf", "tau_s", "snr", "quality"} <= set(table[0])
     assert float(table[5]["residual_s"]) == pytest.approx(float(table[5]["time_s"]) - float(table[5]["predicted_s"]))
-    assert json.loads((job / "result" / "summary.json").read_text())["format_version"] == 1
+    assert json.loads((job / "result" / "summary.json").read_text())["format_version"] == 2
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(job):
@@ -135,7 +135,7 @@ def test_inputs_and_other_peoples_files_are_never_overwritten(job, cli):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("summary.json", (b'"format_version": 1', b'"format_version": 7'), "version 7"),
+        ("summary.json", (b'"format_version": 2', b'"format_version": 7'), "version 7"),
         ("model.nc", (b"CDF", b"xxx"), "damaged"),
     ],
 )

@@ -10,7 +10,7 @@ from torchtomo.core.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
 from torchtomo.inversion.observations import FEWEST_PICKS
-from torchtomo.inversion.options import InvertOptions, with_topography
+from torchtomo.inversion.options import InvertOptions, with_reading
 from torchtomo.picking.first_breaks import Prior, first_breaks, warn_of_empty_shots
 from torchtomo.picking.panels import PickOptions
 from torchtomo.picking.picker import Picker
@@ -29,7 +29,7 @@ def run(
 
     `corrections` are a person's picks by file and trace, and win over the automatic ones.
     """
-    picking, options = picking or PickOptions(), with_topography(inversion, gathers)
+    picking, options = picking or PickOptions(), with_reading(inversion, gathers)
     with collected_warnings():
         found = first_breaks(gathers, picking, picker=picker)
         require_offsets(found.survey)

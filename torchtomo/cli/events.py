@@ -112,7 +112,7 @@ class _Phases(Command):
 @option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
 @option("--shot", type=click.IntRange(0), metavar="N", help="Use only this shot, counting from 0 in order of x.")
 @number_option("--plot-offset", "METRES", "Where the report shows memberships.  [default: a long one]")
-@options.time_unit
+@options.reading_picks
 @options.computing
 def phases(output: Path, **arguments: Any) -> None:
     """Classify picks by phase while fitting flat layers to them."""
@@ -122,7 +122,7 @@ def phases(output: Path, **arguments: Any) -> None:
     from torchtomo.report.phases import write_phases
 
     given = Given(arguments)
-    picks = read_arrivals(given["picks"], time_unit=given["time_unit"], shot=given["shot"]).to(given.device())
+    picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options()).to(given.device())
     check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
     with about(given["picks"]):
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))

@@ -34,7 +34,7 @@ _SURFACE = "Where to cut the volume: expected, maximum, median or a probability,
 @option("--surface", metavar="NAMES", help=_SURFACE)
 @options.number_option("--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]")
 @option("--save-volume", is_flag=True, help="Keep volume.nc, for `torchtomo cut`.")
-@options.time_unit
+@options.reading_picks
 @options.reading
 @options.conditioning
 @options.gridding
@@ -48,10 +48,12 @@ def image(output: Path, **arguments: Any) -> None:
     if bool(given["records"]) == bool(given["picks"]):
         raise InputError("give either RECORDS or --picks FILE")
     if given["picks"]:
-        given.refuse(options.READING, options.FINDING, "--probability", reason="with --picks", but="--topography")
+        given.refuse(
+            options.READING, options.FINDING, "--probability", reason="with --picks", but=("--topography", "--layout")
+        )
     else:
-        given.refuse("--time-unit", reason="without --picks")
-    records = given.records() if given["records"] else None
+        given.refuse(options.READING_PICKS, reason="without --picks")
+    records = given.records(for_a_model=True) if given["records"] else None
     inputs = given.inputs(records)
     chosen = imaging.ImageOptions(method=given["imaging"], **given.only(imaging.ImageOptions))
     check_folder(output, inputs)

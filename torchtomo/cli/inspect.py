@@ -37,10 +37,6 @@ def info(as_json: bool, **arguments: Any) -> None:
 
     reading = options.Given(arguments).read_options()
     files = open_records(arguments["records"], reading)
-    if reading.topography is not None:
-        from torchtomo.io.load import on_topography
-
-        files = on_topography(files, reading.topography)
     found = describe(files, reading)
     for doubt in found["warnings"]:
         warn(doubt)
@@ -56,11 +52,19 @@ def info(as_json: bool, **arguments: Any) -> None:
         line += f" of {samples} samples at {interval} s from {start} s"
         if file["dead_traces"]:
             line += f", {file['dead_traces']} dead"
+        if found["geometry"] and (unplaced := file["traces"] - file["traces_with_positions"]):
+            line += f", {unplaced} with no position"
         if file["geometry"] and file["geometry"]["sources"] == 1:
             line += f", source at {', '.join(_span(file['geometry'][f'source_{a}_m']) for a in 'xyz')}"
         click.echo(line)
-    click.echo(f"\n{found['traces']} traces in {found['gathers']} gathers")
+    left_out = found["traces"] - found["traces_used"]
+    count = f"{found['traces_used']} traces in {found['gathers']} gathers"
+    click.echo(f"\n{count}; {left_out} more are left out" if left_out else f"\n{count}")
     click.echo("\n".join(_geometry_lines(found["geometry"])))
+    if layout := found["layout"]:
+        click.echo(layout["description"])
+        if "other_reading" in layout:
+            click.echo(f"Note: {layout['other_reading']}.")
 
 
 COMMANDS = (info,)

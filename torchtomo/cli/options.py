@@ -23,10 +23,12 @@ if TYPE_CHECKING:
     from torchtomo.inversion.options import InvertOptions
     from torchtomo.io.load import Records
     from torchtomo.io.records import ReadOptions
+    from torchtomo.layout.types import Kind
     from torchtomo.picking.panels import PickOptions
     from torchtomo.picking.picker import Picker
 
 READING, FINDING = "Reading the records", "Finding the arrival"
+READING_PICKS = "Reading the picks"
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 option = partial(click.option, cls=Option)
 command = partial(click.command, cls=Command)
@@ -60,7 +62,18 @@ def output(metavar: str, text: str) -> Decorator:
 records_argument = click.argument("records", nargs=-1, required=True)
 result_output = output("DIR", "The result folder.")
 topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
-time_unit = option("--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="For a file that names no unit.")
+layout = option(
+    "--layout",
+    type=click.Choice(["auto", "surface", "buried", "underground", "map"]),
+    callback=lambda _context, _option, value: None if value == "auto" else value,
+    help="The ground is at the receivers (surface), at the shots (buried) or nowhere (underground); "
+    "or the waves cross a level plane (map).  [default: auto]",
+)
+reading_picks = section(
+    READING_PICKS,
+    option("--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="For a file that names no unit."),
+    option("--columns", metavar="NAMES", help="Of a table with no headings, as in -,sx,sz,rx,rz,time_ms."),
+)
 computing = section(
     "Computing",
     option("--device", default="auto", metavar="auto|cpu|cuda[:N]", help="Where to compute.  [default: auto]"),
@@ -72,12 +85,22 @@ reading = section(
     READING,
     file_option("--geometry", "Positions by file and trace, in place of the headers'."),
     topography,
+    layout,
     number_option("--first-sample-time", "SECONDS", "After the shot; negative for a pre-trigger."),
     number_option("--sample-interval", "SECONDS", "In place of the headers'."),
     file_option("--source-stations", "Rows of station, x, [y,] z for the headers' source stations."),
     file_option("--receiver-stations", "The same for the receiver stations."),
     file_option("--source-hole", "A collar and deviation log; source positions are depths along it."),
     file_option("--receiver-hole", "The same for the receivers."),
+    number_option("--antenna-offset", "METRES", "Down each hole, from the recorded depth to the sensor."),
+    option(
+        "--air-shots",
+        type=Path,
+        multiple=True,
+        metavar="FILE",
+        help="Radar traces that set time zero. Give it twice for before and after the survey.",
+    ),
+    number_option("--air-distance", "METRES", "Between the antennas in the air shots."),
     option(
         "--component",
         type=click.Choice(list("xyz123"), case_sensitive=False),
@@ -123,6 +146,8 @@ gridding = section(
         metavar="M/S|DIR|FILE",
         help="Starting and reference model: a speed, a result, or depth and velocity rows.",
     ),
+    number_option("--water-velocity", "M/S", "Hold the water over the deeper sensors at this speed."),
+    file_option("--water-bottom", "Rows of x, [y,] and its elevation.  [default: through the deeper sensors]"),
     option("--iterations", type=int, metavar="N", help="The most steps.  [default: until the fit settles]"),
 )
 inverting = section(
@@ -159,13 +184,13 @@ class Given(dict[str, Any]):
 
     def only(self, kind: type) -> dict[str, Any]:
         """Those that were given and that the dataclass `kind` has a field for."""
-        return {field.name: self[field.name] for field in fields(kind) if self.get(field.name) is not None}
+        return {field.name: self[field.name] for field in fields(kind) if self.get(field.name) not in (None, ())}
 
-    def refuse(self, *sections: str, reason: str, but: str = "") -> None:
+    def refuse(self, *sections: str, reason: str, but: Sequence[str] = ()) -> None:
         """Options of these sections, or of these names, would do nothing here, so giving one is a mistake."""
         context = click.get_current_context()
         for option in context.command.params:
-            is_idle = {getattr(option, "section", ""), option.opts[0]} & set(sections) and option.opts[0] != but
+            is_idle = {getattr(option, "section", ""), option.opts[0]} & set(sections) and option.opts[0] not in but
             if is_idle and context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE:
                 raise InputError(f"{option.opts[0]} does nothing {reason}; leave it out")
 
@@ -195,6 +220,7 @@ class Given(dict[str, Any]):
     def inputs(self, records: "Records | None" = None) -> list[Path]:
         """Every file that the command reads."""
         named = [value for name, value in self.items() if isinstance(value, Path) and name != "output"]
+        named += self.get("air_shots", ())
         if start := self.get("start"):
             named += [Path(start), Path(start) / "summary.json"]
         return [path for path in named if path.is_file()] + [file.path for file in (records.files if records else ())]
@@ -204,10 +230,11 @@ class Given(dict[str, Any]):
 
         return ReadOptions(**self.only(ReadOptions))
 
-    def records(self, *, by_record: bool = False) -> "Records":
-        from torchtomo.io.load import read_records
+    def records(self, *, by_record: bool = False, for_a_model: bool = False) -> "Records":
+        from torchtomo.io.load import load_records
 
-        return read_records(self["records"], self.read_options(), by_record=by_record, device=self.device())
+        reading = self.read_options()
+        return load_records(self["records"], reading, self.device(), by_record=by_record, for_a_model=for_a_model)
 
     @cached_property
     def topography(self) -> "torch.Tensor":
@@ -215,17 +242,25 @@ class Given(dict[str, Any]):
 
         return read_topography(self["topography"])
 
-    def picks(self) -> "Picks":
-        """For an inversion. Picks that carry no elevations take them from the topography."""
-        from torchtomo.core.ground import draped
-        from torchtomo.io.picks import read_picks
+    def table_options(self) -> dict[str, Any]:
+        """The keywords that say how to read a table of picks."""
+        return {"time_unit": self["time_unit"], "columns": self["columns"]}
 
-        picks = read_picks(self["picks"], time_unit=self["time_unit"]).to(self.device())
-        if self["topography"] is None or picks.survey.receivers[:, 2].any():
-            return picks
-        topography = self.topography  # outside the block, as its errors name its own file
-        with about(self["picks"]):
-            return replace(picks, survey=draped(picks.survey, topography))
+    def picks(self) -> "Picks":
+        """For an inversion. An end that carries no elevations takes them from the topography."""
+        from torchtomo.core.survey import Survey
+        from torchtomo.io.picks import read_picks
+        from torchtomo.layout.topography import draped
+
+        # A volume keeps y on the map, just as a map does.
+        layout: Kind | None = "map" if self["dimensions"] == 3 else self["layout"]
+        picks = read_picks(self["picks"], layout=layout, **self.table_options())
+        if self["topography"] is not None:
+            topography = self.topography.numpy()  # outside the block, as its errors name its own file
+            with about(self["picks"]):
+                pairs = draped(picks.survey.as_pairs(), topography, self["layout"], keep_stated=True)
+            picks = replace(picks, survey=Survey.from_pairs(pairs))
+        return picks.to(self.device())
 
     def picker(self) -> "Picker":
         from torchtomo.picking.picker import Picker
@@ -247,6 +282,7 @@ class Given(dict[str, Any]):
 
     def invert_options(self) -> "InvertOptions":
         from torchtomo.inversion.options import InvertOptions
+        from torchtomo.io.load import read_topography
         from torchtomo.io.priors import read_known, read_start
 
         given = self.only(InvertOptions)
@@ -263,6 +299,8 @@ class Given(dict[str, Any]):
                 ) from None
         if "topography" in given:
             given["topography"] = self.topography
+        if "water_bottom" in given:
+            given["water_bottom"] = read_topography(given["water_bottom"])
         if "start" in given:
             given["start"] = read_start(given["start"])
         if self.get("known_velocities"):

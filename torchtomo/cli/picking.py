@@ -53,7 +53,9 @@ def _write_log(log: "list[LogRow]", path: Path) -> None:
 def _train(given: Given, output: Path) -> "Training":
     from torchtomo.picking.training import SHIPPED_STEPS, train
 
-    given.refuse(options.READING, options.FINDING, "--time-unit", reason="without RECORDS and --picks to fine-tune on")
+    given.refuse(
+        options.READING, options.FINDING, options.READING_PICKS, reason="without RECORDS and --picks to fine-tune on"
+    )
 
     def report(log: "list[LogRow]") -> None:
         _write_log(log, _beside(output, "log.csv"))
@@ -78,7 +80,7 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
-    picks, steps = read_picks(given["picks"], time_unit=given["time_unit"]), given["steps"] or FINE_TUNING_STEPS
+    picks, steps = read_picks(given["picks"], **given.table_options()), given["steps"] or FINE_TUNING_STEPS
     tuned = fine_tune(
         records, picks, given.pick_options(records), picker=given.picker(), steps=steps, seed=given["seed"]
     )
@@ -97,7 +99,7 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 )
 @options.option("--batches", type=click.IntRange(1), metavar="N", help="In each step.  [default: one for each rank]")
 @options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
-@options.time_unit
+@options.reading_picks
 @options.reading
 @options.conditioning
 @options.computing

@@ -49,7 +49,7 @@ def run(output: Path, **arguments: Any) -> None:
     from torchtomo import workflow
 
     given = Given(arguments)
-    records = given.records()
+    records = given.records(for_a_model=True)
     check_folder(output, given.inputs(records))
     settings = given.pick_options(records), given.invert_options()
     corrections = given.corrections(output / "picks.csv")
@@ -62,8 +62,9 @@ def run(output: Path, **arguments: Any) -> None:
 @options.command()
 @click.argument("picks", type=Path)
 @options.result_output
-@options.time_unit
+@options.reading_picks
 @options.topography
+@options.layout
 @options.gridding
 @options.inverting
 @options.computing

@@ -7,30 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.errors import InputError
-
-
-@dataclass(frozen=True)
-class Line:
-    """A vertical plane on the map: a point in it, and the unit direction in which the model's x rises."""
-
-    x: float = 0.0
-    y: float = 0.0
-    east: float = 1.0
-    north: float = 0.0
-
-    def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The distance along the line and across it, for map `points` : (n, 2 or more)."""
-        dx, dy = points[:, 0] - self.x, points[:, 1] - self.y
-        return dx * self.east + dy * self.north, dy * self.east - dx * self.north
-
-    def on_map(self, along: Tensor, z: Tensor) -> Tensor:
-        """(n, 3): the map positions of points in the plane."""
-        return torch.stack([self.x + along * self.east, self.y + along * self.north, z], -1)
-
-
-def model_coordinates(points: Tensor, line: Line | None) -> Tensor:
-    """Map `points` : (n, 3) as rows of x and z along `line`, or as they are if there is none."""
-    return points if line is None else torch.stack([line.project(points)[0], points[:, 2]], -1)
+from torchtomo.layout.types import Line
 
 
 @dataclass(frozen=True)
@@ -40,6 +17,7 @@ class Grid:
     origin, spacing, shape : in the order of a model's axes, (z, x) or (z, y, x); z is elevation and rises.
     line : where a 2-D grid lies on the map.
     surface : (nx,) or (ny, nx), m: the ground's elevation, above which no ray passes. None for no air.
+    level : m; if given, the grid is a map of the plane at this elevation, and its axes are (y, x).
     """
 
     origin: tuple[float, ...]
@@ -47,13 +25,16 @@ class Grid:
     shape: tuple[int, ...]
     line: Line | None = None
     surface: Tensor | None = None
+    level: float | None = None
 
     def __post_init__(self) -> None:
         if not (len(self.origin) == len(self.spacing) == len(self.shape) and self.ndim in (2, 3)):
             raise InputError("a grid needs two or three values each for origin, spacing and shape")
         if min(self.shape) < 2 or not all(0 < step < math.inf for step in self.spacing):
             raise InputError("a grid needs at least two nodes along each axis, and spacings above zero")
-        if self.ndim == 2 and self.line is None:
+        if self.is_map and (self.ndim != 2 or self.line is not None or self.surface is not None):
+            raise InputError("a grid with a level is a map on y and x, and has no line and no surface")
+        if self.ndim == 2 and self.line is None and not self.is_map:
             object.__setattr__(self, "line", Line())
 
     @classmethod
@@ -80,11 +61,17 @@ class Grid:
         return len(self.shape)
 
     @property
+    def is_map(self) -> bool:
+        return self.level is not None
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
     def names(self) -> tuple[str, ...]:
+        if self.is_map:
+            return ("y", "x")
         return ("z", "x") if self.ndim == 2 else ("z", "y", "x")
 
     @property
@@ -123,12 +110,28 @@ class Grid:
 
     def map_points(self, device: torch.device | str = "cpu") -> Tensor:
         """(nodes, 3): x, y and z of every node on the map."""
-        axes = [axis.flatten() for axis in reversed(self.nodes(device))]
-        return torch.stack(axes, -1) if self.line is None else self.line.on_map(*axes)
+        return self.on_map(torch.stack([axis.flatten() for axis in reversed(self.nodes(device))], -1))
 
     def coordinates(self, points: Tensor) -> Tensor:
-        """Map `points` : (n, 3) as rows of the model's own x, [y,] z."""
-        return model_coordinates(points, self.line)
+        """Map `points` : (n, 3) as rows of the model's own coordinates: x and z, x and y, or all three."""
+        if self.line is not None:
+            return torch.stack([self.line.project(points)[0], points[:, 2]], -1)
+        return points[:, : self.ndim]
+
+    def on_map(self, coordinates: Tensor) -> Tensor:
+        """Rows of the model's own `coordinates` as map points, (n, 3)."""
+        if self.level is not None:
+            return torch.cat([coordinates, torch.full_like(coordinates[:, :1], self.level)], -1)
+        if self.line is None:
+            return coordinates
+        along, z = coordinates.unbind(-1)
+        return torch.stack([self.line.x + along * self.line.east, self.line.y + along * self.line.north, z], -1)
+
+    def out_of_plane(self, points: Tensor) -> Tensor:
+        """(n,), m: how far map `points` lie to one side of a 2-D grid; zero for a volume."""
+        if self.level is not None:
+            return points[:, 2] - self.level
+        return torch.zeros_like(points[:, 0]) if self.line is None else self.line.project(points)[1]
 
     def with_surface(self, surface: Tensor | None) -> "Grid":
         return replace(self, surface=surface)

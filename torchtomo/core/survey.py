@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.errors import InputError
+from torchtomo.layout.types import Pairs
 
 
 def as_points(values: Tensor) -> Tensor:
@@ -80,6 +81,17 @@ class Survey:
 
     def to(self, device: torch.device | str) -> "Survey":
         return Survey(self.sources.to(device), self.receivers.to(device))
+
+    @classmethod
+    def from_pairs(cls, pairs: Pairs) -> "Survey":
+        return cls(torch.from_numpy(pairs.sources), torch.from_numpy(pairs.receivers))
+
+    def as_pairs(self, time: Tensor | None = None) -> Pairs:
+        """As the plain arrays that the layout is judged from."""
+        sources, receivers = self.sources.detach().cpu().numpy(), self.receivers.detach().cpu().numpy()
+        if time is None:
+            return Pairs.untimed(sources, receivers)
+        return Pairs(sources, receivers, time.detach().double().cpu().numpy())
 
     def reciprocals(self) -> Tensor:
         """(n,): for each pair, a pair that has its source and receiver swapped, or -1.

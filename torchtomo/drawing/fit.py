@@ -12,11 +12,12 @@ from torchtomo.drawing.units import time_unit
 MOST_SHOTS = 12
 
 
-def traveltime_curves(picks: Mapping[str, np.ndarray]) -> Figure:
+def traveltime_curves(picks: Mapping[str, np.ndarray], is_section: bool) -> Figure:
+    """Against the receiver's place in a section, and against offset in a map or a volume."""
     figure, receivers, source = Figure((WIDTH, 4.2)), picks["receiver_position"], picks["source"]
     set_margins(figure)
     factor, unit = time_unit(picks["time"].max())
-    in_hole, in_volume = np.ptp(receivers[:, -1]) > np.ptp(receivers[:, 0]), receivers.shape[1] == 3
+    in_hole, in_volume = np.ptp(receivers[:, -1]) > np.ptp(receivers[:, 0]), not is_section
     place, label = (receivers[:, -1], "receiver elevation (m)") if in_hole else (receivers[:, 0], "receiver x (m)")
     if in_volume:
         place, label = picks["offset"], "distance from the source (m)"

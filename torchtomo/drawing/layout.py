@@ -24,8 +24,8 @@ class Panel(NamedTuple):
 
 
 def panel_rows(model: xarray.Dataset) -> list[list[Panel]]:
-    """A section whole, or slices of a volume through its ray coverage: three depths if it is shallow."""
-    if "y" not in model.dims:
+    """A section or a map whole, or slices of a volume through its ray coverage: three depths if it is shallow."""
+    if model["velocity"].ndim == 2:
         return [[Panel(model, "", [0, 1])]]
 
     def cut(dim: str, share: float = 0.5) -> Panel:

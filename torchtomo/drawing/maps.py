@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from torchtomo.drawing import FADE
+from torchtomo.drawing.figure import set_margins
 from torchtomo.drawing.layout import arrange, panel_rows
 from torchtomo.errors import InputError
 
@@ -63,18 +64,23 @@ def _draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normaliz
     axes.ticklabel_format(useOffset=False, style="plain")
     # As many ticks as there is room for: map coordinates are long.
     digits, inches = len(f"{float(np.abs(across).max()):.0f}"), axes.bbox.width / axes.figure.dpi
-    axes.locator_params("x", nbins=int(np.clip(inches / (0.12 * digits + 0.25), 1, 8)))
+    room = inches / (0.12 * digits + 0.25)
+    axes.locator_params("x", nbins=int(np.clip(room, 1, 8)), min_n_ticks=1 if room < 1 else 2)
     return colours
 
 
-def _mark_sensors(axes: Axes, sources: np.ndarray, receivers: np.ndarray) -> None:
-    axes.plot(*receivers.T, "v", ms=3, color="k", mec="w", mew=0.3, clip_on=False, label="receivers")
+def mark_sensors(axes: Axes, sources: np.ndarray, receivers: np.ndarray) -> None:
+    # The white edges of hundreds of markers would merge into a band.
+    edge = 0.3 if len(receivers) < 200 else 0
+    axes.plot(*receivers.T, "v", ms=3, color="k", mec="w", mew=edge, clip_on=False, label="receivers")
     axes.plot(*sources.T, "*", ms=7, color="crimson", mec="w", mew=0.3, clip_on=False, label="sources")
 
 
 def _reached(arrays: dict[str, Any]) -> xarray.Dataset:
     """The grid is deeper than any ray went, to let them; that part says nothing."""
     model = xarray.Dataset.from_dict(arrays)
+    if "z" not in model.dims:
+        return model
     z = model["z"].values
     reached = z[(model["coverage"].values > 0).reshape(len(z), -1).any(-1)]
     return model.sel(z=slice(reached.min() - 0.2 * np.ptp(reached) - 1.001 * (z[1] - z[0]), None))
@@ -112,8 +118,20 @@ def draw_maps(
             colours = _draw_section(axes, panel.section, name, norm)
             lines = [path[:, panel.columns] for path in paths]
             axes.add_collection(LineCollection(lines, colors="w", linewidths=0.35, alpha=0.6), autolim=False)
-            _mark_sensors(axes, *(points[:, panel.columns] for points in sensors))
+            mark_sensors(axes, *(points[:, panel.columns] for points in sensors))
             whole = f"{len(paths)} rays over the {meaning}" if paths else meaning.capitalize()
             axes.set_title(panel.title or whole, fontsize=10, y=1.01)
         _colour_bar(figure.add_axes(bar), colours, _label(model[name]) if panels[0].title else unit * (unit != "1"))
+    return figure
+
+
+def draw_log(elevation: np.ndarray, velocity: np.ndarray, deviation: np.ndarray) -> Figure:
+    """Velocity down a hole, within two standard deviations."""
+    figure = Figure((5.0, 6.0))
+    set_margins(figure)
+    axes = figure.subplots()
+    axes.fill_betweenx(elevation, velocity - 2 * deviation, velocity + 2 * deviation, alpha=0.25, lw=0)
+    axes.plot(velocity, elevation)
+    axes.set(xlabel="velocity (m/s)", ylabel="elevation (m)")
+    axes.grid(alpha=0.3)
     return figure

@@ -6,7 +6,7 @@ import io
 import scipy.io  # noqa: F401
 from matplotlib.figure import Figure
 
-from torchtomo.drawing import fit, gathers, maps  # noqa: F401
+from torchtomo.drawing import fit, gathers, maps, survey  # noqa: F401
 
 _figure = Figure((1, 1))
 _figure.subplots().imshow(maps.xarray.DataArray([[0.0]]))

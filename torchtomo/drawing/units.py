@@ -9,3 +9,8 @@ def time_unit(typical: float) -> tuple[float, str]:
 def show_time(seconds: float) -> str:
     factor, name = time_unit(5 * seconds) if seconds else (1.0, "s")
     return f"{seconds * factor:.3g} {name}"
+
+
+def show_number(value: float) -> str:
+    """To three digits, with no exponent for a large one."""
+    return f"{value:.3g}" if abs(value) < 100 else f"{float(f'{value:.3g}'):,.0f}"

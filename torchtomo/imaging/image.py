@@ -20,7 +20,7 @@ from torchtomo.imaging.probabilities import Function, Probabilities, envelope_la
 from torchtomo.imaging.volume import Volume, back_project, surface_terms
 from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.invert import conclude, expected_times, set_up, solve
-from torchtomo.inversion.options import InvertOptions, with_topography
+from torchtomo.inversion.options import InvertOptions, with_reading
 from torchtomo.inversion.problem import Problem
 from torchtomo.picking.panels import PickOptions
 from torchtomo.picking.picker import Picker
@@ -79,7 +79,7 @@ class Image:
     def cut(self, surface: str) -> "Image":
         """Another surface of the same volume, with its own fit and maps."""
         old = self.tomogram
-        options = InvertOptions(grid=old.grid, rays=old.rays)
+        options = InvertOptions(grid=old.grid, rays=old.rays, layout=old.summary["settings"].get("layout"))
         with collected_warnings() as notices:
             notices += [notice for notice in old.summary["warnings"] if notice not in notices]
             problem = set_up(old.picks, options)
@@ -144,6 +144,8 @@ def _project(found: Probabilities, problem: Problem, surface: str, iterations: i
             "these rays dive from the surface and return, which back-projection cannot image; "
             "use `torchtomo run`, or --method joint"
         )
+    if problem.options.water_velocity is not None:
+        raise InputError("back-projection cannot hold the water at --water-velocity; use --method joint")
     data, grid = problem.data, problem.grid
     apparent, period = data.time / data.survey.offset.float(), found.period / float(data.time.median())
     slowness, history = apparent.median().expand(grid.shape).contiguous(), []
@@ -207,7 +209,7 @@ def image(
     picker: Picker | None = None,
 ) -> Image:
     """Image gathers, or picks with errors. `picking` sets the window and the filters, and `inversion` the grid."""
-    options, picking, inversion = options or ImageOptions(), picking or PickOptions(), with_topography(inversion, data)
+    options, picking, inversion = options or ImageOptions(), picking or PickOptions(), with_reading(inversion, data)
     with collected_warnings() as notices:
         found = _probabilities(data, options, picking, picker)
         picks, surface = _arrivals(found, found.median, WIDTHS[0] * found.period), options.surface or "median"

@@ -29,6 +29,6 @@ def plot_volume(volume: Volume, tomogram: Tomogram) -> Figure:
         axes.plot(chosen[:, column], z, color="crimson", lw=1)
         where = f"x = {places[column, 0]:.8g} m" + f", y = {places[column, 1]:.8g} m" * (grid.ndim == 3)
         axes.set(xlabel="velocity (m/s)", title=where)
-    panels[0].set_ylabel("elevation (m)")
+    panels[0].set_ylabel("y (m)" if grid.is_map else "elevation (m)")
     figure.colorbar(mesh, ax=panels, label="probability over its greatest at that depth")
     return figure

@@ -9,6 +9,10 @@ from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.observations import Observations
 
 OUTLIER_TRUST = 0.3
+# A shot whose errors were raised by this factor is left out of the verdict on the fit,
+# as long as this share of the picks remains.
+DISCOUNTED_SHOT = 2.0
+SOUND_SHARE = 0.7
 # Velocity that changes with direction by more than this share is worth a warning.
 NOTABLE_ANISOTROPY = 0.015
 
@@ -56,21 +60,25 @@ def angle_dependence(fit: Fit) -> float | None:
 def fit_summary(fit: Fit) -> dict[str, Any]:
     data, residual = fit.problem.data, fit.residual
     inlier = fit.noise.trust(residual) >= OUTLIER_TRUST
-    chi2 = None if data.error is None else rms((residual / data.error)[inlier]) ** 2
-    relative = rms(residual[inlier]) / rms(data.time)
+    # A few shots that misfit as a whole have been weighed down, and say nothing against the model.
+    of_sound_shots = fit.noise.doubt[data.source] < DISCOUNTED_SHOT
+    counted = inlier & of_sound_shots if of_sound_shots.float().mean() >= SOUND_SHARE else inlier
+    chi2 = None if data.error is None else rms((residual / data.error)[counted]) ** 2
+    relative = rms(residual[counted]) / rms(data.time)
     stalled = (chi2 is None or chi2 > 4) and (relative > 0.1 or (relative > 0.01 and not fit.notes["converged"]))
     stalled = stalled or (chi2 is not None and chi2 > 9 and relative > 0.01)
-    if stalled:
+    if stalled and not fit.problem.site.fault:
         against = "" if chi2 is None else f", {chi2**0.5:.1f} times their errors"
         warn(
             f"the fit stalled with residuals of {100 * relative:.1f} % of the times{against}; look for wrong "
-            "positions or picks, errors that are too small, bounds that are too tight, or too few --iterations"
+            "positions or picks, errors that are too small, the wrong --layout, bounds that are too tight, "
+            "or too few --iterations"
         )
     if (~inlier).float().mean() > 0.15:
         warn(f"{int((~inlier).sum())} of {len(data)} picks are outliers; check the geometry and the picks")
     return {
         "rms_residual_s": rms(residual),
-        "rms_residual_without_outliers_s": rms(residual[inlier]),
+        "rms_residual_without_outliers_s": rms(residual[counted]),
         "median_absolute_residual_s": float(residual.abs().median()),
         "chi2": chi2,
         "outliers": int((~inlier).sum()),

@@ -32,9 +32,22 @@ class Field:
     """Maps coefficients to slowness, and fits their prior."""
 
     def __init__(
-        self, grid: Grid, reference: Tensor, bounds: tuple[float, float], *, diving: bool, widest: float
+        self,
+        grid: Grid,
+        reference: Tensor,
+        bounds: tuple[float, float],
+        *,
+        diving: bool,
+        widest: float,
+        held: Tensor | None = None,
+        layered: bool = False,
     ) -> None:
-        """`widest` is the greatest variation that the prior may be given."""
+        """`widest` is the greatest variation that the prior may be given.
+
+        `held` is the share of each node, 0..1, that stays at the reference, as water does.
+        `layered` expects flat layers, for rays that cannot tell one side of the model from the other.
+        """
+        self.free = None if held is None else 1 - held.flatten()
         self.widest = widest
         self.grid, self.reference = grid, reference.flatten().log()
         self.limits = (-math.log(bounds[1]), -math.log(bounds[0]))
@@ -53,7 +66,14 @@ class Field:
         squares = [k.flatten() ** 2 for k in torch.meshgrid(*wavenumbers, indexing="ij")]
         self.vertical, self.horizontal = squares[0], torch.stack(squares[1:]).sum(0)
         self.size = len(self.vertical)
-        self.usual = Covariance(min(0.3 if diving else 0.1, widest), max(grid.lengths) / 4, 2.5, 0.5)
+        self.usual = Covariance(
+            min(0.3 if diving else 0.1, widest), max(grid.lengths) / 4, 1.0 if grid.is_map else 2.5, 0.5
+        )
+        self.ranges = {"correlation_length": (3 * min(grid.spacing), max(grid.lengths)), "anisotropy": (1.5, 12.0)}
+        if layered:
+            # Ten times the usual reach sideways, and the same in depth.
+            self.usual = replace(self.usual, correlation_length=2.5 * max(grid.lengths), anisotropy=25.0)
+            self.ranges = {name: (10 * low, 10 * high) for name, (low, high) in self.ranges.items()}
 
     def anomaly(self, coefficients: Tensor) -> Tensor:
         """(batch, size) to the change in log slowness, (batch, nodes)."""
@@ -63,7 +83,8 @@ class Field:
             values = basis.T @ values.view(-1, len(basis), trailing)
             trailing *= basis.shape[1]
         values = values.view(len(coefficients), -1)
-        return values if self.drape is None else self.drape(values)
+        values = values if self.drape is None else self.drape(values)
+        return values if self.free is None else values * self.free
 
     def log_slowness(self, coefficients: Tensor) -> Tensor:
         """Before the bounds."""
@@ -87,8 +108,9 @@ class Field:
         The smoothness is not fitted: errors that neighbouring picks share would pass for smooth, strong anomalies.
         `resolution` is the diagonal of the resolution matrix: how far the data determine each coefficient.
         """
-        cell, span = min(self.grid.spacing), max(self.grid.lengths)
-        limits = {"correlation_length": (3 * cell, span), "anisotropy": (1.5, 12.0)}
+        limits = self.ranges
+        # Ground is layered, but neither direction of a map is special.
+        fixed = fixed | ({"anisotropy"} if self.grid.is_map else set())
         free = [name for name in limits if name not in fixed]
         determined = resolution.sum().clamp(min=0.5)
         trials, costs = [], []

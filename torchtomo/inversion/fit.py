@@ -34,9 +34,10 @@ class Fit:
     def at_start(cls, problem: Problem) -> "Fit":
         data = problem.data
         vector = data.time.new_zeros(sum(problem.sizes))
+        problem.split(vector).shift.fill_(problem.site.time_shift)
         slowness = problem.slowness(vector)
         rays = problem.rays(slowness)
-        residual = data.time - rays(slowness.flatten())
+        residual = data.time - rays(slowness.flatten()) - problem.site.time_shift
         noise = Noise.first_guess(data, residual, robust=problem.options.robust)
         return cls(
             problem, vector, slowness, rays, residual, noise, Prior.first_guess(problem), history=(rms(residual),)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtomo.core.grid import Grid
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey
 from torchtomo.errors import collected_warnings, muted_warnings
@@ -14,33 +15,46 @@ from torchtomo.inversion import appraisal, diagnostics
 from torchtomo.inversion.field import Field
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import gauss_newton, rough_fit
-from torchtomo.inversion.layout import choose_layout
+from torchtomo.inversion.gridding import choose_grid
 from torchtomo.inversion.observations import exclusions, observe
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Anchors, Problem, UserModel
 from torchtomo.inversion.sirt import ROUND, sirt
+from torchtomo.inversion.site import Site
 from torchtomo.inversion.start import starting_slowness
+from torchtomo.inversion.water import water_share
 from torchtomo.tomogram import Tomogram
 
 
-def set_up(picks: Picks, options: InvertOptions) -> Problem:
-    """Choose the grid, the starting model and the bounds."""
-    data = observe(picks)
-    layout = choose_layout(picks.survey, data.survey, data.time, options)
-    grid, speed = layout.grid, data.survey.offset / data.time
-    moves = data.survey.sources.new_zeros(int(data.source.max()) + 1, 3)
-    anchors = None if options.known is None else Anchors.on(grid, options.known, data.time)
-    if options.parameterisation is not None:
-        return Problem(data, grid, UserModel(options.parameterisation, grid), options, anchors, moves)
-    start = starting_slowness(grid, options, layout.profile, speed.median())
+def _field(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> Field:
+    """The default model, with its start and its bounds. `speed` is each pick's apparent velocity."""
+    start = starting_slowness(grid, options, site.velocity_with_depth, speed.median())
+    water = None
+    if options.water_velocity is not None:
+        water = water_share(site, grid, options.water_bottom, speed.device)
+        start = torch.lerp(start, torch.full_like(start, 1 / options.water_velocity), water)
     slowest = min(float(1 / start.max()), float(speed.quantile(0.02)))
     bounds = options.bounds or (slowest / 4, 3 * max(float(1 / start.min()), float(speed.quantile(0.9))))
     # Just inside the bounds, where the model can still move.
     start = start.clamp(1.001 / bounds[1], 0.999 / bounds[0])
     # Transmitted rays average the ground, but not so much as to hide more than this; beyond it, the fit is to errors.
-    diving, (low, high) = layout.profile is not None, speed.log().quantile(speed.new_tensor([0.05, 0.95])).tolist()
-    widest = 1.0 if diving else max(0.5 * (high - low), 0.08)
-    return Problem(data, grid, Field(grid, start, bounds, diving=diving, widest=widest), options, anchors, moves)
+    low, high = speed.log().quantile(speed.new_tensor([0.05, 0.95])).tolist()
+    widest = 1.0 if site.is_diving else max(0.5 * (high - low), 0.08)
+    return Field(grid, start, bounds, diving=site.is_diving, widest=widest, held=water, layered=site.is_one_fan)
+
+
+def set_up(picks: Picks, options: InvertOptions) -> Problem:
+    """Understand the layout, and choose the grid, the starting model and the bounds."""
+    data = observe(picks)
+    site = Site(picks.survey, data, options)
+    grid = choose_grid(site, options, data.time.device)
+    anchors = None if options.known is None else Anchors.on(grid, options.known, data.time)
+    model: Field | UserModel
+    if options.parameterisation is None:
+        model = _field(site, grid, data.survey.offset / data.time, options)
+    else:
+        model = UserModel(options.parameterisation, grid)
+    return Problem(data, grid, model, options, anchors, torch.zeros_like(data.shots), site)
 
 
 def _choices(fit: Fit) -> dict[str, Any]:
@@ -53,6 +67,7 @@ def _choices(fit: Fit) -> dict[str, Any]:
     }
     choices |= {
         "iterations": (len(fit.history) - 1) * (ROUND if options.method == "sirt" else 1),
+        "layout": problem.site.layout.kind,
         "dimensions": grid.ndim,
         "cell_size_m": grid.spacing[-1],
         "cell_height_m": grid.spacing[0],
@@ -63,6 +78,8 @@ def _choices(fit: Fit) -> dict[str, Any]:
         "receiver_statics": bool(now.receivers.any()),
         "regularisation_chosen_by": fit.notes["chosen_by"],
     }
+    if options.water_velocity is not None:
+        choices["water_velocity_m_s"] = options.water_velocity
     if isinstance(problem.model, Field) and prior.covariance is not None:
         covariance = asdict(replace(prior.covariance, variation=prior.covariance.variation * prior.looseness))
         covariance["correlation_length_m"] = covariance.pop("correlation_length")
@@ -89,6 +106,9 @@ def _annotated(picks: Picks, fit: Fit, tomogram: Tomogram) -> Picks:
         return values.new_full((len(picks),), fill).index_copy(0, rows, values)
 
     predicted = _predicted(picks.survey, fit, tomogram.slowness)
+    # Two shots at one stated position cannot be told apart by it.
+    twins = fit.problem.twinned[fit.problem.data.source]
+    predicted[rows[twins]] = (fit.problem.data.time - fit.residual)[twins].double()
     trust = fit.noise.trust(fit.residual)
     flags = [""] * len(picks)
     outlier = spread(trust < diagnostics.OUTLIER_TRUST, False)
@@ -121,11 +141,14 @@ def conclude(picks: Picks, fit: Fit, notices: list[str]) -> Tomogram:
     maps = {name: values.masked_fill(air, 0 if name == "coverage" else torch.nan) for name, values in maps.items()}
 
     summary = {
+        "layout": problem.site.description,
+        "one_fan": problem.site.is_one_fan,
+        "fault": problem.site.fault,
         "settings": _choices(fit),
         "picks": {"total": len(picks), "accepted": int(picks.usable.sum()), "used": len(problem.data)},
         "fit": diagnostics.fit_summary(fit),
         "reciprocity": diagnostics.reciprocity(problem.data),
-        "angle_dependence": None if problem.diving else diagnostics.angle_dependence(linear),
+        "angle_dependence": None if problem.diving or problem.site.is_one_fan else diagnostics.angle_dependence(linear),
         "warnings": list(notices),
     }
     named = [maps.pop(name) for name in ("velocity", "velocity_std", "coverage", "quality", "residual")]
@@ -148,7 +171,7 @@ def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]
     """Every row's time through a quick inversion, NaN outside its grid; and the picks' median miss of those times."""
     with muted_warnings():
         fit = rough_fit(set_up(picks, options))
-    return _predicted(picks.survey, fit, fit.slowness), float(fit.residual.abs().median())
+        return _predicted(picks.survey, fit, fit.slowness), float(fit.residual.abs().median())
 
 
 def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey, distinct
 from torchtomo.errors import InputError, warn
+from torchtomo.layout.repeats import are_exceptions, disagreeing_records
 
 FEWEST_PICKS = 5
 # Apparent velocities outside this range are neither seismic nor radar.
@@ -24,7 +25,8 @@ class Observations:
     error: Tensor | None  # with any missing ones filled in; None if there are none
     quality: Tensor  # 0..1
     share: Tensor  # one over the number of picks that repeat this one's pair and time
-    source: Tensor  # index among the distinct sources
+    source: Tensor  # index among `shots`
+    shots: Tensor  # (shots, 3): the distinct sources; twice where two records from one disagree
     receiver: Tensor
     automatic: bool  # whether the errors and qualities are the picker's
 
@@ -56,9 +58,25 @@ def _check_speeds(offset: Tensor, time: Tensor) -> None:
     speed = float((offset / time).median())
     seen = f"the picks imply a velocity of {speed:.3g} m/s"
     if speed < SLOWEST:
-        warn(f"{seen}; the times may be milliseconds given as seconds (see --time-unit), or the positions kilometres")
+        warn(
+            f"{seen}; the times may be milliseconds given as seconds (see --time-unit), "
+            "or the positions kilometres or degrees"
+        )
     elif FASTEST_SEISMIC < speed < SLOWEST_RADAR or speed > LIGHT:
         warn(f"{seen}, which is neither seismic nor radar; check the units of the times (--time-unit) and positions")
+
+
+def _shots(picks: Picks, used: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct shots of the `used` picks, and each one's index among them.
+
+    A record that disagrees with another from the same position is a shot of its own, so that it
+    can be weighed down or moved without the other.
+    """
+    pairs = picks.survey.as_pairs(picks.time.masked_fill(~used, torch.nan))
+    record = disagreeing_records(pairs)
+    apart = torch.from_numpy(record * are_exceptions(pairs, record)).to(picks.survey.sources)
+    shots, shot = distinct(torch.cat([picks.survey.sources, apart[:, None]], -1)[used])
+    return shots[:, :3], shot
 
 
 def observe(picks: Picks) -> Observations:
@@ -77,7 +95,8 @@ def observe(picks: Picks) -> Observations:
         )
     survey, time = picks.survey[rows], picks.time[rows].double()
     _check_speeds(survey.offset, time)
-    (sources, source), (receivers, receiver) = distinct(survey.sources), distinct(survey.receivers)
+    sources, source = _shots(picks, used)
+    receivers, receiver = distinct(survey.receivers)
     if min(len(sources), len(receivers)) == 1:
         end = "source" if len(sources) == 1 else "receiver"
         warn(f"all picks share a single {end}, so no rays cross and only the change with depth is constrained")
@@ -103,6 +122,7 @@ def observe(picks: Picks) -> Observations:
         (quality / quality.max()).float(),
         share.float(),
         source,
+        sources,
         receiver,
         automatic,
     )

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchtomo.core.grid import Grid
 from torchtomo.errors import InputError
+from torchtomo.layout.types import Kind, check_kind
 from torchtomo.tomogram import Tomogram
 from torchtomo.traveltime.operator import RayShape
 
@@ -49,7 +50,10 @@ class InvertOptions:
     cell_size: float | tuple[float, float] | None = None  # m: one size, or horizontal and vertical
     extent: tuple[float, ...] | None = None  # m: x0, x1, [y0, y1,] z0, z1
     topography: Tensor | None = None  # rows of x, [y,] elevation
+    layout: Kind | None = None  # "surface", "buried", "underground" or "map"
     # What is known beforehand.
+    water_velocity: float | None = None  # m/s, held between the surface and the water's bottom
+    water_bottom: Tensor | None = None  # rows of x, [y,] elevation; by default, through the deeper sensors
     start: float | Tomogram | Callable[[Tensor], Tensor] | None = None  # m/s, a result, or m/s at a depth
     bounds: tuple[float, float] | None = None  # m/s
     known: KnownVelocities | None = None
@@ -77,12 +81,18 @@ class InvertOptions:
             "--smoothness": self.smoothness,
             "--error-scale": self.error_scale,
         }
+        positive["--water-velocity"] = self.water_velocity
         positive["--start"] = self.start if isinstance(self.start, int | float) else None
         for name, value in positive.items():
             if value is not None and not 0 < value < float("inf"):
                 raise InputError(f"{name} is {value}; give a number above zero")
         if self.method not in ("gauss-newton", "sirt") or self.dimensions not in (None, 2, 3):
             raise InputError("the method must be gauss-newton or sirt, and the dimensions 2 or 3")
+        check_kind(self.layout)
+        if self.water_bottom is not None and self.water_velocity is None:
+            raise InputError("--water-bottom needs --water-velocity; fresh water has about 1,480 m/s")
+        if self.water_velocity is not None and self.parameterisation:
+            raise InputError("a parameterisation gives every node its velocity; put the water in it")
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1]:
             raise InputError(f"--bounds is {self.bounds}; give two speeds above zero, the lower first")
         if self.method == "sirt" and (self.blocky or self.parameterisation):
@@ -91,7 +101,8 @@ class InvertOptions:
             raise InputError("a parameterisation needs the grid that it fills, and cannot be blocky as well")
 
 
-def with_topography(options: InvertOptions | None, data: object) -> InvertOptions:
-    """The topography that records were read with is the inversion's too, unless that has its own."""
+def with_reading(options: InvertOptions | None, data: object) -> InvertOptions:
+    """The topography and the layout that records were read with are the inversion's too, unless it has its own."""
     options = options or InvertOptions()
-    return replace(options, topography=getattr(data, "topography", None)) if options.topography is None else options
+    inherited = {name: getattr(data, name, None) for name in ("topography", "layout") if getattr(options, name) is None}
+    return replace(options, **inherited)  # type: ignore[arg-type]

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchtomo.core.grid import Grid
 from torchtomo.core.sparse import SparseMatrix
 from torchtomo.core.survey import Survey, as_points, distinct
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, muted_warnings
 from torchtomo.inversion.field import Field
 from torchtomo.inversion.observations import Observations
 from torchtomo.inversion.options import InvertOptions, KnownVelocities, Parameterisation
+from torchtomo.inversion.site import Site
 from torchtomo.tomogram import Corrections
 from torchtomo.traveltime.operator import ray_matrix
 
@@ -61,7 +62,7 @@ class Anchors:
     def on(cls, grid: Grid, known: KnownVelocities, like: Tensor) -> "Anchors":
         points = as_points(known.points).to(like.device)
         if grid.line is not None and (known.points.shape[1] == 2 or points[:, 1].isnan().any()):
-            points = grid.line.on_map(points[:, 0], points[:, 2])
+            points = grid.on_map(points[:, ::2])
         inside = grid.contains(points)
         if not inside.any():
             raise InputError(f"no known velocity lies inside the {grid}; give x, y and z in the survey's coordinates")
@@ -88,6 +89,7 @@ class Problem:
     options: InvertOptions
     anchors: Anchors | None
     moves: Tensor  # (sources, 3), m: from each stated position to the one that is used
+    site: Site
 
     @property
     def diving(self) -> bool:
@@ -106,14 +108,30 @@ class Problem:
 
     def rays(self, slowness: Tensor) -> SparseMatrix:
         survey = Survey(self.data.survey.sources + self.moves[self.data.source], self.data.survey.receivers)
-        return ray_matrix(slowness, self.grid, survey, rays=self.options.rays)
+        # A trial model may defeat the solver and be dropped. The final one is traced again, aloud.
+        with muted_warnings():
+            return ray_matrix(slowness, self.grid, survey, rays=self.options.rays)
 
     def corrections(self, unknowns: Unknowns) -> Tensor:
         """What the delays, statics and shift add to each pick."""
         delays = unknowns.sources.index_select(-1, self.data.source)
         return delays + unknowns.receivers.index_select(-1, self.data.receiver) + unknowns.shift
 
+    @property
+    def twinned(self) -> Tensor:
+        """(shots,): whether another shot is stated at the same position."""
+        position = distinct(self.data.shots)[1]
+        return position.bincount()[position] > 1
+
     def corrected(self, unknowns: Unknowns) -> Corrections:
-        sources, receivers = (distinct(points)[0] for points in (self.data.survey.sources, self.data.survey.receivers))
-        delays, statics = unknowns.sources.double(), unknowns.receivers.double()
-        return Corrections(sources, delays, self.moves, receivers, statics, float(unknowns.shift))
+        # Corrections are looked up by position, so a moved twin is listed where it really was.
+        moved_twin = self.twinned[:, None] * self.moves
+        sources, moves = self.data.shots + moved_twin, self.moves - moved_twin
+        delays = unknowns.sources.double()
+        # Of twins that stay in one place, the one with the smaller delay stands for it.
+        position = distinct(sources)[1]
+        least = delays.new_full((len(delays),), torch.inf).scatter_reduce(0, position, delays.abs(), "amin")
+        kept = delays.abs() == least[position]
+        receivers = distinct(self.data.survey.receivers)[0]
+        statics = unknowns.receivers.double()
+        return Corrections(sources[kept], delays[kept], moves[kept], receivers, statics, float(unknowns.shift))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.display import position
-from torchtomo.core.survey import Survey, distinct
-from torchtomo.errors import warn
+from torchtomo.core.survey import Survey
+from torchtomo.errors import muted_warnings, warn
 from torchtomo.inversion.fit import Fit
 from torchtomo.traveltime.operator import traveltimes
 
@@ -22,7 +22,7 @@ def _places(fit: Fit) -> Tensor:
     """Where a shot might really have been: at any sensor, or anywhere on the ground of a line."""
     grid, places = fit.problem.grid, fit.problem.data.survey.sensors
     if grid.line is not None and grid.surface is not None:
-        ground = grid.line.on_map(grid.axes(places.device)[-1], grid.surface.to(places))
+        ground = grid.on_map(torch.stack([grid.axes(places.device)[-1], grid.surface.to(places)], -1))
         places = torch.cat([places, ground[grid.contains(ground)]])
     return places[:: -(-len(places) // MOST_PLACES)]
 
@@ -33,7 +33,8 @@ def _best_place(fit: Fit, rows: Tensor, places: Tensor, deviation: Tensor) -> tu
     observed = data.time - unknowns.receivers[data.receiver] - unknowns.shift
     for some in (rows[:: -(-len(rows) // SHORTLIST)], rows):
         pairs = Survey.all_pairs(places, data.survey.receivers[some])
-        times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
+        with muted_warnings():
+            times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
         misfit, order = ((observed[some] - times).abs() / deviation[some]).mean(-1).sort()
         places = places[order[:SHORTLIST]]
     return places[0], misfit[0]
@@ -46,7 +47,7 @@ def relocated(fit: Fit) -> Fit:
     # With many suspects it is the model that is wrong.
     if not suspects or len(suspects) > len(fit.noise.doubt) / 4:
         return fit
-    stated, places, vector = distinct(data.survey.sources)[0], _places(fit), fit.vector.clone()
+    stated, places, vector = data.shots, _places(fit), fit.vector.clone()
     moves, doubt, unknowns = problem.moves.clone(), fit.noise.doubt.clone(), problem.split(vector)
     for shot in suspects:
         rows = data.source == shot

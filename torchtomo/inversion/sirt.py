@@ -67,7 +67,7 @@ def _round(fit: Fit, models: Tensor, included: Tensor, width: float) -> tuple[Te
         1 if data.error is None or data.quality.min() < 1 else (data.error.median() / data.error).clamp(max=3) ** 2
     )
     quality = included * data.share * data.quality * by_error * fit.noise.trust(fit.residual)
-    stretch = problem.options.anisotropy or 2.0
+    stretch = problem.options.anisotropy or (1.0 if grid.is_map else 2.0)
     widths = [width] + [width * stretch * grid.spacing[0] / h for h in grid.spacing[1:]]
     earlier = models
     for count in range(ROUND):
@@ -84,6 +84,8 @@ def _round(fit: Fit, models: Tensor, included: Tensor, width: float) -> tuple[Te
             )
             pull, reach = blurred(pulls, grid, widths).chunk(2)
             log_slowness = log_slowness + 0.5 * pull / reach.max()
+        if problem.model.free is not None:
+            log_slowness = torch.lerp(problem.model.reference, log_slowness, (problem.model.free > 0).to(log_slowness))
         earlier, models = models, log_slowness.clamp(*problem.model.limits).exp()
     return models, observed - fit.rays(models)
 

@@ -1,12 +1,13 @@
 """The starting model, which is also the reference that the regularisation returns to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchtomo.core.grid import Grid
-from torchtomo.core.ground import interpolate
+from torchtomo.core.interpolation import interpolate
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.tomogram import Tomogram
 
@@ -60,9 +61,11 @@ def refraction_profile(offset: Tensor, time: Tensor) -> Profile:
     return Profile(depth * longest + 1e-9 * along, 1 / (slowness * unit))
 
 
-def starting_slowness(grid: Grid, options: InvertOptions, profile: Profile | None, speed: Tensor) -> Tensor:
+def starting_slowness(
+    grid: Grid, options: InvertOptions, profile: Callable[[Tensor], Tensor] | None, speed: Tensor
+) -> Tensor:
     """On the grid, float32. `speed` is the picks' median apparent velocity."""
-    start, depth = options.start, grid.depth(speed.device).clamp(min=0)
+    start, depth = options.start, grid.depth(speed.device).clamp(min=0) * (not grid.is_map)
     if isinstance(start, Tomogram):
         other = start.grid
         velocity = 1 / other.sample(start.slowness.to(speed.device), other.local(grid.map_points(speed.device)))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.picks import write_picks
+from torchtomo.io.picks import write_sgt_picks
 from torchtomo.paths import PathLike, staged_file
 from torchtomo.tomogram import Tomogram
 from torchtomo.tomogram.arrays import as_arrays
@@ -43,7 +43,7 @@ def export(tomogram: Tomogram, path: PathLike) -> None:
     """Write the maps as .vtk or .xyz, or the usable picks as .sgt, by the ending of `path`."""
     suffix = Path(path).suffix.lower()
     if suffix == ".sgt":
-        write_picks(tomogram.picks, path)
+        write_sgt_picks(tomogram.picks, path, tomogram.grid)
     elif suffix in (".vtk", ".xyz"):
         with staged_file(path) as scratch:
             (_write_vtk if suffix == ".vtk" else _write_xyz)(tomogram, scratch)

@@ -12,7 +12,8 @@ from torchtomo.errors import InputError
 from torchtomo.paths import PathLike, refuse_overwriting, staged
 from torchtomo.version import __version__
 
-FORMAT_VERSION = 1
+# Version 2 adds maps, which a reader of version 1 would take for sections. It changes nothing else.
+FORMAT_VERSION = 2
 SUMMARY = "summary.json"
 _ALWAYS = ("model.nc", "picks.csv", SUMMARY, "report.html")
 
@@ -35,8 +36,10 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
         found, _ = summary["format_version"], summary["versions"]["torchtomo"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged or was not written by torchtomo; make the result again") from None
-    if found != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {found}, and this torchtomo reads {FORMAT_VERSION}; upgrade it")
+    if found not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has format version {found}, and this torchtomo reads up to {FORMAT_VERSION}; upgrade it"
+        )
     return summary
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.records import ReadOptions, located
+from torchtomo.io.recordfile import RecordFile, located
+from torchtomo.io.records import ReadOptions
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,16 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from torchtomo.errors import InputError, warn
-from torchtomo.io.recordfile import RecordFile
+from torchtomo.errors import InputError, about, warn
+from torchtomo.io.recordfile import RecordFile, located
 from torchtomo.io.table import Table, read_table
+from torchtomo.layout.topography import draped
+from torchtomo.layout.types import Kind, Pairs
 from torchtomo.paths import PathLike
 
 POSITION_QUANTITIES = [f"{e}_{a}" for e in ("source", "receiver") for a in ("x", "y", "z", "elevation", "depth")]
+# How far above its collar a sensor may be recorded, as a share of the deepest one's depth.
+COLLAR_SLACK = 0.02
 
 
 def _point_columns(table: Table, prefix: str) -> np.ndarray:
@@ -149,7 +153,7 @@ def hole_positions(path: PathLike, depth: np.ndarray) -> np.ndarray:
     if "inclination" not in table:
         if len(table) > 1:
             raise InputError(f"{table.path} has no column inclination; add it, or give one row for a vertical hole")
-        return collar - depth[:, None] * [0, 0, 1]
+        return np.round(collar - depth[:, None] * [0, 0, 1], 6)
     logged = table.values("depth")
     tilt, bearing = np.radians(table.values("inclination")), np.radians(table.values("azimuth"))
     if (np.diff(logged) <= 0).any() or logged[0] < 0:
@@ -170,16 +174,20 @@ def hole_positions(path: PathLike, depth: np.ndarray) -> np.ndarray:
     return np.round(collar + track[np.searchsorted(knots, depth)] - track[np.searchsorted(knots, 0.0)], 6)
 
 
-def apply_hole(files: Sequence[RecordFile], path: PathLike, end: str) -> list[RecordFile]:
-    """Read one end's positions as depths along a hole: a lone first coordinate, or else the depth below zero."""
+def apply_hole(files: Sequence[RecordFile], path: PathLike, end: str, sensor_offset: float) -> list[RecordFile]:
+    """Read one end's positions as depths along a hole: a lone first coordinate, or else the depth below zero.
+
+    Each sensor lies `sensor_offset`, m, farther down the hole than its recorded depth.
+    """
     points = np.concatenate([getattr(file, end) for file in files])
     known = np.isfinite(points[:, 0])
     depth = -points[known, 2] if points[known, 2].any() else points[known, 0]
     if (depth <= 0).all() and depth.any() and not points[known, 2].any():
         depth = -depth
-    if (depth < 0).any() or not known.any():
+    # A measuring wheel can slip to a little above the collar.
+    if (depth + sensor_offset < -COLLAR_SLACK * depth.max(initial=0)).any() or not known.any():
         raise InputError(f"{path}: the records give no {end} depths along the hole; give {end}_depth in --geometry")
-    points[known] = hole_positions(path, depth)
+    points[known] = hole_positions(path, depth + sensor_offset)
     parts = np.split(points, np.cumsum([len(file) for file in files])[:-1])
     return [_moved(file, end, part) for file, part in zip(files, parts, strict=True)]
 
@@ -195,6 +203,23 @@ def read_topography(path: PathLike) -> np.ndarray:
     if (twice := (np.diff(points[:, :-1], axis=0) == 0).all(-1)).any():
         raise InputError(f"{table.path} gives two elevations at x = {points[np.argmax(twice), 0]:g}; keep one")
     return points
+
+
+def apply_topography(files: Sequence[RecordFile], path: PathLike, layout: Kind | None) -> list[RecordFile]:
+    """Give the sensors that stand on the ground its elevation."""
+    topography = read_topography(path)
+    sources = np.concatenate([file.source for file in files])
+    receivers = np.concatenate([file.receiver for file in files])
+    known = np.concatenate([located(file) for file in files])
+    if not known.any():
+        return list(files)
+    with about(path):
+        moved = draped(Pairs.untimed(sources[known], receivers[known]), topography, layout)
+    sources[known] = moved.sources
+    receivers[known] = moved.receivers
+    starts = np.cumsum([len(file) for file in files])[:-1]
+    parts = zip(files, np.split(sources, starts), np.split(receivers, starts), strict=True)
+    return [replace(file, source=source, receiver=receiver) for file, source, receiver in parts]
 
 
 def read_known_velocities(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Records, and the small files that go with them, as tensors."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from os import PathLike as OsPathLike
 from pathlib import Path
@@ -12,15 +11,16 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.gather import Gather
-from torchtomo.core.ground import draped
 from torchtomo.core.survey import Survey
-from torchtomo.errors import about, warn
+from torchtomo.errors import InputError, warn
 from torchtomo.io import geometry
 from torchtomo.io.gathers import plan_gathers, read_gather
-from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.records import ReadOptions, geometry_doubts, located, open_records, require_geometry
+from torchtomo.io.header_doubts import header_doubts
+from torchtomo.io.recordfile import RecordFile, located
+from torchtomo.io.records import ReadOptions, open_records, require_geometry, unplaced_traces
 from torchtomo.io.segy import write_segy
 from torchtomo.io.table import read_table
+from torchtomo.layout.types import Kind
 from torchtomo.paths import PathLike
 
 
@@ -33,18 +33,6 @@ def read_wavelet(path: PathLike) -> Tensor:
     """The amplitudes of a table with rows of time and amplitude, or of amplitude alone."""
     table = read_table(path, unheaded={1: ("amplitude",), 2: ("time", "amplitude")})
     return torch.from_numpy(table.values("amplitude"))
-
-
-def on_topography(files: Sequence[RecordFile], path: PathLike) -> list[RecordFile]:
-    """Give the surface sensors the ground's elevation."""
-    ends = np.concatenate([np.stack([file.source, file.receiver], 1) for file in files])
-    known = np.isfinite(ends).all((1, 2))
-    if known.any():
-        with about(path):
-            survey = draped(Survey(*torch.from_numpy(ends[known]).unbind(1)), read_topography(path))
-        ends[known] = torch.stack([survey.sources, survey.receivers], 1).numpy()
-    parts = np.split(ends, np.cumsum([len(file) for file in files])[:-1])
-    return [replace(file, source=part[:, 0], receiver=part[:, 1]) for file, part in zip(files, parts, strict=True)]
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
@@ -65,6 +53,8 @@ class Records(Sequence[Gather]):
         self, files: Sequence[RecordFile], options: ReadOptions, device: torch.device, by_record: bool
     ) -> None:
         self.files, self.options, self.device = files, options, device
+        # What it takes to open these records again, from any working folder.
+        self.provenance = {"records": [str(file.path.absolute()) for file in files], "options": options.as_stored()}
         self._plans = plan_gathers(files, options, by_record=by_record)
 
     @cached_property
@@ -77,13 +67,6 @@ class Records(Sequence[Gather]):
         return [[(self.labels[k], trace) for k, trace in plan.members.tolist()] for plan in self._plans]
 
     @property
-    def provenance(self) -> dict[str, object]:
-        """What it takes to open these records again."""
-        given = {name: value for name, value in vars(self.options).items() if value is not None}
-        options = {k: str(Path(v).absolute()) if isinstance(v, OsPathLike) else v for k, v in given.items()}
-        return {"records": [str(file.path.absolute()) for file in self.files], "options": options}
-
-    @property
     def shapes(self) -> list[tuple[int, int]]:
         """Each gather's traces and samples."""
         return [(len(p.members), max(int(self.files[k].samples[i]) for k, i in p.members)) for p in self._plans]
@@ -91,6 +74,10 @@ class Records(Sequence[Gather]):
     @property
     def topography(self) -> Tensor | None:
         return None if self.options.topography is None else read_topography(self.options.topography).to(self.device)
+
+    @property
+    def layout(self) -> Kind | None:
+        return self.options.layout
 
     def __len__(self) -> int:
         return len(self._plans)
@@ -130,18 +117,31 @@ def read_records(
     by_record: bool = False,
     device: torch.device | str = "cpu",
 ) -> Records:
-    """Open SEG-Y, SU, SEG-2 or miniSEED files, folders or wildcards, and group their traces by source.
+    """Open SEG-Y, SU, SEG-2, miniSEED or MALÅ files, folders or wildcards, and group their traces by source.
 
     With `by_record`, each field record of each file is a gather instead, and no geometry is needed.
     """
-    options = options or ReadOptions()
+    return load_records(paths, options or ReadOptions(), device, by_record=by_record)
+
+
+def load_records(
+    paths: PathLike | Iterable[PathLike],
+    options: ReadOptions,
+    device: torch.device | str,
+    *,
+    by_record: bool = False,
+    for_a_model: bool = False,
+) -> Records:
+    """`read_records`. With `for_a_model`, positions that no model can be made from are refused."""
     files = open_records([paths] if isinstance(paths, str | OsPathLike) else paths, options)
     if not by_record:
         require_geometry(files)
-        for doubt in [] if options.placing_files else geometry_doubts(files):
-            warn(doubt)
-    if options.topography is not None:
-        files = on_topography(files, options.topography)
+        if unplaced := unplaced_traces(files):
+            warn(unplaced)
+        for doubt in header_doubts(files, options):
+            if doubt.condemns and for_a_model:
+                raise InputError(f"{files[0].path}: {doubt.message}")
+            warn(doubt.message)
     return Records(files, options, torch.device(device), by_record)
 
 

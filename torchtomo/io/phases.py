@@ -8,17 +8,19 @@ import torch
 from torchtomo.core.picks import Picks
 from torchtomo.core.survey import Survey, distinct
 from torchtomo.errors import InputError
-from torchtomo.io.pickformats import read_pick_table
-from torchtomo.io.picks import table_picks, table_survey, write_picks
+from torchtomo.io.pickformats import Columns, read_pick_table
+from torchtomo.io.picks import stood_upright, table_picks, table_survey, write_picks
 from torchtomo.io.priors import LAYERS
 from torchtomo.io.table import write_table
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases
 
 
-def read_arrivals(path: PathLike, *, time_unit: str | None = None, shot: int | None = None) -> Picks:
+def read_arrivals(
+    path: PathLike, *, time_unit: str | None = None, columns: Columns = None, shot: int | None = None
+) -> Picks:
     """Any picks file; `offset_m` may stand in place of positions, and puts the source at zero."""
-    table = read_pick_table(path, time_unit)
+    table = read_pick_table(path, time_unit, columns)
     if "receiver_x" in table or "offset" not in table:
         survey = table_survey(table)
     else:
@@ -26,10 +28,10 @@ def read_arrivals(path: PathLike, *, time_unit: str | None = None, shot: int | N
         survey = Survey(torch.zeros_like(receivers), receivers)
     if "layer" in table:
         table.values("layer", blank=True)
-    picks = table_picks(table, survey, time_unit)
+    picks = stood_upright(table, table_picks(table, survey, time_unit), None)
     if shot is None:
         return picks
-    sources, source = distinct(survey.sources)
+    sources, source = distinct(picks.survey.sources)
     if shot >= len(sources):
         raise InputError(f"{table.path} has {len(sources)} shots, so there is no --shot {shot}; count from 0")
     return picks[source == shot]

@@ -1,5 +1,6 @@
 """Picks tables as tensors, and back."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,21 +11,65 @@ from torchtomo.core.corrections import with_corrections
 from torchtomo.core.grid import Grid
 from torchtomo.core.picks import Column, Picks
 from torchtomo.core.survey import Survey
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, warn
 from torchtomo.io import geometry
-from torchtomo.io.pickformats import read_pick_table, write_sgt
+from torchtomo.io.pickformats import Columns, read_pick_table
+from torchtomo.io.sgt import write_sgt
 from torchtomo.io.table import Table, write_table
+from torchtomo.layout.decide import understand
+from torchtomo.layout.plane import is_profile, y_is_elevation
+from torchtomo.layout.types import Kind, Line, Pairs, in_plane
 from torchtomo.paths import PathLike
+
+# Projecting sensors onto their line is worth a warning if it shortens an offset by this share.
+NOTABLE_SHORTENING = 0.02
+
+
+def _upright(survey: Survey) -> Survey:
+    """With y as the elevation."""
+    return Survey(survey.sources[:, :2], survey.receivers[:, :2])
+
+
+def _is_padded(table: Table, survey: Survey) -> bool:
+    """Whether the table may be a section that was saved as x, y and a z of zero."""
+    sensors = survey.sensors
+    return table.y_may_be_elevation and not sensors[:, 2].any() and len(sensors[:, 1].unique()) > 1
 
 
 def table_survey(table: Table, grid: Grid | None = None) -> Survey:
-    """The table's pairs. Without y columns they are in the plane of `grid`, if one is given."""
-    sources, receivers = map(torch.from_numpy, geometry.positions(table))
-    if grid is not None and "source_y" not in table:
-        if grid.line is None:
-            raise InputError(f"{table.path} has no source_y and receiver_y, which a 3-D result needs; add them")
-        sources, receivers = (grid.line.on_map(points[:, 0], points[:, 2]) for points in (sources, receivers))
-    return Survey(sources, receivers)
+    """The table's pairs. Without y on the map they are in the plane of `grid`, if one is given."""
+    survey = Survey(*map(torch.from_numpy, geometry.positions(table)))
+    if grid is None:
+        return survey
+    if grid.line is not None and _is_padded(table, survey):
+        survey = _upright(survey)
+    elif "source_y" in table:
+        return survey
+    elif grid.line is None:
+        raise InputError(f"{table.path} has no source_y and receiver_y, which a map or a volume needs; add them")
+    return Survey(grid.on_map(survey.sources[:, ::2]), grid.on_map(survey.receivers[:, ::2]))
+
+
+def stood_upright(table: Table, picks: Picks, layout: Kind | None) -> Picks:
+    """The picks of a padded section with its y as elevation; any others as they are."""
+    if layout == "map" or not _is_padded(table, picks.survey):
+        return picks
+    pairs = picks.survey.as_pairs(picks.time.masked_fill(~picks.usable, torch.nan))
+    if layout is None:
+        is_section = y_is_elevation(pairs)
+    else:
+        is_section = layout != "surface" or is_profile(pairs.sensors[:, :2])
+    if layout is None and is_section:
+        warn(
+            f"{table.path}: z is all zero, so y was read as elevation, as pyGIMLi means it; "
+            "give --layout map or --dimensions 3 if y is on the map"
+        )
+    elif layout is None:
+        warn(
+            f"{table.path}: z is all zero, and y was read as a map coordinate, which suits these positions "
+            "and times; give --layout buried or --layout underground if y is elevation"
+        )
+    return replace(picks, survey=_upright(picks.survey)) if is_section else picks
 
 
 def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
@@ -57,13 +102,22 @@ def read_corrections(path: Path) -> Picks | None:
     return table_picks(table, table_survey(table), None).with_columns(**keys)
 
 
-def read_picks(path: PathLike, *, time_unit: str | None = None, corrected: bool = True) -> Picks:
-    """Read a table, a workbook, .sgt, SeisImager .vs or RAYINVR tx.in. `time_unit` serves where the file names none.
+def read_picks(
+    path: PathLike,
+    *,
+    time_unit: str | None = None,
+    corrected: bool = True,
+    columns: Columns = None,
+    layout: Kind | None = None,
+) -> Picks:
+    """Read a table, a workbook, .sgt, SeisImager .vs, ReflexW .tom or .PCK, or RAYINVR tx.in.
 
+    `time_unit` serves where the file names none. `columns` names those of a table with no headings.
+    `layout` settles whether the y of an .sgt whose z is all zero is elevation; "map" keeps it on the map.
     Corrections that `torchtomo review` saved beside the file are applied, unless `corrected` is False.
     """
-    table = read_pick_table(path, time_unit)
-    picks = table_picks(table, table_survey(table), time_unit)
+    table = read_pick_table(path, time_unit, columns)
+    picks = stood_upright(table, table_picks(table, table_survey(table), time_unit), layout)
     reviewed = corrected and "trace" in picks.columns
     return with_corrections(picks, read_corrections(corrections_path(path))) if reviewed else picks
 
@@ -90,15 +144,34 @@ def listed(values: Column) -> list:
     return [float(f"{v:.7g}") for v in values.tolist()] if values.dtype == torch.float32 else values.tolist()
 
 
-def write_picks(picks: Picks, path: PathLike) -> None:
-    """Write a CSV table, or the usable picks alone in pyGIMLi's format if `path` ends in .sgt."""
-    if Path(path).suffix.lower() != ".sgt":
-        write_table(path, picks_columns(picks))
-        return
+def _sgt_positions(pairs: Pairs, line: Line | None, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """pyGIMLi takes a section as distance and elevation, and anything else as x, y and z."""
+    sources, receivers = in_plane(pairs.sources, line), in_plane(pairs.receivers, line)
+    lost = pairs.offset - np.linalg.norm(receivers - sources, axis=-1)
+    if shortened := int((lost > NOTABLE_SHORTENING * pairs.offset).sum()):
+        warn(
+            f"{path}: .sgt keeps no distance off the line, so {shortened} offsets are shorter "
+            f"there than in the field, by up to {lost.max():.3g} m"
+        )
+    return sources, receivers
+
+
+def write_sgt_picks(picks: Picks, path: PathLike, grid: Grid | None = None) -> None:
+    """The usable picks in pyGIMLi's format, along the line of `grid` or of their own survey if there is one."""
+    if not picks.usable.any():
+        raise InputError(f"{path}: no pick is usable, and .sgt holds only those; write a .csv to see why")
+    pairs = picks.survey.as_pairs(picks.time.masked_fill(~picks.usable, torch.nan))
+    line = understand(pairs).line if grid is None else grid.line
     kept = picks[picks.usable].to("cpu")
-    sources, receivers = kept.survey.sources.numpy(), kept.survey.receivers.numpy()
-    axes = [0, 1, 2] if len(kept.survey.sensors[:, 1].unique()) > 1 else [0, 2]
     columns = {"t": kept.time.numpy()}
     if kept.error is not None and kept.error.isfinite().all():
         columns["err"] = kept.error.numpy()
-    write_sgt(path, sources[:, axes], receivers[:, axes], columns)
+    write_sgt(path, *_sgt_positions(kept.survey.as_pairs(), line, path), columns)
+
+
+def write_picks(picks: Picks, path: PathLike) -> None:
+    """Write a CSV table, or the usable picks alone in pyGIMLi's format if `path` ends in .sgt."""
+    if Path(path).suffix.lower() == ".sgt":
+        write_sgt_picks(picks, path)
+    else:
+        write_table(path, picks_columns(picks))

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchtomo.core.ground import interpolate
+from torchtomo.core.interpolation import interpolate
 from torchtomo.errors import InputError
 from torchtomo.inversion.options import KnownVelocities
 from torchtomo.io.folder import read_summary

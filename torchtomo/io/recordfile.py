@@ -10,6 +10,8 @@ from torchtomo.errors import InputError
 
 MAX_SAMPLES = 10_000_000
 MAX_TRACES = 10_000_000
+# So few traces may be the components of one receiver, which may well stand at the origin.
+_FEW_TRACES = 3
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,19 @@ class RecordFile:
     # Why the headers' "interval", "start" or "geometry" cannot be used, and what is doubtful about those that can.
     faults: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
+    has_only_depths: bool = False  # z is a depth along each hole, and the holes' places are unknown
 
     def __len__(self) -> int:
         return len(self.samples)
+
+
+def located(file: RecordFile) -> np.ndarray:
+    """Which traces have a position at both ends. Headers left at zero give none."""
+    known = np.isfinite(file.source).all(-1) & np.isfinite(file.receiver).all(-1)
+    if len(file) <= _FEW_TRACES or file.receiver[known].any():
+        return known
+    # Many sources into one receiver at the origin are a survey. One source into many is not.
+    return known & (len(np.unique(file.source[known], axis=0)) > 1)
 
 
 def check_limits(path: Path, traces: int, samples: int) -> None:

@@ -1,22 +1,27 @@
 """Open record files of any format, and apply the user's overrides."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from torchtomo.errors import InputError, warn
 from torchtomo.io import geometry as placing
+from torchtomo.io import mala
 from torchtomo.io.miniseed import is_miniseed, read_miniseed
-from torchtomo.io.recordfile import RecordFile
+from torchtomo.io.recordfile import RecordFile, located
 from torchtomo.io.seg2 import is_seg2, read_seg2
 from torchtomo.io.segy import read_segy
 from torchtomo.io.segy_layout import find_layout
+from torchtomo.io.unread import unread_archive, unread_records
+from torchtomo.layout.types import Kind, check_kind
 from torchtomo.paths import PathLike, existing_file, expand, natural_order
 
-_RECORD_SUFFIXES = {".sgy", ".segy", ".sg2", ".seg2", ".su", ".mseed"}
+_FORMATS = "SEG-Y, SU, SEG-2, miniSEED or MALÅ"
+_RECORD_SUFFIXES = {".sgy", ".segy", ".sg2", ".seg2", ".su", ".mseed", *mala.SAMPLE_TYPES}
 _OVERRIDES = {"interval": "--sample-interval", "start": "--first-sample-time", "geometry": "--geometry"}
 
 
@@ -34,39 +39,105 @@ class ReadOptions:
     receiver_hole: PathLike | None = None
     component: str | None = None  # "x", "y" or "z" by the headers; "1", "2" or "3" by order at each receiver
     stack: Literal["add", "subtract"] | None = None
+    layout: Kind | None = None  # where the ground is; the inversion's too, unless that has its own
+    antenna_offset: float | None = None  # m down the hole from each recorded depth to the sensor
+    air_shots: PathLike | Sequence[PathLike] = ()  # radar records that set time zero
+    air_distance: float | None = None  # m between the antennas in those
+
+    def __post_init__(self) -> None:
+        check_kind(self.layout)
+        if self.sample_interval is not None and not 0 < self.sample_interval < np.inf:
+            raise InputError(f"--sample-interval is {self.sample_interval:g}; give a time above zero, in seconds")
+        if not np.isfinite(self.first_sample_time or 0):
+            raise InputError("--first-sample-time is not a number; give a time in seconds")
+        if self.antenna_offset is not None and not np.isfinite(self.antenna_offset):
+            raise InputError("--antenna-offset is not a number; give a length in metres")
+        if self.antenna_offset is not None and self.source_hole is None and self.receiver_hole is None:
+            raise InputError("--antenna-offset is along a hole; give --source-hole and --receiver-hole too")
+        if bool(self.air_shots) != (self.air_distance is not None):
+            raise InputError("--air-shots and --air-distance go together; no radar file holds the distance")
+        if self.air_distance is not None and not 0 < self.air_distance < np.inf:
+            raise InputError(f"--air-distance is {self.air_distance:g}; give a length above zero, in metres")
+        if self.air_shots and self.first_sample_time is not None:
+            raise InputError("--air-shots and --first-sample-time both set time zero; give one of them")
 
     @property
     def placing_files(self) -> list[PathLike]:
+        """The files that give positions in place of the headers."""
         paths = (self.geometry, self.source_stations, self.receiver_stations, self.source_hole, self.receiver_hole)
         return [path for path in paths if path is not None]
 
+    @property
+    def air_shot_files(self) -> Sequence[PathLike]:
+        """`air_shots` as a sequence, even if it is one path."""
+        return [self.air_shots] if isinstance(self.air_shots, str | os.PathLike) else self.air_shots
+
+    def as_stored(self) -> dict[str, Any]:
+        """The options that were given, as plain values that mean the same in any working folder."""
+        given = {name: value for name, value in vars(self).items() if value not in (None, ())}
+        for name in _FILE_OPTIONS & set(given):
+            given[name] = str(Path(given[name]).absolute())
+        if self.air_shots:
+            given["air_shots"] = [str(Path(path).absolute()) for path in self.air_shot_files]
+        return given
+
+
+_FILE_OPTIONS = {"geometry", "topography", "source_stations", "receiver_stations", "source_hole", "receiver_hole"}
+
 
 def _open(path: Path) -> RecordFile | None:
+    """None if the file is in no format that is read."""
     with existing_file(path).open("rb") as file:
         head = file.read(32)
+    if path.suffix.lower() in mala.SAMPLE_TYPES:
+        return mala.read_mala(path)
     if is_seg2(head):
         return read_seg2(path)
     if is_miniseed(head):
         return read_miniseed(path)
-    layout = find_layout(path)
+    try:
+        layout = find_layout(path)
+    except InputError:
+        # SEG-Y has no mark of its own, so a file of another format can pass for a damaged one.
+        if unread_records(path) or unread_archive(path):
+            return None
+        raise
     return read_segy(layout) if layout else None
 
 
+def _open_file(path: Path) -> RecordFile:
+    file = _open(path)
+    if file is None:
+        unknown = f"{path} is not {_FORMATS}, or is truncated; export it again"
+        raise InputError(unread_records(path) or unread_archive(path) or unknown)
+    return file
+
+
+def _open_folder(folder: Path) -> list[RecordFile]:
+    """A folder may hold notes and tables too, but a file that is named as a record must be one."""
+    files, others = [], []
+    for path in natural_order(p for p in folder.iterdir() if p.is_file() and p.name[0] != "."):
+        if path.suffix.lower() in _RECORD_SUFFIXES:
+            files.append(_open_file(path))
+        elif path.stat().st_size and (file := _open(path)) is not None:
+            files.append(file)
+        else:
+            others.append(path)
+    unread = list(filter(None, map(unread_records, others)))
+    if not files:
+        causes = [*unread, *filter(None, map(unread_archive, others))]
+        raise InputError(causes[0] if causes else f"{folder} holds no {_FORMATS} file; check the path")
+    if unread:
+        warn(f"{len(unread)} files in {folder} are left out: {unread[0]}")
+    return files
+
+
 def _open_all(patterns: Iterable[PathLike]) -> list[RecordFile]:
+    """Each file once, however often it is named."""
     files: dict[Path, RecordFile] = {}
-    for given in (path for pattern in patterns for path in expand(pattern)):
-        inside = [p for p in given.iterdir() if p.is_file() and p.name[0] != "."] if given.is_dir() else []
-        opened = {}
-        for path in natural_order(inside) if given.is_dir() else [given]:
-            # A folder may hold notes and tables too, but a file named as a record must be one.
-            expected = path == given or path.suffix.lower() in _RECORD_SUFFIXES
-            if (expected or path.stat().st_size) and (file := _open(path)) is not None:
-                opened[path.resolve()] = file
-            elif expected:
-                raise InputError(f"{path} is not SEG-Y, SU, SEG-2 or miniSEED, or is truncated; export it again")
-        if not opened:
-            raise InputError(f"{given} holds no SEG-Y, SU, SEG-2 or miniSEED file; check the path")
-        files = files | {key: file for key, file in opened.items() if key not in files}
+    for path in (path for pattern in patterns for path in expand(pattern)):
+        for file in _open_folder(path) if path.is_dir() else [_open_file(path)]:
+            files.setdefault(file.path.resolve(), file)
     if not files:
         raise InputError("no record files were given; name at least one")
     return list(files.values())
@@ -86,25 +157,35 @@ def _with_timing(file: RecordFile, options: ReadOptions) -> RecordFile:
     return file
 
 
-def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[RecordFile]:
-    """Read the headers of files, folders or wildcards. Positions that cannot be trusted become NaN."""
-    if options.sample_interval is not None and not 0 < options.sample_interval < np.inf:
-        raise InputError(f"--sample-interval is {options.sample_interval:g}; give a time above zero, in seconds")
-    if not np.isfinite(options.first_sample_time or 0):
-        raise InputError("--first-sample-time is not a number; give a time in seconds")
-    files = [_with_timing(file, options) for file in _open_all(patterns)]
-    settled = {"interval": options.sample_interval, "start": options.first_sample_time}
-    settled["geometry"] = len(options.placing_files) or None
+def _warn_of_unsettled_doubts(files: Sequence[RecordFile], options: ReadOptions) -> None:
+    """Once for each doubt that a reader had, unless an option has settled it."""
+    is_settled = {
+        "interval": options.sample_interval is not None,
+        "start": options.first_sample_time is not None or bool(options.air_shots),
+        "geometry": bool(options.placing_files),
+    }
     doubts = {doubt: (file, topic) for file in reversed(files) for topic, doubt in file.doubts.items()}
     for doubt, (file, topic) in doubts.items():
-        if settled[topic] is None:
+        if not is_settled[topic]:
             warn(f"{file.path.name}: {doubt}; {_OVERRIDES[topic]} overrides that")
 
-    for k, file in enumerate(files):
-        if "geometry" in file.faults:
-            files[k] = replace(file, source=file.source * np.nan, receiver=file.receiver * np.nan)
+
+def _without_false_positions(file: RecordFile, options: ReadOptions) -> RecordFile:
+    if file.has_only_depths and (options.source_hole is None or options.receiver_hole is None):
+        fault = "it gives only depths along two holes, which need --source-hole and --receiver-hole"
+        file = replace(file, faults=file.faults | {"geometry": fault})
+    if "geometry" in file.faults:
+        file = replace(file, source=file.source * np.nan, receiver=file.receiver * np.nan)
+    return file
+
+
+def _placed(as_read: list[RecordFile], options: ReadOptions) -> list[RecordFile]:
+    files = [_without_false_positions(file, options) for file in as_read]
     if options.geometry is not None:
         files = placing.apply_geometry(files, options.geometry)
+        for logged, placed in zip(as_read, files, strict=True):
+            if logged.has_only_depths:
+                mala.warn_of_reversed_sweeps(logged, placed, options.geometry)
     ends = (
         ("source", options.source_stations, options.source_hole),
         ("receiver", options.receiver_stations, options.receiver_hole),
@@ -113,17 +194,23 @@ def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[Rec
         if stations is not None:
             files = placing.apply_stations(files, stations, end)
         if hole is not None:
-            files = placing.apply_hole(files, hole, end)
+            files = placing.apply_hole(files, hole, end, options.antenna_offset or 0.0)
+    if options.topography is not None:
+        files = placing.apply_topography(files, options.topography, options.layout)
     return files
 
 
-def located(file: RecordFile) -> np.ndarray:
-    """Which traces have a position at both ends. Headers left at zero give none."""
-    known = np.isfinite(file.source).all(-1) & np.isfinite(file.receiver).all(-1)
-    receivers_unset = not file.receiver[known].any() and len(file) > 3 and len(np.unique(file.source, axis=0)) == 1
-    return (
-        known & (not receivers_unset) & bool(file.source[known].any() or file.receiver[known].any() or len(file) <= 3)
-    )
+def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[RecordFile]:
+    """Read the headers of files, folders or wildcards. Positions that cannot be trusted become NaN."""
+    files = [_with_timing(file, options) for file in _open_all(patterns)]
+    if options.air_distance is not None:
+        # Imported here because it needs torch, which `info` otherwise starts without.
+        from torchtomo.io.air_shots import with_time_zero
+
+        air_shots = [_with_timing(file, options) for file in _open_all(options.air_shot_files)]
+        files = with_time_zero(files, air_shots, options.air_distance)
+    _warn_of_unsettled_doubts(files, options)
+    return _placed(files, options)
 
 
 def require_geometry(files: Sequence[RecordFile]) -> None:
@@ -131,33 +218,17 @@ def require_geometry(files: Sequence[RecordFile]) -> None:
     for file in files:
         if not (spread and located(file).any()):
             cause = file.faults.get("geometry", "it has no geometry: its source and receiver positions are unset")
-            raise InputError(f"{file.path}: {cause}; give the positions with --geometry FILE")
-    if missing := [(file, count) for file in files if (count := int((~located(file)).sum()))]:
-        total = sum(count for _, count in missing)
-        warn(f"{total} traces have no position and are left out, the first in {missing[0][0].path}; see --geometry")
+            raise InputError(
+                f"{file.path}: {cause}; {'or ' * file.has_only_depths}give the positions with --geometry FILE"
+            )
 
 
-def geometry_doubts(files: Sequence[RecordFile]) -> list[str]:
-    """Signs that the positions are not what they claim to be."""
-    masks = [located(file) for file in files]
-    if not any(mask.any() for mask in masks):
-        return ["the records have no geometry: their positions are missing or all zero; give --geometry FILE"]
-
-    def gathered(name: str) -> np.ndarray:
-        return np.concatenate([getattr(file, name)[mask] for file, mask in zip(files, masks, strict=True)])
-
-    doubts = []
-    source, receiver = gathered("source"), gathered("receiver")
-    counts_up = np.ptp(receiver[:, 0] - gathered("receiver_station")) == 0 and np.ptp(receiver[:, 0]) > 2
-    if counts_up and np.ptp(source[:, 0] - gathered("source_station")) == 0 and not receiver[:, 1:].any():
-        doubts.append(
-            "the positions rise by one with each station, so they may be station numbers, not metres; "
-            "if so, give --source-stations and --receiver-stations, or --geometry"
-        )
-    heights = np.unique(receiver[:, 2])
-    in_a_hole = len(heights) > 3 and len(np.unique(receiver[:, :2].round(0), axis=0)) <= len(heights) / 3
-    first = files[0].receiver[masks[0], 2]
-    deepens = len(first) > 1 and first[-1] > first[0]
-    if in_a_hole and 0 <= heights[0] < 0.25 * heights[-1] and (deepens or source[:, 2].max() <= heights[0]):
-        doubts.append("z rises from near zero along the hole, so it may be depth; z is elevation, up positive")
-    return doubts
+def unplaced_traces(files: Sequence[RecordFile]) -> str | None:
+    """A warning of the traces that have no position, if there are any."""
+    missing = {file.path: count for file in files if (count := int((~located(file)).sum()))}
+    if not missing:
+        return None
+    return (
+        f"{sum(missing.values())} traces have no position and are left out, "
+        f"the first in {next(iter(missing))}; see --geometry"
+    )

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.gather import Gather
-from torchtomo.core.grid import Grid, Line
+from torchtomo.core.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
 from torchtomo.io.load import Records
 from torchtomo.io.netcdf import write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
+from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
 from torchtomo.tomogram import Corrections, Tomogram
 from torchtomo.tomogram.arrays import as_arrays
@@ -34,6 +35,7 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
             "spacing_m": grid.spacing,
             "shape": grid.shape,
             "line": grid.line and astuple(grid.line),
+            "level_m": grid.level,
             "rays": tomogram.rays,
         },
         "corrections": {
@@ -70,7 +72,7 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         stored, fitted = summary.pop("grid"), summary.pop("corrections")
         line = Line(*stored["line"]) if stored["line"] else None
         origin, spacing, shape = (tuple(stored[name]) for name in ("origin_m", "spacing_m", "shape"))
-        grid = Grid(origin, spacing, shape, line, maps.pop("surface", None))
+        grid = Grid(origin, spacing, shape, line, maps.pop("surface", None), stored.get("level_m"))
         sources = [column(fitted["sources"], name) for name in ("position_m", "delay_s", "move_m")]
         receivers = [column(fitted["receivers"], name) for name in ("position_m", "static_s")]
         corrections = Corrections(

@@ -14,10 +14,17 @@ from torchtomo.io.recordfile import RecordFile
 from torchtomo.io.segy_layout import IBM, IEEE, SAMPLE_TYPES, TRACE_HEADER, Layout
 from torchtomo.io.units import FOOT
 
-_NOT_SEISMIC = (2, 3, 4, 5, 6, 7, 8)  # dead, dummy, time break, uphole, sweep, timing, water break
+# Trace identification codes, at byte 29.
+_DEAD = 2
+# Dummy, time break, uphole, sweep, timing, water break, gun signatures, vibrator signals, velocities.
+_AUXILIARY = (*range(3, 11), *range(18, 23))
+# Revision 2 adds tables, depth-domain data and potential fields. Before it, these codes were free.
+_AUXILIARY_FROM_REVISION_2 = tuple(range(23, 27))
 _COMPONENTS = {12: "z", 13: "y", 14: "x", 15: "z", 16: "y", 17: "x"}
-# Whole microseconds that usually stand for the intervals of 48, 32, 24 and 16 kHz.
-_ROUNDED = {21: 1 / 48000, 31: 1 / 32000, 41: 1 / 24000, 42: 1 / 24000, 62: 1 / 16000, 63: 1 / 16000}
+# The intervals that recorders offer, µs: round numbers, and those of the usual sampling rates.
+_ROUND_INTERVALS = np.outer([1, 10, 100, 1000, 10000], [1, 2, 2.5, 4, 5, 8]).ravel()
+_SAMPLING_RATES_KHZ = np.array([0.8, 3, 6, 8, 12, 16, 24, 32, 44.1, 48, 64, 96])
+_USUAL_INTERVALS = np.concatenate([_ROUND_INTERVALS, 1000 / _SAMPLING_RATES_KHZ])
 
 
 def _read(layout: Layout, indices: np.ndarray) -> list[np.ndarray]:
@@ -48,6 +55,18 @@ def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     return np.where(scalar < 0, values / size, values * size)
 
 
+def _likely_interval(microseconds: float) -> float | None:
+    """The usual interval, µs, that this one may have been rounded or cut from; None if it is usual.
+
+    Cutting can lose a whole microsecond, since 20 µs may be 19.9999 in floating point.
+    """
+    excess = _USUAL_INTERVALS - microseconds
+    candidates = _USUAL_INTERVALS[(excess > -1) & (excess <= 1)]
+    if not len(candidates) or microseconds in candidates:
+        return None
+    return float(candidates[np.abs(candidates - microseconds).argmin()])
+
+
 def _interval(layout: Layout, faults: dict[str, str], doubts: dict[str, str]) -> np.ndarray:
     own, shared = layout.field(Field.TRACE_SAMPLE_INTERVAL, "u2"), layout.binary(3217, "H")
     exact = layout.binary(3273, "d") if layout.revision == 2 else 0
@@ -59,8 +78,11 @@ def _interval(layout: Layout, faults: dict[str, str], doubts: dict[str, str]) ->
     elif shared and (microseconds != shared).any():
         index = np.argmax(microseconds != shared)
         faults["interval"] = f"the sample interval is {shared:g} µs in the file header, {own[index]:g} in trace {index}"
-    elif likely := _ROUNDED.get(int(microseconds[0])):
-        doubts["interval"] = f"the interval of {microseconds[0]:g} µs may be {likely:.6g} s, rounded"
+    elif likely := _likely_interval(microseconds[0]):
+        doubts["interval"] = (
+            f"the sample interval of {microseconds[0]:g} µs may be {likely / 1e6:.6g} s cut to "
+            f"whole microseconds, which would put every time out by {abs(microseconds[0] / likely - 1):.2%}"
+        )
     return microseconds / 1e6
 
 
@@ -79,11 +101,22 @@ def _positions(layout: Layout, faults: dict[str, str]) -> tuple[np.ndarray, np.n
     return unit * np.stack(source, -1), unit * np.stack(receiver, -1)
 
 
+def _reaches_origin(receivers: np.ndarray) -> bool:
+    """Whether a spread could have a channel at the origin, along each axis, without doubling in size."""
+    return bool((np.abs(receivers).min(0) <= np.ptp(receivers, axis=0)).all())
+
+
 def read_segy(layout: Layout) -> RecordFile:
     faults: dict[str, str] = {}
     doubts: dict[str, str] = {}
     source, receiver = _positions(layout, faults)
     kind = layout.field(Field.TraceIdentificationCode, "i2").astype(int)
+    auxiliary = np.isin(kind, _AUXILIARY + _AUXILIARY_FROM_REVISION_2 * (layout.revision == 2))
+    dead = auxiliary | (kind == _DEAD)
+    # An idle channel often has no position, and would stretch the model to the map's origin.
+    if receiver[~dead].any() and not _reaches_origin(receiver[~dead]):
+        unplaced = dead & ~receiver.any(-1)
+        receiver[unplaced] = source[unplaced]
     # SU, and many revision 0 writers, keep other things in the bytes of the time scalar.
     scalar = layout.field(Field.ScalarTraceHeader, "i2") * bool(layout.file_header)
     scalar *= np.isin(np.abs(scalar), (10, 100, 1000, 10000))
@@ -107,7 +140,7 @@ def read_segy(layout: Layout) -> RecordFile:
         source_station=station(Field.EnergySourcePoint),
         receiver_station=station(Field.TraceNumber),
         record=layout.field(Field.FieldRecord, "i4").astype(int),
-        dead=np.isin(kind, _NOT_SEISMIC),
+        dead=dead,
         component=np.select([kind == code for code in _COMPONENTS], list(_COMPONENTS.values()), ""),
         read=read,
         faults=faults,

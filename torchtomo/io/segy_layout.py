@@ -1,7 +1,9 @@
 """Where the traces of a SEG-Y or SU file lie, proved against the file's size before anything is allocated."""
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +14,7 @@ from torchtomo.io.recordfile import check_limits
 
 TRACE_HEADER = 240
 _TEXT_HEADER, _FILE_HEADER = 3200, 3600
+_MOST_TRAILERS = 1000  # that are tried when their count is not given
 IBM, IEEE = 1, 5
 # Sample format code: NumPy kind and bytes. "i3" and "u3" are the 24-bit integers.
 SAMPLE_TYPES = {IBM: "u4", 2: "i4", 3: "i2", IEEE: "f4", 6: "f8", 7: "i3", 8: "i1"}
@@ -68,39 +71,55 @@ def _after_text_headers(file: BinaryIO, declared: int) -> int:
     return _FILE_HEADER
 
 
+def _trace_header_sizes(bare: Layout) -> list[int]:
+    """The bytes of header that each trace may have, the likeliest first."""
+    if bare.revision != 2:
+        return [TRACE_HEADER]
+    # Revision 2.0 gives the count of extra headers four bytes. Revision 2.1 gives it the first two,
+    # and the survey's type the others; and writers do not always say which they follow.
+    counts = [int(bare.binary(3507, "i")), int(bare.binary(3507, "H"))]
+    if min(bare.file_header[3500:3502]) == 1:
+        counts.reverse()
+    return [TRACE_HEADER * (1 + count) for count in counts if 0 <= count < 1 << 16]
+
+
+def _first_trace_offsets(file: BinaryIO, bare: Layout) -> list[int]:
+    """Where the first trace may start, the likeliest first."""
+    after_text = _after_text_headers(file, int(bare.binary(3505, "h")))
+    if bare.revision == 2:
+        return [int(bare.binary(3521, "Q")) or after_text]
+    # Revision 0 leaves the count of text headers unassigned, so it may hold anything.
+    return [after_text] if bare.revision == 1 else [_FILE_HEADER, after_text]
+
+
+def _trailer_counts(bare: Layout) -> Sequence[int]:
+    """How many blocks of text may follow the last trace. A count of -1 leaves that open."""
+    declared = int(bare.binary(3529, "i")) if bare.revision == 2 else 0
+    return [declared] if declared >= 0 else range(_MOST_TRAILERS)
+
+
 def _segy(path: Path, file: BinaryIO, order: str, head: bytes) -> Layout | str:
     """The layout, or why the sizes do not fit."""
     size = path.stat().st_size
     bare = Layout(path, order, _read(file, 3224, order + "h"), _FILE_HEADER, TRACE_HEADER, 0, 0, head)
-    starts = [_after_text_headers(file, int(bare.binary(3505, "h")))]
-    header, end, counts = TRACE_HEADER, size, [int(bare.binary(3221, "H"))]
-    if bare.revision == 2:
-        # The standard gives the count of extra trace headers four bytes; some writers use the first two.
-        extra = int(bare.binary(3507, "i"))
-        header *= 1 + (extra if 0 <= extra < 1 << 16 else int(bare.binary(3507, "H")))
-        starts = [int(bare.binary(3521, "Q")) or starts[0]]
-        end -= _TEXT_HEADER * max(int(bare.binary(3529, "i")), 0)
-        counts.insert(0, int(bare.binary(3269, "I")))
-    elif bare.revision != 1:
-        starts.append(_FILE_HEADER)  # revision 0 leaves the count of text headers unassigned
-    problem = "its headers give no sample count"
-    for first in reversed(starts):
-        own = _read(file, min(first, size) + 114, order + "H")
-        fits = []
-        for samples in dict.fromkeys(filter(None, [*counts, own])):
-            stride = header + samples * int(SAMPLE_TYPES[bare.code][1])
-            traces, rest = divmod(end - first, stride)
-            if traces > 0 and rest == 0:
-                check_limits(path, traces, samples)
-                fits.append(Layout(path, order, bare.code, first, header, samples, traces, head))
-            elif not fits and problem.startswith("its headers"):
-                problem = f"with {samples} samples a trace, it ends inside trace {max(traces, 0)}"
-        for layout in fits:
-            # If the stride is right, the sample count reads the same in every trace header, even where it is wrong.
+    declared_samples = [int(bare.binary(3269, "I")) * (bare.revision == 2), int(bare.binary(3221, "H"))]
+    problems = []
+    for first, header in product(_first_trace_offsets(file, bare), _trace_header_sizes(bare)):
+        first_trace_samples = _read(file, min(first, size) + 114, order + "H")
+        sample_counts = dict.fromkeys(filter(None, [*declared_samples, first_trace_samples]))
+        for samples, trailers in product(sample_counts, _trailer_counts(bare)):
+            layout = replace(bare, first=first, header=header, samples=samples)
+            traces, leftover = divmod(size - _TEXT_HEADER * trailers - first, layout.stride)
+            if traces <= 0 or leftover:
+                problems.append(f"with {samples} samples a trace, it ends inside trace {max(traces, 0)}")
+                continue
+            check_limits(path, traces, samples)
+            layout = replace(layout, traces=traces)
+            # With the right stride every trace header gives one sample count, even a wrong one.
             if np.ptp(layout.field(115, "u2")) == 0:
                 return layout
-            problem = "its traces differ in length"
-    return problem
+            problems.insert(0, "its traces differ in length")
+    return problems[0] if problems else "its headers give no sample count"
 
 
 def _su(path: Path, file: BinaryIO) -> Layout | None:

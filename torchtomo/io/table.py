@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from torchtomo.io.text import BLANKS, Numbers, is_spreadsheet, read_lines, read_
 from torchtomo.io.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
 from torchtomo.paths import PathLike, existing_file, staged_file
 
+_Row = tuple[int, list[str]]  # a line number and its cells
 _NO_UNIT: dict[str, float] = {}
 _AXES = {"x": "x easting", "y": "y northing", "z": "z", "elevation": "elevation elev", "depth": "depth"}
 _ENDS = {"source": "source src shot", "receiver": "receiver rec rcv geophone"}
@@ -32,6 +34,8 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     "z": (LENGTH_UNITS, "elevation elev altitude"),
     "depth": (LENGTH_UNITS, "md measured_depth"),
     "offset": (LENGTH_UNITS, ""),
+    "last_depth": (LENGTH_UNITS, ""),
+    "last_trace": (_NO_UNIT, ""),
     "time": (TIME_UNITS, "t traveltime travel_time"),
     "error": (TIME_UNITS, "err"),
     "velocity": (SPEED_UNITS, "v vp"),
@@ -45,18 +49,22 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
 }
 _NAMES = {name: quantity for quantity, (_, others) in _QUANTITIES.items() for name in (quantity, *others.split())}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# What a row of units holds under a column that has none.
+_NO_UNIT_MARKS = {"", "-", "--", "–", "—", "/", "1", "#", "none", "n/a"}
+# Headings, or the first row of data, are looked for this far down.
+_TOP_LINES = 200
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def _slug(text: str) -> str:
+    return "_".join(re.findall(r"[^\W_]+", text.casefold()))
 
 
 def _identify(heading: str) -> tuple[str, str] | None:
     """The quantity and the unit (empty if none) that a heading names."""
-
-    def slug(text: str) -> str:
-        return "_".join(re.findall(r"[^\W_]+", text.casefold()))
-
-    if (bracketed := re.fullmatch(r"(.*?)[(\[](.*)[)\]]\W*", heading)) and slug(bracketed[1]) in _NAMES:
-        return _NAMES[slug(bracketed[1])], slug(bracketed[2])
-    words = slug(heading).split("_")
+    if (bracketed := re.fullmatch(r"(.*?)[(\[](.*)[)\]]\W*", heading)) and _slug(bracketed[1]) in _NAMES:
+        return _NAMES[_slug(bracketed[1])], _slug(bracketed[2])
+    words = _slug(heading).split("_")
     for split in range(len(words), 0, -1):
         quantity, unit = _NAMES.get("_".join(words[:split])), "_".join(words[split:]).removeprefix("in_")
         if quantity and (not unit or unit in _QUANTITIES[quantity][0]):
@@ -73,6 +81,7 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     numbers: Numbers
+    y_may_be_elevation: bool = False  # the format keeps a section's elevation in y, with z all zero
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -162,6 +171,12 @@ def _heading_score(cells: Sequence[str]) -> int:
     return len({found[0] for cell in cells if len(cell) < 60 and (found := _identify(cell.strip()))})
 
 
+def names_its_columns(lines: Sequence[str]) -> bool:
+    """Whether one of these lines is a row of headings for picks."""
+    cells = (re.split(r"[,;|\s]+", line) for line in lines)
+    return any(_heading_score(row) >= 2 and any(_identify(cell) for cell in row[:2]) for row in cells)
+
+
 def _is_numeric(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
     return bool(filled) and all(re.fullmatch(r"[-+]?[0-9.]*,?[0-9.]+([eE][-+]?[0-9]+)?", cell) for cell in filled)
@@ -174,59 +189,121 @@ def _is_data(cells: Sequence[str]) -> bool:
     return len(words) < sum(map(bool, map(str.strip, cells))) and len(words) <= 1 and spoiled
 
 
-def _find_rows(path: Path, unheaded: Mapping[int, Sequence[str]]) -> tuple[list[str], list[tuple[int, list[str]]], str]:
-    """The headings, the rows below them, and the delimiter."""
-    if is_spreadsheet(path):
-        sheets = [list(enumerate(sheet, 1)) for sheet in read_sheets(path)]
-        tops = [(str(k), sheet[:200]) for k, sheet in enumerate(sheets)]
-    else:
-        sheets, lines = [], read_lines(path)
-        top = [re.sub(r"^\s*#\s*", "", line) for line in lines[:200]]
+class _Text:
+    """A file's rows under each way of splitting it: by each delimiter, or by each sheet of a workbook."""
+
+    def __init__(self, path: Path) -> None:
+        self.is_workbook = is_spreadsheet(path)
+        if self.is_workbook:
+            self._sheets = {str(k): list(enumerate(sheet, 1)) for k, sheet in enumerate(read_sheets(path))}
+            self.tops = {name: rows[:_TOP_LINES] for name, rows in self._sheets.items()}
+            return
+        self._lines = read_lines(path)
+        top = [re.sub(r"^\s*#\s*", "", line) for line in self._lines[:_TOP_LINES]]
         # Line by line, so that a stray quote in a title cannot swallow the headings.
-        tops = [(d, [(n, c) for n, line in enumerate(top, 1) for _, c in _split([line], d)]) for d in "\t;,| "]
+        self.tops = {
+            delimiter: [(n, cells) for n, line in enumerate(top, 1) for _, cells in _split([line], delimiter)]
+            for delimiter in "\t;,| "
+        }
 
-    def below(source: str, line: int) -> list[tuple[int, list[str]]]:
-        if sheets:
-            return sheets[int(source)][line:]
-        rest = ["" if re.match(r"\s*#(\s|$)", text) else text for text in lines[line:]]
-        return [(line + number, cells) for number, cells in _split(rest, source)]
+    def below(self, split: str, line: int) -> list[_Row]:
+        """The rows after `line`, without comments."""
+        if self.is_workbook:
+            return self._sheets[split][line:]
+        rest = ["" if re.match(r"\s*#(\s|$)", text) else text for text in self._lines[line:]]
+        return [(line + number, cells) for number, cells in _split(rest, split)]
 
+    def data_splits(self) -> list[str]:
+        """Spaces come before commas here, so that "1,5 2,5" is two numbers."""
+        return sorted(self.tops, key=lambda split: split == ",")
+
+
+class _Found(NamedTuple):
+    """Where a table starts in its file."""
+
+    headings: list[str]
+    split: str  # the delimiter, or the sheet
+    line: int  # the last one before the rows
+
+
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell for cell in cells if cell.strip()]
+
+
+def _under_headings(text: _Text) -> _Found | None:
     # Of two rows that name as much, the lower is the heading and the upper a title.
-    named = [
-        (_heading_score(cells), line, -k, source, cells) for k, (source, top) in enumerate(tops) for line, cells in top
+    rows = [(split, line, cells) for split, top in text.tops.items() for line, cells in top]
+    split, line, cells = max(rows, key=lambda row: (_heading_score(row[2]), row[1]), default=("", 0, []))
+    return _Found([_clean(cell) for cell in cells], split, line) if _heading_score(cells) >= 2 else None
+
+
+def _by_width(text: _Text, unheaded: Mapping[int, Sequence[str]]) -> _Found | None:
+    """A table of numbers whose columns are known by their count."""
+    for split in text.data_splits():
+        rows = text.tops[split]
+        first, cells = next(((line, cells) for line, cells in rows if _is_data(cells)), (0, []))
+        width = len(_filled(cells))
+        if width in unheaded:
+            above = [cells for line, cells in rows if line < first and any(cells)]
+            is_named = above and len(above[-1]) == width and _heading_score(above[-1])
+            return _Found(above[-1] if is_named else list(unheaded[width]), split, first - 1)
+    return None
+
+
+def _by_names(text: _Text, columns: Sequence[str]) -> _Found | None:
+    """From the first row that has as many cells as `columns`, and numbers under those that need them."""
+    numeric = [k for k, name in enumerate(columns) if (_identify(name) or ("file",))[0] not in ("file", "phase")]
+    for split in text.data_splits():
+        rows = text.tops[split]
+        starts = [line for line, cells in rows if _fits(cells, len(columns), numeric)]
+        if not starts:
+            continue
+        # Rows of numbers just above are picks with a cell missing, which must be reported.
+        above = {line for line, cells in rows if _is_data(cells) and len(_filled(cells)) >= len(columns) - 1}
+        line = starts[0] - 1
+        while line in above:
+            line -= 1
+        return _Found(list(columns), split, line)
+    return None
+
+
+def _fits(cells: Sequence[str], width: int, numeric: Sequence[int]) -> bool:
+    return len(cells) >= width and not _filled(cells[width:]) and _is_data([cells[k] for k in numeric])
+
+
+def _with_units(headings: list[str], cells: Sequence[str]) -> list[str] | None:
+    """The headings joined to `cells`, if those are a row of units."""
+    units = [cell.strip("()[] ") for cell in cells]
+    units = ["" if unit.casefold() in _NO_UNIT_MARKS else unit for unit in units]
+    known = (LENGTH_UNITS, TIME_UNITS, SPEED_UNITS, ANGLE_UNITS)
+    if not any(units) or not all(any(_slug(unit) in kind for kind in known) for unit in units if unit):
+        return None
+    return [
+        heading if not unit or _same_unit(heading, unit) else f"{heading} ({unit})"
+        for heading, unit in zip(headings, units, strict=True)
     ]
-    score, line, _, source, cells = max(named, default=(0, 0, 0, "", []))
-    if score >= 2:
-        return [_clean(cell) for cell in cells], below(source, line), source
-    # Spaces come before commas here, so that "1,5 2,5" is two numbers.
-    for source, rows in sorted(tops, key=lambda pair: pair[0] == ","):
-        numeric = [(line, cells) for line, cells in rows if _is_data(cells)]
-        if numeric and (width := sum(map(bool, map(str.strip, numeric[0][1])))) in unheaded:
-            above = [cells for line, cells in rows if line < numeric[0][0] and any(cells)]
-            if above and len(above[-1]) == width and _heading_score(above[-1]):
-                return above[-1], below(source, numeric[0][0] - 1), source
-            return list(unheaded[width]), below(source, numeric[0][0] - 1), source
-    raise InputError(f"{path}: found no row of known column names; add one, as docs/formats.md describes")
 
 
-def read_table(path: PathLike, *, unheaded: Mapping[int, Sequence[str]] | None = None) -> Table:
-    """Read any delimited text or workbook. `unheaded` names the columns, by their count, of a file with no headings."""
-    path = existing_file(path)
-    try:
-        headings, body, delimiter = _find_rows(path, unheaded or {})
-    except csv.Error as error:
-        raise InputError(f"{path} is not a well-formed table ({error}); save it again as CSV") from None
+def _same_unit(heading: str, unit: str) -> bool:
+    """Whether the heading names this unit itself, or names no quantity that has one."""
+    quantity, own = _identify(heading) or ("file", "")
+    units = _QUANTITIES[quantity][0]
+    return not units or (own in units and units[own] == units.get(_slug(unit)))
+
+
+def _table_rows(path: Path, text: _Text, found: _Found) -> Table:
+    headings = list(found.headings)
     while headings and not headings[-1]:
         headings.pop()
     rows, lines, width = [], [], len(headings)
-    for line, raw in body:
+    for line, raw in text.below(found.split, found.line):
         cells = [_clean(cell) for cell in raw]
         if not any(cells) or cells[:width] == headings:
             continue
-        if any(re.fullmatch(r"(grand |sub)?(totals?|sum|mean|average):?", cell, re.IGNORECASE) for cell in cells[:1]):
+        if re.fullmatch(r"(grand |sub)?(totals?|sum|mean|average):?", cells[0], re.IGNORECASE):
             warn(f"{path}, line {line}: the row {cells[0]!r} is a summary, and was left out")
             continue
-        if delimiter.isdigit():
+        if text.is_workbook:
             cells = (cells + [""] * width)[:width]
         if len(cells) < width or any(cells[width:]):
             raise InputError(
@@ -235,15 +312,44 @@ def read_table(path: PathLike, *, unheaded: Mapping[int, Sequence[str]] | None =
             )
         rows.append(cells[:width])
         lines.append(line)
+    if rows and (with_units := _with_units(headings, rows[0])):
+        for heading, joined in zip(headings, with_units, strict=True):
+            if joined != heading and (_identify(heading) or ("", ""))[1]:
+                raise InputError(f"{path}, line {lines[0]}: {joined!r} names two units; keep the right one")
+        headings, rows, lines = with_units, rows[1:], lines[1:]
     if not rows:
         raise InputError(f"{path} has headings but no rows; export it again")
-    # A row of units under the headings.
-    if all(not c or any(c.strip("()[]").casefold() in u for u in (LENGTH_UNITS, TIME_UNITS)) for c in rows[0]):
-        headings = [f"{h} ({c.strip('()[]')})" if c else h for h, c in zip(headings, rows.pop(0), strict=True)]
-        lines.pop(0)
     known = [k for k, heading in enumerate(headings) if (_identify(heading) or ("file",))[0] != "file"]
-    numbers = Numbers((row[k] for row in rows for k in known), comma_separated=delimiter == ",")
+    numbers = Numbers((row[k] for row in rows for k in known), comma_separated=found.split == ",")
     return Table(path, headings, rows, lines, numbers)
+
+
+def read_table(
+    path: PathLike,
+    *,
+    unheaded: Mapping[int, Sequence[str]] | None = None,
+    columns: Sequence[str] | None = None,
+    remedy: str = "add one, as docs/formats.md describes",
+) -> Table:
+    """Read any delimited text or workbook.
+
+    `columns` names the columns in order, whatever the file calls them. `unheaded` names them, by
+    their count, only if the file does not. `remedy` ends the message for a file with no names.
+    """
+    path = existing_file(path)
+    try:
+        text = _Text(path)
+        if columns is not None:
+            found = _by_names(text, columns)
+            if found is None:
+                raise InputError(f"{path} has no row with the {len(columns)} values {', '.join(columns)}; count them")
+        else:
+            found = _under_headings(text) or _by_width(text, unheaded or {})
+            if found is None:
+                raise InputError(f"{path}: found no row of known column names; {remedy}")
+        return _table_rows(path, text, found)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a well-formed table ({error}); save it again as CSV") from None
 
 
 def _cell(value: object) -> str:

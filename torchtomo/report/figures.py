@@ -8,19 +8,39 @@ import torch
 from torchtomo.core.display import array
 from torchtomo.core.gather import Gather
 from torchtomo.core.picked import picked_panel
-from torchtomo.core.survey import distinct
+from torchtomo.core.survey import Survey, distinct
 from torchtomo.tomogram import Tomogram
 from torchtomo.traveltime.operator import ray_paths
 
 MOST_RAYS = 500
+MOST_LINKS = 150
+
+
+def _sample_pairs(tomogram: Tomogram, most: int) -> Survey:
+    survey = tomogram.picks.survey[tomogram.picks.numbers("used") > 0]
+    # A step that is prime to most channel counts shows every part of the spread.
+    chosen = (torch.arange(min(len(survey), most), device=survey.offset.device) * 7919) % len(survey)
+    return tomogram.corrections.applied(survey[chosen], 0.0)[0]
 
 
 def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
-    survey = tomogram.picks.survey[tomogram.picks.numbers("used") > 0]
-    # A step that is prime to most channel counts shows every part of the spread.
-    chosen = (torch.arange(min(len(survey), MOST_RAYS), device=survey.offset.device) * 7919) % len(survey)
-    survey, _ = tomogram.corrections.applied(survey[chosen], 0.0)
+    survey = _sample_pairs(tomogram, MOST_RAYS)
     return [array(path) for path in ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)]
+
+
+def sample_links(tomogram: Tomogram) -> np.ndarray:
+    """The two ends of some used pairs, (pairs, 2, ndim), in the model's coordinates."""
+    survey = _sample_pairs(tomogram, MOST_LINKS)
+    return array(torch.stack([tomogram.grid.coordinates(end) for end in (survey.sources, survey.receivers)], 1))
+
+
+def down_the_hole(tomogram: Tomogram) -> list[np.ndarray]:
+    """Elevation, velocity and its deviation at the sensors of whichever end has more, from the bottom up."""
+    survey, grid = tomogram.picks.survey[tomogram.picks.numbers("used") > 0], tomogram.grid
+    levels = max((distinct(end)[0] for end in (survey.sources, survey.receivers)), key=len)
+    levels = levels[levels[:, 2].argsort()]
+    maps = (grid.extended(values) for values in (tomogram.velocity, tomogram.velocity_std))
+    return [array(levels[:, 2]), *(array(grid.sample(values, grid.local(levels))) for values in maps)]
 
 
 def used_pairs(tomogram: Tomogram) -> dict[str, np.ndarray]:

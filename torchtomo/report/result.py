@@ -58,12 +58,23 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
     """One by one, so that the first are being drawn while the rays of a later one are traced."""
     arrays, sensors = as_arrays(tomogram), sensor_positions(tomogram)
     draw_maps = partial(Job, "torchtomo.drawing.maps:draw_maps", arrays)
+    if description := tomogram.summary.get("layout"):
+        text = f"{description} If that is not so, say what is with --layout."
+        drawing = Job("torchtomo.drawing.survey:draw_layout", arrays, sensors, figures.sample_links(tomogram))
+        yield Section("layout", "The layout as understood", text, drawing)
     present = set(arrays["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
     for name, maps, heading, text in _MAP_SECTIONS:
         if shown := [m for m in maps if m in present]:
             if shown == ["residual"]:
                 heading, text = "Residual", _RESIDUAL
             yield Section(name, heading, text, draw_maps(shown, sensors))
+    if tomogram.summary.get("one_fan"):
+        text = (
+            "All rays leave one place, so they give velocity against depth and little else. Away from the "
+            "hole, the section assumes that the layers are nearly flat. The band is two standard deviations."
+        )
+        log = Job("torchtomo.drawing.maps:draw_log", *figures.down_the_hole(tomogram))
+        yield Section("log", "Velocity down the hole", text, log)
     text = "Paths through the final model." + " Every ray is projected onto each slice." * (tomogram.grid.ndim == 3)
     yield Section("rays", "Rays", text, draw_maps(["velocity"], sensors, figures.sample_rays(tomogram)))
     if gathers:
@@ -72,7 +83,12 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
         yield Section("gathers", "Sample gathers", text, Job("torchtomo.drawing.gathers:picked_gathers", panels))
     pairs, history = figures.used_pairs(tomogram), tomogram.summary["fit"]["rms_history_s"]
     text = "Observed and predicted times, with one colour for each shot."
-    yield Section("traveltimes", "Traveltimes", text, Job("torchtomo.drawing.fit:traveltime_curves", pairs))
+    yield Section(
+        "traveltimes",
+        "Traveltimes",
+        text,
+        Job("torchtomo.drawing.fit:traveltime_curves", pairs, tomogram.grid.line is not None),
+    )
     text = (
         "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
         "receiver to its planting or position. Grey pairs have no usable pick."

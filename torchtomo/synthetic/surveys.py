@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtomo.core.draw import Draw
 from torchtomo.core.gather import Gather
 from torchtomo.core.grid import Grid
-from torchtomo.core.ground import interpolate
+from torchtomo.core.interpolation import interpolate
 from torchtomo.core.survey import Survey
 from torchtomo.errors import InputError
 from torchtomo.synthetic.arrivals import Arrivals

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from torchtomo.drawing import FADE
-from torchtomo.drawing.units import show_time
+from torchtomo.drawing.units import show_number, show_time
 
 if TYPE_CHECKING:
     from torchtomo.tomogram.types import Tomogram
@@ -18,6 +18,8 @@ def _fit(tomogram: "Tomogram") -> str:
     else:
         judgement = "the fit is within the errors" if fit["chi2"] <= 2 else "the errors do not account for the misfit"
         text += f" That is {fit['chi2'] ** 0.5:.1f} times their stated errors: {judgement}."
+    if fault := tomogram.summary.get("fault"):
+        return f"The data have a fault, so do not rely on this model: {fault}. See the warnings. {text}"
     return ("The fit stalled, so do not rely on this model. " if fit["stalled"] else "") + text
 
 
@@ -42,10 +44,13 @@ def _reach(tomogram: "Tomogram") -> str:
     if not good.any():
         return "The data constrain no part of the model well; treat it as a guess."
     share = float(good.sum() / tomogram.velocity.isfinite().sum())
-    text = f"The data constrain {share:.0%} of the {'section' if grid.ndim == 2 else 'volume'}"
+    text = (
+        f"The data constrain {share:.0%} of the {'map' if grid.is_map else 'section' if grid.ndim == 2 else 'volume'}"
+    )
     if grid.surface is not None:
         depth = (grid.depth(good.device) * good).amax(0)[good.any(0)]
-        text += f", typically to {depth.median():.3g} m below the ground and at most to {depth.max():.3g} m"
+        text += f", typically to {show_number(float(depth.median()))} m below the ground"
+        text += f" and at most to {show_number(float(depth.max()))} m"
     spread = (tomogram.velocity_std / tomogram.velocity)[good].median()
     text += f". There, one standard deviation is typically {spread:.1%} of the velocity."
     return text + " The rest is drawn faded." * (share < 0.995)

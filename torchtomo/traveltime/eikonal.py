@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.core.grid import Grid
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, warn
 
 Backend = Literal["auto", "torch", "numba"]
 UNREACHED = 1e6
@@ -123,7 +123,8 @@ def node_table(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tu
     return table.view(-1, len(sources)), torch.tensor(steps, device=tau.device)[:, None]
 
 
-def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
+def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tuple[Tensor, bool]:
+    """τ, and whether the sweeps settled within their limit."""
     table, steps = node_table(tau, slowness, grid, sources)
     tau = table.view(-1, *(n + 2 for n in grid.shape), len(sources))[0]
     directions, quiet = sweep_planes(grid.shape, tau.device), 0
@@ -133,7 +134,7 @@ def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor
         quiet = quiet + 1 if earlier.div_(tau).max() < 1 + TOLERANCE else 0
         if quiet == len(directions) - 1:
             break
-    return tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
+    return tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0), quiet == len(directions) - 1
 
 
 def open_air(grid: Grid, device: torch.device) -> Tensor:
@@ -161,5 +162,12 @@ def mean_slowness(slowness: Tensor, grid: Grid, sources: Tensor, *, backend: Bac
     if use_numba(backend, slowness.device):
         from torchtomo.traveltime.fused_sweeps import sweep
 
-        return sweep(tau, slowness, grid, sources) * scale
-    return _sweep(tau, slowness, grid, sources) * scale
+        tau, settled = sweep(tau, slowness, grid, sources, MAX_ROUNDS)
+    else:
+        tau, settled = _sweep(tau, slowness, grid, sources)
+    if not settled:
+        warn(
+            f"the eikonal sweeps had not settled after {MAX_ROUNDS} rounds, so some times are too long; "
+            "the paths wind more than in any ordinary ground, so narrow --bounds or smooth the model"
+        )
+    return tau * scale

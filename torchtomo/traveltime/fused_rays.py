@@ -62,23 +62,24 @@ def _trace(
     source: np.ndarray,
     rays: np.ndarray,
     paths: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each ray's count of nodes, then all the nodes and their metres. A row of `rays` is start, goal and `across`.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each ray's count of nodes, all the nodes and their metres, and each ray's last leg in steps.
 
+    A row of `rays` is start, goal and `across`.
     `paths` : (rays, points, 3) is filled with as many points of each ray as it has room for.
     """
     _, nz, ny, nx, _ = fields.shape
     metres, touched = np.zeros(nz * ny * nx), np.empty(8 * (steps + 2), np.int32)
     counts, filled = np.empty(len(rays), np.int64), 0
+    last_legs = np.zeros(len(rays))
     nodes, values = np.empty(64 * len(rays), np.int32), np.empty(64 * len(rays), fields.dtype)
     for ray in range(len(rays)):
         field, goal, across = fields[source[ray]], rays[ray, 3:6], rays[ray, 6]
         z, y, x = rays[ray, 0], rays[ray, 1], rays[ray, 2]
         count, total = 0, 0.0
         for number in range(steps + 1):
-            last = (
-                number == steps or (z - goal[0]) ** 2 + (y - goal[1]) ** 2 + (x - goal[2]) ** 2 < (ARRIVED * STEP) ** 2
-            )
+            last_legs[ray] = np.sqrt((z - goal[0]) ** 2 + (y - goal[1]) ** 2 + (x - goal[2]) ** 2) / STEP
+            last = number == steps or last_legs[ray] < ARRIVED
             if number < paths.shape[1]:
                 paths[ray, number, 0], paths[ray, number, 1], paths[ray, number, 2] = z, y, x
             to_z, to_y, to_x = goal[0], goal[1], goal[2]
@@ -111,13 +112,13 @@ def _trace(
             metres[node] = 0
             filled += 1
         counts[ray] = count
-    return counts, nodes[:filled], values[:filled]
+    return counts, nodes[:filled], values[:filled], last_legs
 
 
 def trace(
     tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor, across: Tensor, *, keep: bool = False
-) -> tuple[SparseMatrix, Tensor]:
-    """The tensor code's matrix, but for the order of the entries within each row; and with `keep`, its paths."""
+) -> tuple[SparseMatrix, Tensor, Tensor]:
+    """The tensor code's matrix, but for the order within each row; with `keep`, its paths; and their `last_legs`."""
     fields = gradients(tau, grid).unbind(1)
     if grid.ndim == 2:
         fields = tuple(part[:, :, None] for part in (*fields[:2], torch.zeros_like(tau), fields[2]))
@@ -133,7 +134,9 @@ def trace(
     with ThreadPoolExecutor(threads) as pool:
         chunks = zip(*(rows.chunk(threads) for rows in (source, rays, paths)), strict=True)
         parts = list(pool.map(lambda chunk: _trace(*shared, *(rows.numpy() for rows in chunk)), chunks))
-    counts, nodes, values = (torch.cat([torch.from_numpy(a) for a in column]) for column in zip(*parts, strict=True))
+    counts, nodes, values, legs = (
+        torch.cat([torch.from_numpy(a) for a in column]) for column in zip(*parts, strict=True)
+    )
     rows = torch.arange(len(rays), dtype=torch.int32, device=rays.device).repeat_interleave(counts)
     paths = paths[:, : 1 + int((paths != goal[:, None]).any(-1).sum(-1).max())] * spacing
-    return SparseMatrix(rows, nodes, values, (len(rays), grid.size)), paths[..., :: 4 - grid.ndim]
+    return SparseMatrix(rows, nodes, values, (len(rays), grid.size)), paths[..., :: 4 - grid.ndim], legs

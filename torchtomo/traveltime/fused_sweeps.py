@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.core.grid import Grid
-from torchtomo.traveltime.eikonal import MAX_ROUNDS, TOLERANCE, UNREACHED
+from torchtomo.traveltime.eikonal import TOLERANCE, UNREACHED
 
 # Sources swept together: two vector registers' worth.
 LANES = 16
@@ -89,10 +89,11 @@ def _relax(
 
 
 @numba.njit(**JIT)
-def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray) -> None:
+def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray, rounds: int) -> bool:
     """tau : nodes by LANES, flat, and padded by a node along each axis that has several; slowness : (nz, ny, nx).
 
     sources : (3 * LANES,), their z, then their y, then their x, in cells.
+    Returns whether the sweeps settled within so many `rounds`.
     """
     nz, ny, nx = slowness.shape
     h, lowered = (spacing[0], spacing[1], spacing[2]), np.empty(LANES, tau.dtype)
@@ -100,7 +101,7 @@ def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spa
     layer = (nx + 2) * (ny + 2 * (ny > 1))
     # A node is looked at again only after a neighbour has changed.
     stale, directions, quiet = np.ones(len(tau) // LANES, np.bool_), 8 if ny > 1 else 4, 0
-    for direction in range(MAX_ROUNDS * directions):
+    for direction in range(rounds * directions):
         quiet += 1
         for k_step in range(nz):
             k = nz - 1 - k_step if direction & 2 else k_step
@@ -129,7 +130,8 @@ def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spa
                         stale[node + layer] = stale[node + row] = stale[node + 1] = True
                     stale[node] = False
         if quiet == directions - 1:
-            return
+            return True
+    return False
 
 
 def as_volume(points: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -150,7 +152,7 @@ def _neighbours(cells: Tensor, rows: Tensor) -> list[Tensor]:
     return [block for half in halves for block in _neighbours(cells, half)]
 
 
-def sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
+def sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor, rounds: int) -> tuple[Tensor, bool]:
     """The same as the tensor sweeps."""
     cells, spacing = as_volume(sources, grid)
     if grid.ndim == 2:
@@ -158,16 +160,16 @@ def sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
     result = torch.empty_like(tau)
     blocks = _neighbours(cells, torch.arange(len(tau), device=tau.device))
 
-    def solve(block: Tensor) -> None:
+    def solve(block: Tensor) -> bool:
         lanes = block[torch.arange(LANES, device=block.device).clamp(max=len(block) - 1)]
         padded = tau.new_full((*(n + 2 * (n > 1) for n in tau.shape[1:]), LANES), UNREACHED)
         inner = padded[tuple(slice(1, -1) if n > 1 else slice(None) for n in tau.shape[1:])]
         inner.copy_(tau[lanes].movedim(0, -1))
-        _sweep_block(
-            *(array.numpy() for array in (padded.view(-1), slowness.contiguous(), cells[lanes].T.flatten(), spacing))
-        )
+        arrays = (padded.view(-1), slowness.contiguous(), cells[lanes].T.flatten(), spacing)
+        settled = _sweep_block(*(array.numpy() for array in arrays), rounds)
         result[block] = inner[..., : len(block)].movedim(-1, 0)
+        return settled
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        list(pool.map(solve, blocks))
-    return result.view(-1, *grid.shape)
+        settled = list(pool.map(solve, blocks))
+    return result.view(-1, *grid.shape), all(settled)

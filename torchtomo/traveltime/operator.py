@@ -17,9 +17,9 @@ from torchtomo.core import ranks
 from torchtomo.core.grid import Grid
 from torchtomo.core.sparse import SparseMatrix
 from torchtomo.core.survey import Survey, distinct
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, warn
 from torchtomo.traveltime.eikonal import Backend, mean_slowness, use_numba
-from torchtomo.traveltime.rays import STEP, curved_paths, path_lengths, straight_paths
+from torchtomo.traveltime.rays import STEP, STRANDED, curved_paths, last_legs, path_lengths, straight_paths
 
 RayShape = Literal["curved", "straight"]
 CPU_MEMORY_BUDGET = 1 << 30
@@ -51,8 +51,8 @@ class _Chunk:
 
     def traced(
         self, grid: Grid, across: Tensor, backend: Backend, *, keep: bool = False
-    ) -> tuple[SparseMatrix, Tensor]:
-        """The rays' lengths at the nodes; and their paths, which may be empty unless `keep`."""
+    ) -> tuple[SparseMatrix, Tensor, Tensor]:
+        """The rays' lengths at the nodes; their paths, which may be empty unless `keep`; and their last legs."""
         if self.tau is None:
             paths = straight_paths(grid, self.sources[self.source], self.receivers)
         elif use_numba(backend, self.tau.device):
@@ -61,7 +61,7 @@ class _Chunk:
             return trace(self.tau, grid, self.sources, self.source, self.receivers, across, keep=keep)
         else:
             paths = curved_paths(self.tau, grid, self.sources, self.source, self.receivers)
-        return path_lengths(paths, grid, across), paths
+        return path_lengths(paths, grid, across), paths, last_legs(paths, grid)
 
 
 def _chunks(
@@ -102,16 +102,21 @@ def ray_matrix(
 ) -> SparseMatrix:
     """G : (pairs, nodes), m."""
     survey = survey.to(slowness.device)
-    across = torch.zeros_like(survey.offset)
-    if grid.line is not None:
-        across = grid.line.project(survey.receivers)[1] - grid.line.project(survey.sources)[1]
+    across = grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources)
+    stranded = 0
     nothing = slowness.new_zeros(0)
     rows, columns, values = [nothing.int()], [nothing.int()], [nothing]
     for chunk in _chunks(slowness.detach(), grid, survey, rays, backend, shared=True):
-        part, _ = chunk.traced(grid, across[chunk.pairs].to(slowness.dtype), backend)
+        part, _, legs = chunk.traced(grid, across[chunk.pairs].to(slowness.dtype), backend)
+        stranded += int((legs > STRANDED).sum())
         rows.append(chunk.pairs.int()[part.rows])
         columns.append(part.columns)
         values.append(part.values)
+    if stranded:
+        warn(
+            f"{stranded} of {len(survey)} rays ran out of steps before their source and were finished "
+            "in a straight line, so their times are wrong; give a smaller --cell-size, or narrower --bounds"
+        )
     row, column, value = torch.cat(rows), torch.cat(columns), torch.cat(values)
     if (row.diff() < 0).any():
         row, order = row.sort(stable=True)

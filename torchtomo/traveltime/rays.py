@@ -12,6 +12,8 @@ from torchtomo.traveltime.eikonal import open_air
 STEP = 0.6
 # Within this many steps of the source, it goes straight there.
 ARRIVED = 1.5
+# A ray that runs out of steps goes straight there too. From farther than this, its time is wrong.
+STRANDED = 4.0
 # Asking whether all rays have arrived stalls a GPU, so it is asked only this often.
 CHECK_EVERY = 16
 
@@ -88,6 +90,11 @@ def curved_paths(tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, recei
         if count % CHECK_EVERY == 0 and arrived.all():
             break
     return torch.stack([*path, goal.expand_as(point)], 2)[source, slot].flip(-1)
+
+
+def last_legs(paths: Tensor, grid: Grid) -> Tensor:
+    """Each curved path's last leg, in steps. It is long only if the ray ran out of steps on its way."""
+    return ((paths[:, -1] - paths[:, -2]) / paths.new_tensor(grid.spacing)).norm(dim=-1) / STEP
 
 
 def straight_paths(grid: Grid, sources: Tensor, receivers: Tensor) -> Tensor:
