@@ -50,6 +50,81 @@ def test_extended_text_headers(tmp_path, count):
     assert only(path).traces.tolist() == TRACES.tolist()
 
 
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("minor", [0, 1])
+def test_the_survey_type_of_revision_2_1_is_no_count_of_headers(tmp_path, order, minor):
+    binary = [(3501, "B", 2), (3502, "B", minor), (3509, "H", 1)]
+    path = segy(tmp_path / "a", TRACES, order=order, binary=binary, headers=LINE)
+    assert only(path).traces.tolist() == TRACES.tolist()
+
+
+@pytest.mark.parametrize(("declared", "present"), [(2, 2), (-1, 2), (-1, 0), (-1, 9)])
+def test_trailers_are_not_traces(tmp_path, declared, present):
+    """Nine trailers are as long as a hundred of these traces."""
+    path = segy(tmp_path / "a", TRACES, binary=[(3501, "B", 2), (3529, "i", declared)], headers=LINE)
+    path.write_bytes(path.read_bytes() + b"((SEG: Notes))".ljust(3200) * present)
+    assert only(path).traces.tolist() == TRACES.tolist()
+
+
+@pytest.mark.parametrize("code", [3, 9, 10, 18, 19, 20, 21, 22])
+def test_an_auxiliary_trace_is_silent_and_does_not_stretch_the_survey(tmp_path, code):
+    headers = {29: [code, 1, 11, 1], 73: 9005, 81: [0, 9020, 9030, 9040]}
+    gather = only(segy(tmp_path / "a", TRACES, headers=headers))
+    assert gather.traces.any(-1).tolist() == [False, True, True, True]
+    assert gather.survey.sensors[:, 0].min() == 9005
+
+
+@pytest.mark.parametrize(
+    ("written", "likely"), [(19, "2e-05"), (124, "0.000125"), (21, "2.08333e-05"), (62, "6.25e-05")]
+)
+def test_an_interval_cut_to_whole_microseconds_is_noticed(tmp_path, written, likely):
+    with pytest.warns(tt.DataWarning, match=f"{written} µs may be {likely} s.*--sample-interval"):
+        only(segy(tmp_path / "a", np.tile(TRACES, 50), interval=written, headers=LINE))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("written", [10, 13, 20, 25, 50, 125, 300, 1000, 4000])
+def test_an_ordinary_interval_is_not_doubted(tmp_path, written):
+    assert only(segy(tmp_path / "a", np.tile(TRACES, 50), interval=written, headers=LINE)).interval == written / 1e6
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "called"),
+    [
+        ("00001234.raw", bytes.fromhex("12348058000000000000242001") + bytes(5000), "SEG-D"),
+        ("tape", b"   1SD3.0RECORD" + bytes(5000), "SEG-D"),
+        ("LINE01.DT1", bytes(range(256)) * 20, "DT1"),
+        ("FILE001.DZT", b"\xff\x00" + bytes(range(256)) * 20, "DZT"),
+        ("shots.zip", b"PK\x03\x04" + bytes(5000), "zip"),
+        ("shot.sgy", b"\x1f\x8b\x08" + bytes(5000), "gzip"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_format_that_is_not_read_is_refused_by_its_name(tmp_path, name, content, called):
+    (tmp_path / name).write_bytes(content)
+    for path in (tmp_path / name, tmp_path):
+        with pytest.raises(tt.InputError, match=f"{name} is .*{called}"):
+            tt.read_records(path)
+
+
+def test_records_can_be_found_again_from_another_folder(tmp_path, monkeypatch):
+    seg2(tmp_path / "a", TRACES)
+    rows = "".join(f"{k},0,0,{k + 1},0\n" for k in range(4))
+    (tmp_path / "g.csv").write_text("trace,source_x,source_z,receiver_x,receiver_z\n" + rows)
+    monkeypatch.chdir(tmp_path)
+    records = tt.read_records("a", tt.ReadOptions(geometry="g.csv"))
+    monkeypatch.chdir(tmp_path.parent)
+    stored = json.loads(json.dumps(records.provenance))
+    assert only(stored["records"], **stored["options"]).offset.tolist() == [1, 2, 3, 4]
+
+
+def test_info_counts_only_the_traces_that_will_be_used(tmp_path, cli):
+    (table := tmp_path / "g.csv").write_text("trace,source_x,source_z,receiver_x,receiver_z\n0,0,0,1,0\n2,0,0,3,0\n")
+    printed = cli("info", seg2(tmp_path / "a", TRACES), "--geometry", table)
+    assert "2 traces in 1 gathers; 2 more are left out" in printed.out
+    assert "warning: 2 traces have no position" in printed.err
+
+
 def test_scalars_feet_depths_delays_and_dead_flags(tmp_path):
     headers = {71: -100, 73: 500, 81: [1000, 2000, 3000, 4000], 69: 10, 41: 7, 45: 8, 49: 3}
     headers |= {109: [-100, -100, 25, 0], 215: -10, 29: [1, 2, 1, 1]}
