@@ -12,6 +12,8 @@ from torchtomo.inversion.sirt import BackProjector
 
 SAMPLES = 48
 CHECKER_CONTRAST = 0.1
+# No ground is known to 5 % beforehand. A fitted prior below that is itself a finding of the data.
+LEAST_PRIOR_STD = 0.05
 
 
 def ray_maps(fit: Fit) -> dict[str, Tensor]:
@@ -66,7 +68,7 @@ def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
     crossed = (fit.rays.transposed(torch.ones_like(fit.residual)) > 0).to(slowness.dtype)
     widths = [max(n / 30, 1.5) for n in grid.shape]
     nearness = (2.5 * local_mean(crossed[None], widths)[0]).clamp(max=1)
-    removed = (1 - posterior / prior.clamp(min=1e-30)).clamp(0, 1)
+    removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
     constraint = local_mean(removed[None], widths)[0] * nearness
     return {"velocity_std": posterior / slowness.flatten(), "constraint": constraint}
 
