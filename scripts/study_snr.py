@@ -16,10 +16,14 @@ found = trial(tt.Picker.load().network, tt.SyntheticGathers(46, split="test"))
 snr, miss = found.candidates.snr[:, 0], (found.miss / found.period).clamp(-0.5, 0.5)
 group = (2 * snr.log2()).round()
 rows = [r for k in group[group.isfinite()].unique() if (r := found.kept & (group == k)).sum() > 60]
-ratio, mean, deviation = torch.tensor([[snr[r].median(), miss[r].abs().mean(), miss[r].std()] for r in rows]).T
+ratio, mean, deviation = torch.tensor(
+    [[snr[r].median(), miss[r].abs().mean(), miss[r].std()] for r in rows]
+).T
 
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-for axes, values, name in zip(panels, (mean, deviation), ("mean absolute miss", "standard deviation"), strict=True):
+for axes, values, name in zip(
+    panels, (mean, deviation), ("mean absolute miss", "standard deviation"), strict=True
+):
     axes.semilogx(ratio, values, "o-")
     axes.axvline(SATURATION_SNR, color="k", ls="--", label="the weight saturates")
     axes.set(xlabel="signal-to-noise ratio", ylabel=f"{name} (periods)", ylim=(0, None))

@@ -19,21 +19,42 @@ def segy_samples(trace, code, order, unnormalised):
     if code == 1:
         return struct.pack(f"{order}{len(trace)}I", *(ibm(float(v), unnormalised) for v in trace))
     if code == 7:
-        return b"".join(int(v).to_bytes(3, "big" if order == ">" else "little", signed=True) for v in trace)
+        return b"".join(
+            int(v).to_bytes(3, "big" if order == ">" else "little", signed=True) for v in trace
+        )
     return np.asarray(trace).astype(order + SEGY_TYPES[code]).tobytes()
 
 
-def segy(path, traces, *, order=">", code=5, interval=250, headers=None, binary=(), text=b"", su=False, loose=False):
+def segy(
+    path,
+    traces,
+    *,
+    order=">",
+    code=5,
+    interval=250,
+    headers=None,
+    binary=(),
+    text=b"",
+    su=False,
+    loose=False,
+):
     """`headers` maps a 1-based byte to a value or one for each trace; `binary` holds (byte, struct code, value)."""
     head = bytearray(b" " * 3200 + bytes(400))
-    for byte, kind, value in [(3217, "H", interval), (3221, "H", len(traces[0])), (3225, "h", code), *binary]:
+    for byte, kind, value in [
+        (3217, "H", interval),
+        (3221, "H", len(traces[0])),
+        (3225, "h", code),
+        *binary,
+    ]:
         struct.pack_into(order + kind, head, byte - 1, value)
     content = b"" if su else bytes(head) + text
     for index, trace in enumerate(traces):
         header = bytearray(240)
         for byte, value in ({115: len(trace), 117: interval} | (headers or {})).items():
             kind = "i" if byte in FOUR_BYTES else "H" if byte in (115, 117) else "h"
-            struct.pack_into(order + kind, header, byte - 1, int(value[index] if np.ndim(value) else value))
+            struct.pack_into(
+                order + kind, header, byte - 1, int(value[index] if np.ndim(value) else value)
+            )
         content += bytes(header) + segy_samples(trace, code, order, loose)
     path.write_bytes(content)
     return path
@@ -47,12 +68,18 @@ def seg2_strings(keywords, order):
 
 def seg2_samples(trace, code, order):
     if code != 3:
-        return np.asarray(trace).astype(order + {1: "i2", 2: "i4", 4: "f4", 5: "f8"}[code]).tobytes()
+        return (
+            np.asarray(trace).astype(order + {1: "i2", 2: "i4", 4: "f4", 5: "f8"}[code]).tobytes()
+        )
     packed = b""
     for group in np.asarray(trace, int).reshape(-1, 4).tolist():
         exponents = [max(abs(v).bit_length() - 15, 0) for v in group]
-        mantissas = [abs(v) >> e if v >= 0 else ~(abs(v) >> e) for v, e in zip(group, exponents, strict=True)]
-        packed += struct.pack(order + "H4h", sum(e << 4 * k for k, e in enumerate(exponents)), *mantissas)
+        mantissas = [
+            abs(v) >> e if v >= 0 else ~(abs(v) >> e) for v, e in zip(group, exponents, strict=True)
+        ]
+        packed += struct.pack(
+            order + "H4h", sum(e << 4 * k for k, e in enumerate(exponents)), *mantissas
+        )
     return packed
 
 
@@ -66,7 +93,9 @@ def seg2(path, traces, *, order="<", code=4, shared=None, each=None):
         own = {k: v[index] if isinstance(v, list) else v for k, v in given.items() if v is not None}
         text, data = seg2_strings(own, order), seg2_samples(trace, code, order)
         blocks.append(
-            struct.pack(order + "HHIIB19x", 0x4422, 32 + len(text), len(data), len(trace), code) + text + data
+            struct.pack(order + "HHIIB19x", 0x4422, 32 + len(text), len(data), len(trace), code)
+            + text
+            + data
         )
         pointers.append(at)
         at += len(blocks[-1])
@@ -76,4 +105,6 @@ def seg2(path, traces, *, order="<", code=4, shared=None, each=None):
 
 
 def shot(path, traces, source, receivers, **each):
-    return seg2(path, traces, each={"SOURCE_LOCATION": source, "RECEIVER_LOCATION": list(receivers), **each})
+    return seg2(
+        path, traces, each={"SOURCE_LOCATION": source, "RECEIVER_LOCATION": list(receivers), **each}
+    )

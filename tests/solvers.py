@@ -16,7 +16,10 @@ def marched_times(survey, velocity, *, axes=(0, 2), spacing=0.1, margin=2.0, bel
         # The solver needs its source on a node.
         before = np.ceil((source - low) / spacing).astype(int)
         after = np.ceil((high - source) / spacing).astype(int)
-        lines = [at + spacing * np.arange(-m, n + 1) for at, m, n in zip(source, before, after, strict=True)]
+        lines = [
+            at + spacing * np.arange(-m, n + 1)
+            for at, m, n in zip(source, before, after, strict=True)
+        ]
         speeds = velocity(*np.meshgrid(*lines, indexing="ij"))
         factor = eikonalfm.factored_fast_marching(speeds, tuple(before), (spacing, spacing), 2)
         rows = (sources == source).all(-1)

@@ -14,11 +14,15 @@ def spaced(first, last, count):
 
 
 def points(*coordinates):
-    return torch.stack(torch.broadcast_tensors(*(torch.as_tensor(c, dtype=torch.float64) for c in coordinates)), -1)
+    return torch.stack(
+        torch.broadcast_tensors(*(torch.as_tensor(c, dtype=torch.float64) for c in coordinates)), -1
+    )
 
 
 def crosshole(count=12):
-    return tt.Survey.all_pairs(points(0, spaced(-1, -23, count)), points(14, spaced(-1, -23, count)))
+    return tt.Survey.all_pairs(
+        points(0, spaced(-1, -23, count)), points(14, spaced(-1, -23, count))
+    )
 
 
 def surface_line(shots=6, stations=20):
@@ -48,10 +52,24 @@ def pulse(age, period):
     return 9 * cycles * torch.exp(-3 * cycles) * torch.sin(2 * torch.pi * cycles)
 
 
-def gathers_for(survey, time, *, shots, period=1.2e-3, interval=5e-5, samples=600, noise=0.03, seed=0, second=None):
+def gathers_for(
+    survey,
+    time,
+    *,
+    shots,
+    period=1.2e-3,
+    interval=5e-5,
+    samples=600,
+    noise=0.03,
+    seed=0,
+    second=None,
+):
     clock = interval * torch.arange(samples)
     traces = pulse(clock - time[:, None], period)
     if second is not None:
         traces = traces + 2 * pulse(clock - second[:, None], 1.3 * period)
     traces = (traces + noise * torch.randn(traces.shape, generator=seeded(seed))).float()
-    return [tt.Gather(traces[rows], interval, survey[rows]) for rows in torch.arange(len(survey)).chunk(shots)]
+    return [
+        tt.Gather(traces[rows], interval, survey[rows])
+        for rows in torch.arange(len(survey)).chunk(shots)
+    ]

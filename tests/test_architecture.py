@@ -5,7 +5,18 @@ import torchtomo
 
 # Each part may import only from those after it.
 LAYERS = "__main__ cli review workflow report io imaging phases inversion picking moveout synthetic tomogram traveltime"
-LAYERS = [*LAYERS.split(), "core", "layout", "drawing", "helpers", "progress", "paths", "errors", "version"]
+LAYERS = [
+    *LAYERS.split(),
+    "data",
+    "numerics",
+    "layout",
+    "drawing",
+    "output_processes",
+    "progress",
+    "paths",
+    "errors",
+    "version",
+]
 
 
 def test_imports_point_down():

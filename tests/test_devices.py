@@ -2,7 +2,16 @@
 
 import pytest
 import torch
-from surveys import crosshole, gathers_for, gradient_times, noisy_picks, points, seeded, spaced, surface_line
+from surveys import (
+    crosshole,
+    gathers_for,
+    gradient_times,
+    noisy_picks,
+    points,
+    seeded,
+    spaced,
+    surface_line,
+)
 
 import torchtomo as tt
 from torchtomo.traveltime import eikonal
@@ -10,9 +19,14 @@ from torchtomo.traveltime import eikonal
 HOLES, LINE = crosshole(8), surface_line(4, 10)
 TIME = gradient_times(HOLES)
 GATHERS = gathers_for(HOLES, TIME, shots=8, samples=400)
-PICKS, SURFACE_PICKS = noisy_picks(HOLES, TIME, 3e-5), noisy_picks(LINE, gradient_times(LINE, 600, 50), 1e-4)
+PICKS, SURFACE_PICKS = (
+    noisy_picks(HOLES, TIME, 3e-5),
+    noisy_picks(LINE, gradient_times(LINE, 600, 50), 1e-4),
+)
 LOG = tt.KnownVelocities(points(0, spaced(-2, -9, 4)), torch.full((4,), 1600.0))
-AREA = points(*(axis.flatten() for axis in torch.meshgrid(*[spaced(-9, 9, 7)] * 2, indexing="ij")), 0)
+AREA = points(
+    *(axis.flatten() for axis in torch.meshgrid(*[spaced(-9, 9, 7)] * 2, indexing="ij")), 0
+)
 AREAL = tt.Survey.all_pairs(points([0.0], 0, -9), AREA)
 AREAL_GATHERS, AREAL_PICKS = (
     gathers_for(AREAL, AREAL.offset / 1500, shots=1),
@@ -26,20 +40,32 @@ def quick(**options):
 
 
 ALGORITHMS = {
-    "pick": lambda: tt.pick(GATHERS, tt.PickOptions(band=(50, 4000), notch=[50], moveout=True)).time,
+    "pick": lambda: (
+        tt.pick(GATHERS, tt.PickOptions(band=(50, 4000), notch=[50], moveout=True)).time
+    ),
     "run": lambda: tt.run(GATHERS, inversion=quick()).velocity_std,
-    "gauss-newton": lambda: tt.invert(PICKS, quick(blocky=True, checkerboard=True, known=LOG)).velocity,
+    "gauss-newton": lambda: (
+        tt.invert(PICKS, quick(blocky=True, checkerboard=True, known=LOG)).velocity
+    ),
     "refraction": lambda: tt.invert(SURFACE_PICKS, quick()).velocity,
     "3-D": lambda: tt.invert(AREAL_PICKS, quick(rays="straight")).velocity,
     "sirt": lambda: tt.invert(SURFACE_PICKS, quick(method="sirt", time_shift=True)).velocity,
     "moveout": lambda: tt.events_to_picks(tt.find_events(AREAL_GATHERS)).time,
-    "sorted moveout": lambda: tt.find_events(AREAL_GATHERS, tt.MoveoutOptions(model="sorted"))[0].events[0].source,
+    "sorted moveout": lambda: (
+        tt.find_events(AREAL_GATHERS, tt.MoveoutOptions(model="sorted"))[0].events[0].source
+    ),
     "phases": lambda: tt.classify_phases(SURFACE_PICKS, tt.PhaseOptions(layers=1)).velocities,
-    "image": lambda: tt.image(GATHERS, tt.ImageOptions(probability="envelope"), inversion=quick()).volume.density,
-    "iterated image": lambda: tt.image(PICKS, tt.ImageOptions(method="iterated"), inversion=quick()).tomogram.velocity,
+    "image": lambda: (
+        tt.image(GATHERS, tt.ImageOptions(probability="envelope"), inversion=quick()).volume.density
+    ),
+    "iterated image": lambda: (
+        tt.image(PICKS, tt.ImageOptions(method="iterated"), inversion=quick()).tomogram.velocity
+    ),
     "synthetics": lambda: tt.synthetic_survey("crosshole", GENERATOR).records(GENERATOR)[0].traces,
     "examples": lambda: tt.SyntheticGathers(1)[0].onset,
-    "fine-tuning": lambda: next(tt.fine_tune(GATHERS[:2], PICKS, steps=3).picker.network.parameters()),
+    "fine-tuning": lambda: next(
+        tt.fine_tune(GATHERS[:2], PICKS, steps=3).picker.network.parameters()
+    ),
 }
 
 

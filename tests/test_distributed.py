@@ -16,7 +16,10 @@ from torchtomo.picking.fitting import Schedule, fit
 
 SURVEY = crosshole(9)
 TIME = gradient_times(SURVEY)
-ENVIRONMENT = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "PYTHONPATH": str(Path(__file__).parent)}
+ENVIRONMENT = os.environ | {
+    "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+    "PYTHONPATH": str(Path(__file__).parent),
+}
 
 
 def work():
@@ -30,7 +33,9 @@ def work():
             "picks": tt.pick(gathers_for(SURVEY, TIME, shots=9)).time,
             "gauss-newton": tt.invert(picks, tt.InvertOptions(**options)).velocity,
             "sirt": tt.invert(picks, tt.InvertOptions(method="sirt", **options)).velocity,
-            "weights": torch.cat([parameter.detach().flatten() for parameter in network.parameters()]),
+            "weights": torch.cat(
+                [parameter.detach().flatten() for parameter in network.parameters()]
+            ),
         }
 
 
@@ -67,20 +72,44 @@ def test_two_ranks_equal_one_process(tmp_path):
     for name, alone in work().items():
         assert torch.equal(first[name], second[name]), name
         assert torch.allclose(
-            first[name], alone, rtol=2e-3 if name == "gauss-newton" else 1e-4, atol=1e-4 * (name == "weights")
+            first[name],
+            alone,
+            rtol=2e-3 if name == "gauss-newton" else 1e-4,
+            atol=1e-4 * (name == "weights"),
         ), name
 
 
 @pytest.fixture
 def command(tmp_path):
     tt.write_picks(noisy_picks(SURVEY, TIME, 1e-4), picks := tmp_path / "picks.csv")
-    return ("-m", "torchtomo", "invert", picks, "-o", tmp_path / "out", "--cell-size", 2, "--device", "cpu")
+    return (
+        "-m",
+        "torchtomo",
+        "invert",
+        picks,
+        "-o",
+        tmp_path / "out",
+        "--cell-size",
+        2,
+        "--device",
+        "cpu",
+    )
 
 
 def test_under_torchrun_the_command_writes_once_what_one_process_gives(tmp_path, command):
-    agent = ("-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port")
+    agent = (
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+    )
     words = [sys.executable, *map(str, (*agent, free_port(), *command))]
-    done = subprocess.run(words, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, timeout=240, check=False)
+    done = subprocess.run(
+        words, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, timeout=240, check=False
+    )
     assert (done.returncode, done.stderr.count("report:")) == (0, 1), done.stderr
     alone = tt.invert(tt.read_picks(tmp_path / "picks.csv"), tt.InvertOptions(cell_size=2.0))
     assert torch.allclose(tt.read_result(tmp_path / "out").velocity, alone.velocity, rtol=2e-3)

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 import torch
 from files import segy, shot
-from surveys import crosshole, gradient_error, gradient_times, noisy_picks, points, spaced, surface_line
+from surveys import (
+    crosshole,
+    gradient_error,
+    gradient_times,
+    noisy_picks,
+    points,
+    spaced,
+    surface_line,
+)
 
 import torchtomo as tt
 from torchtomo.inversion.invert import set_up
@@ -35,14 +43,46 @@ def depth_as_x(p):
 
 
 FAULTS = {
-    "depths as distances": (with_positions(HOLES, depth_as_x, depth_as_x), gradient_times(HOLES), "--source-hole"),
-    "late time zero": (LINE, TIME + 0.01, r"(9\.9\d|10\.?0?) ms at the shot.*late.*--first-sample-time"),
-    "unset shots": (with_positions(LINE, torch.zeros_like), TIME, "--geometry or --source-stations"),
-    "three components": (tt.Survey.join([LINE] * 3), torch.cat([TIME, 1.7 * TIME, 1.7 * TIME]), "--component"),
-    "shots with no elevations": (with_positions(LINE, None, raised(187)), TIME, "all shots have z = 0"),
-    "receivers with no elevations": (with_positions(LINE, raised(187)), TIME, "all receivers have z = 0"),
-    "shots with no elevations, below the sea": (with_positions(LINE, None, raised(-30)), TIME, "all shots have z = 0"),
-    "channels reversed": (with_positions(LINE, None, lambda p: p.flip(0)), TIME, "channels are out of order"),
+    "depths as distances": (
+        with_positions(HOLES, depth_as_x, depth_as_x),
+        gradient_times(HOLES),
+        "--source-hole",
+    ),
+    "late time zero": (
+        LINE,
+        TIME + 0.01,
+        r"(9\.9\d|10\.?0?) ms at the shot.*late.*--first-sample-time",
+    ),
+    "unset shots": (
+        with_positions(LINE, torch.zeros_like),
+        TIME,
+        "--geometry or --source-stations",
+    ),
+    "three components": (
+        tt.Survey.join([LINE] * 3),
+        torch.cat([TIME, 1.7 * TIME, 1.7 * TIME]),
+        "--component",
+    ),
+    "shots with no elevations": (
+        with_positions(LINE, None, raised(187)),
+        TIME,
+        "all shots have z = 0",
+    ),
+    "receivers with no elevations": (
+        with_positions(LINE, raised(187)),
+        TIME,
+        "all receivers have z = 0",
+    ),
+    "shots with no elevations, below the sea": (
+        with_positions(LINE, None, raised(-30)),
+        TIME,
+        "all shots have z = 0",
+    ),
+    "channels reversed": (
+        with_positions(LINE, None, lambda p: p.flip(0)),
+        TIME,
+        "channels are out of order",
+    ),
 }
 
 
@@ -63,7 +103,9 @@ def test_such_a_fault_condemns_the_model_even_if_it_fits():
 
 @pytest.mark.filterwarnings("error::torchtomo.DataWarning")
 def test_the_remedy_for_a_late_time_zero_works():
-    tomogram = tt.invert(noisy_picks(LINE, TIME + 0.01, 1e-4), tt.InvertOptions(cell_size=1.0, time_shift=True))
+    tomogram = tt.invert(
+        noisy_picks(LINE, TIME + 0.01, 1e-4), tt.InvertOptions(cell_size=1.0, time_shift=True)
+    )
     assert tomogram.corrections.shift == pytest.approx(0.01, abs=5e-4)
     assert gradient_error(tomogram, 500, 60) < 0.04
 
@@ -114,7 +156,9 @@ def test_a_shot_that_kept_its_predecessors_position_does_not_condemn_the_model(r
 def test_unset_shots_show_in_the_headers(tmp_path):
     for k in range(3):
         shot(tmp_path / f"{k}.sg2", SAMPLES, 0, STATIONS)
-    with pytest.warns(tt.DataWarning, match="all 3 records have their shot at 0, 0, 0.*--source-stations"):
+    with pytest.warns(
+        tt.DataWarning, match="all 3 records have their shot at 0, 0, 0.*--source-stations"
+    ):
         tt.read_records(tmp_path)
 
 
@@ -135,7 +179,10 @@ def test_elevations_at_one_end_only_show_in_the_headers(tmp_path, headers, end):
 
 @pytest.mark.parametrize("step", [2e-5, 0], ids=["each geophone", "the recorder alone"])
 def test_degrees_are_named_and_make_no_model(tmp_path, cli, step):
-    places = [f"{5.641766 + step * k:.7f} {50.597818 + step * k:.7f} {238 + 0.1 * k * (step > 0)}" for k in range(12)]
+    places = [
+        f"{5.641766 + step * k:.7f} {50.597818 + step * k:.7f} {238 + 0.1 * k * (step > 0)}"
+        for k in range(12)
+    ]
     path = shot(tmp_path / "a.sg2", SAMPLES, "5.6417 50.5978 238", places)
     assert "longitude and latitude" in cli("info", path).err
     assert "longitude and latitude" in cli.refuses("run", path, "-o", tmp_path / "out")
@@ -152,7 +199,9 @@ def test_degrees_are_named_and_make_no_model(tmp_path, cli, step):
     ids=["a hole", "a deviated hole", "a laboratory bench"],
 )
 def test_a_narrow_survey_in_metres_is_not_taken_for_degrees(tmp_path, places, interval):
-    tt.read_records(shot(tmp_path / "a.sg2", SAMPLES, "12.2 45.6789 0", places, SAMPLE_INTERVAL=interval))
+    tt.read_records(
+        shot(tmp_path / "a.sg2", SAMPLES, "12.2 45.6789 0", places, SAMPLE_INTERVAL=interval)
+    )
 
 
 def test_offsets_that_no_wave_could_cross_are_named(tmp_path):

@@ -35,9 +35,18 @@ def test_the_expected_surface_is_the_back_projection_of_the_expected_times(shape
     """Henley's equations 5 to 9; for spikes that is ordinary back-projection."""
     step, sample = 1e-5, torch.arange(201.0)
     centres = torch.randint(60, 140, (2, len(SURVEY), 1), generator=seeded(0))
-    density = (sample == centres[0]).float() if shape == "spikes" else (-(((sample - centres) / 12) ** 2)).exp().sum(0)
+    density = (
+        (sample == centres[0]).float()
+        if shape == "spikes"
+        else (-(((sample - centres) / 12) ** 2)).exp().sum(0)
+    )
     found = Probabilities(
-        SURVEY, [], TIME - 100 * step, step, density / density.sum(-1, keepdim=True), torch.ones(len(SURVEY))
+        SURVEY,
+        [],
+        TIME - 100 * step,
+        step,
+        density / density.sum(-1, keepdim=True),
+        torch.ones(len(SURVEY)),
     )
     background = torch.full(GRID.shape, 1 / 1800)
     rays = ray_matrix(background, GRID, SURVEY, rays="straight")
@@ -46,7 +55,9 @@ def test_the_expected_surface_is_the_back_projection_of_the_expected_times(shape
     ordinary = lengths @ (expected_time / SURVEY.offset.float()) / lengths.sum(-1)
     volume = back_project(found, torch.arange(len(SURVEY)), rays, background, GRID, 0.35)
     crossed = lengths.sum(-1) > 5
-    assert torch.allclose(volume.slowness("expected").flatten()[crossed], ordinary[crossed], rtol=2e-3)
+    assert torch.allclose(
+        volume.slowness("expected").flatten()[crossed], ordinary[crossed], rtol=2e-3
+    )
     assert ordinary[crossed].max() > 1.1 * ordinary[crossed].min()
 
 
@@ -90,7 +101,9 @@ def test_noisy_records_with_dead_and_empty_channels(probability):
 
 def test_the_envelopes_lag_is_measured_and_can_be_overridden():
     gathers = gathers_for(SURVEY, TIME, shots=16, noise=0.1)
-    measured, ignored = (image(gathers, probability="envelope", lag=lag).tomogram for lag in (None, 0.0))
+    measured, ignored = (
+        image(gathers, probability="envelope", lag=lag).tomogram for lag in (None, 0.0)
+    )
     late = (ignored.picks.time - TIME).nanmedian()
     assert late > 0.7e-4
     assert measured.summary["imaging"]["lag_s"] == pytest.approx(float(late), abs=0.4e-4)
@@ -106,10 +119,14 @@ def test_a_velocity_range_selects_the_shear_wave():
 def test_deviated_holes_in_three_dimensions():
     down = spaced(-1, -20, 8)
     survey = tt.Survey.all_pairs(
-        points(0, 0.1 * down, down), torch.cat([points(12, 0, down), points(5 - 0.2 * down, 11, down)])
+        points(0, 0.1 * down, down),
+        torch.cat([points(12, 0, down), points(5 - 0.2 * down, 11, down)]),
     )
     result = image(
-        noisy_picks(survey, gradient_times(survey), 5e-5), None, tt.InvertOptions(cell_size=2.0), method="iterated"
+        noisy_picks(survey, gradient_times(survey), 5e-5),
+        None,
+        tt.InvertOptions(cell_size=2.0),
+        method="iterated",
     )
     assert result.volume.density.ndim == 4
     assert gradient_error(result.tomogram) < 0.025
@@ -127,7 +144,11 @@ def test_surface_refraction_works_jointly_and_is_refused_otherwise():
 @pytest.mark.parametrize("window", [(20, 40), (5000, 9000)])
 def test_a_window_outside_the_record_or_with_no_arrival_gets_a_message(window, probability):
     with pytest.raises(tt.InputError, match="--velocity-range"):
-        image(gathers_for(SURVEY, TIME, shots=16)[:4], tt.PickOptions(velocity_range=window), probability=probability)
+        image(
+            gathers_for(SURVEY, TIME, shots=16)[:4],
+            tt.PickOptions(velocity_range=window),
+            probability=probability,
+        )
 
 
 def test_a_saved_volume_is_cut_again(tmp_path, cli):
@@ -150,4 +171,6 @@ def test_a_saved_volume_is_cut_again(tmp_path, cli):
     assert (slow.velocity < first.velocity)[first.coverage > 0].all()
     assert (slow.predict(SURVEY) > first.predict(SURVEY)).all()
     assert "Slices through the volume" in (tmp_path / "first" / "report.html").read_text()
-    assert "--save-volume" in cli.refuses("cut", tmp_path / "slow", "--surface", "median", "-o", tmp_path / "other")
+    assert "--save-volume" in cli.refuses(
+        "cut", tmp_path / "slow", "--surface", "median", "-o", tmp_path / "other"
+    )

@@ -11,13 +11,15 @@ from surveys import crosshole, gathers_for, gradient_times, noisy_picks, seeded
 
 import torchtomo as tt
 from torchtomo.cli import commands
-from torchtomo.core.corrections import with_corrections
+from torchtomo.data.corrections import with_corrections
 from torchtomo.io.load import write_records
 
 SURVEY = crosshole(8)
 TIME = gradient_times(SURVEY)
 GATHERS, PICKS = gathers_for(SURVEY, TIME, shots=8, samples=400), noisy_picks(SURVEY, TIME, 3e-5)
-OPTIONS = [(c.name, p) for c in commands.commands.values() for p in c.params if isinstance(p, click.Option)]
+OPTIONS = [
+    (c.name, p) for c in commands.commands.values() for p in c.params if isinstance(p, click.Option)
+]
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +34,11 @@ def test_every_option_is_explained_and_means_one_thing():
         assert option.help.split("  [default")[0].endswith("."), (command, option.name)
         meanings.setdefault(option.opts[-1], set()).add((option.help, option.metavar, option.nargs))
     # These name each command's own output, input table or methods.
-    assert {name for name, kinds in meanings.items() if len(kinds) > 1} == {"--output", "--picks", "--method"}
+    assert {name for name, kinds in meanings.items() if len(kinds) > 1} == {
+        "--output",
+        "--picks",
+        "--method",
+    }
 
 
 def test_the_list_of_commands_is_not_cut_short(cli):
@@ -55,7 +61,9 @@ def test_an_option_that_would_do_nothing_is_refused(cli, tmp_path, words):
 
 def test_summaries_give_the_figures_and_keep_text_as_text():
     accepted = torch.arange(len(PICKS)) >= 3
-    picks = replace(PICKS, accepted=accepted, columns={"reason": ["<i>wet" * (not kept) for kept in accepted]})
+    picks = replace(
+        PICKS, accepted=accepted, columns={"reason": ["<i>wet" * (not kept) for kept in accepted]}
+    )
     tomogram = tt.invert(picks, tt.InvertOptions(cell_size=3.0, iterations=3))
     assert "61 usable of 64" in picks._repr_html_()
     assert f"{picks.time[3:].min():.4g} to {picks.time[3:].max():.4g} s" in picks._repr_html_()
@@ -84,24 +92,37 @@ def test_a_gather_without_picks_is_drawn_whole(picks):
 def test_an_image_inherits_the_topography_of_its_records(tmp_path):
     write_records(GATHERS, tmp_path / "shots.sgy")
     (tmp_path / "ground.csv").write_text("x,z\n-5,1\n25,1\n")
-    records = tt.read_records(tmp_path / "shots.sgy", tt.ReadOptions(topography=tmp_path / "ground.csv"))
-    found = tt.image(records, tt.ImageOptions(method="plain"), inversion=tt.InvertOptions(cell_size=3.0))
+    records = tt.read_records(
+        tmp_path / "shots.sgy", tt.ReadOptions(topography=tmp_path / "ground.csv")
+    )
+    found = tt.image(
+        records, tt.ImageOptions(method="plain"), inversion=tt.InvertOptions(cell_size=3.0)
+    )
     assert (found.tomogram.grid.surface == 1).all()
 
 
 def test_corrections_from_another_place_are_used_with_a_warning():
     picks = PICKS.with_columns(file=["a.sgy"] * len(PICKS), trace=torch.arange(len(PICKS)))
     far = tt.Survey(picks.survey.sources[:2] + 100, picks.survey.receivers[:2] + 100)
-    with pytest.warns(tt.DataWarning, match="2 corrections were made for traces at other positions") as caught:
-        corrected = with_corrections(picks, replace(picks[:2], survey=far, time=torch.tensor([1.0, 2.0])))
+    with pytest.warns(
+        tt.DataWarning, match="2 corrections were made for traces at other positions"
+    ) as caught:
+        corrected = with_corrections(
+            picks, replace(picks[:2], survey=far, time=torch.tensor([1.0, 2.0]))
+        )
     assert corrected.time[:2].tolist() == [1, 2]
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(("width", "depth", "panels"), [(0, 20, 1), (0, 90, 1), (80, 12, 5), (20, 60, 3)])
+@pytest.mark.parametrize(
+    ("width", "depth", "panels"), [(0, 20, 1), (0, 90, 1), (80, 12, 5), (20, 60, 3)]
+)
 def test_maps_are_at_true_aspect_and_do_not_overlap(width, depth, panels):
     grid = tt.Grid.spanning(x=(0, 40), y=(0, width) if width else None, z=(-depth, 0), spacing=2.0)
-    maps = {name: 1000 + torch.rand(grid.shape, generator=seeded(0)) for name in ("velocity", "coverage")}
+    maps = {
+        name: 1000 + torch.rand(grid.shape, generator=seeded(0))
+        for name in ("velocity", "coverage")
+    }
     tomogram = tt.invert(PICKS, tt.InvertOptions(cell_size=4.0, iterations=1))
     maps |= dict.fromkeys(("velocity_std", "quality", "residual"), maps["velocity"])
     tomogram = replace(tomogram, grid=grid, extras={"constraint": maps["velocity"]}, **maps)

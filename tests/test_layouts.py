@@ -53,7 +53,9 @@ def ground_at(layout, x):
 
 
 BEND = spaced(0.2, np.pi / 2, 8)
-WELL = torch.cat([points(20 - 20 * BEND.cos(), -10 - 20 * BEND.sin()), points(spaced(23, 46, 9), -30)])
+WELL = torch.cat(
+    [points(20 - 20 * BEND.cos(), -10 - 20 * BEND.sin()), points(spaced(23, 46, 9), -30)]
+)
 # Each is the kind of layout and the survey. The ground is level, at zero.
 UNDER_LEVEL_GROUND = {
     "a level well": ("buried", pairs(points(SHOTS, 0), WELL)),
@@ -61,12 +63,21 @@ UNDER_LEVEL_GROUND = {
     "a tunnel": ("buried", pairs(points(SHOTS, 0), points(STATIONS, -20))),
     "a tunnel under one shot": ("buried", pairs(points([21.0], 0), points(STATIONS, -20))),
     "a pond": ("buried", pairs(points(SHOTS, 0), points(STATIONS, -1))),
-    "a few hydrophones under many shots": ("buried", pairs(points(STATIONS, 0), points(SHOTS[1:-1], -3))),
+    "a few hydrophones under many shots": (
+        "buried",
+        pairs(points(STATIONS, 0), points(SHOTS[1:-1], -3)),
+    ),
     "a gently dipping hole": ("buried", pairs(points(SHOTS, 0), hole(-25, 45))),
-    "a lake with shores": ("buried", pairs(points(spaced(-1, 47, 13), 0), points(STATIONS, lake_bed(STATIONS)))),
+    "a lake with shores": (
+        "buried",
+        pairs(points(spaced(-1, 47, 13), 0), points(STATIONS, lake_bed(STATIONS))),
+    ),
     "shots in a tunnel": ("surface", pairs(points(SHOTS, -20), points(STATIONS, 0))),
     "shots in a level well": ("surface", pairs(WELL, points(STATIONS, 0))),
-    "buried shots beyond the spread": ("surface", pairs(points([-20.0, 70], -3), points(STATIONS, 0))),
+    "buried shots beyond the spread": (
+        "surface",
+        pairs(points([-20.0, 70], -3), points(STATIONS, 0)),
+    ),
     "receivers on top and in a tunnel": (
         "surface",
         pairs(points(SHOTS, 0), torch.cat([points(STATIONS, 0), points(STATIONS[2:-2] + 1, -12)])),
@@ -114,10 +125,13 @@ def test_holes_and_tunnels_get_no_ground(name):
 
 @pytest.mark.parametrize("lift", [0, 0.5, -1.0])
 @pytest.mark.parametrize(
-    "relief", [hills, lambda x: 0.9 * x, lambda x: 1.2 * (x - 22).abs(), lambda x: -0.7 * (x - 22).abs()]
+    "relief",
+    [hills, lambda x: 0.9 * x, lambda x: 1.2 * (x - 22).abs(), lambda x: -0.7 * (x - 22).abs()],
 )
 def test_real_ground_is_followed_however_steep_and_whatever_the_shots_height(relief, lift):
-    survey = pairs(points(SHOTS[1:-1], relief(SHOTS[1:-1]) + lift), points(STATIONS, relief(STATIONS)))
+    survey = pairs(
+        points(SHOTS[1:-1], relief(SHOTS[1:-1]) + lift), points(STATIONS, relief(STATIONS))
+    )
 
     def velocity(x, z):
         depth = relief(torch.from_numpy(x)).numpy() + max(lift, 0) + 0.3 - z
@@ -125,7 +139,9 @@ def test_real_ground_is_followed_however_steep_and_whatever_the_shots_height(rel
 
     layout = understood(survey, marched_times(survey, velocity, spacing=0.25, below=12))
     assert (layout.kind, layout.other_reading) == ("surface", "")
-    assert ground_at(layout, STATIONS) == pytest.approx(relief(STATIONS).numpy(), abs=max(lift, 0) + 0.05)
+    assert ground_at(layout, STATIONS) == pytest.approx(
+        relief(STATIONS).numpy(), abs=max(lift, 0) + 0.05
+    )
 
 
 def test_the_times_tell_a_valley_from_a_fan_of_the_same_shape():
@@ -137,7 +153,9 @@ def test_the_times_tell_a_valley_from_a_fan_of_the_same_shape():
     assert understood(survey, round_the_valley, "underground").ground is None
 
 
-AREA = points(*(axis.flatten() for axis in torch.meshgrid(*[spaced(0, 40, 6)] * 2, indexing="ij")), 0)
+AREA = points(
+    *(axis.flatten() for axis in torch.meshgrid(*[spaced(0, 40, 6)] * 2, indexing="ij")), 0
+)
 GALLERY = spaced(0, 200, 21)
 
 
@@ -148,7 +166,13 @@ GALLERY = spaced(0, 200, 21)
         (both_ways(points(*ring(20), 0)), 5000, 0.01, "map", True),
         (pairs(points(GALLERY, 0, 0), points(GALLERY, 80, 0)), 1800, 0.01, "map", True),
         (pairs(points(GALLERY / 2, 0, 0), points(GALLERY / 2 + 1, 80, 8)), 1800, 0.01, "map", True),
-        (pairs(points(spaced(0, 200, 51), 0, 0), points(spaced(0, 200, 51), 15, 0)), 4000, 0.01, "map", True),
+        (
+            pairs(points(spaced(0, 200, 51), 0, 0), points(spaced(0, 200, 51), 15, 0)),
+            4000,
+            0.01,
+            "map",
+            True,
+        ),
         (both_ways(points(*ring(20), 0)), 400, 120, "surface", True),
         (both_ways(points(*ring(20), 0)), 500, 50, "surface", False),
         (both_ways(points(*ring(20), 0)), 800, 35, "map", False),
@@ -170,14 +194,17 @@ def test_shots_beside_a_line_leave_it_a_section():
 
 def test_one_wandering_hole_is_a_section():
     depth = spaced(40, 1200, 60)
-    survey = pairs(points([25.0, 27], [30.0, 31], 0), points(0.03 * depth, 8 * (depth / 300).sin(), -depth))
+    survey = pairs(
+        points([25.0, 27], [30.0, 31], 0), points(0.03 * depth, 8 * (depth / 300).sin(), -depth)
+    )
     assert understood(survey, gradient_times(survey, 2000, 2)).line is not None
 
 
 def test_thousands_of_sensors_with_denormal_numbers_flushed():
     """The command flushes them, which can send SciPy's search tree into endless recursion."""
     survey = pairs(
-        points(spaced(1, 900, 30), 0), torch.cat([points(0, spaced(-1, -900, 900)), points(spaced(2, 800, 400), 0)])
+        points(spaced(1, 900, 30), 0),
+        torch.cat([points(0, spaced(-1, -900, 900)), points(spaced(2, 800, 400), 0)]),
     )
     torch.set_flush_denormal(True)
     try:
@@ -208,7 +235,9 @@ def test_a_body_between_the_surface_and_a_tunnel_is_found():
         pairs(points(spaced(-1, 47, 13), 0), points(STATIONS, -20)),
         slow_body(lambda x, z: 2000 - 25 * z, 20, -10, 5),
     )
-    tomogram = tt.invert(noisy_picks(survey, marched_times(survey, velocity), 1e-5), tt.InvertOptions(cell_size=1.0))
+    tomogram = tt.invert(
+        noisy_picks(survey, marched_times(survey, velocity), 1e-5), tt.InvertOptions(cell_size=1.0)
+    )
     error, unseen = errors_in_body(tomogram, velocity, 20, -10, 5)
     assert error < 0.4 * unseen
     assert "the 24 receivers are 20 m below it" in tomogram.summary["layout"]
@@ -216,11 +245,26 @@ def test_a_body_between_the_surface_and_a_tunnel_is_found():
 
 @pytest.mark.parametrize("method", ["gauss-newton", "sirt"])
 def test_a_pillar_is_mapped_on_y_and_x_and_stored_so(tmp_path, cli, method):
-    local, velocity = both_ways(points(*ring(8, 20), 0)), slow_body(lambda x, y: 5000 + 0 * x, 3, -2, 2.5)
+    local, velocity = (
+        both_ways(points(*ring(8, 20), 0)),
+        slow_body(lambda x, y: 5000 + 0 * x, 3, -2, 2.5),
+    )
     origin = torch.tensor([622000.0, 1128000, -500], dtype=torch.float64)
     survey = tt.Survey(local.sources + origin, local.receivers + origin)
-    tt.write_picks(noisy_picks(survey, marched_times(local, velocity, axes=(0, 1)), 5e-6), tmp_path / "picks.csv")
-    printed = cli("invert", tmp_path / "picks.csv", "-o", tmp_path / "out", "--cell-size", 0.5, "--method", method)
+    tt.write_picks(
+        noisy_picks(survey, marched_times(local, velocity, axes=(0, 1)), 5e-6),
+        tmp_path / "picks.csv",
+    )
+    printed = cli(
+        "invert",
+        tmp_path / "picks.csv",
+        "-o",
+        tmp_path / "out",
+        "--cell-size",
+        0.5,
+        "--method",
+        method,
+    )
     assert "warning" not in printed.err
 
     tomogram = tt.read_result(tmp_path / "out")
@@ -228,9 +272,14 @@ def test_a_pillar_is_mapped_on_y_and_x_and_stored_so(tmp_path, cli, method):
     assert (model["velocity"].dims, "surface" in model) == (("y", "x"), False)
     assert float(model["velocity"].interp(x=622003, y=1127998)) == pytest.approx(4000, rel=0.07)
     assert float(model["velocity"].interp(x=621997, y=1128002)) == pytest.approx(5000, rel=0.03)
-    assert torch.allclose(tomogram.predict(survey), tomogram.picks.numbers("predicted_s"), rtol=1e-4)
+    assert torch.allclose(
+        tomogram.predict(survey), tomogram.picks.numbers("predicted_s"), rtol=1e-4
+    )
     assert tomogram.grid.map_points()[:, 2].unique().tolist() == [-500]
-    assert "a map of a near-level plane at z = -500 m" in (tmp_path / "out" / "report.html").read_text()
+    assert (
+        "a map of a near-level plane at z = -500 m"
+        in (tmp_path / "out" / "report.html").read_text()
+    )
 
 
 LAKE = pairs(points(spaced(-2, 62, 9), -0.5), points(spaced(0, 60, 21), -6))
@@ -243,7 +292,9 @@ def test_water_is_held_at_its_velocity_and_the_bed_stays_sharp(method):
         return np.where(z > -6, 1480, 2100 - 50 * (z + 6))
 
     picks = noisy_picks(LAKE, marched_times(LAKE, velocity, below=20), 3e-5)
-    options = tt.InvertOptions(topography=WATER_LEVEL, water_velocity=1480, cell_size=(1.5, 0.5), method=method)
+    options = tt.InvertOptions(
+        topography=WATER_LEVEL, water_velocity=1480, cell_size=(1.5, 0.5), method=method
+    )
     column = tt.invert(picks, options).to_xarray()["velocity"].interp(x=30)
     assert column.sel(z=slice(-5.5, 0)).values == pytest.approx(1480, rel=1e-4)
     assert column.interp(z=[-7, -10]).values == pytest.approx([2150, 2300], rel=0.04)
@@ -257,23 +308,38 @@ def test_water_needs_a_bottom_below_its_surface():
     )
     with pytest.raises(tt.InputError, match="finds no water"):
         tt.invert(picks, options)
-    column = tt.invert(picks, replace(options, water_bottom=points([0.0, 46], -3))).to_xarray()["velocity"].interp(x=20)
+    column = (
+        tt.invert(picks, replace(options, water_bottom=points([0.0, 46], -3)))
+        .to_xarray()["velocity"]
+        .interp(x=20)
+    )
     assert column.sel(z=slice(-2.1, 0)).values == pytest.approx(1500, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "survey", [LAKE, pairs(points(SHOTS, lake_bed(SHOTS) - 2), points(STATIONS, lake_bed(STATIONS) - 2))]
+    "survey",
+    [LAKE, pairs(points(SHOTS, lake_bed(SHOTS) - 2), points(STATIONS, lake_bed(STATIONS) - 2))],
 )
 def test_a_water_level_lifts_no_sensor(survey):
     moved = draped(survey.as_pairs(), WATER_LEVEL.numpy(), None)
-    assert (moved.sources.tolist(), moved.receivers.tolist()) == (survey.sources.tolist(), survey.receivers.tolist())
+    assert (moved.sources.tolist(), moved.receivers.tolist()) == (
+        survey.sources.tolist(),
+        survey.receivers.tolist(),
+    )
 
 
 def test_stated_elevations_are_changed_only_aloud():
-    survey, topography = pairs(points(SHOTS, 95), points(STATIONS, 95)), points(STATIONS, 100 + hills(STATIONS)).numpy()
-    with pytest.warns(tt.DataWarning, match="moved 31 sensors from their stated elevations.*--layout"):
-        assert draped(survey.as_pairs(), topography, None).stations[:, 2] == pytest.approx(topography[:, 1])
+    survey, topography = (
+        pairs(points(SHOTS, 95), points(STATIONS, 95)),
+        points(STATIONS, 100 + hills(STATIONS)).numpy(),
+    )
+    with pytest.warns(
+        tt.DataWarning, match="moved 31 sensors from their stated elevations.*--layout"
+    ):
+        assert draped(survey.as_pairs(), topography, None).stations[:, 2] == pytest.approx(
+            topography[:, 1]
+        )
     assert (draped(survey.as_pairs(), topography, "underground").sensors[:, 2] == 95).all()
 
 
@@ -290,9 +356,14 @@ def as_padded_sgt(path, survey, time, axes):
     """As pyGIMLi saves anything in two dimensions: x, y, and a z of zero."""
     ends = torch.cat([survey.sources, survey.receivers])[:, axes]
     sensors, index = ends.unique(dim=0, return_inverse=True)
-    rows = [f"{s} {g} {t}" for s, g, t in zip(*(index.view(2, -1) + 1).tolist(), time.tolist(), strict=True)]
+    rows = [
+        f"{s} {g} {t}"
+        for s, g, t in zip(*(index.view(2, -1) + 1).tolist(), time.tolist(), strict=True)
+    ]
     places = [f"{x} {y} 0" for x, y in sensors.tolist()]
-    path.write_text("\n".join([str(len(places)), "# x y z", *places, str(len(rows)), "# s g t", *rows]))
+    path.write_text(
+        "\n".join([str(len(places)), "# x y z", *places, str(len(rows)), "# s g t", *rows])
+    )
     return path
 
 
@@ -314,7 +385,9 @@ def test_a_section_that_pygimli_padded_is_a_section(tmp_path, survey, gradient):
     assert not tt.read_picks(path, layout="map").survey.receivers[:, 2].any()
 
 
-@pytest.mark.parametrize(("survey", "gradient"), [(both_ways(AREA), 50), (both_ways(points(*ring(3), 0)), 0.01)])
+@pytest.mark.parametrize(
+    ("survey", "gradient"), [(both_ways(AREA), 50), (both_ways(points(*ring(3), 0)), 0.01)]
+)
 def test_an_array_or_a_ring_at_zero_keeps_its_y_on_the_map(tmp_path, survey, gradient):
     path = as_padded_sgt(tmp_path / "a.sgt", survey, gradient_times(survey, 500, gradient), [0, 1])
     with pytest.warns(tt.DataWarning, match="y was read as a map coordinate"):
@@ -327,7 +400,9 @@ def test_pygimli_loads_an_oblique_line_as_distance_and_elevation(tmp_path, cli):
 
     survey = pairs(on_map(SHOTS), on_map(STATIONS))
     picks = noisy_picks(survey, survey.offset / 800, 1e-4)
-    tt.export(tt.invert(picks, tt.InvertOptions(cell_size=3.0, iterations=1)), tmp_path / "exported.sgt")
+    tt.export(
+        tt.invert(picks, tt.InvertOptions(cell_size=3.0, iterations=1)), tmp_path / "exported.sgt"
+    )
     tt.write_picks(picks, tmp_path / "written.sgt")
     assert (tmp_path / "exported.sgt").read_text() == (tmp_path / "written.sgt").read_text()
     # In a process of its own, since pyGIMLi brings its own threading libraries.
@@ -335,9 +410,13 @@ def test_pygimli_loads_an_oblique_line_as_distance_and_elevation(tmp_path, cli):
         "import sys, numpy; from pygimli.physics import traveltime; data = traveltime.load(sys.argv[1]); "
         "numpy.save(sys.argv[2], numpy.c_[numpy.array(data.sensors())[data['g']], data['t']])"
     )
-    subprocess.run([sys.executable, "-c", load, tmp_path / "exported.sgt", tmp_path / "read.npy"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", load, tmp_path / "exported.sgt", tmp_path / "read.npy"], check=True
+    )
     along = STATIONS.repeat(len(SHOTS))
-    assert np.load(tmp_path / "read.npy") == pytest.approx(points(along + 1, 100 + hills(along), 0, picks.time).numpy())
+    assert np.load(tmp_path / "read.npy") == pytest.approx(
+        points(along + 1, 100 + hills(along), 0, picks.time).numpy()
+    )
 
 
 def test_info_says_what_was_understood_and_the_user_can_overrule_it(tmp_path, cli):

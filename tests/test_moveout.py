@@ -14,7 +14,9 @@ from torchtomo.moveout.models import Curves, is_wavefront
 from torchtomo.moveout.ransac import iterations_deviation, iterations_needed
 
 LINE = points((2000 * torch.rand(48, generator=seeded(0))).sort().values, 0, 0)
-AREA = points(*(axis.flatten() for axis in torch.meshgrid(*[spaced(-2800, 2800, 15)] * 2, indexing="ij")), 0)
+AREA = points(
+    *(axis.flatten() for axis in torch.meshgrid(*[spaced(-2800, 2800, 15)] * 2, indexing="ij")), 0
+)
 
 
 def arrival(receivers, source, velocity=3000.0, origin=0.0):
@@ -52,17 +54,25 @@ def test_a_minimal_sample_gives_the_right_branch_even_through_the_origin(model, 
     x = spaced(-1, 1, 21)
     time = 400 * (torch.hypot(x, torch.tensor(0.5)) - 0.5) + 60 * x * (model == "conic")
     chosen = torch.tensor([10, 1, 6, 15, 19])[:count]
-    assert torch.allclose(Curves.through(model, x[chosen, None], time[chosen])(x[:, None]), time, atol=1e-3)
+    assert torch.allclose(
+        Curves.through(model, x[chosen, None], time[chosen])(x[:, None]), time, atol=1e-3
+    )
 
 
 def test_shapes_that_no_wavefront_has_are_discarded():
     x = spaced(-1, 1, 21)
     shapes = torch.stack([100 * x**2, 100 * x, -100 * x**2, 100 * (0.5 - x**2).sqrt()])
-    assert is_wavefront(shapes, x[:, None], x < 9, 1.0, concave=False).tolist() == [True, True, False, False]
+    assert is_wavefront(shapes, x[:, None], x < 9, 1.0, concave=False).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"candidates": "global"}, {"model": "conic", "threshold": 0.95, "frequency": 20}]
+    "options",
+    [{}, {"candidates": "global"}, {"model": "conic", "threshold": 0.95, "frequency": 20}],
 )
 def test_one_event_in_little_noise(options, device):
     found = check(records(LINE, [ONE], 0.178).to(device), [ONE], 5e-4, **options)
@@ -70,7 +80,9 @@ def test_one_event_in_little_noise(options, device):
     assert found.events[0].error == pytest.approx(3.3e-4, rel=0.5)
 
 
-@pytest.mark.parametrize("options", [{}, {"model": "conic", "threshold": 0.95, "inlier_ratio": 0.1, "max_events": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"model": "conic", "threshold": 0.95, "inlier_ratio": 0.1, "max_events": 2}]
+)
 def test_two_events_in_much_noise(options):
     check(records(LINE, TWO, 0.708), TWO, **options)
 
@@ -122,11 +134,15 @@ def test_a_plane_wave_as_a_line_with_a_given_wavelet():
 @pytest.mark.parametrize("decibels", [10, 8, 6, 4])
 def test_a_surface_on_the_papers_array(decibels):
     time = arrival(AREA, (0.0, 0, -2000))
-    check(records(AREA, [time], 10 ** (-decibels / 20), samples=1700), [time], 1e-3, model="surface")
+    check(
+        records(AREA, [time], 10 ** (-decibels / 20), samples=1700), [time], 1e-3, model="surface"
+    )
 
 
 def test_sorting_locates_the_source_of_a_turned_array():
-    turned = AREA @ torch.tensor([[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]]).double() + torch.tensor([5e5, 5e6, 0])
+    turned = AREA @ torch.tensor(
+        [[0.8, 0.6, 0], [-0.6, 0.8, 0], [0, 0, 1]]
+    ).double() + torch.tensor([5e5, 5e6, 0])
     source = (5e5 + 300, 5e6 - 500, -2000)
     time = arrival(turned, source)
     (event,) = check(records(turned, [time], 0.562, samples=1900), [time], model="sorted").events
@@ -137,7 +153,13 @@ def test_sorting_locates_the_source_of_a_turned_array():
 @pytest.mark.parametrize("depth", [-1000.0, -3000.0])
 def test_sorting_survives_a_depth_error_of_half(depth):
     time = arrival(AREA, (0.0, 0, -2000))
-    check(records(AREA, [time], 0.562, samples=1700), [time], 1e-3, model="sorted", source=(0, 0, depth))
+    check(
+        records(AREA, [time], 0.562, samples=1700),
+        [time],
+        1e-3,
+        model="sorted",
+        source=(0, 0, depth),
+    )
 
 
 @pytest.mark.parametrize(
@@ -175,8 +197,13 @@ def test_the_network_and_the_fit_help_each_other():
 
 
 def test_the_command_takes_each_field_record_as_a_gather(tmp_path, cli):
-    write_records([records(LINE, TWO, 0.3), records(LINE, [], 0.3), records(LINE, [ONE], 0.3)], tmp_path / "a.sgy")
-    printed = cli("moveout", tmp_path / "a.sgy", "-o", tmp_path / "events.csv", "--plots", tmp_path / "plots")
+    write_records(
+        [records(LINE, TWO, 0.3), records(LINE, [], 0.3), records(LINE, [ONE], 0.3)],
+        tmp_path / "a.sgy",
+    )
+    printed = cli(
+        "moveout", tmp_path / "a.sgy", "-o", tmp_path / "events.csv", "--plots", tmp_path / "plots"
+    )
     with (tmp_path / "events.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [(row["gather"], row["event"], row["trace"]) for row in rows[::48]] == [
@@ -195,7 +222,9 @@ def test_the_command_writes_only_headings_when_nothing_is_found(tmp_path, cli):
 
 
 @pytest.mark.parametrize(
-    "other", [arrival(LINE, (880.0, 0, -1000)), arrival(LINE, (700.0, 0, -1400), origin=-0.105)], ids=["cross", "touch"]
+    "other",
+    [arrival(LINE, (880.0, 0, -1000)), arrival(LINE, (700.0, 0, -1400), origin=-0.105)],
+    ids=["cross", "touch"],
 )
 def test_events_within_a_period_of_each_other_are_pulled_apart(other):
     assert (other - ONE).abs().max() < 0.055
@@ -205,6 +234,10 @@ def test_events_within_a_period_of_each_other_are_pulled_apart(other):
 @pytest.mark.parametrize("change", ["polarity", "amplitude", "statics"])
 def test_one_event_that_changes_across_the_array_is_not_split(change):
     along = LINE[:, :1].float() / 2000
-    gain = {"polarity": torch.tanh(8 * (along - 0.45)), "amplitude": 3 * (-2 * along).exp(), "statics": 1}[change]
+    gain = {
+        "polarity": torch.tanh(8 * (along - 0.45)),
+        "amplitude": 3 * (-2 * along).exp(),
+        "statics": 1,
+    }[change]
     statics = 3e-3 * torch.randn(48, generator=seeded(4)) * (change == "statics")
     check(records(LINE, [ONE + statics], 0.3, gains=[gain]), [ONE])

@@ -27,16 +27,22 @@ def worst_miss(picks, truth=TIME, rows=slice(None)):
 
 
 def test_tau_at_known_p():
-    assert tau(torch.tensor([1, 0.99, 0.5]), 2.0).tolist() == pytest.approx([0, 2 * 0.17864, 2 * 0.65917], abs=1e-4)
+    assert tau(torch.tensor([1, 0.99, 0.5]), 2.0).tolist() == pytest.approx(
+        [0, 2 * 0.17864, 2 * 0.65917], abs=1e-4
+    )
 
 
 def test_tau_is_the_normal_deviation_that_puts_p_within_half_an_interval():
     for p in (0.5, 0.7, 0.9):
-        assert math.erf(0.5 / float(tau(torch.tensor(p), 1.0)) / 2**0.5) == pytest.approx(p, abs=0.07)
+        assert math.erf(0.5 / float(tau(torch.tensor(p), 1.0)) / 2**0.5) == pytest.approx(
+            p, abs=0.07
+        )
 
 
 def test_equation_a4():
-    assert float(tau_with_absence(torch.tensor(3.0), torch.tensor(0.75), 10.0)) == pytest.approx(31.75**0.5)
+    assert float(tau_with_absence(torch.tensor(3.0), torch.tensor(0.75), 10.0)) == pytest.approx(
+        31.75**0.5
+    )
 
 
 def test_signal_to_noise_and_its_weight():
@@ -50,13 +56,19 @@ def test_picks_land_on_the_onset_and_fill_the_table(device):
     picks = tt.pick(gather().to(device))
     assert worst_miss(picks) < 0.08
     p, period = picks.columns["normalized_qf"], picks.columns["period_s"]
-    assert torch.allclose(picks.columns["tau_s"], period / 2 * (-0.125 / (1 - p**2).log()).abs().sqrt())
+    assert torch.allclose(
+        picks.columns["tau_s"], period / 2 * (-0.125 / (1 - p**2).log()).abs().sqrt()
+    )
     assert float(period[0]) == pytest.approx(PERIOD, rel=0.2)
-    assert ((picks.columns["peak_s"] - picks.time).median() / PERIOD) == pytest.approx(0.25, abs=0.15)
+    assert ((picks.columns["peak_s"] - picks.time).median() / PERIOD) == pytest.approx(
+        0.25, abs=0.15
+    )
     assert (picks.columns["max_qf"] <= p + 1e-6).all()
 
 
-@pytest.mark.parametrize(("stretch", "gain"), [(1e-6, 1), (1000, 1), (1, 1e-20), (1, 3e12), (1, -1)])
+@pytest.mark.parametrize(
+    ("stretch", "gain"), [(1e-6, 1), (1000, 1), (1, 1e-20), (1, 3e12), (1, -1)]
+)
 def test_time_scale_amplitude_and_polarity_do_not_matter(stretch, gain):
     plain = gather(noise=0.1)
     other = replace(plain, traces=gain * plain.traces, interval=stretch * plain.interval)
@@ -66,7 +78,9 @@ def test_time_scale_amplitude_and_polarity_do_not_matter(stretch, gain):
 
 @pytest.mark.parametrize("colour", [1, 5, 15])
 def test_pure_noise_is_rejected(colour):
-    noise = torch.nn.functional.avg_pool1d(torch.randn(6, 24, 700, generator=seeded(colour)), colour, 1)
+    noise = torch.nn.functional.avg_pool1d(
+        torch.randn(6, 24, 700, generator=seeded(colour)), colour, 1
+    )
     picks = tt.pick([tt.Gather(traces, 5e-5, SURVEY) for traces in noise])
     assert picks.usable.float().mean() <= 0.05
 
@@ -93,7 +107,9 @@ def test_bad_traces_are_rejected_with_a_reason_and_spare_their_neighbours():
     assert picks.time[~picks.usable].isnan().all()
 
 
-@pytest.mark.parametrize("traces", [torch.zeros(3, 200), torch.full((2, 50), torch.nan), torch.tensor([[1.0, 2]])])
+@pytest.mark.parametrize(
+    "traces", [torch.zeros(3, 200), torch.full((2, 50), torch.nan), torch.tensor([[1.0, 2]])]
+)
 def test_a_gather_with_nothing_in_it_gives_no_picks(traces):
     assert not tt.pick(tt.Gather(traces, 1e-3)).usable.any()
 
@@ -109,14 +125,18 @@ def test_times_count_from_the_shot(start):
 
 
 def test_a_velocity_range_selects_the_later_arrival():
-    picks = tt.pick(gather(second=1.8 * TIME, samples=800), tt.PickOptions(velocity_range=(700, 1250)))
+    picks = tt.pick(
+        gather(second=1.8 * TIME, samples=800), tt.PickOptions(velocity_range=(700, 1250))
+    )
     assert worst_miss(picks, 1.8 * TIME) < 0.15
 
 
 def test_filters_remove_noise_without_moving_the_onset():
     clean = gather()
     clock, phase = 5e-5 * torch.arange(600), 6 * torch.rand(24, 1, generator=seeded(0))
-    humming = replace(clean, traces=clean.traces + 5 * torch.sin(2 * torch.pi * 650 * clock + phase))
+    humming = replace(
+        clean, traces=clean.traces + 5 * torch.sin(2 * torch.pi * 650 * clock + phase)
+    )
     before = tt.pick(clean).time
     for record, options in ((humming, {"notch": [650]}), (clean, {"band": (100, 3000)})):
         shift = tt.pick(record, tt.PickOptions(**options)).time - before
@@ -128,11 +148,21 @@ def two_features(first_share, survey):
     """Traces whose onset is at sample 40 or 60, a period later."""
     sample = torch.arange(120.0)
     density = sum(
-        share[:, None] * (-((sample - at) ** 2)).softmax(0) for share, at in ((first_share, 40), (1 - first_share, 60))
+        share[:, None] * (-((sample - at) ** 2)).softmax(0)
+        for share, at in ((first_share, 40), (1 - first_share, 60))
     )
     traces = torch.sin(torch.pi * sample / 10).expand_as(density)
-    found = find_candidates(traces, density, torch.ones(len(density)), torch.zeros(len(density)), 0.0, 1.0)
-    return FirstBreaks(survey, [("", 0)] * len(density), found, torch.zeros(len(density)).long(), 20.0, Calibration())
+    found = find_candidates(
+        traces, density, torch.ones(len(density)), torch.zeros(len(density)), 0.0, 1.0
+    )
+    return FirstBreaks(
+        survey,
+        [("", 0)] * len(density),
+        found,
+        torch.zeros(len(density)).long(),
+        20.0,
+        Calibration(),
+    )
 
 
 def test_a_prior_chooses_among_candidates_but_replaces_no_measurement():
@@ -153,4 +183,6 @@ def test_calibration_finds_known_factors():
     terms = torch.rand(4000, 3, generator=seeded(0), dtype=torch.float64) ** 4
     miss = Calibration(1.5, 0.6, 0.3).error(terms) * torch.randn(4000, generator=seeded(1))
     found = Calibration(1, 1, 0.1).refitted(terms, miss)
-    assert [found.noise, found.wrong_feature, found.bandwidth] == pytest.approx([1.5, 0.6, 0.3], rel=0.12)
+    assert [found.noise, found.wrong_feature, found.bandwidth] == pytest.approx(
+        [1.5, 0.6, 0.3], rel=0.12
+    )

@@ -10,10 +10,16 @@ from torchtomo.cli import commands
 def interface():
     """A line for each command, option, public name and argument. A positional argument comes with its place."""
     for command in commands.commands.values():
-        yield from (f"torchtomo {command.name} {name}" for p in command.params for name in (*p.opts, *p.secondary_opts))
+        yield from (
+            f"torchtomo {command.name} {name}"
+            for p in command.params
+            for name in (*p.opts, *p.secondary_opts)
+        )
     for name in set(tt.__all__) - {"__version__", "DataWarning", "InputError"}:
         yield name
-        for place, (key, parameter) in enumerate(inspect.signature(getattr(tt, name)).parameters.items()):
+        for place, (key, parameter) in enumerate(
+            inspect.signature(getattr(tt, name)).parameters.items()
+        ):
             yield f"{name}({key})"
             if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
                 yield f"{name}({key} at {place})"

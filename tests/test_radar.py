@@ -52,7 +52,11 @@ def test_air_shots_set_time_zero_and_its_drift(tmp_path, holes, drift):
     for name, late in (("before.rd3", 0), ("after.rd3", drift)):
         write_radar(tmp_path / name, np.full(6, FIRING + late + 3.0 / 2.997e8))
     air = [tmp_path / "before.rd3", tmp_path / "after.rd3"] if drift else tmp_path / "before.rd3"
-    picks = tt.pick(tt.read_records(tmp_path / "panel.rd3", tt.ReadOptions(air_shots=air, air_distance=3.0, **holes)))
+    picks = tt.pick(
+        tt.read_records(
+            tmp_path / "panel.rd3", tt.ReadOptions(air_shots=air, air_distance=3.0, **holes)
+        )
+    )
     assert picks.time.numpy() == pytest.approx(true, abs=PERIOD / 20)
 
 
@@ -61,15 +65,20 @@ def test_air_shots_at_several_distances_are_refused(tmp_path, holes):
     write_radar(tmp_path / "air.rd3", FIRING + np.arange(1, 7) / 2.997e8)
     with pytest.raises(tt.InputError, match="not all at --air-distance"):
         tt.read_records(
-            tmp_path / "panel.rd3", tt.ReadOptions(air_shots=tmp_path / "air.rd3", air_distance=3.0, **holes)
+            tmp_path / "panel.rd3",
+            tt.ReadOptions(air_shots=tmp_path / "air.rd3", air_distance=3.0, **holes),
         )
 
 
 def test_a_table_that_numbers_each_sweep_from_the_top_is_noticed(tmp_path, holes):
     write_radar(tmp_path / "panel.rd3", np.full(10, 5e-8))
     rows = "".join(f"{k},{APART},{-FIXED[k]},0,{-(k % 5)}\n" for k in range(10))
-    (table := tmp_path / "g.csv").write_text("trace,source_x,source_z,receiver_x,receiver_z\n" + rows)
-    with pytest.warns(tt.DataWarning, match="in 1 sweeps of panel.rd3 the depths run the other way"):
+    (table := tmp_path / "g.csv").write_text(
+        "trace,source_x,source_z,receiver_x,receiver_z\n" + rows
+    )
+    with pytest.warns(
+        tt.DataWarning, match="in 1 sweeps of panel.rd3 the depths run the other way"
+    ):
         tt.read_records(tmp_path / "panel.rd3", tt.ReadOptions(geometry=table, first_sample_time=0))
 
 
@@ -80,7 +89,10 @@ def test_a_table_that_numbers_each_sweep_from_the_top_is_noticed(tmp_path, holes
         (lambda folder: (folder / "panel.rad").unlink(), "needs its .rad"),
         (lambda folder: (folder / "panel.rad").write_text("SAMPLES:300\n"), "no FREQUENCY"),
         (lambda folder: (folder / "panel.rd3").write_bytes(bytes(600 * 9)), "truncated"),
-        (lambda folder: (folder / "panel.tlf").write_text(SWEEPS.replace(" 5 9", " 5 10")), "line 3: traces 5 to 10"),
+        (
+            lambda folder: (folder / "panel.tlf").write_text(SWEEPS.replace(" 5 9", " 5 10")),
+            "line 3: traces 5 to 10",
+        ),
         (lambda folder: None, "need --source-hole and --receiver-hole"),
     ],
 )

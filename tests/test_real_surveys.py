@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import pytest
 import torch
-from surveys import crosshole, gradient_error, gradient_times, noisy_picks, points, seeded, spaced, surface_line
+from surveys import (
+    crosshole,
+    gradient_error,
+    gradient_times,
+    noisy_picks,
+    points,
+    seeded,
+    spaced,
+    surface_line,
+)
 
 import torchtomo as tt
 from torchtomo.traveltime.operator import ray_paths
@@ -15,7 +24,9 @@ GEOMETRIES = {
     "deviated holes": pairs(points(-0.15 * DOWN, DOWN), points(20 + 0.4 * DOWN, DOWN)),
     "three holes": pairs(points(12, DOWN), torch.cat([points(0, DOWN), points(26, DOWN)])),
     "vsp": pairs(points([3.0, 9, 15, 21], 0), points(0, spaced(-2, -30, 20))),
-    "surface and borehole": pairs(points(ALONG[::2] + 1, 0), torch.cat([points(ALONG, 0), points(16, DOWN - 2)])),
+    "surface and borehole": pairs(
+        points(ALONG[::2] + 1, 0), torch.cat([points(ALONG, 0), points(16, DOWN - 2)])
+    ),
     "far off the end": pairs(points([-40.0, -1, 15.5, 31, 70], 0), points(spaced(0, 30, 21), 0)),
     "buried shots": pairs(points(ALONG[::2] + 0.5, -2), points(spaced(0, 30, 16), 0)),
     "3-D holes": pairs(
@@ -23,7 +34,8 @@ GEOMETRIES = {
         torch.cat([points(0, 12, DOWN), points(12, 12, DOWN)]),
     ),
     "3-D surface": pairs(
-        points([-1.0, 31, 15, 15, 3], [15.0, 15, -1, 31, 3], 0), torch.cat([points(ALONG, 15, 0), points(15, ALONG, 0)])
+        points([-1.0, 31, 15, 15, 3], [15.0, 15, -1, 31, 3], 0),
+        torch.cat([points(ALONG, 15, 0), points(15, ALONG, 0)]),
     ),
 }
 HOLES = crosshole()
@@ -38,7 +50,9 @@ def invert(picks, **options):
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_each_geometry_gives_the_known_model(name, method):
     survey = GEOMETRIES[name]
-    tomogram = invert(noisy_picks(survey, gradient_times(survey), 2e-5), method=method, cell_size=1.5)
+    tomogram = invert(
+        noisy_picks(survey, gradient_times(survey), 2e-5), method=method, cell_size=1.5
+    )
     assert gradient_error(tomogram) < 0.025
     assert tomogram.grid.ndim == (3 if "3-D" in name else 2)
     assert tomogram.grid.contains(survey.sensors).all()
@@ -55,7 +69,9 @@ def test_a_steep_valley_is_inverted_with_no_ray_in_the_air():
     survey = pairs(on_ground(spaced(-19, 19, 6)), on_ground(spaced(-20, 20, 21)))
     across = survey.sources[:, 0] * survey.receivers[:, 0] < 0
     around = survey.sources.norm(dim=-1) + survey.receivers.norm(dim=-1)
-    tomogram = invert(noisy_picks(survey, torch.where(across, around, survey.offset) / 1000, 1e-4), cell_size=0.5)
+    tomogram = invert(
+        noisy_picks(survey, torch.where(across, around, survey.offset) / 1000, 1e-4), cell_size=0.5
+    )
     z, x = tomogram.grid.nodes()
     assert (tomogram.velocity[tomogram.coverage > 1] / 1000 - 1).abs().median() < 0.015
     assert tomogram.velocity[z > 1.2 * x.abs() + 0.6].isnan().all()
@@ -90,7 +106,9 @@ def test_an_oblique_line_5000_km_away_gives_the_same_velocities():
 @pytest.mark.parametrize(("length", "time"), [(1, 1e-5), (1000, 500)])
 def test_radar_and_crustal_scales_need_no_tuning(length, time):
     scaled = tt.Picks(
-        tt.Survey(length * HOLES.sources, length * HOLES.receivers), time * PICKS.time, time * PICKS.error
+        tt.Survey(length * HOLES.sources, length * HOLES.receivers),
+        time * PICKS.time,
+        time * PICKS.error,
     )
     tomogram = invert(scaled, cell_size=float(length))
     assert gradient_error(tomogram, 1500 * length / time, 25 / time) < 0.015
@@ -104,17 +122,25 @@ def test_odd_picks_are_flagged_and_none_is_dropped():
     error[20], error[21] = 0, torch.nan
     with pytest.warns(tt.DataWarning) as caught:
         tomogram = invert(tt.Picks(survey, time, error))
-    assert ["at or below zero" in str(caught[0].message), "missing or zero error" in str(caught[1].message)] == [
-        True
-    ] * 2
+    assert [
+        "at or below zero" in str(caught[0].message),
+        "missing or zero error" in str(caught[1].message),
+    ] == [True] * 2
     flags = {k: flag for k, flag in enumerate(tomogram.picks.columns["flag"]) if flag}
-    assert flags == {10: "time at or below zero", 11: "time at or below zero", 13: "outlier", 147: "zero offset"}
+    assert flags == {
+        10: "time at or below zero",
+        11: "time at or below zero",
+        13: "outlier",
+        147: "zero offset",
+    }
     assert tomogram.picks.columns["predicted_s"].isfinite().all()
     assert gradient_error(tomogram) < 0.015
 
 
 def test_copied_rows_add_no_certainty():
-    once, thrice = (invert(PICKS[torch.arange(len(PICKS)).repeat(n)]).velocity_std.median() for n in (1, 3))
+    once, thrice = (
+        invert(PICKS[torch.arange(len(PICKS)).repeat(n)]).velocity_std.median() for n in (1, 3)
+    )
     assert thrice == pytest.approx(once, rel=0.25)
 
 
@@ -124,9 +150,13 @@ def test_a_late_trigger_is_found_reported_and_used_in_predictions(method):
     survey = survey[survey.offset > 0]
     late = survey.sources[:, 0] == 24
     picks = noisy_picks(survey, gradient_times(survey, 600, 50) + 4e-3 * late, 1e-4)
-    with pytest.warns(tt.DataWarning, match="the shot at x = 24, z = 0 m disagrees with its reciprocals"):
+    with pytest.warns(
+        tt.DataWarning, match="the shot at x = 24, z = 0 m disagrees with its reciprocals"
+    ):
         tomogram = invert(picks, method=method)
-    assert tomogram.corrections.source_delays.tolist() == pytest.approx([0] * 4 + [4e-3] + [0] * 5, abs=5e-4)
+    assert tomogram.corrections.source_delays.tolist() == pytest.approx(
+        [0] * 4 + [4e-3] + [0] * 5, abs=5e-4
+    )
     assert (tomogram.predict(survey) - picks.time)[late].abs().mean() < 3e-4
     beside = tt.Survey(survey.sources[late] + torch.tensor([0.7, 0, 0]), survey.receivers[late])
     assert (tomogram.predict(beside) - gradient_times(beside, 600, 50)).abs().mean() < 5e-4
@@ -136,8 +166,13 @@ def test_statics_are_kept_only_where_the_data_support_them():
     survey = surface_line(10, 24)
     statics = 6e-4 * torch.randn(24, generator=seeded(4), dtype=torch.float64)
     time = gradient_times(survey, 600, 50)
-    with_statics, without = (invert(noisy_picks(survey, t, 1e-4)) for t in (time + statics.repeat(10), time))
-    assert torch.corrcoef(torch.stack([with_statics.corrections.receiver_statics, statics]))[0, 1] > 0.85
+    with_statics, without = (
+        invert(noisy_picks(survey, t, 1e-4)) for t in (time + statics.repeat(10), time)
+    )
+    assert (
+        torch.corrcoef(torch.stack([with_statics.corrections.receiver_statics, statics]))[0, 1]
+        > 0.85
+    )
     assert not without.corrections.receiver_statics.any()
     assert not without.corrections.source_delays.any()
 
@@ -155,7 +190,9 @@ def test_a_misplaced_shot_is_moved_aloud_unless_that_is_refused():
     sources[24:48, 0] = 45
     picks = noisy_picks(tt.Survey(sources, true.receivers), gradient_times(true, 600, 50), 1e-4)
     for relocate in (True, False):
-        with pytest.warns(tt.DataWarning, match=r"x = 45, z = 0 m misfits as a whole, but fits at x = 7\.\d+"):
+        with pytest.warns(
+            tt.DataWarning, match=r"x = 45, z = 0 m misfits as a whole, but fits at x = 7\.\d+"
+        ):
             tomogram = invert(picks, relocate=relocate)
         assert gradient_error(tomogram, 600, 50) < 0.03
         assert (tomogram.picks.columns["residual_s"].abs().max() < 1e-3) == relocate
@@ -163,7 +200,10 @@ def test_a_misplaced_shot_is_moved_aloud_unless_that_is_refused():
 
 @pytest.mark.parametrize(
     ("picks", "cause"),
-    [(replace(PICKS, time=1000 * PICKS.time, error=None), "milliseconds"), (PICKS[:12], "single source")],
+    [
+        (replace(PICKS, time=1000 * PICKS.time, error=None), "milliseconds"),
+        (PICKS[:12], "single source"),
+    ],
 )
 def test_likely_mistakes_are_named(picks, cause):
     with pytest.warns(tt.DataWarning, match=cause):

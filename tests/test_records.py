@@ -32,7 +32,10 @@ def test_segy_sample_formats(tmp_path, order, code):
 
 
 def test_unnormalised_ibm_floats(tmp_path):
-    assert only(segy(tmp_path / "a", TRACES, code=1, loose=True, headers=LINE)).traces.tolist() == TRACES.tolist()
+    assert (
+        only(segy(tmp_path / "a", TRACES, code=1, loose=True, headers=LINE)).traces.tolist()
+        == TRACES.tolist()
+    )
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -46,7 +49,9 @@ def test_su_in_either_byte_order(tmp_path, order, samples):
 @pytest.mark.parametrize("count", [2, -1])
 def test_extended_text_headers(tmp_path, count):
     text = b" " * 3200 + b"((SEG: EndText))".ljust(3200)
-    path = segy(tmp_path / "a", TRACES, text=text, binary=[(3501, "B", 1), (3505, "h", count)], headers=LINE)
+    path = segy(
+        tmp_path / "a", TRACES, text=text, binary=[(3501, "B", 1), (3505, "h", count)], headers=LINE
+    )
     assert only(path).traces.tolist() == TRACES.tolist()
 
 
@@ -61,7 +66,9 @@ def test_the_survey_type_of_revision_2_1_is_no_count_of_headers(tmp_path, order,
 @pytest.mark.parametrize(("declared", "present"), [(2, 2), (-1, 2), (-1, 0), (-1, 9)])
 def test_trailers_are_not_traces(tmp_path, declared, present):
     """Nine trailers are as long as a hundred of these traces."""
-    path = segy(tmp_path / "a", TRACES, binary=[(3501, "B", 2), (3529, "i", declared)], headers=LINE)
+    path = segy(
+        tmp_path / "a", TRACES, binary=[(3501, "B", 2), (3529, "i", declared)], headers=LINE
+    )
     path.write_bytes(path.read_bytes() + b"((SEG: Notes))".ljust(3200) * present)
     assert only(path).traces.tolist() == TRACES.tolist()
 
@@ -85,7 +92,10 @@ def test_an_interval_cut_to_whole_microseconds_is_noticed(tmp_path, written, lik
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("written", [10, 13, 20, 25, 50, 125, 300, 1000, 4000])
 def test_an_ordinary_interval_is_not_doubted(tmp_path, written):
-    assert only(segy(tmp_path / "a", np.tile(TRACES, 50), interval=written, headers=LINE)).interval == written / 1e6
+    assert (
+        only(segy(tmp_path / "a", np.tile(TRACES, 50), interval=written, headers=LINE)).interval
+        == written / 1e6
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +129,9 @@ def test_records_can_be_found_again_from_another_folder(tmp_path, monkeypatch):
 
 
 def test_info_counts_only_the_traces_that_will_be_used(tmp_path, cli):
-    (table := tmp_path / "g.csv").write_text("trace,source_x,source_z,receiver_x,receiver_z\n0,0,0,1,0\n2,0,0,3,0\n")
+    (table := tmp_path / "g.csv").write_text(
+        "trace,source_x,source_z,receiver_x,receiver_z\n0,0,0,1,0\n2,0,0,3,0\n"
+    )
     printed = cli("info", seg2(tmp_path / "a", TRACES), "--geometry", table)
     assert "2 traces in 1 gathers; 2 more are left out" in printed.out
     assert "warning: 2 traces have no position" in printed.err
@@ -137,7 +149,11 @@ def test_scalars_feet_depths_delays_and_dead_flags(tmp_path):
 
 @pytest.mark.parametrize(
     ("written", "binary", "seconds"),
-    [(20, [], 2e-5), (40000, [], 0.04), (21, [(3501, "B", 2), (3273, "d", 1e6 / 48000)], 1 / 48000)],
+    [
+        (20, [], 2e-5),
+        (40000, [], 0.04),
+        (21, [(3501, "B", 2), (3273, "d", 1e6 / 48000)], 1 / 48000),
+    ],
 )
 def test_intervals(tmp_path, written, binary, seconds):
     gather = only(segy(tmp_path / "a", TRACES, interval=written, binary=binary, headers=LINE))
@@ -152,7 +168,9 @@ def test_a_missing_or_disputed_interval_is_never_assumed(tmp_path, interval, hea
     assert only(path, sample_interval=1e-4).interval == 1e-4
 
 
-@pytest.mark.parametrize(("headers", "cause"), [(LINE | {89: 3}, "geographic"), ({}, "no geometry")])
+@pytest.mark.parametrize(
+    ("headers", "cause"), [(LINE | {89: 3}, "geographic"), ({}, "no geometry")]
+)
 def test_unusable_positions_are_refused(tmp_path, headers, cause):
     with pytest.raises(tt.InputError, match=rf"a\.sgy.*{cause}.*--geometry"):
         only(segy(tmp_path / "a.sgy", TRACES, headers=headers))
@@ -162,15 +180,26 @@ def test_unusable_positions_are_refused(tmp_path, headers, cause):
 @pytest.mark.parametrize("code", [1, 2, 3, 4, 5])
 def test_seg2_sample_codes_with_descaling(tmp_path, order, code):
     traces = TRACES * (1 if code == 1 else 4096)
-    each = {"DESCALING_FACTOR": 0.5, "DELAY": -0.01, "SOURCE_LOCATION": 5, "RECEIVER_LOCATION": [10, 20, 30, 40]}
+    each = {
+        "DESCALING_FACTOR": 0.5,
+        "DELAY": -0.01,
+        "SOURCE_LOCATION": 5,
+        "RECEIVER_LOCATION": [10, 20, 30, 40],
+    }
     gather = only(seg2(tmp_path / "a.sgy", traces, order=order, code=code, each=each))
     assert gather.traces.tolist() == (traces / 2).tolist()
     assert gather.starts.tolist() == [-0.01] * 4
 
 
-@pytest.mark.parametrize(("unit", "size"), [("FEET", 0.3048), ("Meter", 1), ("centimetres", 0.01), ("INCHES", 0.0254)])
+@pytest.mark.parametrize(
+    ("unit", "size"), [("FEET", 0.3048), ("Meter", 1), ("centimetres", 0.01), ("INCHES", 0.0254)]
+)
 def test_seg2_units_and_decimal_commas(tmp_path, unit, size):
-    each = {"SOURCE_LOCATION": "1,5 2 3", "RECEIVER_LOCATION": [10, 20, 30, 40], "SAMPLE_INTERVAL": "0,001"}
+    each = {
+        "SOURCE_LOCATION": "1,5 2 3",
+        "RECEIVER_LOCATION": [10, 20, 30, 40],
+        "SAMPLE_INTERVAL": "0,001",
+    }
     gather = only(seg2(tmp_path / "a", TRACES, shared={"UNITS": unit}, each=each))
     assert gather.survey.sources[0].tolist() == pytest.approx([1.5 * size, 2 * size, 3 * size])
     assert gather.interval == 0.001
@@ -204,9 +233,13 @@ def test_repeated_shots_stay_apart_unless_stacked(tmp_path):
 
 
 def test_a_component_is_chosen_by_header_or_by_order(tmp_path):
-    path = shot(tmp_path / "a", TRACES, 0, [10, 10, 20, 20], REGISTRATION_DIRECTION=["X", "Z", "X", "Z"])
+    path = shot(
+        tmp_path / "a", TRACES, 0, [10, 10, 20, 20], REGISTRATION_DIRECTION=["X", "Z", "X", "Z"]
+    )
     assert (
-        only(path, component="z").traces.tolist() == only(path, component="2").traces.tolist() == TRACES[1::2].tolist()
+        only(path, component="z").traces.tolist()
+        == only(path, component="2").traces.tolist()
+        == TRACES[1::2].tolist()
     )
     with pytest.raises(tt.InputError, match="no component y"):
         only(path, component="y")
@@ -222,7 +255,10 @@ def test_geometry_matches_namesakes_by_path_and_reports_strays(tmp_path):
     table.write_text("\n".join(rows))
     with pytest.warns(tt.DataWarning, match="1 rows match no trace"):
         records = tt.read_records(tmp_path / "day*" / "s.sg2", tt.ReadOptions(geometry=table))
-    assert [(g.origin[0][0], float(g.survey.sources[0, 0])) for g in records] == [("day1/s.sg2", 0), ("day2/s.sg2", 1)]
+    assert [(g.origin[0][0], float(g.survey.sources[0, 0])) for g in records] == [
+        ("day1/s.sg2", 0),
+        ("day2/s.sg2", 1),
+    ]
     table.write_text("\n".join(rows).replace("day1\\", ""))
     with pytest.raises(tt.InputError, match="more of the path"):
         tt.read_records(tmp_path / "day*" / "s.sg2", tt.ReadOptions(geometry=table))
@@ -230,18 +266,28 @@ def test_geometry_matches_namesakes_by_path_and_reports_strays(tmp_path):
 
 def test_geometry_that_counts_traces_from_one_is_refused(tmp_path):
     (table := tmp_path / "g.csv").write_text(
-        "file,trace,source_x,source_z,receiver_x,receiver_z\n" + "".join(f"a,{k},0,0,{k},0\n" for k in (1, 2, 3, 4))
+        "file,trace,source_x,source_z,receiver_x,receiver_z\n"
+        + "".join(f"a,{k},0,0,{k},0\n" for k in (1, 2, 3, 4))
     )
     with pytest.raises(tt.InputError, match="count traces from 0"):
         only(seg2(tmp_path / "a", TRACES), geometry=table)
 
 
 def test_station_numbers_are_noticed_and_station_lists_settle_them(tmp_path):
-    path = shot(tmp_path / "a", TRACES, 1, [0, 1, 2, 3], SOURCE_STATION_NUMBER=2, RECEIVER_STATION_NUMBER=[1, 2, 3, 4])
+    path = shot(
+        tmp_path / "a",
+        TRACES,
+        1,
+        [0, 1, 2, 3],
+        SOURCE_STATION_NUMBER=2,
+        RECEIVER_STATION_NUMBER=[1, 2, 3, 4],
+    )
     with pytest.warns(tt.DataWarning, match="station numbers"):
         only(path)
     (shots := tmp_path / "shots.geo").write_text("1\t0.00\t0\t0.\n2\t1.92\t0\t7.\n")
-    (stations := tmp_path / "receivers.geo").write_text("".join(f"{k} {2.5 * k} 0 {k}\n" for k in (4, 3, 2, 1)))
+    (stations := tmp_path / "receivers.geo").write_text(
+        "".join(f"{k} {2.5 * k} 0 {k}\n" for k in (4, 3, 2, 1))
+    )
     survey = only(path, source_stations=shots, receiver_stations=stations).survey
     assert (survey.sources[0].tolist(), survey.receivers[1].tolist()) == ([1.92, 0, 7], [5, 0, 2])
 
@@ -254,8 +300,12 @@ def test_depths_along_a_curving_hole_follow_the_arc(tmp_path):
     )
     (vertical := tmp_path / "a.csv").write_text("x,y,z\n0,5,50\n")
     depth = np.array([5, 15, 25, 35])
-    survey = only(shot(tmp_path / "a", TRACES, 12, depth), source_hole=vertical, receiver_hole=curved).survey
-    arc = np.stack([110 - 100 * np.cos(depth / 100), 5 + 0 * depth, 50 - 100 * np.sin(depth / 100)], -1)
+    survey = only(
+        shot(tmp_path / "a", TRACES, 12, depth), source_hole=vertical, receiver_hole=curved
+    ).survey
+    arc = np.stack(
+        [110 - 100 * np.cos(depth / 100), 5 + 0 * depth, 50 - 100 * np.sin(depth / 100)], -1
+    )
     assert survey.receivers.numpy() == pytest.approx(arc, abs=1e-5)
     assert survey.sources[0].tolist() == [0, 5, 38]
     vertical.write_text("depth,x,y\n3,0,5\n")
@@ -276,23 +326,39 @@ def test_topography_lifts_surface_sensors_and_keeps_the_shot_buried(tmp_path):
 
 
 def test_a_passive_record_keeps_its_receivers(tmp_path):
-    (gather,) = tt.read_records(shot(tmp_path / "a", TRACES, None, [10, 25, 30, 70]), by_record=True)
+    (gather,) = tt.read_records(
+        shot(tmp_path / "a", TRACES, None, [10, 25, 30, 70]), by_record=True
+    )
     assert gather.survey.receivers[:, 0].tolist() == [10, 25, 30, 70]
 
 
 def test_miniseed(tmp_path):
     obspy = pytest.importorskip("obspy")
     stream = obspy.Stream(
-        [obspy.Trace(t.astype(np.int32), {"delta": 0.002, "station": str(k)}) for k, t in enumerate(TRACES)]
+        [
+            obspy.Trace(t.astype(np.int32), {"delta": 0.002, "station": str(k)})
+            for k, t in enumerate(TRACES)
+        ]
     )
     stream.write(str(tmp_path / "a"), "MSEED")
-    (gather,) = tt.read_records(tmp_path / "a", tt.ReadOptions(first_sample_time=-0.1), by_record=True)
-    assert (gather.traces.tolist(), gather.interval, float(gather.starts[0])) == (TRACES.tolist(), 0.002, -0.1)
+    (gather,) = tt.read_records(
+        tmp_path / "a", tt.ReadOptions(first_sample_time=-0.1), by_record=True
+    )
+    assert (gather.traces.tolist(), gather.interval, float(gather.starts[0])) == (
+        TRACES.tolist(),
+        0.002,
+        -0.1,
+    )
 
 
 def test_info_works_without_geometry(tmp_path, cli):
     (found,) = json.loads(cli("info", seg2(tmp_path / "a", TRACES), "--json").out)["files"]
-    assert (found["format"], found["traces"], found["samples"], found["first_sample_s"]) == ("SEG-2", 4, 12, 0)
+    assert (found["format"], found["traces"], found["samples"], found["first_sample_s"]) == (
+        "SEG-2",
+        4,
+        12,
+        0,
+    )
     assert found["mean_abs_amplitude"] == np.abs(TRACES).mean()
     assert "offsets: 5 to 35 m" in cli("info", segy(tmp_path / "b", TRACES, headers=LINE)).out
 
@@ -308,11 +374,19 @@ def test_missing_empty_and_truncated_files_get_one_message(tmp_path, cli, write,
 
 
 @pytest.mark.parametrize("kind", ["segy", "ibm", "su", "seg2", "packed"])
-@given(changes=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 255)), max_size=8), cut=st.sampled_from([1, 1, 0.7]))
+@given(
+    changes=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 255)), max_size=8),
+    cut=st.sampled_from([1, 1, 0.7]),
+)
 def test_corruption_gives_a_reading_or_a_message(tmp_path, kind, changes, cut):
     path = tmp_path / "a"
     if kind in ("seg2", "packed"):
-        seg2(path, TRACES, code=3 + (kind == "seg2"), each={"SOURCE_LOCATION": 1, "RECEIVER_LOCATION": [2, 3, 4, 5]})
+        seg2(
+            path,
+            TRACES,
+            code=3 + (kind == "seg2"),
+            each={"SOURCE_LOCATION": 1, "RECEIVER_LOCATION": [2, 3, 4, 5]},
+        )
     else:
         segy(path, TRACES, code=1 if kind == "ibm" else 5, su=kind == "su", headers=LINE)
     content = bytearray(path.read_bytes())
@@ -323,7 +397,9 @@ def test_corruption_gives_a_reading_or_a_message(tmp_path, kind, changes, cut):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tt.DataWarning)
         try:
-            json.dumps(describe(open_records([path], tt.ReadOptions()), tt.ReadOptions()), allow_nan=False)
+            json.dumps(
+                describe(open_records([path], tt.ReadOptions()), tt.ReadOptions()), allow_nan=False
+            )
             assert all(gather.traces.dtype == torch.float32 for gather in tt.read_records(path))
         except tt.InputError as error:
             assert str(path) in str(error)

@@ -59,11 +59,27 @@ def test_the_folder_holds_what_is_documented(job):
         assert {"velocity", "coverage", "quality", "residual", "velocity_std"} <= set(model)
         assert all("units" in variable.attrs for variable in model.variables.values())
         assert model["velocity"].dims == ("z", "x")
-        assert (model["x"][0] <= 0, model["x"][-1] >= 14, model["z"][0] <= -23, model["z"][-1] >= -1) == (True,) * 4
+        assert (
+            model["x"][0] <= 0,
+            model["x"][-1] >= 14,
+            model["z"][0] <= -23,
+            model["z"][-1] >= -1,
+        ) == (True,) * 4
     table = rows(job / "result" / "picks.csv")
     assert [int(row["trace"]) for row in table] == list(range(144))
-    assert {"error_s", "accepted", "reason", "max_qf", "normalized_qf", "tau_s", "snr", "quality"} <= set(table[0])
-    assert float(table[5]["residual_s"]) == pytest.approx(float(table[5]["time_s"]) - float(table[5]["predicted_s"]))
+    assert {
+        "error_s",
+        "accepted",
+        "reason",
+        "max_qf",
+        "normalized_qf",
+        "tau_s",
+        "snr",
+        "quality",
+    } <= set(table[0])
+    assert float(table[5]["residual_s"]) == pytest.approx(
+        float(table[5]["time_s"]) - float(table[5]["predicted_s"])
+    )
     assert json.loads((job / "result" / "summary.json").read_text())["format_version"] == 2
 
 
@@ -89,7 +105,9 @@ def test_predict_keeps_the_rows_and_matches_the_stored_fit(job, tmp_path, cli):
     exact = gradient_times(tt.Survey(torch.tensor([[2.5, -20]]), torch.tensor([[9.0, -4]])))
     assert float(second["predicted_s"]) == pytest.approx(float(exact), rel=0.02)
     pairs.write_text("source_x,source_z,receiver_x,receiver_z\n0,-1,130,-1\n")
-    assert "x = 130 m is outside the grid" in cli.refuses("predict", job / "result", pairs, "-o", tmp_path / "out.csv")
+    assert "x = 130 m is outside the grid" in cli.refuses(
+        "predict", job / "result", pairs, "-o", tmp_path / "out.csv"
+    )
 
 
 def test_exports_hold_the_same_numbers(job, tmp_path, cli):
@@ -102,11 +120,17 @@ def test_exports_hold_the_same_numbers(job, tmp_path, cli):
     table = np.genfromtxt(tmp_path / "a.xyz", names=True)
     model = tomogram.to_xarray()["velocity"]
     assert model.sel(x=places[50, 0], z=places[50, 2]) == speeds[50]
-    assert float(model.sel(x=table["x"][70], z=table["z"][70])) == pytest.approx(table["velocity"][70])
-    assert torch.allclose(tt.read_picks(tmp_path / "a.sgt").time, tomogram.picks.time[tomogram.picks.usable])
+    assert float(model.sel(x=table["x"][70], z=table["z"][70])) == pytest.approx(
+        table["velocity"][70]
+    )
+    assert torch.allclose(
+        tt.read_picks(tmp_path / "a.sgt").time, tomogram.picks.time[tomogram.picks.usable]
+    )
 
 
-@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+@pytest.mark.parametrize(
+    "failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()]
+)
 def test_a_failed_run_leaves_the_earlier_result_whole(job, tmp_path, cli, monkeypatch, failure):
     def fail(*_):
         raise failure
@@ -121,13 +145,28 @@ def test_a_failed_run_leaves_the_earlier_result_whole(job, tmp_path, cli, monkey
 def test_a_new_result_replaces_only_its_own_files(job, tmp_path, cli):
     folder = shutil.copytree(job / "result", tmp_path / "result")
     (folder / "notes.txt").write_text("mine")
-    cli("invert", job / "picks.csv", "-o", folder, "--cell-size", 2, "--method", "sirt", "--checkerboard")
+    cli(
+        "invert",
+        job / "picks.csv",
+        "-o",
+        folder,
+        "--cell-size",
+        2,
+        "--method",
+        "sirt",
+        "--checkerboard",
+    )
     assert (folder / "notes.txt").read_text() == "mine"
-    assert ((folder / "gathers.png").exists(), (folder / "checkerboard.png").exists()) == (False, True)
+    assert ((folder / "gathers.png").exists(), (folder / "checkerboard.png").exists()) == (
+        False,
+        True,
+    )
 
 
 def test_inputs_and_other_peoples_files_are_never_overwritten(job, cli):
-    assert "also an input" in cli.refuses("invert", job / "result" / "picks.csv", "-o", job / "result")
+    assert "also an input" in cli.refuses(
+        "invert", job / "result" / "picks.csv", "-o", job / "result"
+    )
     assert "also an input" in cli.refuses("pick", job / NAME, "-o", job / NAME)
     assert "would be lost" in cli.refuses("run", job / NAME, "-o", job)
 
@@ -147,19 +186,41 @@ def test_a_newer_or_damaged_result_gets_a_message(job, tmp_path, name, change, c
 
 
 def test_pick_takes_the_users_controls(job, tmp_path, cli):
-    cli("pick", job / NAME, "-o", tmp_path / "p.csv", "--exclude", f"{NAME}:3,5-6", "--band", 50, 4000)
-    assert [int(row["trace"]) for row in rows(tmp_path / "p.csv") if row["accepted"] == "0"] == [3, 5, 6]
-    assert "matches no trace" in cli.refuses("pick", job / NAME, "-o", tmp_path / "p.csv", "--exclude", "other:3")
-    assert "--device cpu" in cli.refuses("pick", job / NAME, "-o", tmp_path / "p.csv", "--device", "cuda:99")
+    cli(
+        "pick",
+        job / NAME,
+        "-o",
+        tmp_path / "p.csv",
+        "--exclude",
+        f"{NAME}:3,5-6",
+        "--band",
+        50,
+        4000,
+    )
+    assert [int(row["trace"]) for row in rows(tmp_path / "p.csv") if row["accepted"] == "0"] == [
+        3,
+        5,
+        6,
+    ]
+    assert "matches no trace" in cli.refuses(
+        "pick", job / NAME, "-o", tmp_path / "p.csv", "--exclude", "other:3"
+    )
+    assert "--device cpu" in cli.refuses(
+        "pick", job / NAME, "-o", tmp_path / "p.csv", "--device", "cuda:99"
+    )
 
 
 def test_the_demo_finds_its_own_model(tmp_path, cli):
     cli("demo", "-o", tmp_path / "demo")
     tomogram = tt.read_result(tmp_path / "demo")
-    assert (tomogram.velocity / tomogram.extras["true_velocity"] - 1)[tomogram.coverage > 0].abs().median() < 0.06
+    assert (tomogram.velocity / tomogram.extras["true_velocity"] - 1)[
+        tomogram.coverage > 0
+    ].abs().median() < 0.06
 
 
 def test_info_and_help_start_without_torch(job):
     code = "import sys; from torchtomo.cli import main; main(['info', sys.argv[1]]); "
     code += "main(['run', '-h']); print('torch' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code, job / NAME], text=True).endswith("False\n")
+    assert subprocess.check_output([sys.executable, "-c", code, job / NAME], text=True).endswith(
+        "False\n"
+    )

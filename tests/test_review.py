@@ -53,10 +53,17 @@ def server(finished, line):
 @pytest.fixture
 def browser():
     if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Debian's chromium and chromium-driver")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "needs Debian's chromium and chromium-driver"
+        )
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
-    for flag in ("--headless=new", "--no-sandbox", "--disable-dev-shm-usage", "--window-size=1200,800"):
+    for flag in (
+        "--headless=new",
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--window-size=1200,800",
+    ):
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
         yield driver
@@ -83,15 +90,17 @@ def test_move_drag_reject_undo_save_and_reload(server, browser, line):
     before = {path.name: path.read_bytes() for path in line.iterdir()}
     browser.get(server.url)
     wait_for("status", "0 saved")
-    assert browser.find_element("css selector", "nav button").text.startswith(f"{NAME}\nsource at 0, 0, -15\n")
+    assert browser.find_element("css selector", "nav button").text.startswith(
+        f"{NAME}\nsource at 0, 0, -15\n"
+    )
     canvas = browser.find_element("id", "plot")
 
     ActionChains(browser).move_to_element_with_offset(canvas, 60, 20).click().perform()
     wait_for("trace", "Trace 90 ")
     shown_ms = float(browser.find_element("id", "trace").text.split("corrected to ")[1].split()[0])
-    ActionChains(browser).move_to_element_with_offset(canvas, -300, 0).click_and_hold().move_by_offset(
-        135, 30
-    ).release().perform()
+    ActionChains(browser).move_to_element_with_offset(
+        canvas, -300, 0
+    ).click_and_hold().move_by_offset(135, 30).release().perform()
     wait_for("status", "4 not saved")
     press("u")
     wait_for("status", "1 not saved")
@@ -101,7 +110,9 @@ def test_move_drag_reject_undo_save_and_reload(server, browser, line):
     saved, automatic = rows(line / "picks.corrections.csv"), rows(line / "picks.csv")
     assert float(saved[90]["time_s"]) == pytest.approx(shown_ms / 1000, rel=1e-3)
     assert saved[84]["accepted"] == "0"
-    assert float(saved[85]["time_s"]) - float(automatic[85]["time_s"]) == pytest.approx(1.2e-5, rel=0.2)
+    assert float(saved[85]["time_s"]) - float(automatic[85]["time_s"]) == pytest.approx(
+        1.2e-5, rel=0.2
+    )
     assert {p.name: p.read_bytes() for p in line.iterdir() if "corrections" not in p.name} == before
 
     browser.refresh()
@@ -115,7 +126,11 @@ def test_the_server_needs_its_token_and_its_own_host_name(server, line):
     good = f"/{server.token}/"
     assert server.server_address[0] == "127.0.0.1"
     assert ask(server, "GET", good + "survey") == 200
-    assert ask(server, "GET", "/survey") == ask(server, "POST", "/wrong/corrections", '{"0": 1}') == 403
+    assert (
+        ask(server, "GET", "/survey")
+        == ask(server, "POST", "/wrong/corrections", '{"0": 1}')
+        == 403
+    )
     assert ask(server, "GET", good + "survey", Host="elsewhere.test") == 403
     assert ask(server, "GET", good + "../session.py") == 404
     for body in ('{"9999": 1}', '{"0": "=1+1"}', '{"0": NaN}', "[1]", "{"):
@@ -131,7 +146,10 @@ def test_corrections_win_in_a_later_run_and_feed_invert(finished, server, line, 
     for folder in (line.parent / "again", line):
         table = rows(folder / "picks.csv")
         assert [trace for trace, row in table.items() if row["corrected"] == "1"] == [5, 6, 86]
-        assert [(table[k]["time_s"], table[k]["used"]) for k in (5, 86)] == [("0.0123", "1"), ("0.0087", "1")]
+        assert [(table[k]["time_s"], table[k]["used"]) for k in (5, 86)] == [
+            ("0.0123", "1"),
+            ("0.0087", "1"),
+        ]
         assert (table[6]["used"], table[6]["reason"]) == ("0", "rejected in review")
     assert tt.read_picks(line / "picks.corrections.csv").time.nansum() == pytest.approx(0.021)
     assert stored_reading(line.parent / "again" / "picks.csv")["records"] == [str(finished / NAME)]

@@ -21,12 +21,19 @@ def test_a_version_1_result_opens_whole_and_predicts_what_it_did():
 
 
 def test_version_1_weights_open_whole_and_score_as_they_did():
-    picker, traces = tt.Picker.load(STORED / "weights_v1.safetensors"), torch.sin(0.3 * torch.arange(192.0) ** 1.1)
+    picker, traces = (
+        tt.Picker.load(STORED / "weights_v1.safetensors"),
+        torch.sin(0.3 * torch.arange(192.0) ** 1.1),
+    )
     assert (vars(picker.calibration), picker.notes) == (
         {"noise": 0.9, "wrong_feature": 1.5, "bandwidth": 0.03},
         {"trained_on": "nothing"},
     )
     everywhere = torch.ones(1, 3, 64, dtype=torch.bool)
-    scores = picker.network(tt.Panel(traces.view(1, 3, 64), everywhere, everywhere, torch.tensor([[1.0, 2, 3]])))
-    assert scores.onset[0, 1, 30:34].tolist() == pytest.approx([0.2966, 0.0305, 0.3198, -0.1157], abs=2e-4)
+    scores = picker.network(
+        tt.Panel(traces.view(1, 3, 64), everywhere, everywhere, torch.tensor([[1.0, 2, 3]]))
+    )
+    assert scores.onset[0, 1, 30:34].tolist() == pytest.approx(
+        [0.2966, 0.0305, 0.3198, -0.1157], abs=2e-4
+    )
     assert scores.arrival[0].tolist() == pytest.approx([0.0939, 0.0927, 0.0949], abs=2e-4)

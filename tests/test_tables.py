@@ -11,13 +11,23 @@ from hypothesis import strategies as st
 
 import torchtomo as tt
 
-CLEAN = "source_x,source_z,receiver_x,receiver_z,time_s\n0,-1.5,1200.25,2,0.0125\n0,-1.5,4,2.5,0.03\n"
+CLEAN = (
+    "source_x,source_z,receiver_x,receiver_z,time_s\n0,-1.5,1200.25,2,0.0125\n0,-1.5,4,2.5,0.03\n"
+)
 WANTED = [[0, 0, -1.5, 1200.25, 0, 2, 0.0125], [0, 0, -1.5, 4, 0, 2.5, 0.03]]
 SGT = "3 # points\n#x y\n0 -1.5\n1200.25 2\n4 2.5\n2 # picks\n#s g t\n1 2 0.0125\n1 3 0.03\n"
-VS = "1996 0 3.0\n0 2 4.0\n-2.0 2 0.0\n0.0 5.5 1\n4.0 12.0 1\n9.0 1 0.0\n4.0 7.25 1\n0 0\n 0\n 0 0\n"
+VS = (
+    "1996 0 3.0\n0 2 4.0\n-2.0 2 0.0\n0.0 5.5 1\n4.0 12.0 1\n9.0 1 0.0\n4.0 7.25 1\n0 0\n 0\n 0 0\n"
+)
 TX = "".join(
     f"{x:10.3f}{t:10.3f}{e:10.3f}{code:10d}\n"
-    for x, t, e, code in [(5, 1, 0, 0), (21.5, 2.9, 0.025, 1), (90, -1, 0, 0), (40, 9, 0.05, 3), (0, 0, 0, -1)]
+    for x, t, e, code in [
+        (5, 1, 0, 0),
+        (21.5, 2.9, 0.025, 1),
+        (90, -1, 0, 0),
+        (40, 9, 0.05, 3),
+        (0, 0, 0, -1),
+    ]
 )
 
 
@@ -26,7 +36,9 @@ def read(tmp_path):
     def rows(text, encoding="utf-8", **options):
         (path := tmp_path / "picks.txt").write_bytes(text.encode(encoding))
         picks = tt.read_picks(path, **options)
-        return torch.cat([picks.survey.sources, picks.survey.receivers, picks.time[:, None]], -1).numpy()
+        return torch.cat(
+            [picks.survey.sources, picks.survey.receivers, picks.time[:, None]], -1
+        ).numpy()
 
     return rows
 
@@ -35,7 +47,9 @@ def wanted():
     return pytest.approx(torch.tensor(WANTED, dtype=torch.float64).numpy())
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_endings(read, encoding, ending):
     assert read(("Profil Königssee\n\n" + CLEAN).replace("\n", ending), encoding) == wanted()
@@ -64,11 +78,18 @@ def test_encodings_and_line_endings(read, encoding, ending):
         "id,sx,sz,rx,rz,time_s\n[-],(m),m,m,m,sec\na,0,-1.5,1200.25,2,0.0125\nb,0,-1.5,4,2.5,0.03\n",
         SGT,
         "Line 1, by the river\n" + SGT,
-        SGT.replace("#x y\n0 -1.5\n1200.25 2\n4 2.5", "# x/mm y/mm\n0 -1500\n1200250 2000\n4000 2500"),
-        SGT.replace("#x y\n0 -1.5\n1200.25 2\n4 2.5", "# x[km] z (cm)\n0 -150\n1.20025 200\n0.004 250"),
+        SGT.replace(
+            "#x y\n0 -1.5\n1200.25 2\n4 2.5", "# x/mm y/mm\n0 -1500\n1200250 2000\n4000 2500"
+        ),
+        SGT.replace(
+            "#x y\n0 -1.5\n1200.25 2\n4 2.5", "# x[km] z (cm)\n0 -150\n1.20025 200\n0.004 250"
+        ),
         SGT.replace("#s g t\n1 2 0.0125\n1 3 0.03", "#s g t/ms\n1 2 12.5\n1 3 30"),
         SGT.replace("x y", "x z") + "0\n",
-        SGT.replace("#s g t\n1 2 0.0125\n1 3 0.03", "# t valid g s err\n0.0125 1 2 1 0.001\n0.03 1 3 1 0.001"),
+        SGT.replace(
+            "#s g t\n1 2 0.0125\n1 3 0.03",
+            "# t valid g s err\n0.0125 1 2 1 0.001\n0.03 1 3 1 0.001",
+        ),
     ],
 )
 def test_layouts_numbers_and_units(read, text):
@@ -89,12 +110,17 @@ def test_a_workbook(tmp_path):
         sheet.append(row)
     book.save(tmp_path / "picks.xlsx")
     picks = tt.read_picks(tmp_path / "picks.xlsx")
-    assert (picks.survey.receivers[0].tolist(), picks.usable.tolist()) == ([1200.25, 0, 2], [True, False])
+    assert (picks.survey.receivers[0].tolist(), picks.usable.tolist()) == (
+        [1200.25, 0, 2],
+        [True, False],
+    )
 
 
 def test_the_time_unit_option_serves_files_that_name_none(read):
     for text in (CLEAN.replace("time_s", "time"), SGT):
-        assert read(text.replace("0.0125", "12.5").replace("0.03", "30"), time_unit="ms") == wanted()
+        assert (
+            read(text.replace("0.0125", "12.5").replace("0.03", "30"), time_unit="ms") == wanted()
+        )
 
 
 @pytest.mark.parametrize(
@@ -130,7 +156,10 @@ def test_what_is_wrong_or_ambiguous_is_named(read, text, options, cause):
 
 def test_a_section_padded_with_zeros_is_read_as_one_and_aloud(read):
     with pytest.warns(tt.DataWarning, match="y was read as elevation"):
-        assert read("3\n# x y z\n0 -1.5 0\n1200.25 2 0\n4 2.5 0\n" + SGT[SGT.index("2 # picks") :]) == wanted()
+        assert (
+            read("3\n# x y z\n0 -1.5 0\n1200.25 2 0\n4 2.5 0\n" + SGT[SGT.index("2 # picks") :])
+            == wanted()
+        )
 
 
 @pytest.mark.parametrize("name", ["err", "std", "error", "err/ms"])
@@ -149,7 +178,10 @@ def test_each_name_for_the_error_in_an_sgt(tmp_path, name):
             "Panel 2\nshot in 1998, 24 levels\n1 0 0 1.5 1200.25 0 -2 12.5\n2 0 0 1.5 4 0 -2.5 30\n",
             "-,sx,sy,source_depth,rx,ry,receiver_depth,t_ms",
         ),
-        ("A1;0;-1,5;1200,25;2;0,0125\nA2;0;-1,5;4;2,5;0,03\n", ["ray", "sx", "sz", "rx", "rz", "time_s"]),
+        (
+            "A1;0;-1,5;1200,25;2;0,0125\nA2;0;-1,5;4;2,5;0,03\n",
+            ["ray", "sx", "sz", "rx", "rz", "time_s"],
+        ),
         ("a,b,c,d,e\n" + CLEAN.partition("\n")[2], "sx, sz, rx, rz, time (s)"),
     ],
 )
@@ -160,15 +192,25 @@ def test_the_user_can_name_the_columns(read, text, columns):
 def test_reflexw(tmp_path):
     (tom := tmp_path / "a.TOM").write_text("12.50\t0\t0.00\t0.00\t-1.50\t1200.25\t0.00\t-2.00\n")
     picks = tt.read_picks(tom)
-    assert (picks.survey.sources.tolist(), picks.survey.receivers.tolist()) == ([[0, 0, -1.5]], [[1200.25, 0, -2]])
-    assert (float(picks.time), float(tt.read_picks(tom, time_unit="ns").time)) == pytest.approx((0.0125, 1.25e-8))
+    assert (picks.survey.sources.tolist(), picks.survey.receivers.tolist()) == (
+        [[0, 0, -1.5]],
+        [[1200.25, 0, -2]],
+    )
+    assert (float(picks.time), float(tt.read_picks(tom, time_unit="ns").time)) == pytest.approx(
+        (0.0125, 1.25e-8)
+    )
     tom.write_text("12.5 0 0 1.5 14 2\n")
     with pytest.warns(tt.DataWarning, match="often keeps depth"):
         assert tt.read_picks(tom).survey.receivers.tolist() == [[14, 0, 2]]
 
-    (pck := tmp_path / "a.PCK").write_text("  0.000\t  9.500\t  -1.500\t  0.000\t  0.000\t  6.000\t  0.000\n")
+    (pck := tmp_path / "a.PCK").write_text(
+        "  0.000\t  9.500\t  -1.500\t  0.000\t  0.000\t  6.000\t  0.000\n"
+    )
     picks = tt.read_picks(pck)
-    assert (picks.survey.sources.tolist(), picks.survey.receivers.tolist()) == ([[-1.5, 0, 0]], [[6, 0, 0]])
+    assert (picks.survey.sources.tolist(), picks.survey.receivers.tolist()) == (
+        [[-1.5, 0, 0]],
+        [[6, 0, 0]],
+    )
     assert float(picks.time) == pytest.approx(0.0095)
     pck.write_text("0 9.5 -1.5 0 4 6 0\n")
     with pytest.raises(tt.InputError, match="--columns"):
@@ -177,7 +219,9 @@ def test_reflexw(tmp_path):
 
 @pytest.mark.parametrize("text", [VS, TX])
 def test_titles_and_quotes_do_not_hide_a_format(read, text):
-    quoted_values = "\n".join(" ".join(f'"{word}"' for word in line.split()) for line in text.splitlines())
+    quoted_values = "\n".join(
+        " ".join(f'"{word}"' for word in line.split()) for line in text.splitlines()
+    )
     quoted_lines = "\n".join(f'"{line}"' for line in text.splitlines())
     for variant in ("Line 3 picks\n\n" + text, quoted_values, quoted_lines):
         assert read(variant).tolist() == read(text).tolist()
@@ -186,7 +230,9 @@ def test_titles_and_quotes_do_not_hide_a_format(read, text):
 def test_a_row_of_totals_is_not_a_pick(read):
     text = "".join(
         f"{label},{row}\n"
-        for label, row in zip(["id", "a", "b", "Total"], [*CLEAN.split(), "0,-3,1204.25,4.5,0.0425"], strict=True)
+        for label, row in zip(
+            ["id", "a", "b", "Total"], [*CLEAN.split(), "0,-3,1204.25,4.5,0.0425"], strict=True
+        )
     )
     with pytest.warns(tt.DataWarning, match="line 4.*summary"):
         assert read(text) == wanted()
@@ -202,7 +248,9 @@ def test_a_spoiled_first_row_is_not_taken_for_a_title(tmp_path, first):
 
 
 def test_seisimager_and_rayinvr(read):
-    assert read(VS)[:, [0, 3, 6]].ravel() == pytest.approx([-2, 0, 0.0055, -2, 4, 0.012, 9, 4, 0.00725])
+    assert read(VS)[:, [0, 3, 6]].ravel() == pytest.approx(
+        [-2, 0, 0.0055, -2, 4, 0.012, 9, 4, 0.00725]
+    )
     assert read(TX)[:, [0, 3, 6]].ravel() == pytest.approx([5000, 21500, 2.9, 90000, 40000, 9])
 
 
@@ -220,7 +268,9 @@ def test_written_picks_read_back_whole(tmp_path, name, y):
 
 def test_text_cannot_become_a_formula_and_survives_the_round_trip(tmp_path):
     names = ["=SUM(A1).sgy", "@a,b", "-x", '+"q"', "-1.5"]
-    picks = tt.Picks(tt.Survey(torch.zeros(5, 2), torch.ones(5, 2)), torch.ones(5), columns={"file": names})
+    picks = tt.Picks(
+        tt.Survey(torch.zeros(5, 2), torch.ones(5, 2)), torch.ones(5), columns={"file": names}
+    )
     tt.write_picks(picks, tmp_path / "out.csv")
     with (tmp_path / "out.csv").open() as file:
         assert [row["file"][0] for row in csv.DictReader(file)] == list("''''-")
@@ -228,7 +278,11 @@ def test_text_cannot_become_a_formula_and_survives_the_round_trip(tmp_path):
 
 
 @pytest.mark.parametrize("text", [CLEAN, SGT, VS, TX])
-@given(changes=st.lists(st.tuples(st.floats(0, 1), st.text('0123456789.,;-e #"\n\t\0xµ', max_size=3)), max_size=4))
+@given(
+    changes=st.lists(
+        st.tuples(st.floats(0, 1), st.text('0123456789.,;-e #"\n\t\0xµ', max_size=3)), max_size=4
+    )
+)
 def test_corruption_gives_a_reading_or_a_message(read, text, changes):
     for place, replacement in changes:
         at = int(place * len(text))

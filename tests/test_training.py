@@ -22,12 +22,15 @@ class Tiny(torch.nn.Module):
 
     def forward(self, panel):
         level = (panel.traces.abs().cummax(-1).values + 1e-3).log()
-        return tt.Scores(self.gain[0] * level.diff(prepend=level[..., :1]), self.gain[1].expand(level.shape[:2]))
+        return tt.Scores(
+            self.gain[0] * level.diff(prepend=level[..., :1]), self.gain[1].expand(level.shape[:2])
+        )
 
 
 def test_examples_are_reproducible_and_splits_share_nothing(device):
     first, again, other = (
-        tt.SyntheticGathers(3, split=s, device=device)[1] for s in ("training", "training", "validation")
+        tt.SyntheticGathers(3, split=s, device=device)[1]
+        for s in ("training", "training", "validation")
     )
     assert torch.equal(first.panel.traces, again.panel.traces)
     assert not torch.isclose(first.onset, other.onset).any()
@@ -37,7 +40,10 @@ def test_examples_are_reproducible_and_splits_share_nothing(device):
 def test_labels_mark_where_the_energy_starts():
     ratios = []
     for example in tt.SyntheticGathers(6):
-        traces, sample = example.panel.traces.diff().abs(), torch.arange(example.panel.traces.shape[-1] - 1)
+        traces, sample = (
+            example.panel.traces.diff().abs(),
+            torch.arange(example.panel.traces.shape[-1] - 1),
+        )
         lag = sample - example.onset[..., None]
         before, after = ((traces * ((lag > a) & (lag < a + 8))).sum(-1) for a in (-9, 1))
         ratios.append((after / before)[example.onset > 10])
@@ -53,13 +59,19 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
     def stop(log):
         raise KeyboardInterrupt
 
-    data, schedule, path = tt.SyntheticGathers(4), Schedule(4, report_every=2), tmp_path / "checkpoint"
+    data, schedule, path = (
+        tt.SyntheticGathers(4),
+        Schedule(4, report_every=2),
+        tmp_path / "checkpoint",
+    )
     unbroken, resumed = network(), network()
     log = fit(unbroken, data, [data[0]], schedule)
     with pytest.raises(KeyboardInterrupt):
         fit(network(), data, [data[0]], schedule, checkpoint=path, on_report=stop)
     assert fit(resumed, data, [data[0]], schedule, checkpoint=path, resume=True) == log
-    assert all(torch.equal(a, b) for a, b in zip(unbroken.parameters(), resumed.parameters(), strict=True))
+    assert all(
+        torch.equal(a, b) for a, b in zip(unbroken.parameters(), resumed.parameters(), strict=True)
+    )
     with pytest.raises(tt.InputError, match="resume with those settings"):
         fit(network(), data, [data[0]], Schedule(9), checkpoint=path, resume=True)
 
@@ -68,7 +80,9 @@ def test_any_network_can_be_trained_saved_and_loaded(tmp_path):
     picker = tt.train(3, network=Tiny()).picker
     assert picker.network.gain[0] > 0
     picker.save(tmp_path / "w")
-    assert torch.equal(tt.Picker.load(tmp_path / "w", network=Tiny()).network.gain, picker.network.gain)
+    assert torch.equal(
+        tt.Picker.load(tmp_path / "w", network=Tiny()).network.gain, picker.network.gain
+    )
     with pytest.raises(tt.InputError, match="custom Tiny"):
         tt.Picker.load(tmp_path / "w")
 
@@ -84,7 +98,11 @@ def test_the_shipped_errors_hold_on_unseen_synthetics():
 
 def test_damaged_and_newer_weights_get_a_message(tmp_path):
     content, path = SHIPPED.read_bytes(), tmp_path / "w"
-    for damaged in (content[:-100], content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], b"text"):
+    for damaged in (
+        content[:-100],
+        content[:-9] + bytes([content[-9] ^ 1]) + content[-8:],
+        b"text",
+    ):
         path.write_bytes(damaged)
         with pytest.raises(tt.InputError, match="damaged"):
             tt.Picker.load(path)
@@ -108,9 +126,18 @@ def test_fine_tuning_learns_a_user_who_picks_the_first_peak(tmp_path, cli):
     write_records(gathers_for(survey, time, shots=12), tmp_path / "records.sgy")
     tt.write_picks(tt.Picks(survey, time + 0.3e-3)[48:84], tmp_path / "mine.csv")
     printed = cli(
-        "train", tmp_path / "records.sgy", "--picks", tmp_path / "mine.csv", "-o", tmp_path / "w", "--steps", 45
+        "train",
+        tmp_path / "records.sgy",
+        "--picks",
+        tmp_path / "mine.csv",
+        "-o",
+        tmp_path / "w",
+        "--steps",
+        45,
     )
     before, after = (float(word.rstrip("%")) for word in printed.out.split() if word.endswith("%"))
     assert before < 20 < 80 < after
-    picks = tt.pick(tt.read_records(tmp_path / "records.sgy")[:2], picker=tt.Picker.load(tmp_path / "w"))
+    picks = tt.pick(
+        tt.read_records(tmp_path / "records.sgy")[:2], picker=tt.Picker.load(tmp_path / "w")
+    )
     assert (picks.time - time[:24]).median() == pytest.approx(0.3e-3, abs=0.1e-3)

@@ -14,7 +14,9 @@ def scattered(count, ndim, seed=0):
 
 
 def box(ndim, spacing):
-    return tt.Grid.spanning(x=(0, 100), y=(0, 100) if ndim == 3 else None, z=(-100, 0), spacing=spacing)
+    return tt.Grid.spanning(
+        x=(0, 100), y=(0, 100) if ndim == 3 else None, z=(-100, 0), spacing=spacing
+    )
 
 
 def lumpy(grid):
@@ -25,16 +27,23 @@ def lumpy(grid):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(("ndim", "spacing"), [(2, 1.0), (2, (0.5, 2.0)), (3, 4.0)])
 def test_times_match_the_closed_form_in_a_gradient(backend, ndim, spacing):
-    grid, survey = box(ndim, spacing), tt.Survey.all_pairs(scattered(4, ndim), scattered(30, ndim, 1))
+    grid, survey = (
+        box(ndim, spacing),
+        tt.Survey.all_pairs(scattered(4, ndim), scattered(30, ndim, 1)),
+    )
     times = tt.traveltimes(1 / (1000 - 20 * grid.nodes()[0]).float(), grid, survey, backend=backend)
-    assert (times / gradient_times(survey, 1000, 20) - 1).abs().max() < (1e-3 if ndim == 2 else 2e-3)
+    assert (times / gradient_times(survey, 1000, 20) - 1).abs().max() < (
+        1e-3 if ndim == 2 else 2e-3
+    )
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_the_field_is_exact_in_uniform_ground_for_a_source_between_nodes(ndim, device):
     grid = box(ndim, (5.0,) + (10.0,) * (ndim - 1))
     sources = grid.local(scattered(3, ndim)).to(device)
-    tau = eikonal.mean_slowness(torch.full(grid.shape, 5e-4, device=device), grid, sources, backend="torch")
+    tau = eikonal.mean_slowness(
+        torch.full(grid.shape, 5e-4, device=device), grid, sources, backend="torch"
+    )
     assert (tau / 5e-4 - 1).abs().max() < 1e-4
 
 
@@ -45,7 +54,10 @@ def test_the_field_converges_at_first_order_and_the_rays_at_second():
         grid = box(2, spacing)
         slowness = 1 / (500 - 30 * grid.nodes()[0])
         tau = eikonal.mean_slowness(slowness, grid, grid.local(survey.sources[:1]))[0]
-        both = [grid.sample(tau, grid.local(survey.receivers)) * survey.offset, tt.traveltimes(slowness, grid, survey)]
+        both = [
+            grid.sample(tau, grid.local(survey.receivers)) * survey.offset,
+            tt.traveltimes(slowness, grid, survey),
+        ]
         errors.append((torch.stack(both) - exact).abs().mean(-1))
     orders = (errors[0] / errors[2]).log2() / 2
     assert orders[0] > 0.85
@@ -57,7 +69,9 @@ def test_a_head_wave_arrives_when_the_layer_formula_says():
     slowness = torch.where(grid.nodes()[0] > -5.05, 1 / 800, 1 / 2400)
     survey = tt.Survey.all_pairs(points([1.0], 0), points(spaced(4, 99, 20), 0))
     head = survey.offset / 2400 + 2 * 5.05 * (800**-2 - 2400**-2) ** 0.5
-    assert (tt.traveltimes(slowness, grid, survey) / head.minimum(survey.offset / 800) - 1).abs().max() < 0.01
+    assert (
+        tt.traveltimes(slowness, grid, survey) / head.minimum(survey.offset / 800) - 1
+    ).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -81,30 +95,46 @@ def test_reciprocity():
 @pytest.mark.parametrize("rays", ["curved", "straight"])
 @pytest.mark.parametrize(("ndim", "spacing"), [(2, 1.0), (3, 3.0)])
 def test_gradients_match_finite_differences(ndim, spacing, rays, device):
-    grid, survey = box(ndim, spacing), tt.Survey.all_pairs(scattered(4, ndim), scattered(15, ndim, 1))
+    grid, survey = (
+        box(ndim, spacing),
+        tt.Survey.all_pairs(scattered(4, ndim), scattered(15, ndim, 1)),
+    )
     z, *_, x = grid.nodes(device)
     slowness = lumpy(grid).to(device).requires_grad_()
     bump = slowness.detach() * torch.exp(-((x - 45) ** 2 + (z + 40) ** 2) / 25**2)
-    (gradient,) = torch.autograd.grad(tt.traveltimes(slowness, grid, survey, rays=rays).sum(), slowness)
+    (gradient,) = torch.autograd.grad(
+        tt.traveltimes(slowness, grid, survey, rays=rays).sum(), slowness
+    )
     more, less = (
-        tt.traveltimes(slowness.detach() + step * bump, grid, survey, rays=rays).sum() for step in (0.01, -0.01)
+        tt.traveltimes(slowness.detach() + step * bump, grid, survey, rays=rays).sum()
+        for step in (0.01, -0.01)
     )
     assert float((gradient * bump).sum()) == pytest.approx(float(more - less) / 0.02, rel=0.02)
 
 
 def test_the_ray_matrix_passes_the_dot_test():
     grid = box(2, 2.0)
-    matrix = operator.ray_matrix(lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1)))
-    model, data = (torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape))
-    assert float((matrix(model) * data).sum()) == pytest.approx(float((model * matrix.transposed(data)).sum()))
+    matrix = operator.ray_matrix(
+        lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1))
+    )
+    model, data = (
+        torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape)
+    )
+    assert float((matrix(model) * data).sum()) == pytest.approx(
+        float((model * matrix.transposed(data)).sum())
+    )
 
 
 @pytest.mark.parametrize(("ndim", "spacing"), [(2, 2.0), (3, 6.0)])
 def test_the_fused_kernels_agree_with_the_tensor_code(ndim, spacing):
     grid = box(ndim, spacing)
     grid = grid.with_surface(-3 - 3 * torch.sin(grid.nodes()[-1][0] / 9))
-    survey = tt.Survey.all_pairs(*(scattered(n, ndim, n) - torch.tensor([0, 0, 7]) for n in (18, 20)))
-    tensor, fused = (tt.traveltimes(lumpy(grid).float(), grid, survey, backend=backend) for backend in BACKENDS)
+    survey = tt.Survey.all_pairs(
+        *(scattered(n, ndim, n) - torch.tensor([0, 0, 7]) for n in (18, 20))
+    )
+    tensor, fused = (
+        tt.traveltimes(lumpy(grid).float(), grid, survey, backend=backend) for backend in BACKENDS
+    )
     assert (fused / tensor - 1).abs().max() < 2e-4
 
 
@@ -116,13 +146,20 @@ def test_chunks_do_not_change_the_times(monkeypatch):
 
 
 def test_a_shot_beside_the_line_travels_the_true_distance():
-    grid, survey = box(2, 2.0), tt.Survey.all_pairs(points([50.0], 3, -1), points([50.0, 54, 90], 0, -1))
-    assert torch.allclose(tt.traveltimes(torch.full(grid.shape, 1e-3).double(), grid, survey), survey.offset / 1000)
+    grid, survey = (
+        box(2, 2.0),
+        tt.Survey.all_pairs(points([50.0], 3, -1), points([50.0, 54, 90], 0, -1)),
+    )
+    assert torch.allclose(
+        tt.traveltimes(torch.full(grid.shape, 1e-3).double(), grid, survey), survey.offset / 1000
+    )
 
 
 def test_a_sensor_outside_the_grid_is_named():
     survey = tt.Survey(points([0.0], 0), points([130.0], -5))
-    with pytest.raises(tt.InputError, match=r"receiver of pair 0 at x = 130 m is outside the grid \(0 to 100 m\)"):
+    with pytest.raises(
+        tt.InputError, match=r"receiver of pair 0 at x = 130 m is outside the grid \(0 to 100 m\)"
+    ):
         tt.traveltimes(torch.ones(11, 11), box(2, 10.0), survey)
 
 
@@ -131,7 +168,9 @@ def test_adam_fits_a_neural_field_through_the_operator():
     observed, forward = gradient_times(survey).float(), tt.Traveltimes(grid, survey)
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        network = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+        network = torch.nn.Sequential(
+            torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)
+        )
     inputs = (torch.stack(grid.nodes(), -1).float() - torch.tensor([-12, 7])) / 12
     optimiser = torch.optim.Adam(network.parameters(), 0.02)
     for _ in range(150):
@@ -145,15 +184,19 @@ def test_adam_fits_a_neural_field_through_the_operator():
 @pytest.mark.parametrize("shape", [(4, 5), (2, 3, 2)])
 def test_a_sweep_compiles_with_no_graph_break(shape):
     grid, graphs = tt.Grid((0,) * len(shape), (1,) * len(shape), shape), []
-    start = torch.full((grid.size,), eikonal.UNREACHED).index_fill(0, torch.tensor(0), 1.0).view(1, *shape)
+    start = (
+        torch.full((grid.size,), eikonal.UNREACHED)
+        .index_fill(0, torch.tensor(0), 1.0)
+        .view(1, *shape)
+    )
     plain, steps = eikonal.node_table(
         start, 1 + torch.rand(shape, generator=seeded(0)), grid, torch.zeros(1, grid.ndim)
     )
     compiled, planes = plain.clone(), eikonal.sweep_planes(shape, torch.device("cpu"))[0]
     eikonal.sweep_once(plain, planes, steps)
-    torch.compile(eikonal.sweep_once, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)(
-        compiled, planes, steps
-    )
+    torch.compile(
+        eikonal.sweep_once, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
+    )(compiled, planes, steps)
     assert len(graphs) == 1
     assert torch.equal(compiled, plain)
     assert (plain.chunk(1 + 2 * grid.ndim)[0] < 2).sum() == grid.size
@@ -166,7 +209,9 @@ def test_paths_in_a_gradient_are_arcs_of_circles(ndim, fused, monkeypatch):
     grid = box(ndim, 2.0 if ndim == 2 else 4.0)
     survey = tt.Survey(scattered(5, ndim) * 0.3 + torch.tensor([0, 0, -5]), scattered(5, ndim, 1))
     paths = operator.ray_paths((1 / (1500 - 15 * grid.nodes()[0])).float(), grid, survey)
-    for path, *ends in zip(paths, grid.coordinates(survey.sources), grid.coordinates(survey.receivers), strict=True):
+    for path, *ends in zip(
+        paths, grid.coordinates(survey.sources), grid.coordinates(survey.receivers), strict=True
+    ):
         assert torch.cdist(torch.stack(ends), path[[0, -1]]).amin(1).max() < 1e-3
         # The centre lies at the height where the velocity would be zero.
         along, height = (path[:, :-1] - path[0, :-1]).norm(dim=-1), path[:, -1] - 100

@@ -10,11 +10,11 @@ from typing import Any
 from torchtomo.version import __version__
 
 _MODULES = {
-    "core.gather": ["Gather"],
-    "core.grid": ["Grid"],
-    "core.picks": ["Picks"],
-    "core.ranks": ["distributed"],
-    "core.survey": ["Survey"],
+    "data.gather": ["Gather"],
+    "data.grid": ["Grid"],
+    "data.picks": ["Picks"],
+    "numerics.ranks": ["distributed"],
+    "data.survey": ["Survey"],
     "errors": ["DataWarning", "InputError"],
     "imaging.image": ["ImageOptions", "image"],
     "inversion.invert": ["invert"],

@@ -27,7 +27,10 @@ def warn(message: str) -> None:
     # Point at the user's own call, past our frames and torch's decorators.
     frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     ours = ("torchtomo.", "torch.")
-    level = next((n for n, (frame, _) in frames if not frame.f_globals.get("__name__", "").startswith(ours)), 1)
+    level = next(
+        (n for n, (frame, _) in frames if not frame.f_globals.get("__name__", "").startswith(ours)),
+        1,
+    )
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
@@ -37,7 +40,9 @@ def about(path: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+        raise InputError(
+            str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
+        ) from None
 
 
 @contextmanager

@@ -35,7 +35,9 @@ def existing_file(path: PathLike) -> Path:
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
     """Sorted so that shot2 comes before shot10."""
-    return sorted(paths, key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
+    return sorted(
+        paths, key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path))
+    )
 
 
 def expand(pattern: PathLike) -> list[Path]:
@@ -52,7 +54,9 @@ def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) 
     present = [Path(path) for path in inputs if Path(path).exists()]
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(path) for path in present):
-            raise InputError(f"{output} is also an input and would be overwritten; give -o another name")
+            raise InputError(
+                f"{output} is also an input and would be overwritten; give -o another name"
+            )
 
 
 @contextlib.contextmanager
@@ -62,7 +66,10 @@ def _uninterrupted() -> Iterator[None]:
         yield
         return
     held: list[int] = []
-    handlers = {n: signal.signal(n, lambda number, _: held.append(number)) for n in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        n: signal.signal(n, lambda number, _: held.append(number))
+        for n in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:
@@ -111,7 +118,9 @@ def _move_into(folder: Path, scratch: Path, remove: Iterable[str]) -> None:
     moves = {path: folder / path.name for path in sorted(scratch.iterdir())}
     for path, target in moves.items():
         if target.is_dir():
-            raise InputError(f"{target} is a folder, but a file is to be written there; give -o another name")
+            raise InputError(
+                f"{target} is a folder, but a file is to be written there; give -o another name"
+            )
         with path.open("rb+") as file:
             os.fsync(file.fileno())
     with _uninterrupted():

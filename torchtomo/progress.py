@@ -11,4 +11,11 @@ T = TypeVar("T")
 
 def progress(items: Iterable[T], label: str, *, total: int | None = None) -> Iterable[T]:
     # With disable=None, tqdm stays quiet when standard error is not a terminal.
-    return tqdm(items, label, total, leave=False, delay=0.5, disable=False if "ipykernel" in sys.modules else None)
+    return tqdm(
+        items,
+        label,
+        total,
+        leave=False,
+        delay=0.5,
+        disable=False if "ipykernel" in sys.modules else None,
+    )

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchtomo.core.corrections import with_corrections
-from torchtomo.core.gather import Gather
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import require_offsets
+from torchtomo.data.corrections import with_corrections
+from torchtomo.data.gather import Gather
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
 from torchtomo.inversion.observations import FEWEST_PICKS
@@ -40,7 +40,9 @@ def run(
                 "check --first-sample-time and --velocity-range, and that the records hold a shot"
             )
         expected, miss = expected_times(draft, options)
-        picks = with_corrections(found.picks(Prior(expected, max(0.1 * found.period, 2 * miss))), corrections)
+        picks = with_corrections(
+            found.picks(Prior(expected, max(0.1 * found.period, 2 * miss))), corrections
+        )
         warn_of_empty_shots(picks)
         tomogram = invert(picks, options)
     chosen = {

@@ -8,11 +8,19 @@ import torch
 QUICK = ("eikonal", "invert", "run", "picking", "moveout", "phases", "startup", "launches")
 SLOW = ("uncertainty", "imaging", "streaming", "volume")
 
-parser = argparse.ArgumentParser("scripts/benchmark", description=f"Runs {', '.join(QUICK)} unless some are named.")
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of those, or of {', '.join(SLOW)}")
+parser = argparse.ArgumentParser(
+    "scripts/benchmark", description=f"Runs {', '.join(QUICK)} unless some are named."
+)
+parser.add_argument(
+    "names", nargs="*", metavar="NAME", help=f"any of those, or of {', '.join(SLOW)}"
+)
 parser.add_argument("--device", default="cpu", type=torch.device)
-parser.add_argument("--picks", nargs="+", type=Path, default=[], help="for `invert`, in place of a synthetic survey")
-parser.add_argument("--run", metavar="WORDS", help="for `run`: records and options, in place of a synthetic survey")
+parser.add_argument(
+    "--picks", nargs="+", type=Path, default=[], help="for `invert`, in place of a synthetic survey"
+)
+parser.add_argument(
+    "--run", metavar="WORDS", help="for `run`: records and options, in place of a synthetic survey"
+)
 parser.add_argument("--plots", type=Path, default=Path(), help="the folder for plots")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - {*QUICK, *SLOW}:

@@ -9,7 +9,7 @@ import torch
 
 import torchtomo as tt
 from benchmarks.measure import timed
-from torchtomo.core.draw import seeded
+from torchtomo.numerics.random import seeded
 from torchtomo.traveltime.eikonal import mean_slowness
 
 TOP, GRADIENT = 1500.0, 10.0
@@ -24,7 +24,11 @@ def compare(shape: tuple[int, ...], count: int, device: torch.device) -> None:
     velocity, wide = TOP + GRADIENT * nodes[..., 0], (-1, *[1] * len(shape))
     distance = (nodes - sources.view(*wide, len(shape))).norm(dim=-1)
     exact = (
-        torch.acosh(1 + (GRADIENT * distance) ** 2 / (2 * velocity * (TOP + GRADIENT * sources[:, 0]).view(wide)))
+        torch.acosh(
+            1
+            + (GRADIENT * distance) ** 2
+            / (2 * velocity * (TOP + GRADIENT * sources[:, 0]).view(wide))
+        )
         / GRADIENT
     )
     cells = (velocity + GRADIENT * spacing[0] / 2)[(slice(-1),) * len(shape)].numpy()
@@ -32,10 +36,19 @@ def compare(shape: tuple[int, ...], count: int, device: torch.device) -> None:
     slowness, placed = (1 / velocity).float().to(device), sources.to(device)
 
     def marching() -> np.ndarray:
-        return np.stack([eikonalfm.factored_fast_marching(velocity.numpy(), i, spacing, 2) for i in index.tolist()])
+        return np.stack(
+            [
+                eikonalfm.factored_fast_marching(velocity.numpy(), i, spacing, 2)
+                for i in index.tolist()
+            ]
+        )
 
     runs = {
-        "fteikpy": (lambda: np.stack([field.grid for field in solver.solve(sources.numpy())]), 1, 2),
+        "fteikpy": (
+            lambda: np.stack([field.grid for field in solver.solve(sources.numpy())]),
+            1,
+            2,
+        ),
         "eikonalfm": (marching, distance, 1),
         "torchtomo, tensors": (
             lambda: mean_slowness(slowness, grid, placed, backend="torch"),
@@ -44,7 +57,11 @@ def compare(shape: tuple[int, ...], count: int, device: torch.device) -> None:
         ),
     }
     if device.type == "cpu":
-        runs["torchtomo, fast"] = (lambda: mean_slowness(slowness, grid, placed, backend="numba"), distance, 3)
+        runs["torchtomo, fast"] = (
+            lambda: mean_slowness(slowness, grid, placed, backend="numba"),
+            distance,
+            3,
+        )
     print(f"  {' x '.join(map(str, shape))} nodes, {count} sources")
     seconds = {}
     for name, (work, factor, repeats) in runs.items():

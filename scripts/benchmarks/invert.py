@@ -33,7 +33,7 @@ def main(arguments: Namespace) -> None:
 
     import torchtomo as tt
     from benchmarks.measure import command, process
-    from torchtomo.core.draw import seeded
+    from torchtomo.numerics.random import seeded
 
     surveys = {path.stem: tt.read_picks(path) for path in arguments.picks}
     if not surveys:
@@ -49,8 +49,18 @@ def main(arguments: Namespace) -> None:
             tt.write_picks(picks, folder / "all.sgt")
             tt.write_picks(picks[~left_out], folder / "fitted.csv")
             np.save(folder / "left_out.npy", left_out.numpy())
-            words = ("invert", folder / "fitted.csv", "-o", folder / "result", "--device", arguments.device)
-            rounds = [(process("-m", "benchmarks.invert", folder)[0], command(*words)[0]) for _ in range(3)]
+            words = (
+                "invert",
+                folder / "fitted.csv",
+                "-o",
+                folder / "result",
+                "--device",
+                arguments.device,
+            )
+            rounds = [
+                (process("-m", "benchmarks.invert", folder)[0], command(*words)[0])
+                for _ in range(3)
+            ]
             theirs, ours = np.median(rounds, 0)
             both = (
                 torch.from_numpy(np.load(folder / "peer.npy")),

@@ -7,10 +7,10 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 import torchtomo as tt
-from torchtomo.core.draw import seeded
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.invert import set_up
 from torchtomo.inversion.linear import conjugate_gradients, low_rank_inverse
+from torchtomo.numerics.random import seeded
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.rays import curved_paths
 
@@ -27,10 +27,13 @@ def count(name: str, work: Callable[[], object], marker: str) -> None:
     outer = [
         e
         for e in events
-        if e.name.startswith("aten::") and not (e.cpu_parent and e.cpu_parent.name.startswith("aten::"))
+        if e.name.startswith("aten::")
+        and not (e.cpu_parent and e.cpu_parent.name.startswith("aten::"))
     ]
     waits = sum(event.name in _WAITS for event in events)
-    print(f"  {name}: {len(outer) / passes:.0f} operations, views included, and {waits / passes:.3f} waits a pass")
+    print(
+        f"  {name}: {len(outer) / passes:.0f} operations, views included, and {waits / passes:.3f} waits a pass"
+    )
 
 
 def main(arguments: Namespace) -> None:
@@ -38,7 +41,9 @@ def main(arguments: Namespace) -> None:
     picks = tt.Picks(truth.survey, truth.time).to(arguments.device)
     fit = Fit.at_start(set_up(picks, tt.InvertOptions(cell_size=1.0)))
     grid, slowness = fit.problem.grid, fit.slowness
-    sources, receivers = (grid.local(end[:30]).float() for end in (picks.survey.sources, picks.survey.receivers))
+    sources, receivers = (
+        grid.local(end[:30]).float() for end in (picks.survey.sources, picks.survey.receivers)
+    )
     tau, first = mean_slowness(slowness, grid, sources[:1]), torch.zeros_like(sources[:, 0]).long()
     jacobian = fit.linearised.jacobian(fit.prior.deviation(fit.vector), 1)
 
@@ -46,9 +51,19 @@ def main(arguments: Namespace) -> None:
         target = torch.ones_like(fit.vector)[None]
         inverse = low_rank_inverse(target[None], target.new_ones(1, 1, 1))
         return conjugate_gradients(
-            lambda x: jacobian.transposed(jacobian(x)) + x, target, inverse, iterations=100, tolerance=0
+            lambda x: jacobian.transposed(jacobian(x)) + x,
+            target,
+            inverse,
+            iterations=100,
+            tolerance=0,
         )
 
-    count("sweep, one plane", lambda: mean_slowness(slowness, grid, sources, backend="torch"), "aten::index_copy_")
-    count("rays, one step", lambda: curved_paths(tau, grid, sources[:1], first, receivers), "aten::lt")
+    count(
+        "sweep, one plane",
+        lambda: mean_slowness(slowness, grid, sources, backend="torch"),
+        "aten::index_copy_",
+    )
+    count(
+        "rays, one step", lambda: curved_paths(tau, grid, sources[:1], first, receivers), "aten::lt"
+    )
     count("conjugate gradients, one iteration", solve, "aten::baddbmm")

@@ -32,7 +32,11 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
 
 def process(*words: object) -> tuple[float, float]:
     """Run Python with these arguments; its wall time, s, and its peak memory, GB."""
-    done = subprocess.run([sys.executable, "-S", "-c", _LAUNCHER, *map(str, words)], stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, words)],
+        stdout=subprocess.PIPE,
+        check=True,
+    )
     seconds, kilobytes = map(float, done.stdout.split())
     return seconds, kilobytes / 1e6
 

@@ -7,7 +7,7 @@ import torch
 
 import torchtomo as tt
 from benchmarks.measure import timed
-from torchtomo.core.draw import seeded
+from torchtomo.numerics.random import seeded
 
 
 def long_records(surveys: int) -> list[tt.Gather]:

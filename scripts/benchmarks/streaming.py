@@ -9,8 +9,8 @@ import torch
 
 import torchtomo as tt
 from benchmarks.measure import command
-from torchtomo.core.draw import seeded
 from torchtomo.io.load import write_records
+from torchtomo.numerics.random import seeded
 
 
 def main(arguments: Namespace) -> None:
@@ -21,11 +21,19 @@ def main(arguments: Namespace) -> None:
         for k, path in enumerate(paths):
             shift = torch.tensor([120.0 * k, 0, 0])
             moved = [
-                replace(g, survey=tt.Survey(g.survey.sources + shift, g.survey.receivers + shift)) for g in gathers
+                replace(g, survey=tt.Survey(g.survey.sources + shift, g.survey.receivers + shift))
+                for g in gathers
             ]
             write_records(moved, path)
         for files in (19, 190):
             seconds, memory = command(
-                "pick", *paths[:files], "-o", Path(scratch) / "picks.csv", "--device", arguments.device
+                "pick",
+                *paths[:files],
+                "-o",
+                Path(scratch) / "picks.csv",
+                "--device",
+                arguments.device,
             )
-            print(f"  {files * len(truth.time)} traces: {seconds:.0f} s, {memory:.2f} GB", flush=True)
+            print(
+                f"  {files * len(truth.time)} traces: {seconds:.0f} s, {memory:.2f} GB", flush=True
+            )

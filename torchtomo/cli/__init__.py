@@ -14,7 +14,7 @@ import click
 
 from torchtomo.cli import events, imaging, inspect, picking, review, tomography
 from torchtomo.errors import DataWarning, InputError, collected_warnings
-from torchtomo.helpers import start_helpers
+from torchtomo.output_processes import start_helpers
 from torchtomo.version import __version__
 
 
@@ -48,7 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             # Wildcards are expanded by the readers, the same way on every system.
-            return commands.main(arguments, "torchtomo", standalone_mode=False, windows_expand_args=False) or 0
+            return (
+                commands.main(
+                    arguments, "torchtomo", standalone_mode=False, windows_expand_args=False
+                )
+                or 0
+            )
         except click.ClickException as error:
             error.show()
             return error.exit_code
@@ -58,13 +63,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(str(error))
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            return _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space")
+            return _fail(
+                f"{place}{error.strerror or error}; check the path, its permissions and the free space"
+            )
         except (MemoryError, RuntimeError) as error:
             if "WORLD_SIZE" in os.environ and re.search(
                 "gloo|nccl|Connection", f"{type(error)} {error}", re.IGNORECASE
             ):
-                return _fail("another rank stopped or cannot be reached, so nothing was written; see its messages")
-            if not (isinstance(error, MemoryError) or "out of memory" in str(error) or "allocate memory" in str(error)):
+                return _fail(
+                    "another rank stopped or cannot be reached, so nothing was written; see its messages"
+                )
+            if not (
+                isinstance(error, MemoryError)
+                or "out of memory" in str(error)
+                or "allocate memory" in str(error)
+            ):
                 raise
             return _fail("out of memory; give a larger --cell-size, or fewer records at a time")
 

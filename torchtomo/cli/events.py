@@ -43,14 +43,24 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
     type=click.Choice(["auto", "line", "hyperbola", "conic", "surface", "sorted"]),
     help="The shape of the curve or surface.  [default: auto]",
 )
-@option("--candidates", type=click.Choice(["local", "global", "network"]), help="Which maxima.  [default: local]")
-@options.file_option("--wavelet", "Rows of time and amplitude, at the records' interval.  [default: estimated]")
+@option(
+    "--candidates",
+    type=click.Choice(["local", "global", "network"]),
+    help="Which maxima.  [default: local]",
+)
+@options.file_option(
+    "--wavelet", "Rows of time and amplitude, at the records' interval.  [default: estimated]"
+)
 @number_option("--frequency", "HZ", "Correlate with a Ricker wavelet of this frequency.")
 @number_option("--threshold", "SHARE", "Of each trace's peak, for a candidate.  [default: 0.4]")
 @number_option("--tolerance", "SECONDS", "An inlier's greatest distance.  [default: 0.15 periods]")
-@number_option("--inlier-ratio", "SHARE", "Accept events by their share of the candidates, not by chance.")
+@number_option(
+    "--inlier-ratio", "SHARE", "Accept events by their share of the candidates, not by chance."
+)
 @option("--max-events", type=int, metavar="N", help="In each gather.  [default: 6]")
-@option("--concave", is_flag=True, help="Allow curves that flatten with distance, as refractions do.")
+@option(
+    "--concave", is_flag=True, help="Allow curves that flatten with distance, as refractions do."
+)
 @number_option("--source", "X Y Z", "What --model sorted sorts by.  [default: located]")
 @option("--onsets", is_flag=True, help="Give the times of the wavelet's onset, not of its peak.")
 @option("--plots", type=Path, metavar="DIR", help="Draw each gather into this folder.")
@@ -72,7 +82,9 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
         for number, found in enumerate(each_moveout(records, _moveout_options(given))):
             counts.append(len(found.events))
             if found.reason:
-                warn(f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}")
+                warn(
+                    f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}"
+                )
             if scratch is not None:
                 from torchtomo.drawing.figure import save_figure
                 from torchtomo.moveout.plot import plot_moveout
@@ -104,14 +116,42 @@ class _Phases(Command):
 @click.command(cls=_Phases)
 @click.argument("picks", type=Path)
 @options.result_output
-@option("--thicknesses", type=float, multiple=True, metavar="H1 H2 ...", help="Of the layers, top down, m.")
-@option("--layers", type=int, metavar="N", help="Solve for N thicknesses too.  [default: the N that the data favour]")
-@option("--velocities", type=float, multiple=True, metavar="V1 V2 ...", help="A start, m/s.  [default: searched for]")
+@option(
+    "--thicknesses",
+    type=float,
+    multiple=True,
+    metavar="H1 H2 ...",
+    help="Of the layers, top down, m.",
+)
+@option(
+    "--layers",
+    type=int,
+    metavar="N",
+    help="Solve for N thicknesses too.  [default: the N that the data favour]",
+)
+@option(
+    "--velocities",
+    type=float,
+    multiple=True,
+    metavar="V1 V2 ...",
+    help="A start, m/s.  [default: searched for]",
+)
 @number_option("--error", "SECONDS", "Of every pick.  [default: the table's, or estimated]")
-@option("--outliers/--no-outliers", default=True, help="Allow a class for wild picks.  [default: outliers]")
+@option(
+    "--outliers/--no-outliers",
+    default=True,
+    help="Allow a class for wild picks.  [default: outliers]",
+)
 @option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
-@option("--shot", type=click.IntRange(0), metavar="N", help="Use only this shot, counting from 0 in order of x.")
-@number_option("--plot-offset", "METRES", "Where the report shows memberships.  [default: a long one]")
+@option(
+    "--shot",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Use only this shot, counting from 0 in order of x.",
+)
+@number_option(
+    "--plot-offset", "METRES", "Where the report shows memberships.  [default: a long one]"
+)
 @options.reading_picks
 @options.computing
 def phases(output: Path, **arguments: Any) -> None:
@@ -122,7 +162,9 @@ def phases(output: Path, **arguments: Any) -> None:
     from torchtomo.report.phases import write_phases
 
     given = Given(arguments)
-    picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options()).to(given.device())
+    picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options()).to(
+        given.device()
+    )
     check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
     with about(given["picks"]):
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))

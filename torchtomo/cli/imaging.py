@@ -30,9 +30,13 @@ _SURFACE = "Where to cut the volume: expected, maximum, median or a probability,
     type=click.Choice(["network", "envelope"]),
     help="Where the probabilities come from.  [default: network]",
 )
-@options.file_option("--picks", "Take the probabilities from picks with errors, in place of RECORDS.")
+@options.file_option(
+    "--picks", "Take the probabilities from picks with errors, in place of RECORDS."
+)
 @option("--surface", metavar="NAMES", help=_SURFACE)
-@options.number_option("--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]")
+@options.number_option(
+    "--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]"
+)
 @option("--save-volume", is_flag=True, help="Keep volume.nc, for `torchtomo cut`.")
 @options.reading_picks
 @options.reading
@@ -49,7 +53,11 @@ def image(output: Path, **arguments: Any) -> None:
         raise InputError("give either RECORDS or --picks FILE")
     if given["picks"]:
         given.refuse(
-            options.READING, options.FINDING, "--probability", reason="with --picks", but=("--topography", "--layout")
+            options.READING,
+            options.FINDING,
+            "--probability",
+            reason="with --picks",
+            but=("--topography", "--layout"),
         )
     else:
         given.refuse(options.READING_PICKS, reason="without --picks")
@@ -61,7 +69,11 @@ def image(output: Path, **arguments: Any) -> None:
         result = imaging.image(given.picks(), chosen, inversion=given.invert_options())
     else:
         result = imaging.image(
-            records, chosen, given.pick_options(records), given.invert_options(), picker=given.picker()
+            records,
+            chosen,
+            given.pick_options(records),
+            given.invert_options(),
+            picker=given.picker(),
         )
     result = replace(result, tomogram=with_inputs(result.tomogram, inputs))
     write_image(result, output, volume=given["save_volume"], gathers=records, inputs=inputs)

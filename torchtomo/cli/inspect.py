@@ -55,7 +55,9 @@ def info(as_json: bool, **arguments: Any) -> None:
         if found["geometry"] and (unplaced := file["traces"] - file["traces_with_positions"]):
             line += f", {unplaced} with no position"
         if file["geometry"] and file["geometry"]["sources"] == 1:
-            line += f", source at {', '.join(_span(file['geometry'][f'source_{a}_m']) for a in 'xyz')}"
+            line += (
+                f", source at {', '.join(_span(file['geometry'][f'source_{a}_m']) for a in 'xyz')}"
+            )
         click.echo(line)
     left_out = found["traces"] - found["traces_used"]
     count = f"{found['traces_used']} traces in {found['gathers']} gathers"

@@ -19,7 +19,7 @@ from torchtomo.paths import existing_file
 if TYPE_CHECKING:
     import torch
 
-    from torchtomo.core.picks import Picks
+    from torchtomo.data.picks import Picks
     from torchtomo.inversion.options import InvertOptions
     from torchtomo.io.load import Records
     from torchtomo.io.records import ReadOptions
@@ -71,14 +71,31 @@ layout = option(
 )
 reading_picks = section(
     READING_PICKS,
-    option("--time-unit", type=click.Choice(["s", "ms", "us", "ns"]), help="For a file that names no unit."),
-    option("--columns", metavar="NAMES", help="Of a table with no headings, as in -,sx,sz,rx,rz,time_ms."),
+    option(
+        "--time-unit",
+        type=click.Choice(["s", "ms", "us", "ns"]),
+        help="For a file that names no unit.",
+    ),
+    option(
+        "--columns",
+        metavar="NAMES",
+        help="Of a table with no headings, as in -,sx,sz,rx,rz,time_ms.",
+    ),
 )
 computing = section(
     "Computing",
-    option("--device", default="auto", metavar="auto|cpu|cuda[:N]", help="Where to compute.  [default: auto]"),
     option(
-        "--seed", default=0, type=click.IntRange(0, 2**31), metavar="N", help="Of every random choice.  [default: 0]"
+        "--device",
+        default="auto",
+        metavar="auto|cpu|cuda[:N]",
+        help="Where to compute.  [default: auto]",
+    ),
+    option(
+        "--seed",
+        default=0,
+        type=click.IntRange(0, 2**31),
+        metavar="N",
+        help="Of every random choice.  [default: 0]",
     ),
 )
 reading = section(
@@ -88,11 +105,17 @@ reading = section(
     layout,
     number_option("--first-sample-time", "SECONDS", "After the shot; negative for a pre-trigger."),
     number_option("--sample-interval", "SECONDS", "In place of the headers'."),
-    file_option("--source-stations", "Rows of station, x, [y,] z for the headers' source stations."),
+    file_option(
+        "--source-stations", "Rows of station, x, [y,] z for the headers' source stations."
+    ),
     file_option("--receiver-stations", "The same for the receiver stations."),
-    file_option("--source-hole", "A collar and deviation log; source positions are depths along it."),
+    file_option(
+        "--source-hole", "A collar and deviation log; source positions are depths along it."
+    ),
     file_option("--receiver-hole", "The same for the receivers."),
-    number_option("--antenna-offset", "METRES", "Down each hole, from the recorded depth to the sensor."),
+    number_option(
+        "--antenna-offset", "METRES", "Down each hole, from the recorded depth to the sensor."
+    ),
     option(
         "--air-shots",
         type=Path,
@@ -106,7 +129,11 @@ reading = section(
         type=click.Choice(list("xyz123"), case_sensitive=False),
         help="Use this one only: x, y or z by the headers, or 1, 2 or 3 by order.",
     ),
-    option("--stack", type=click.Choice(["add", "subtract"]), help="Add repeated shots, or subtract opposite blows."),
+    option(
+        "--stack",
+        type=click.Choice(["add", "subtract"]),
+        help="Add repeated shots, or subtract opposite blows.",
+    ),
 )
 weights = file_option("--weights", "The picker's weights, in place of the shipped ones.")
 conditioning = section(
@@ -114,7 +141,13 @@ conditioning = section(
     weights,
     number_option("--velocity-range", "MIN MAX", "Search only at these apparent velocities, m/s."),
     number_option("--band", "LOW HIGH", "Keep this band, Hz."),
-    option("--notch", type=float, multiple=True, metavar="HZ", help="Remove hum at this frequency. Repeatable."),
+    option(
+        "--notch",
+        type=float,
+        multiple=True,
+        metavar="HZ",
+        help="Remove hum at this frequency. Repeatable.",
+    ),
     option(
         "--exclude",
         multiple=True,
@@ -126,11 +159,17 @@ conditioning = section(
 choosing = section(
     "Choosing the picks",
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
-    file_option("--corrections", "From `review`.  [default: those saved beside the output's picks]"),
+    file_option(
+        "--corrections", "From `review`.  [default: those saved beside the output's picks]"
+    ),
 )
 gridding = section(
     "The grid and the model",
-    option("--rays", type=click.Choice(["curved", "straight"]), help="The rays' shape.  [default: curved]"),
+    option(
+        "--rays",
+        type=click.Choice(["curved", "straight"]),
+        help="The rays' shape.  [default: curved]",
+    ),
     option(
         "--dimensions",
         type=click.IntRange(2, 3),
@@ -139,31 +178,57 @@ gridding = section(
     ),
     number_option("--cell-size", "METRES", "Between nodes.  [default: from the sensor spacing]"),
     number_option("--cell-height", "METRES", "If other than --cell-size."),
-    option("--extent", metavar="X0,X1,[Y0,Y1,]Z0,Z1", help="The grid's limits, m.  [default: from the rays]"),
+    option(
+        "--extent",
+        metavar="X0,X1,[Y0,Y1,]Z0,Z1",
+        help="The grid's limits, m.  [default: from the rays]",
+    ),
     number_option("--bounds", "MIN MAX", "Keep velocities between these, m/s."),
     option(
         "--start",
         metavar="M/S|DIR|FILE",
         help="Starting and reference model: a speed, a result, or depth and velocity rows.",
     ),
-    number_option("--water-velocity", "M/S", "Hold the water over the deeper sensors at this speed."),
-    file_option("--water-bottom", "Rows of x, [y,] and its elevation.  [default: through the deeper sensors]"),
-    option("--iterations", type=int, metavar="N", help="The most steps.  [default: until the fit settles]"),
+    number_option(
+        "--water-velocity", "M/S", "Hold the water over the deeper sensors at this speed."
+    ),
+    file_option(
+        "--water-bottom",
+        "Rows of x, [y,] and its elevation.  [default: through the deeper sensors]",
+    ),
+    option(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help="The most steps.  [default: until the fit settles]",
+    ),
 )
 inverting = section(
     "Inverting",
     option(
-        "--method", type=click.Choice(["gauss-newton", "sirt"]), help="How to fit the picks.  [default: gauss-newton]"
+        "--method",
+        type=click.Choice(["gauss-newton", "sirt"]),
+        help="How to fit the picks.  [default: gauss-newton]",
     ),
     file_option("--known-velocities", "Rows of x, [y,] z, velocity, such as a sonic log."),
-    number_option("--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."),
+    number_option(
+        "--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."
+    ),
     number_option("--correlation-length", "METRES", "Of the prior, horizontally."),
     number_option("--anisotropy", "RATIO", "Horizontal over vertical smoothing."),
     number_option("--smoothness", "ORDER", "Of the prior: 0.5 is rough and 1.5 smooth."),
     option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
     number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
-    option("--robust/--no-robust", default=True, help="Weigh wild picks and shots down.  [default: robust]"),
-    option("--relocate/--no-relocate", default=True, help="Move a shot that only fits elsewhere.  [default: relocate]"),
+    option(
+        "--robust/--no-robust",
+        default=True,
+        help="Weigh wild picks and shots down.  [default: robust]",
+    ),
+    option(
+        "--relocate/--no-relocate",
+        default=True,
+        help="Move a shot that only fits elsewhere.  [default: relocate]",
+    ),
     option(
         "--source-delays/--no-source-delays",
         default=None,
@@ -184,14 +249,23 @@ class Given(dict[str, Any]):
 
     def only(self, kind: type) -> dict[str, Any]:
         """Those that were given and that the dataclass `kind` has a field for."""
-        return {field.name: self[field.name] for field in fields(kind) if self.get(field.name) not in (None, ())}
+        return {
+            field.name: self[field.name]
+            for field in fields(kind)
+            if self.get(field.name) not in (None, ())
+        }
 
     def refuse(self, *sections: str, reason: str, but: Sequence[str] = ()) -> None:
         """Options of these sections, or of these names, would do nothing here, so giving one is a mistake."""
         context = click.get_current_context()
         for option in context.command.params:
-            is_idle = {getattr(option, "section", ""), option.opts[0]} & set(sections) and option.opts[0] not in but
-            if is_idle and context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE:
+            is_idle = {getattr(option, "section", ""), option.opts[0]} & set(
+                sections
+            ) and option.opts[0] not in but
+            if (
+                is_idle
+                and context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE
+            ):
                 raise InputError(f"{option.opts[0]} does nothing {reason}; leave it out")
 
     def device(self) -> "torch.device":
@@ -213,17 +287,21 @@ class Given(dict[str, Any]):
 
     def shared(self) -> AbstractContextManager[bool]:
         """Work in this block is shared under torchrun. It yields whether this process is the one that writes."""
-        from torchtomo.core.ranks import distributed
+        from torchtomo.numerics.ranks import distributed
 
         return distributed(self.device())
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:
         """Every file that the command reads."""
-        named = [value for name, value in self.items() if isinstance(value, Path) and name != "output"]
+        named = [
+            value for name, value in self.items() if isinstance(value, Path) and name != "output"
+        ]
         named += self.get("air_shots", ())
         if start := self.get("start"):
             named += [Path(start), Path(start) / "summary.json"]
-        return [path for path in named if path.is_file()] + [file.path for file in (records.files if records else ())]
+        return [path for path in named if path.is_file()] + [
+            file.path for file in (records.files if records else ())
+        ]
 
     def read_options(self) -> "ReadOptions":
         from torchtomo.io.records import ReadOptions
@@ -234,7 +312,9 @@ class Given(dict[str, Any]):
         from torchtomo.io.load import load_records
 
         reading = self.read_options()
-        return load_records(self["records"], reading, self.device(), by_record=by_record, for_a_model=for_a_model)
+        return load_records(
+            self["records"], reading, self.device(), by_record=by_record, for_a_model=for_a_model
+        )
 
     @cached_property
     def topography(self) -> "torch.Tensor":
@@ -248,7 +328,7 @@ class Given(dict[str, Any]):
 
     def picks(self) -> "Picks":
         """For an inversion. An end that carries no elevations takes them from the topography."""
-        from torchtomo.core.survey import Survey
+        from torchtomo.data.survey import Survey
         from torchtomo.io.picks import read_picks
         from torchtomo.layout.topography import draped
 
@@ -256,9 +336,13 @@ class Given(dict[str, Any]):
         layout: Kind | None = "map" if self["dimensions"] == 3 else self["layout"]
         picks = read_picks(self["picks"], layout=layout, **self.table_options())
         if self["topography"] is not None:
-            topography = self.topography.numpy()  # outside the block, as its errors name its own file
+            topography = (
+                self.topography.numpy()
+            )  # outside the block, as its errors name its own file
             with about(self["picks"]):
-                pairs = draped(picks.survey.as_pairs(), topography, self["layout"], keep_stated=True)
+                pairs = draped(
+                    picks.survey.as_pairs(), topography, self["layout"], keep_stated=True
+                )
             picks = replace(picks, survey=Survey.from_pairs(pairs))
         return picks.to(self.device())
 
@@ -271,7 +355,9 @@ class Given(dict[str, Any]):
         """Those named, or those saved beside the table that this command will replace."""
         from torchtomo.io.picks import corrections_path, read_corrections
 
-        return read_corrections(existing_file(self["corrections"]) if self["corrections"] else corrections_path(picks))
+        return read_corrections(
+            existing_file(self["corrections"]) if self["corrections"] else corrections_path(picks)
+        )
 
     def pick_options(self, records: "Records") -> "PickOptions":
         from torchtomo.picking.panels import PickOptions
@@ -315,13 +401,25 @@ def _exclusions(specifications: Sequence[str], records: "Records") -> set[int | 
     for text in specifications:
         name, _, ranges = text.rpartition(":")
         if not re.fullmatch(r"[0-9]{1,7}(-[0-9]{1,7})?(,[0-9]{1,7}(-[0-9]{1,7})?)*", ranges):
-            raise InputError(f"--exclude {text}: give trace indices from 0, as in 3,10-12 or shot1.sgy:3")
+            raise InputError(
+                f"--exclude {text}: give trace indices from 0, as in 3,10-12 or shot1.sgy:3"
+            )
         spans = [sorted(map(int, part.split("-"))) for part in ranges.split(",")]
         traces = [trace for span in spans for trace in range(span[0], span[-1] + 1)]
-        file = int(match_files([name], [f.path.absolute() for f in records.files], "--exclude")[0]) if name else None
-        if file == -1 or min(traces) >= max(map(len, records.files if file is None else [records.files[file]])):
-            raise InputError(f"--exclude {text} matches no trace of the records; check the name, and count from 0")
-        excluded.update(trace if file is None else (records.labels[file], trace) for trace in traces)
+        file = (
+            int(match_files([name], [f.path.absolute() for f in records.files], "--exclude")[0])
+            if name
+            else None
+        )
+        if file == -1 or min(traces) >= max(
+            map(len, records.files if file is None else [records.files[file]])
+        ):
+            raise InputError(
+                f"--exclude {text} matches no trace of the records; check the name, and count from 0"
+            )
+        excluded.update(
+            trace if file is None else (records.labels[file], trace) for trace in traces
+        )
     return excluded
 
 

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @options.computing
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
-    from torchtomo.core.corrections import with_corrections
+    from torchtomo.data.corrections import with_corrections
     from torchtomo.io.picks import write_picks
     from torchtomo.picking import first_breaks
 
@@ -54,12 +54,19 @@ def _train(given: Given, output: Path) -> "Training":
     from torchtomo.picking.training import SHIPPED_STEPS, train
 
     given.refuse(
-        options.READING, options.FINDING, options.READING_PICKS, reason="without RECORDS and --picks to fine-tune on"
+        options.READING,
+        options.FINDING,
+        options.READING_PICKS,
+        reason="without RECORDS and --picks to fine-tune on",
     )
 
     def report(log: "list[LogRow]") -> None:
         _write_log(log, _beside(output, "log.csv"))
-        say("step {step:.0f}: loss {training_loss:.3f}, on validation surveys {validation_loss:.3f}".format(**log[-1]))
+        say(
+            "step {step:.0f}: loss {training_loss:.3f}, on validation surveys {validation_loss:.3f}".format(
+                **log[-1]
+            )
+        )
 
     return train(
         given["steps"] or SHIPPED_STEPS,
@@ -80,9 +87,17 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
-    picks, steps = read_picks(given["picks"], **given.table_options()), given["steps"] or FINE_TUNING_STEPS
+    picks, steps = (
+        read_picks(given["picks"], **given.table_options()),
+        given["steps"] or FINE_TUNING_STEPS,
+    )
     tuned = fine_tune(
-        records, picks, given.pick_options(records), picker=given.picker(), steps=steps, seed=given["seed"]
+        records,
+        picks,
+        given.pick_options(records),
+        picker=given.picker(),
+        steps=steps,
+        seed=given["seed"],
     )
     where = f"{tuned.left_out} left-out gathers" if tuned.left_out else "the training gather"
     hits = f"{tuned.hits_before:.1%} before, {tuned.hits_after:.1%} after"
@@ -95,9 +110,17 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 @options.output("WEIGHTS", "The weights file. A loss log and a reliability plot go beside it.")
 @options.file_option("--picks", "Your picks on some gathers of RECORDS.")
 @options.option(
-    "--steps", type=click.IntRange(1), metavar="N", help="Of the optimiser.  [default: 12000, or 150 to fine-tune]"
+    "--steps",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Of the optimiser.  [default: 12000, or 150 to fine-tune]",
 )
-@options.option("--batches", type=click.IntRange(1), metavar="N", help="In each step.  [default: one for each rank]")
+@options.option(
+    "--batches",
+    type=click.IntRange(1),
+    metavar="N",
+    help="In each step.  [default: one for each rank]",
+)
 @options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
 @options.reading_picks
 @options.reading
@@ -110,7 +133,9 @@ def train(output: Path, **arguments: Any) -> None:
 
     given = Given(arguments)
     if bool(given["records"]) != bool(given["picks"]):
-        raise InputError("fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics")
+        raise InputError(
+            "fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics"
+        )
     log, plot = _beside(output, "log.csv"), _beside(output, "reliability.png")
     refuse_overwriting([output, log, plot], given.inputs())
     result: FineTuning | Training
@@ -124,7 +149,9 @@ def train(output: Path, **arguments: Any) -> None:
     with staged(output.parent) as scratch:
         result.picker.save(scratch / output.name)
         _write_log(result.log, scratch / log.name)
-        save_figure(reliability(result.log, result.trial, result.picker.calibration), scratch / plot.name)
+        save_figure(
+            reliability(result.log, result.trial, result.picker.calibration), scratch / plot.name
+        )
     say(f"weights: {output}")
 
 

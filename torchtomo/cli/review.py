@@ -25,7 +25,11 @@ from torchtomo.paths import existing_file
     metavar="N",
     help="On the loopback interface.  [default: any free one]",
 )
-@option("--browser/--no-browser", default=True, help="Open the page as well as print its address.  [default: browser]")
+@option(
+    "--browser/--no-browser",
+    default=True,
+    help="Open the page as well as print its address.  [default: browser]",
+)
 @options.reading
 def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     """Check and correct picks in the browser.
@@ -42,7 +46,9 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     stored = stored_reading(table)
     paths = given["records"] or stored.get("records")
     if not paths:
-        raise InputError(f"{picks} does not say which records it came from; add them, as in `review {picks} shots`")
+        raise InputError(
+            f"{picks} does not say which records it came from; add them, as in `review {picks} shots`"
+        )
     reading = replace(ReadOptions(**stored.get("options", {})), **given.only(ReadOptions))
     session = Review(table, read_records(paths, reading))
     with Server(session, port) as server, contextlib.suppress(KeyboardInterrupt):

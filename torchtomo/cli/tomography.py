@@ -14,7 +14,7 @@ from torchtomo.io.folder import check_folder, read_summary, result_folder, store
 from torchtomo.paths import refuse_overwriting
 
 if TYPE_CHECKING:
-    from torchtomo.core.gather import Gather
+    from torchtomo.data.gather import Gather
     from torchtomo.tomogram import Tomogram
 
 
@@ -28,7 +28,9 @@ def announce(tomogram: "Tomogram", output: Path) -> None:
     say(*verdict(tomogram), f"report: {output / 'report.html'}")
 
 
-def _finish(tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers: "Sequence[Gather] | None") -> None:
+def _finish(
+    tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers: "Sequence[Gather] | None"
+) -> None:
     from torchtomo.report.result import write_result
 
     write_result(with_inputs(tomogram, inputs), output, gathers=gathers, inputs=inputs)
@@ -133,9 +135,9 @@ def export(result: Path, output: Path) -> None:
 def demo(output: Path, kind: Any, **arguments: Any) -> None:
     """Make a small synthetic survey, and run the main job on it."""
     from torchtomo import workflow
-    from torchtomo.core.draw import seeded
     from torchtomo.io.load import read_records, write_records
     from torchtomo.io.results import stored_summary, write_model
+    from torchtomo.numerics.random import seeded
     from torchtomo.report.result import write_report
     from torchtomo.synthetic.surveys import synthetic_survey
 

@@ -28,7 +28,9 @@ def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, top: float =
     (width, height), left, right, bottom = figure.get_size_inches(), 0.95, 0.2, 0.55
     across = (left + right) / max(width / columns - left - right, 0.5)
     down = (bottom + 0.35) / max(height / rows - bottom - top, 0.5)
-    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, across, down)
+    figure.subplots_adjust(
+        left / width, bottom / height, 1 - right / width, 1 - top / height, across, down
+    )
 
 
 def save_figure(figure: Figure | Callable[[], Figure], path: Path) -> None:

@@ -18,17 +18,34 @@ def traveltime_curves(picks: Mapping[str, np.ndarray], is_section: bool) -> Figu
     set_margins(figure)
     factor, unit = time_unit(picks["time"].max())
     in_hole, in_volume = np.ptp(receivers[:, -1]) > np.ptp(receivers[:, 0]), not is_section
-    place, label = (receivers[:, -1], "receiver elevation (m)") if in_hole else (receivers[:, 0], "receiver x (m)")
+    place, label = (
+        (receivers[:, -1], "receiver elevation (m)")
+        if in_hole
+        else (receivers[:, 0], "receiver x (m)")
+    )
     if in_volume:
         place, label = picks["offset"], "distance from the source (m)"
-    observed, predicted, axes = factor * picks["time"], factor * picks["predicted"], figure.subplots()
+    observed, predicted, axes = (
+        factor * picks["time"],
+        factor * picks["predicted"],
+        figure.subplots(),
+    )
     every, style = np.unique(source), "_" if in_volume else "-"
     shots = np.unique(every[np.linspace(0, len(every) - 1, MOST_SHOTS).round().astype(int)])
     for number, shot in enumerate(shots):
         rows = np.flatnonzero(source == shot)
         rows, colour = rows[np.argsort(place[rows])], f"C{number % 10}"
-        axes.plot(place[rows], observed[rows], ".", ms=4, color=colour, label="observed" * (number == 0))
-        axes.plot(place[rows], predicted[rows], style, lw=0.8, color=colour, label="predicted" * (number == 0))
+        axes.plot(
+            place[rows], observed[rows], ".", ms=4, color=colour, label="observed" * (number == 0)
+        )
+        axes.plot(
+            place[rows],
+            predicted[rows],
+            style,
+            lw=0.8,
+            color=colour,
+            label="predicted" * (number == 0),
+        )
     flagged = picks["outlier"] & np.isin(source, shots)
     axes.plot(place[flagged], observed[flagged], "kx", ms=5, label="outlier")
     axes.set(xlabel=label, ylabel=f"time ({unit})")
@@ -51,9 +68,18 @@ def residuals(picks: Mapping[str, np.ndarray], history: Sequence[float]) -> Figu
     matrix = np.full((row.max() + 1, column.max() + 1), np.nan)
     matrix[row, column] = residual
     extent = (-0.5, receiver.max() + 0.5, -0.5, source.max() + 0.5)
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+    style: dict[str, Any] = {
+        "cmap": "RdBu_r",
+        "vmin": -limit,
+        "vmax": limit,
+        "interpolation": "nearest",
+    }
     image = axes["m"].imshow(matrix, origin="lower", aspect="auto", extent=extent, **style)
-    axes["m"].set(xlabel="receiver, in order of x, y, z", ylabel="source, in order of x, y, z", facecolor="0.8")
+    axes["m"].set(
+        xlabel="receiver, in order of x, y, z",
+        ylabel="source, in order of x, y, z",
+        facecolor="0.8",
+    )
     axes["m"].locator_params(integer=True)
     figure.colorbar(image, ax=axes["m"], fraction=0.11, pad=0.02, label=label, extend="both")
     axes["d"].plot(picks["offset"], residual.clip(-3 * limit, 3 * limit), ".", ms=2)

@@ -13,11 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from torchtomo.drawing import FADE
+from torchtomo.drawing.arrangement import arrange, panel_rows
 from torchtomo.drawing.figure import set_margins
-from torchtomo.drawing.layout import arrange, panel_rows
 from torchtomo.errors import InputError
 
-_COLOURS = {"velocity": "viridis", "true_velocity": "viridis", "coverage": "cividis", "quality": "cividis"}
+_COLOURS = {
+    "velocity": "viridis",
+    "true_velocity": "viridis",
+    "coverage": "cividis",
+    "quality": "cividis",
+}
 _SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
 _FADED = ("velocity", "checkerboard_recovered")
 
@@ -26,7 +31,9 @@ def _norm(model: xarray.Dataset, name: str) -> Normalize:
     if name == "quality":
         return Normalize(0, 1)
     speeds = name in ("velocity", "true_velocity")
-    values = model["velocity" if speeds else "checkerboard" if name == "checkerboard_recovered" else name]
+    values = model[
+        "velocity" if speeds else "checkerboard" if name == "checkerboard_recovered" else name
+    ]
     seen = values.where(model["coverage"] > 0).values
     seen = seen[np.isfinite(seen)]
     if name in _SIGNED:
@@ -43,7 +50,9 @@ def _label(variable: xarray.DataArray) -> str:
     return variable.attrs["long_name"] + ("" if unit == "1" else f" ({unit})")
 
 
-def _draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normalize) -> ScalarMappable:
+def _draw_section(
+    axes: Axes, section: xarray.Dataset, name: str, norm: Normalize
+) -> ScalarMappable:
     """One 2-D map at true aspect."""
     up, across = (section[str(dim)] for dim in section[name].dims)
     colours = ScalarMappable(norm, _COLOURS.get(name, "RdBu_r" if name in _SIGNED else "magma"))
@@ -52,9 +61,18 @@ def _draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normaliz
     if name in _FADED:
         colourful = np.interp(section["constraint"].fillna(0).values, FADE, (0.15, 1))[..., None]
         pixels[..., :3] = colourful * pixels[..., :3] + (1 - colourful) * 0.9
-    edges = [edge for axis in (across.values, up.values) for edge in axis[[0, -1]] + np.diff(axis[:2]) * [-0.5, 0.5]]
+    edges = [
+        edge
+        for axis in (across.values, up.values)
+        for edge in axis[[0, -1]] + np.diff(axis[:2]) * [-0.5, 0.5]
+    ]
     interpolation = "nearest" if name in ("coverage", "quality", "residual") else "bilinear"
-    axes.imshow(pixels, origin="lower", extent=(edges[0], edges[1], edges[2], edges[3]), interpolation=interpolation)
+    axes.imshow(
+        pixels,
+        origin="lower",
+        extent=(edges[0], edges[1], edges[2], edges[3]),
+        interpolation=interpolation,
+    )
     if "surface" in section and up.name == "z":
         top = edges[3] + 0.04 * (edges[3] - edges[2])
         axes.fill_between(across, section["surface"], top, color="white", lw=0)
@@ -72,8 +90,12 @@ def _draw_section(axes: Axes, section: xarray.Dataset, name: str, norm: Normaliz
 def mark_sensors(axes: Axes, sources: np.ndarray, receivers: np.ndarray) -> None:
     # The white edges of hundreds of markers would merge into a band.
     edge = 0.3 if len(receivers) < 200 else 0
-    axes.plot(*receivers.T, "v", ms=3, color="k", mec="w", mew=edge, clip_on=False, label="receivers")
-    axes.plot(*sources.T, "*", ms=7, color="crimson", mec="w", mew=0.3, clip_on=False, label="sources")
+    axes.plot(
+        *receivers.T, "v", ms=3, color="k", mec="w", mew=edge, clip_on=False, label="receivers"
+    )
+    axes.plot(
+        *sources.T, "*", ms=7, color="crimson", mec="w", mew=0.3, clip_on=False, label="sources"
+    )
 
 
 def _reached(arrays: dict[str, Any]) -> xarray.Dataset:
@@ -97,7 +119,10 @@ def _colour_bar(axes: Axes, colours: ScalarMappable, label: str) -> None:
 
 
 def draw_maps(
-    arrays: dict[str, Any], names: Sequence[str], sensors: Sequence[np.ndarray], paths: Sequence[np.ndarray] = ()
+    arrays: dict[str, Any],
+    names: Sequence[str],
+    sensors: Sequence[np.ndarray],
+    paths: Sequence[np.ndarray] = (),
 ) -> Figure:
     """`arrays` is the model as a dictionary.
 
@@ -112,16 +137,26 @@ def draw_maps(
     panels, (size, places) = [panel for row in rows for panel in row], arrange(rows, len(names))
     figure = Figure(size)
     for name, (*boxes, bar) in zip(names, places, strict=True):
-        norm, meaning, unit = _norm(model, name), model[name].attrs["long_name"], model[name].attrs["units"]
+        norm, meaning, unit = (
+            _norm(model, name),
+            model[name].attrs["long_name"],
+            model[name].attrs["units"],
+        )
         for panel, box in zip(panels, boxes, strict=True):
             axes = figure.add_axes(box)
             colours = _draw_section(axes, panel.section, name, norm)
             lines = [path[:, panel.columns] for path in paths]
-            axes.add_collection(LineCollection(lines, colors="w", linewidths=0.35, alpha=0.6), autolim=False)
+            axes.add_collection(
+                LineCollection(lines, colors="w", linewidths=0.35, alpha=0.6), autolim=False
+            )
             mark_sensors(axes, *(points[:, panel.columns] for points in sensors))
             whole = f"{len(paths)} rays over the {meaning}" if paths else meaning.capitalize()
             axes.set_title(panel.title or whole, fontsize=10, y=1.01)
-        _colour_bar(figure.add_axes(bar), colours, _label(model[name]) if panels[0].title else unit * (unit != "1"))
+        _colour_bar(
+            figure.add_axes(bar),
+            colours,
+            _label(model[name]) if panels[0].title else unit * (unit != "1"),
+        )
     return figure
 
 
@@ -130,7 +165,9 @@ def draw_log(elevation: np.ndarray, velocity: np.ndarray, deviation: np.ndarray)
     figure = Figure((5.0, 6.0))
     set_margins(figure)
     axes = figure.subplots()
-    axes.fill_betweenx(elevation, velocity - 2 * deviation, velocity + 2 * deviation, alpha=0.25, lw=0)
+    axes.fill_betweenx(
+        elevation, velocity - 2 * deviation, velocity + 2 * deviation, alpha=0.25, lw=0
+    )
     axes.plot(velocity, elevation)
     axes.set(xlabel="velocity (m/s)", ylabel="elevation (m)")
     axes.grid(alpha=0.3)

@@ -17,7 +17,9 @@ LEAST_WIDTH_AND_HEIGHT = (1.0, 0.15)
 MARGIN = 1.16
 
 
-def _view(axes: Axes, sensors: list[np.ndarray], links: np.ndarray, columns: list[int], labels: list[str]) -> None:
+def _view(
+    axes: Axes, sensors: list[np.ndarray], links: np.ndarray, columns: list[int], labels: list[str]
+) -> None:
     """The sensors and the straight `links` between some of them, along two of their coordinates."""
     axes.add_collection(LineCollection(list(links[..., columns]), colors="0.55", linewidths=0.3))
     mark_sensors(axes, *(end[:, columns] for end in sensors))
@@ -26,7 +28,13 @@ def _view(axes: Axes, sensors: list[np.ndarray], links: np.ndarray, columns: lis
     lengths = np.ptp(points, axis=0)
     reach = MARGIN / 2 * np.maximum(lengths, np.multiply(LEAST_WIDTH_AND_HEIGHT, lengths.max()))
     limits = np.stack([middle - reach, middle + reach], -1)
-    axes.set(xlim=limits[0], ylim=limits[1], xlabel=labels[columns[0]], ylabel=labels[columns[1]], aspect="equal")
+    axes.set(
+        xlim=limits[0],
+        ylim=limits[1],
+        xlabel=labels[columns[0]],
+        ylabel=labels[columns[1]],
+        aspect="equal",
+    )
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params("x", nbins=4)
 
@@ -39,7 +47,9 @@ def draw_layout(arrays: dict[str, Any], sensors: list[np.ndarray], links: np.nda
     views = [[0, 1]] if len(names) == 2 else [[0, 1], [0, 2]]
     figure = Figure((8.0, 3.0))
     set_margins(figure, 1, len(views))
-    for axes, columns in zip(figure.subplots(1, len(views), squeeze=False).flat, views, strict=True):
+    for axes, columns in zip(
+        figure.subplots(1, len(views), squeeze=False).flat, views, strict=True
+    ):
         _view(axes, sensors, links, columns, labels)
         axes.set_facecolor(GROUND_COLOUR)
         if "surface" in model and names[columns[1]] == "z":

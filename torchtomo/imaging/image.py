@@ -12,11 +12,17 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch import Tensor
 
-from torchtomo.core.gather import Gather, as_gathers
-from torchtomo.core.picks import Column, Picks
-from torchtomo.core.survey import require_offsets
+from torchtomo.data.gather import Gather, as_gathers
+from torchtomo.data.picks import Column, Picks
+from torchtomo.data.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
-from torchtomo.imaging.probabilities import Function, Probabilities, envelope_lag, from_picks, from_records
+from torchtomo.imaging.probabilities import (
+    Function,
+    Probabilities,
+    envelope_lag,
+    from_picks,
+    from_records,
+)
 from torchtomo.imaging.volume import Volume, back_project, surface_terms
 from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.invert import conclude, expected_times, set_up, solve
@@ -47,13 +53,22 @@ class ImageOptions:
 
     method: Literal["joint", "iterated", "plain"] = "joint"
     probability: Function = "network"
-    surface: str | None = None  # the median by default; the joint method's own model unless one is named
-    lag: float | None = None  # s by which the probabilities lag the onset; estimated for the envelope
+    surface: str | None = (
+        None  # the median by default; the joint method's own model unless one is named
+    )
+    lag: float | None = (
+        None  # s by which the probabilities lag the onset; estimated for the envelope
+    )
 
     def __post_init__(self) -> None:
         surface_terms(self.surface or "median")
-        if self.method not in ("joint", "iterated", "plain") or self.probability not in ("network", "envelope"):
-            raise InputError("the method must be joint, iterated or plain, and the probability network or envelope")
+        if self.method not in ("joint", "iterated", "plain") or self.probability not in (
+            "network",
+            "envelope",
+        ):
+            raise InputError(
+                "the method must be joint, iterated or plain, and the probability network or envelope"
+            )
 
 
 @dataclass(frozen=True)
@@ -79,12 +94,16 @@ class Image:
     def cut(self, surface: str) -> "Image":
         """Another surface of the same volume, with its own fit and maps."""
         old = self.tomogram
-        options = InvertOptions(grid=old.grid, rays=old.rays, layout=old.summary["settings"].get("layout"))
+        options = InvertOptions(
+            grid=old.grid, rays=old.rays, layout=old.summary["settings"].get("layout")
+        )
         with collected_warnings() as notices:
             notices += [notice for notice in old.summary["warnings"] if notice not in notices]
             problem = set_up(old.picks, options)
             fit = _fit_of(problem, self.volume.slowness(surface))
-            return _finish(old.picks, fit, self.volume, {**old.summary["imaging"], "surface": surface}, notices)
+            return _finish(
+                old.picks, fit, self.volume, {**old.summary["imaging"], "surface": surface}, notices
+            )
 
 
 def _arrivals(found: Probabilities, centre: Tensor, width: float) -> Picks:
@@ -100,12 +119,18 @@ def _arrivals(found: Probabilities, centre: Tensor, width: float) -> Picks:
     variance = ((mass * (lag - mean[:, None]) ** 2).sum(-1) / evidence).clamp(max=0.5)
     time = centre + width * mean / (1 - variance)
     trust = found.weight * evidence / (evidence + 0.03)
-    error = ((width**2 * variance / (1 - variance) + (BANDWIDTH * found.period) ** 2) / trust.clamp(min=0.01)).sqrt()
+    error = (
+        (width**2 * variance / (1 - variance) + (BANDWIDTH * found.period) ** 2)
+        / trust.clamp(min=0.01)
+    ).sqrt()
     accepted, quality = (found.weight > SURE) & (trust > 0.2) & time.isfinite(), trust
     if found.traces is not None and accepted.any():
         sample = ((time - found.start - found.lag) / found.step).nan_to_num()[:, None]
         quality = (
-            quality_weight(signal_to_noise(found.traces, sample, round(found.period / found.step))[:, 0]) * accepted
+            quality_weight(
+                signal_to_noise(found.traces, sample, round(found.period / found.step))[:, 0]
+            )
+            * accepted
         )
     columns: dict[str, Column] = {
         "file": [file for file, _ in found.origin],
@@ -114,7 +139,14 @@ def _arrivals(found: Probabilities, centre: Tensor, width: float) -> Picks:
         "p_no_arrival": 1 - found.weight,
         "period_s": torch.full_like(time, found.period),
     }
-    return Picks(found.survey, time.masked_fill(~accepted, torch.nan), error.double(), quality, accepted, columns)
+    return Picks(
+        found.survey,
+        time.masked_fill(~accepted, torch.nan),
+        error.double(),
+        quality,
+        accepted,
+        columns,
+    )
 
 
 def _fit_of(problem: Problem, slowness: Tensor, history: Sequence[float] = ()) -> Fit:
@@ -134,10 +166,18 @@ def _joint(found: Probabilities, picks: Picks, options: InvertOptions) -> tuple[
     delays = problem.corrections(problem.split(fit.vector)).double()
     shifted = replace(found, start=found.start.index_add(0, data.rows, -delays))
     reach = min(0.7 * found.period / float(data.time.median()), 0.8)
-    return picks, fit, back_project(shifted, data.rows, fit.rays, fit.slowness, problem.grid, reach, smoothing=1.0)
+    return (
+        picks,
+        fit,
+        back_project(
+            shifted, data.rows, fit.rays, fit.slowness, problem.grid, reach, smoothing=1.0
+        ),
+    )
 
 
-def _project(found: Probabilities, problem: Problem, surface: str, iterations: int) -> tuple[Fit, Volume]:
+def _project(
+    found: Probabilities, problem: Problem, surface: str, iterations: int
+) -> tuple[Fit, Volume]:
     """Back-project about a uniform background, and then about each image in turn."""
     if problem.diving:
         raise InputError(
@@ -145,9 +185,14 @@ def _project(found: Probabilities, problem: Problem, surface: str, iterations: i
             "use `torchtomo run`, or --method joint"
         )
     if problem.options.water_velocity is not None:
-        raise InputError("back-projection cannot hold the water at --water-velocity; use --method joint")
+        raise InputError(
+            "back-projection cannot hold the water at --water-velocity; use --method joint"
+        )
     data, grid = problem.data, problem.grid
-    apparent, period = data.time / data.survey.offset.float(), found.period / float(data.time.median())
+    apparent, period = (
+        data.time / data.survey.offset.float(),
+        found.period / float(data.time.median()),
+    )
     slowness, history = apparent.median().expand(grid.shape).contiguous(), []
     if problem.options.start is not None:
         slowness = problem.slowness(data.time.new_zeros(sum(problem.sizes)))
@@ -157,7 +202,15 @@ def _project(found: Probabilities, problem: Problem, surface: str, iterations: i
     def about(background: Tensor, count: int) -> Volume:
         rays, narrowed = problem.rays(background), max(reach * 0.8**count, min(reach, 0.7 * period))
         history.append(rms(data.time - rays(background.flatten())))
-        return back_project(found, data.rows, rays, background, grid, narrowed, smoothing=1 if iterations > 1 else 0.5)
+        return back_project(
+            found,
+            data.rows,
+            rays,
+            background,
+            grid,
+            narrowed,
+            smoothing=1 if iterations > 1 else 0.5,
+        )
 
     volume = about(slowness, 0)
     for count in progress(range(1, iterations), "imaging"):
@@ -167,16 +220,24 @@ def _project(found: Probabilities, problem: Problem, surface: str, iterations: i
     return _fit_of(problem, volume.slowness(surface), history[1:]), volume
 
 
-def _finish(picks: Picks, fit: Fit, volume: Volume, settings: dict[str, object], notices: list[str]) -> Image:
+def _finish(
+    picks: Picks, fit: Fit, volume: Volume, settings: dict[str, object], notices: list[str]
+) -> Image:
     tomogram = conclude(picks, fit, notices)
     spread = volume.spread.masked_fill(tomogram.coverage == 0, torch.nan)
     summary = {**tomogram.summary, "imaging": settings}
     summary["settings"] = {**summary["settings"], "method": f"image, {settings['method']}"}
-    return Image(replace(tomogram, extras={**tomogram.extras, "velocity_spread": spread}, summary=summary), volume)
+    return Image(
+        replace(tomogram, extras={**tomogram.extras, "velocity_spread": spread}, summary=summary),
+        volume,
+    )
 
 
 def _probabilities(
-    data: Sequence[Gather] | Picks, options: ImageOptions, picking: PickOptions, picker: Picker | None
+    data: Sequence[Gather] | Picks,
+    options: ImageOptions,
+    picking: PickOptions,
+    picker: Picker | None,
 ) -> Probabilities:
     """Each trace's distribution, with any lag taken off."""
     if isinstance(data, Picks):
@@ -209,17 +270,28 @@ def image(
     picker: Picker | None = None,
 ) -> Image:
     """Image gathers, or picks with errors. `picking` sets the window and the filters, and `inversion` the grid."""
-    options, picking, inversion = options or ImageOptions(), picking or PickOptions(), with_reading(inversion, data)
+    options, picking, inversion = (
+        options or ImageOptions(),
+        picking or PickOptions(),
+        with_reading(inversion, data),
+    )
     with collected_warnings() as notices:
         found = _probabilities(data, options, picking, picker)
-        picks, surface = _arrivals(found, found.median, WIDTHS[0] * found.period), options.surface or "median"
+        picks, surface = (
+            _arrivals(found, found.median, WIDTHS[0] * found.period),
+            options.surface or "median",
+        )
         if options.method == "joint":
             picks, fit, volume = _joint(found, picks, inversion)
             fit = fit if options.surface is None else _fit_of(fit.problem, volume.slowness(surface))
         elif options.method == "iterated":
-            fit, volume = _project(found, set_up(picks, inversion), surface, inversion.iterations or ITERATIONS)
+            fit, volume = _project(
+                found, set_up(picks, inversion), surface, inversion.iterations or ITERATIONS
+            )
         else:
-            fit, volume = _project(found, set_up(picks, replace(inversion, rays="straight")), surface, 1)
+            fit, volume = _project(
+                found, set_up(picks, replace(inversion, rays="straight")), surface, 1
+            )
         settings: dict[str, object] = {
             "method": options.method,
             "probability": "picks" if isinstance(data, Picks) else options.probability,

@@ -7,11 +7,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchtomo.core.gather import Gather
-from torchtomo.core.picks import Picks
-from torchtomo.core.signal import analytic, dominant_period, sample_at, smooth
-from torchtomo.core.survey import Survey
+from torchtomo.data.gather import Gather
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
+from torchtomo.numerics.signal import analytic, dominant_period, sample_at, smooth
 from torchtomo.picking.blocks import by_blocks
 from torchtomo.picking.first_breaks import survey_period
 from torchtomo.picking.inference import onset_probabilities
@@ -43,7 +43,9 @@ class Probabilities:
 
     @property
     def times(self) -> Tensor:
-        return self.start[:, None] + self.step * torch.arange(self.density.shape[1], device=self.start.device)
+        return self.start[:, None] + self.step * torch.arange(
+            self.density.shape[1], device=self.start.device
+        )
 
     @property
     def cumulative(self) -> Tensor:
@@ -57,9 +59,13 @@ class Probabilities:
     def cumulative_at(self, rows: Tensor, time: Tensor) -> Tensor:
         """At `time` : (rows, m), linear between samples."""
         cumulative = torch.nn.functional.pad(self.density[rows].cumsum(-1), (1, 0))
-        position = ((time - self.start[rows, None]) / self.step + 0.5).clamp(0, cumulative.shape[1] - 1)
+        position = ((time - self.start[rows, None]) / self.step + 0.5).clamp(
+            0, cumulative.shape[1] - 1
+        )
         lower = position.floor().long().clamp(max=cumulative.shape[1] - 2)
-        return torch.lerp(cumulative.gather(1, lower), cumulative.gather(1, lower + 1), (position - lower).float())
+        return torch.lerp(
+            cumulative.gather(1, lower), cumulative.gather(1, lower + 1), (position - lower).float()
+        )
 
     def earlier_by(self, lag: float) -> "Probabilities":
         return replace(self, start=self.start + self.lag - lag, lag=lag)
@@ -72,10 +78,20 @@ def from_picks(picks: Picks) -> Probabilities:
     usual = 0.01 * picks.time[picks.usable].median().abs()
     error = torch.full_like(picks.time, torch.nan) if picks.error is None else picks.error
     error = torch.where(error > 0, error, usual)
-    step, sample = float(error[picks.usable].median()) / 2, torch.arange(-64, 65, device=error.device)
+    step, sample = (
+        float(error[picks.usable].median()) / 2,
+        torch.arange(-64, 65, device=error.device),
+    )
     density = (-0.5 * (step * sample / error[:, None]) ** 2).softmax(-1).float()
     start = picks.time.nan_to_num().double() - 64 * step
-    return Probabilities(picks.survey, [("", k) for k in range(len(picks))], start, step, density, picks.usable.float())
+    return Probabilities(
+        picks.survey,
+        [("", k) for k in range(len(picks))],
+        start,
+        step,
+        density,
+        picks.usable.float(),
+    )
 
 
 def envelope_probability(traces: Tensor, searched: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,12 +104,17 @@ def envelope_probability(traces: Tensor, searched: Tensor) -> tuple[Tensor, Tens
     band = smooth(filled, 0.11 * SAMPLES_PER_PERIOD) - smooth(filled, 0.28 * SAMPLES_PER_PERIOD)
     power = analytic(band).abs() ** 2
     # For noise alone the power is exponential, with 30 % of it below 0.36 of its mean.
-    noise = torch.where(recorded, power, torch.nan).nanquantile(0.3, -1, keepdim=True).nan_to_num() / 0.36
+    noise = (
+        torch.where(recorded, power, torch.nan).nanquantile(0.3, -1, keepdim=True).nan_to_num()
+        / 0.36
+    )
     power = power * (searched & recorded)
     peak = power.amax(-1, keepdim=True)
     ratio = peak / noise.clamp(min=1e-30)
     # Saturating relative to the peak keeps the lag the same on strong and weak traces.
-    level = (power / torch.minimum(peak, (SURE_POWER * noise).maximum(0.5 * peak)).clamp(min=1e-30)).clamp(max=1)
+    level = (
+        power / torch.minimum(peak, (SURE_POWER * noise).maximum(0.5 * peak)).clamp(min=1e-30)
+    ).clamp(max=1)
     rise = level.cummax(-1).values.pow(4).diff(prepend=torch.zeros_like(peak)) + 1e-12
     cycles = (searched & recorded).sum(-1, keepdim=True) / SAMPLES_PER_PERIOD
     weight = torch.sigmoid(ratio - 3 - (2 * cycles + 1).log()) * (peak > 0)
@@ -101,7 +122,10 @@ def envelope_probability(traces: Tensor, searched: Tensor) -> tuple[Tensor, Tens
 
 
 def _envelope_period(gathers: Sequence[Gather], options: PickOptions) -> float:
-    sample = [conditioned(gathers[k], options)[0] for k in range(0, len(gathers), max(1, len(gathers) // 8))]
+    sample = [
+        conditioned(gathers[k], options)[0]
+        for k in range(0, len(gathers), max(1, len(gathers) // 8))
+    ]
     periods = sorted(dominant_period(gather.traces, gather.interval) for gather in sample)
     return options.period or max(periods[len(periods) // 2], 4 * sample[0].interval)
 
@@ -119,9 +143,17 @@ def from_records(
         offset = torch.cat([gather.offset for gather in block])
         if function == "network" and picker is not None:
             onsets = onset_probabilities(picker.network_on(offset.device), block, period, options)
-            return [torch.full_like(offset, onsets.clock.start), onsets.density, onsets.arrival, onsets.traces]
+            return [
+                torch.full_like(offset, onsets.clock.start),
+                onsets.density,
+                onsets.arrival,
+                onsets.traces,
+            ]
         clock = Clock.covering(block, options, period)
-        traces, time = torch.cat([resampled(gather, clock) for gather in block]), clock.times(offset.device)
+        traces, time = (
+            torch.cat([resampled(gather, clock) for gather in block]),
+            clock.times(offset.device),
+        )
         opens, closes = (edge[:, None] for edge in options.window(offset))
         density, weight = envelope_probability(traces, (time >= opens) & (time <= closes + period))
         return [torch.full_like(offset, clock.start), density, weight, traces]
@@ -132,7 +164,9 @@ def from_records(
     samples = max(density.shape[1] for density in densities)
 
     def joined(rows: Sequence[Tensor], fill: float) -> Tensor:
-        return torch.cat([torch.nn.functional.pad(row, (0, samples - row.shape[1]), value=fill) for row in rows])
+        return torch.cat(
+            [torch.nn.functional.pad(row, (0, samples - row.shape[1]), value=fill) for row in rows]
+        )
 
     step = period / SAMPLES_PER_PERIOD
     return Probabilities(
@@ -166,7 +200,9 @@ def envelope_lag(found: Probabilities, expected: Tensor) -> float:
     aligned = windows(centre)
     stack, moved = torch.linalg.svd(aligned[:2000], full_matrices=False).Vh[0], centre
     for _ in range(3):
-        match = torch.nn.functional.conv1d(windows(centre)[:, None], stack[None, None], padding=period // 4)[:, 0]
+        match = torch.nn.functional.conv1d(
+            windows(centre)[:, None], stack[None, None], padding=period // 4
+        )[:, 0]
         best = match.abs().argmax(-1, keepdim=True)
         moved = centre + best[:, 0] - period // 4
         stack = (windows(moved) * match.gather(1, best)).mean(0)

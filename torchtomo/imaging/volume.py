@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.blur import blurred
-from torchtomo.core.grid import Grid
-from torchtomo.core.sparse import SparseMatrix
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.imaging.probabilities import Probabilities
+from torchtomo.numerics.blur import blurred
+from torchtomo.numerics.sparse import SparseMatrix
 
 BINS = 81
 CHUNK = 4_000_000
@@ -43,18 +43,25 @@ class Volume:
     density: Tensor
 
     def _change(self, term: str | float) -> Tensor:
-        axis, width = self.change.view(-1, *[1] * self.background.ndim), self.change[1] - self.change[0]
+        axis, width = (
+            self.change.view(-1, *[1] * self.background.ndim),
+            self.change[1] - self.change[0],
+        )
         if term == "expected":  # equation 9
             return (axis * self.density).sum(0)
         if isinstance(term, str):
             # A high power gives the maximum's place between the bins.
             return (axis * (12 * (self.density + 1e-12).log()).softmax(0)).sum(0)
         below = self.density.cumsum(0) - self.density
-        return self.change[0] + width * (((term - below) / self.density.clamp(min=1e-12)).clamp(0, 1).sum(0) - 0.5)
+        return self.change[0] + width * (
+            ((term - below) / self.density.clamp(min=1e-12)).clamp(0, 1).sum(0) - 0.5
+        )
 
     def slowness(self, surface: str = "median") -> Tensor:
         """s/m on the named surface, or the mean of several."""
-        return self.background * (1 + torch.stack([self._change(term) for term in surface_terms(surface)]).mean(0))
+        return self.background * (
+            1 + torch.stack([self._change(term) for term in surface_terms(surface)]).mean(0)
+        )
 
     @property
     def spread(self) -> Tensor:
@@ -79,10 +86,17 @@ def back_project(
     inside that range. `smoothing` is in nodes.
     """
     predicted, half = rays(background.flatten()).double(), reach / (BINS - 1)
-    edges = torch.linspace(-reach - half, reach + half, BINS + 1, dtype=torch.float64, device=rows.device)
-    pieces = torch.arange(len(rows), device=rows.device).split(max(1, CHUNK // found.density.shape[1]))
+    edges = torch.linspace(
+        -reach - half, reach + half, BINS + 1, dtype=torch.float64, device=rows.device
+    )
+    pieces = torch.arange(len(rows), device=rows.device).split(
+        max(1, CHUNK // found.density.shape[1])
+    )
     mass = torch.cat(
-        [found.cumulative_at(rows[k], predicted[k, None] * (1 + edges)).diff().clamp(min=0) for k in pieces]
+        [
+            found.cumulative_at(rows[k], predicted[k, None] * (1 + edges)).diff().clamp(min=0)
+            for k in pieces
+        ]
     )
     mass = (mass * found.weight[rows, None]).T
     density = torch.cat([rays.transposed(part) for part in mass.split(max(1, CHUNK // grid.size))])

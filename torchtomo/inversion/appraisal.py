@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.blur import blurred
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.sirt import BackProjector
+from torchtomo.numerics.blur import blurred
 
 SAMPLES = 48
 CHECKER_CONTRAST = 0.1
@@ -23,7 +23,9 @@ def ray_maps(fit: Fit) -> dict[str, Tensor]:
     correction = projector.correction(fit.residual, quality * fit.noise.trust(fit.residual))
     return {
         "coverage": fit.rays.transposed(ones),
-        "quality": (projector.crossings.transposed(quality) / projector.crossings.transposed(ones)).clamp(max=1),
+        "quality": (
+            projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
+        ).clamp(max=1),
         "residual": correction / fit.slowness.flatten(),
     }
 
@@ -33,13 +35,18 @@ def appraised(fit: Fit, rounds: int = 6) -> Fit:
     problem = fit.problem
     reference = problem.slowness(torch.zeros_like(fit.vector)).flatten()
     # The times are linear in log slowness about this model, so take them back to the reference along that line.
-    rays = fit.rays.with_values(fit.rays.values * (fit.slowness.flatten() / reference)[fit.rays.columns])
+    rays = fit.rays.with_values(
+        fit.rays.values * (fit.slowness.flatten() / reference)[fit.rays.columns]
+    )
     residual = fit.residual + rays(reference * (fit.slowness.flatten() / reference).log())
     vector, prior, noise, determined = torch.zeros_like(fit.vector), fit.prior, fit.noise, 0.0
     for _ in range(rounds):
         linear = Linearised(problem, vector, rays, noise.weight(fit.residual), residual)
         step = linear.solve(prior.deviation(vector)[None], fit.draw)
-        prior, determined = prior.refitted(step.change[0], step.resolution[0]), float(step.resolution.sum())
+        prior, determined = (
+            prior.refitted(step.change[0], step.resolution[0]),
+            float(step.resolution.sum()),
+        )
         noise = noise.refitted(fit.residual, determined)
     return replace(fit, rays=rays, prior=prior, noise=noise, determined=determined)
 
@@ -54,7 +61,12 @@ def _cautious(fit: Fit) -> Fit:
 def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
     """`velocity_std` from the linearised posterior, and the share of the prior's deviation removed near the rays."""
     grid, fit = fit.problem.grid, _cautious(fit)
-    variances = torch.stack(fit.linearised.log_deviation(fit.prior.deviation(fit.vector), fit.draw, SAMPLES)) ** 2
+    variances = (
+        torch.stack(
+            fit.linearised.log_deviation(fit.prior.deviation(fit.vector), fit.draw, SAMPLES)
+        )
+        ** 2
+    )
     ground = ~grid.air(slowness.device).view(1, -1)
 
     def local_mean(values: Tensor, widths: list[float]) -> Tensor:
@@ -79,12 +91,17 @@ def checkerboard(fit: Fit) -> dict[str, Tensor]:
     width = max(grid.lengths[1:]) / 6
     sizes = [min(width, grid.lengths[0] / 4)] + [width] * (grid.ndim - 1)
     places = [grid.depth(draw.device)] + [c - c.min() for c in grid.nodes(draw.device)[1:]]
-    waves = torch.stack([torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)])
+    waves = torch.stack(
+        [torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)]
+    )
     pattern = (CHECKER_CONTRAST * torch.tanh(3 * waves).prod(0)).flatten().to(fit.vector)
     reference = problem.slowness(fit.vector).flatten()
     times = fit.rays(-pattern * reference) + fit.noise.deviation * draw.normal(len(fit.residual))
     linear, deviation = fit.linearised, fit.prior.deviation(fit.vector)
     # Two steps that differ only by the pattern's times.
-    steps = [replace(linear, residual=t).solve(deviation[None], draw, probes=0).change[0] for t in (0 * times, times)]
+    steps = [
+        replace(linear, residual=t).solve(deviation[None], draw, probes=0).change[0]
+        for t in (0 * times, times)
+    ]
     models = problem.model.log_slowness(problem.split(fit.vector + torch.stack(steps)).model)
     return {"checkerboard": pattern, "checkerboard_recovered": models[0] - models[1]}

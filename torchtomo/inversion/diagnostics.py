@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchtomo.core.display import position
+from torchtomo.data.display import position
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
 from torchtomo.inversion.fit import Fit, rms
@@ -30,12 +30,19 @@ def reciprocity(data: Observations) -> dict[str, Any]:
     suspect = (count >= 4) & (mean.abs() > max(4 * typical, 0.05 * float(data.time.median())))
     if suspect.any():
         worst = int((mean.abs() * suspect).argmax())
-        place, others = position(data.survey.sources[data.source == worst][0]), int(suspect.sum()) - 1
+        place, others = (
+            position(data.survey.sources[data.source == worst][0]),
+            int(suspect.sum()) - 1,
+        )
         warn(
             f"the shot at {place} disagrees with its reciprocals by {show_time(float(mean[worst]))}"
             f"{f', the most of {others + 1} that do' if others else ''}; check triggers and positions"
         )
-    return {"pairs": (len(difference) + 1) // 2, "median_difference_s": typical, "rms_difference_s": rms(difference)}
+    return {
+        "pairs": (len(difference) + 1) // 2,
+        "median_difference_s": typical,
+        "rms_difference_s": rms(difference),
+    }
 
 
 def angle_dependence(fit: Fit) -> float | None:
@@ -65,7 +72,9 @@ def fit_summary(fit: Fit) -> dict[str, Any]:
     counted = inlier & of_sound_shots if of_sound_shots.float().mean() >= SOUND_SHARE else inlier
     chi2 = None if data.error is None else rms((residual / data.error)[counted]) ** 2
     relative = rms(residual[counted]) / rms(data.time)
-    stalled = (chi2 is None or chi2 > 4) and (relative > 0.1 or (relative > 0.01 and not fit.notes["converged"]))
+    stalled = (chi2 is None or chi2 > 4) and (
+        relative > 0.1 or (relative > 0.01 and not fit.notes["converged"])
+    )
     stalled = stalled or (chi2 is not None and chi2 > 9 and relative > 0.01)
     if stalled and not fit.problem.site.fault:
         against = "" if chi2 is None else f", {chi2**0.5:.1f} times their errors"
@@ -75,7 +84,9 @@ def fit_summary(fit: Fit) -> dict[str, Any]:
             "or too few --iterations"
         )
     if (~inlier).float().mean() > 0.15:
-        warn(f"{int((~inlier).sum())} of {len(data)} picks are outliers; check the geometry and the picks")
+        warn(
+            f"{int((~inlier).sum())} of {len(data)} picks are outliers; check the geometry and the picks"
+        )
     return {
         "rms_residual_s": rms(residual),
         "rms_residual_without_outliers_s": rms(residual[counted]),

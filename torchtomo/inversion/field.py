@@ -14,8 +14,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid, corners
-from torchtomo.core.sparse import SparseMatrix
+from torchtomo.data.grid import Grid, corners
+from torchtomo.numerics.sparse import SparseMatrix
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,20 @@ class Field:
         self.vertical, self.horizontal = squares[0], torch.stack(squares[1:]).sum(0)
         self.size = len(self.vertical)
         self.usual = Covariance(
-            min(0.3 if diving else 0.1, widest), max(grid.lengths) / 4, 1.0 if grid.is_map else 2.5, 0.5
+            min(0.3 if diving else 0.1, widest),
+            max(grid.lengths) / 4,
+            1.0 if grid.is_map else 2.5,
+            0.5,
         )
-        self.ranges = {"correlation_length": (3 * min(grid.spacing), max(grid.lengths)), "anisotropy": (1.5, 12.0)}
+        self.ranges = {
+            "correlation_length": (3 * min(grid.spacing), max(grid.lengths)),
+            "anisotropy": (1.5, 12.0),
+        }
         if layered:
             # Ten times the usual reach sideways, and the same in depth.
-            self.usual = replace(self.usual, correlation_length=2.5 * max(grid.lengths), anisotropy=25.0)
+            self.usual = replace(
+                self.usual, correlation_length=2.5 * max(grid.lengths), anisotropy=25.0
+            )
             self.ranges = {name: (10 * low, 10 * high) for name, (low, high) in self.ranges.items()}
 
     def anomaly(self, coefficients: Tensor) -> Tensor:
@@ -96,13 +104,17 @@ class Field:
     def _spectrum(self, covariance: Covariance) -> Tensor:
         """The coefficients' variances for a field of unit variance."""
         wavenumber2 = self.horizontal + self.vertical / covariance.anisotropy**2
-        power = (1 + covariance.correlation_length**2 * wavenumber2) ** -(covariance.smoothness + self.grid.ndim / 2)
+        power = (1 + covariance.correlation_length**2 * wavenumber2) ** -(
+            covariance.smoothness + self.grid.ndim / 2
+        )
         return power / power.sum()
 
     def deviation(self, covariance: Covariance) -> Tensor:
         return covariance.variation * self._spectrum(covariance).sqrt()
 
-    def refitted(self, covariance: Covariance, coefficients: Tensor, resolution: Tensor, fixed: set[str]) -> Covariance:
+    def refitted(
+        self, covariance: Covariance, coefficients: Tensor, resolution: Tensor, fixed: set[str]
+    ) -> Covariance:
         """One step towards the covariance under which the data are most probable (MacKay's evidence update).
 
         The smoothness is not fitted: errors that neighbouring picks share would pass for smooth, strong anomalies.
@@ -115,21 +127,36 @@ class Field:
         determined = resolution.sum().clamp(min=0.5)
         trials, costs = [], []
         for factors in product((1, 0.75, 1.33), repeat=len(free)):
-            values = {name: getattr(covariance, name) * factor for name, factor in zip(free, factors, strict=True)}
-            trial = replace(covariance, **{k: min(max(v, limits[k][0]), limits[k][1]) for k, v in values.items()})
+            values = {
+                name: getattr(covariance, name) * factor
+                for name, factor in zip(free, factors, strict=True)
+            }
+            trial = replace(
+                covariance,
+                **{k: min(max(v, limits[k][0]), limits[k][1]) for k, v in values.items()},
+            )
             spectrum = self._spectrum(trial)
             energy = (coefficients**2 / spectrum).sum()
             # Two imagined coefficients of the usual size keep a featureless survey from claiming certainty.
             variance = (energy + 2 * (self.usual.variation / 2) ** 2) / (determined + 2)
             if "variation" in fixed:
                 variance = torch.full_like(variance, covariance.variation**2)
-            stray = sum(math.log(getattr(trial, f.name) / getattr(self.usual, f.name)) ** 2 for f in fields(trial)[1:3])
-            costs.append((resolution * (variance * spectrum).log()).sum() + energy / variance + 2 * stray)
+            stray = sum(
+                math.log(getattr(trial, f.name) / getattr(self.usual, f.name)) ** 2
+                for f in fields(trial)[1:3]
+            )
+            costs.append(
+                (resolution * (variance * spectrum).log()).sum() + energy / variance + 2 * stray
+            )
             trials.append((trial, variance))
         best, variance = trials[int(torch.stack(costs).argmin())]
         return replace(
             best,
-            variation=min(float(variance.sqrt()), 2 * covariance.variation, max(covariance.variation, self.widest)),
+            variation=min(
+                float(variance.sqrt()),
+                2 * covariance.variation,
+                max(covariance.variation, self.widest),
+            ),
         )
 
 
@@ -142,4 +169,6 @@ def _drape(grid: Grid, levels: int, like: Tensor) -> tuple[SparseMatrix, float]:
     index, weight = corners(level[:, None] * (levels - 1), [levels])
     node, columns = torch.arange(grid.size, device=like.device)[:, None], grid.size // grid.shape[0]
     shape = (grid.size, levels * columns)
-    return SparseMatrix.summing(node, index * columns + node % columns, weight.to(like.dtype), shape), deepest
+    return SparseMatrix.summing(
+        node, index * columns + node % columns, weight.to(like.dtype), shape
+    ), deepest

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.draw import Draw, seeded
-from torchtomo.core.sparse import SparseMatrix
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.noise import Noise
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.regularisation import Prior
+from torchtomo.numerics.random import Draw, seeded
+from torchtomo.numerics.sparse import SparseMatrix
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,14 @@ class Fit:
         residual = data.time - rays(slowness.flatten()) - problem.site.time_shift
         noise = Noise.first_guess(data, residual, robust=problem.options.robust)
         return cls(
-            problem, vector, slowness, rays, residual, noise, Prior.first_guess(problem), history=(rms(residual),)
+            problem,
+            vector,
+            slowness,
+            rays,
+            residual,
+            noise,
+            Prior.first_guess(problem),
+            history=(rms(residual),),
         )
 
     def moved(self, vector: Tensor) -> "Fit":
@@ -50,12 +57,20 @@ class Fit:
     def retraced(self, vector: Tensor, slowness: Tensor, rays: SparseMatrix | None = None) -> "Fit":
         rays = rays or self.problem.rays(slowness)
         times = rays(slowness.flatten()) + self.problem.corrections(self.problem.split(vector))
-        return replace(self, vector=vector, slowness=slowness, rays=rays, residual=self.problem.data.time - times)
+        return replace(
+            self,
+            vector=vector,
+            slowness=slowness,
+            rays=rays,
+            residual=self.problem.data.time - times,
+        )
 
     @property
     def linearised(self) -> Linearised:
         weight = self.noise.weight(self.residual)
-        return Linearised(self.problem, self.vector, self.rays, weight, self.residual, self.roughness)
+        return Linearised(
+            self.problem, self.vector, self.rays, weight, self.residual, self.roughness
+        )
 
     @property
     def draw(self) -> Draw:
@@ -63,7 +78,10 @@ class Fit:
         return Draw(seeded(self.problem.options.seed, self.vector.device))
 
     def cost(self, deviation: Tensor) -> float:
-        terms = [torch.where(deviation > 0, self.vector / deviation, 0), *self.linearised.penalties(self.vector[None])]
+        terms = [
+            torch.where(deviation > 0, self.vector / deviation, 0),
+            *self.linearised.penalties(self.vector[None]),
+        ]
         return float(self.noise.cost(self.residual) + sum(term.square().sum() for term in terms))
 
 

@@ -27,10 +27,17 @@ DELAY_GAIN = 0.04
 def _advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     """One damped step, and the share by which it lowered the cost. With `learn`, the prior and the noise follow."""
     problem, deviation = fit.problem, fit.prior.deviation(fit.vector)
-    step = fit.linearised.solve(deviation[None], fit.draw, damping=fit.damping, **({} if learn else {"probes": 0}))
+    step = fit.linearised.solve(
+        deviation[None], fit.draw, damping=fit.damping, **({} if learn else {"probes": 0})
+    )
     change = step.change[0]
-    both = problem.model.log_slowness(problem.split(torch.stack([fit.vector, fit.vector + change])).model)
-    length = min(1.0, LARGEST_CHANGE / float(both.diff(dim=0).abs().nan_to_num(10 * LARGEST_CHANGE).max() + 1e-9))
+    both = problem.model.log_slowness(
+        problem.split(torch.stack([fit.vector, fit.vector + change])).model
+    )
+    length = min(
+        1.0,
+        LARGEST_CHANGE / float(both.diff(dim=0).abs().nan_to_num(10 * LARGEST_CHANGE).max() + 1e-9),
+    )
     before, after, tries = fit.cost(deviation), fit, 0
     while tries < 3 and after is fit:
         trial = fit.moved(fit.vector + length * 0.4**tries * change)
@@ -44,18 +51,26 @@ def _advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     noise = after.noise.refitted(after.residual, determined)
     if problem.options.error_scale is not None and problem.data.error is not None:
         # Approach the user's scale from above: tight weights on a poor model lead into a local minimum.
-        noise = replace(noise, scale=max(problem.options.error_scale, min(noise.scale, fit.noise.scale / 2)))
+        noise = replace(
+            noise, scale=max(problem.options.error_scale, min(noise.scale, fit.noise.scale / 2))
+        )
     prior = replace(fit.prior.refitted(fit.vector + change, step.resolution[0]), doubt=noise.doubt)
     return replace(after, noise=noise, prior=prior, determined=determined), gain
 
 
-def _descend(fit: Fit, steps: int, label: str, *, learn: bool, until: float, times: int = 1) -> tuple[Fit, bool]:
+def _descend(
+    fit: Fit, steps: int, label: str, *, learn: bool, until: float, times: int = 1
+) -> tuple[Fit, bool]:
     """Step until the cost and the noise both change by less than `until`, `times` running; and whether they did."""
     quiet = 0
     for _ in progress(range(steps), label):
         earlier = float(fit.noise.deviation.median())
         fit, gain = _advance(fit, learn=learn)
-        quiet = quiet + 1 if max(gain, abs(float(fit.noise.deviation.median()) / earlier - 1)) < until else 0
+        quiet = (
+            quiet + 1
+            if max(gain, abs(float(fit.noise.deviation.median()) / earlier - 1)) < until
+            else 0
+        )
         if quiet == times:
             return fit, True
     return fit, False
@@ -63,7 +78,9 @@ def _descend(fit: Fit, steps: int, label: str, *, learn: bool, until: float, tim
 
 def cross_validation(fit: Fit, priors: list[Prior]) -> Tensor:
     """Each prior's generalised cross-validation score, which estimates its misfit to picks that it has not seen."""
-    step = fit.linearised.solve(torch.stack([prior.deviation(fit.vector) for prior in priors]), fit.draw)
+    step = fit.linearised.solve(
+        torch.stack([prior.deviation(fit.vector) for prior in priors]), fit.draw
+    )
     count = (fit.problem.data.share * fit.noise.trust(fit.residual)).sum()
     return step.misfit / (count - step.resolution.sum(-1)).clamp(min=0.02 * float(count)) ** 2
 
@@ -77,12 +94,19 @@ def _supported_delays(fit: Fit) -> Fit:
     prior, options = fit.prior, fit.problem.options
     sources = {prior.source_spread} | (set() if options.source_delays else {0.0})
     receivers = {prior.receiver_spread} | (set() if options.receiver_statics else {0.0})
-    priors = [replace(prior, source_spread=s, receiver_spread=r) for s in sorted(sources) for r in sorted(receivers)]
+    priors = [
+        replace(prior, source_spread=s, receiver_spread=r)
+        for s in sorted(sources)
+        for r in sorted(receivers)
+    ]
     if len(priors) == 1:
         return fit
     kinds = fit.vector.new_tensor([(p.source_spread > 0) + (p.receiver_spread > 0) for p in priors])
     prior = priors[int((cross_validation(fit, priors) * (1 + DELAY_GAIN) ** kinds).argmin())]
-    if (prior.source_spread, prior.receiver_spread) == (fit.prior.source_spread, fit.prior.receiver_spread):
+    if (prior.source_spread, prior.receiver_spread) == (
+        fit.prior.source_spread,
+        fit.prior.receiver_spread,
+    ):
         return fit
     vector = fit.vector * (prior.deviation(fit.vector) > 0)
     return replace(fit.moved(vector), prior=prior)
@@ -92,7 +116,11 @@ def _settle_strength(fit: Fit) -> Fit:
     """Take the errors at their word if the residuals bear them out; if not, cross-validate the prior's strength."""
     options, has_errors = fit.problem.options, fit.problem.data.error is not None
     if options.error_scale is not None and has_errors:
-        return replace(fit, noise=replace(fit.noise, scale=options.error_scale), notes={"chosen_by": "the user"})
+        return replace(
+            fit,
+            noise=replace(fit.noise, scale=options.error_scale),
+            notes={"chosen_by": "the user"},
+        )
     if has_errors and 1 / TRUSTED_WITHIN < fit.noise.scale < TRUSTED_WITHIN:
         return replace(fit, noise=replace(fit.noise, scale=1.0), notes={"chosen_by": "the errors"})
     if options.variation is not None or fit.prior.covariance is None:
@@ -108,15 +136,25 @@ def _sharpen(fit: Fit, steps: int) -> Fit:
     grid, covariance = fit.problem.grid, fit.prior.covariance
     target = float(fit.noise.cost(fit.residual))
     # Layers are still expected, so a step sideways costs more than a step in depth.
-    metric = fit.vector.new_tensor([1.0] + [covariance.anisotropy**0.5 * grid.spacing[0] / h for h in grid.spacing[1:]])
-    fit = replace(fit, prior=replace(fit.prior, covariance=replace(covariance, smoothness=0.0), looseness=4.0))
+    metric = fit.vector.new_tensor(
+        [1.0] + [covariance.anisotropy**0.5 * grid.spacing[0] / h for h in grid.spacing[1:]]
+    )
+    fit = replace(
+        fit, prior=replace(fit.prior, covariance=replace(covariance, smoothness=0.0), looseness=4.0)
+    )
     ground, strength = ~grid.air(fit.vector.device).flatten(), None
     for _ in progress(range(steps), "sharpening"):
-        slope = (differences(fit.slowness.log(), grid.shape)[0] * metric[:, None]).norm(dim=0) * ground
+        slope = (differences(fit.slowness.log(), grid.shape)[0] * metric[:, None]).norm(
+            dim=0
+        ) * ground
         strength = strength or fit.determined / float(slope.sum().clamp(min=1e-6))
-        roughness = metric[:, None] * ground * (strength / (slope + 0.03 * slope.mean() + 1e-6)).sqrt()
+        roughness = (
+            metric[:, None] * ground * (strength / (slope + 0.03 * slope.mean() + 1e-6)).sqrt()
+        )
         fit, _ = _advance(replace(fit, roughness=roughness), learn=False)
-        strength *= min(max((target / max(float(fit.noise.cost(fit.residual)), 1e-30)) ** 3, 0.6), 1.6)
+        strength *= min(
+            max((target / max(float(fit.noise.cost(fit.residual)), 1e-30)) ** 3, 0.6), 1.6
+        )
     return replace(fit, notes=fit.notes | {"total_variation_weight": strength})
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchtomo.core.grid import Grid
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.site import Site
@@ -24,13 +24,17 @@ Range = tuple[float, float]
 def _memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16e9
+    return (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16e9
+    )
 
 
 def _nodes(lengths: list[float], width: float, height: float) -> float:
     """About how many nodes cover `lengths`, whose last is the height, with their margins."""
     sizes = [width] * (len(lengths) - 1) + [height]
-    return math.prod(length / size + 2 * MARGIN + 1 for length, size in zip(lengths, sizes, strict=True))
+    return math.prod(
+        length / size + 2 * MARGIN + 1 for length, size in zip(lengths, sizes, strict=True)
+    )
 
 
 def _usual_cells(site: Site, lengths: list[float]) -> tuple[float, float]:
@@ -73,11 +77,15 @@ def _ranges(site: Site, extent: tuple[float, ...] | None) -> list[Range]:
     names = "XY" if site.layout.kind == "map" else "XZ" if site.layout.line else "XYZ"
     if len(extent) != 2 * len(names) or any(low >= high for low, high in ranges):
         wanted = ",".join(f"{name}0,{name}1" for name in names)
-        raise InputError(f"--extent for this {len(names)}-D survey is {wanted}, with each pair rising")
+        raise InputError(
+            f"--extent for this {len(names)}-D survey is {wanted}, with each pair rising"
+        )
     return ranges
 
 
-def _with_margins(ranges: list[Range], width: float, height: float, *, has_ground: bool) -> list[Range]:
+def _with_margins(
+    ranges: list[Range], width: float, height: float, *, has_ground: bool
+) -> list[Range]:
     *sides, (bottom, top) = ranges
     sides = [(low - MARGIN * width, high + MARGIN * width) for low, high in sides]
     return [*sides, (bottom - MARGIN * height, top if has_ground else top + MARGIN * height)]
@@ -87,7 +95,9 @@ def _hung_from(top: float, grid: Grid) -> Grid:
     """With a row of nodes at `top`, so that level ground lies on one."""
     height = grid.spacing[0]
     rows = math.ceil((top - grid.origin[0]) / height) + 1
-    return replace(grid, origin=(top - (rows - 1) * height, *grid.origin[1:]), shape=(rows, *grid.shape[1:]))
+    return replace(
+        grid, origin=(top - (rows - 1) * height, *grid.origin[1:]), shape=(rows, *grid.shape[1:])
+    )
 
 
 def choose_grid(site: Site, options: InvertOptions, device: torch.device) -> Grid:
@@ -103,7 +113,9 @@ def choose_grid(site: Site, options: InvertOptions, device: torch.device) -> Gri
     if options.extent is None:
         ranges = _with_margins(ranges, width, height, has_ground=site.has_ground)
     spacing = (height,) + (width,) * (len(ranges) - 1)
-    grid = Grid.spanning(x=ranges[0], z=ranges[-1], y=ranges[1] if len(ranges) == 3 else None, spacing=spacing)
+    grid = Grid.spanning(
+        x=ranges[0], z=ranges[-1], y=ranges[1] if len(ranges) == 3 else None, spacing=spacing
+    )
     grid = replace(grid, line=site.layout.line, level=site.layout.level)
     if not site.has_ground:
         return grid

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import Survey
+from torchtomo.data.grid import Grid
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey
 from torchtomo.errors import collected_warnings, muted_warnings
 from torchtomo.inversion import appraisal, diagnostics
 from torchtomo.inversion.field import Field
@@ -34,13 +34,24 @@ def _field(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> Fie
         water = water_share(site, grid, options.water_bottom, speed.device)
         start = torch.lerp(start, torch.full_like(start, 1 / options.water_velocity), water)
     slowest = min(float(1 / start.max()), float(speed.quantile(0.02)))
-    bounds = options.bounds or (slowest / 4, 3 * max(float(1 / start.min()), float(speed.quantile(0.9))))
+    bounds = options.bounds or (
+        slowest / 4,
+        3 * max(float(1 / start.min()), float(speed.quantile(0.9))),
+    )
     # Just inside the bounds, where the model can still move.
     start = start.clamp(1.001 / bounds[1], 0.999 / bounds[0])
     # Transmitted rays average the ground, but not so much as to hide more than this; beyond it, the fit is to errors.
     low, high = speed.log().quantile(speed.new_tensor([0.05, 0.95])).tolist()
     widest = 1.0 if site.is_diving else max(0.5 * (high - low), 0.08)
-    return Field(grid, start, bounds, diving=site.is_diving, widest=widest, held=water, layered=site.is_one_fan)
+    return Field(
+        grid,
+        start,
+        bounds,
+        diving=site.is_diving,
+        widest=widest,
+        held=water,
+        layered=site.is_one_fan,
+    )
 
 
 def set_up(picks: Picks, options: InvertOptions) -> Problem:
@@ -81,12 +92,16 @@ def _choices(fit: Fit) -> dict[str, Any]:
     if options.water_velocity is not None:
         choices["water_velocity_m_s"] = options.water_velocity
     if isinstance(problem.model, Field) and prior.covariance is not None:
-        covariance = asdict(replace(prior.covariance, variation=prior.covariance.variation * prior.looseness))
+        covariance = asdict(
+            replace(prior.covariance, variation=prior.covariance.variation * prior.looseness)
+        )
         covariance["correlation_length_m"] = covariance.pop("correlation_length")
         start = (-problem.model.reference).exp()
         choices |= covariance | {"start_m_s": [float(start.min()), float(start.max())]}
         choices["bounds_m_s"] = [math.exp(-limit) for limit in reversed(problem.model.limits)]
-    return choices | {key: value for key, value in fit.notes.items() if key == "total_variation_weight"}
+    return choices | {
+        key: value for key, value in fit.notes.items() if key == "total_variation_weight"
+    }
 
 
 def _predicted(survey: Survey, fit: Fit, slowness: Tensor) -> Tensor:
@@ -131,28 +146,45 @@ def conclude(picks: Picks, fit: Fit, notices: list[str]) -> Tomogram:
     problem, grid, slowness = fit.problem, fit.problem.grid, fit.slowness
     maps = appraisal.ray_maps(fit)
     unknowns = problem.split(fit.vector)
-    linear = fit if "total_variation_weight" in fit.notes or unknowns.model.any() else appraisal.appraised(fit)
+    linear = (
+        fit
+        if "total_variation_weight" in fit.notes or unknowns.model.any()
+        else appraisal.appraised(fit)
+    )
     fit = replace(fit, noise=linear.noise, prior=linear.prior, determined=linear.determined)
     maps |= appraisal.uncertainty_maps(linear, slowness) | {"velocity": 1 / slowness}
     if problem.options.checkerboard:
         maps |= appraisal.checkerboard(linear)
     air = grid.air(slowness.device)
     maps = {name: values.view(grid.shape) for name, values in maps.items()}
-    maps = {name: values.masked_fill(air, 0 if name == "coverage" else torch.nan) for name, values in maps.items()}
+    maps = {
+        name: values.masked_fill(air, 0 if name == "coverage" else torch.nan)
+        for name, values in maps.items()
+    }
 
     summary = {
         "layout": problem.site.description,
         "one_fan": problem.site.is_one_fan,
         "fault": problem.site.fault,
         "settings": _choices(fit),
-        "picks": {"total": len(picks), "accepted": int(picks.usable.sum()), "used": len(problem.data)},
+        "picks": {
+            "total": len(picks),
+            "accepted": int(picks.usable.sum()),
+            "used": len(problem.data),
+        },
         "fit": diagnostics.fit_summary(fit),
         "reciprocity": diagnostics.reciprocity(problem.data),
-        "angle_dependence": None if problem.diving or problem.site.is_one_fan else diagnostics.angle_dependence(linear),
+        "angle_dependence": None
+        if problem.diving or problem.site.is_one_fan
+        else diagnostics.angle_dependence(linear),
         "warnings": list(notices),
     }
-    named = [maps.pop(name) for name in ("velocity", "velocity_std", "coverage", "quality", "residual")]
-    parameters = problem.model.parameters(unknowns.model) if isinstance(problem.model, UserModel) else None
+    named = [
+        maps.pop(name) for name in ("velocity", "velocity_std", "coverage", "quality", "residual")
+    ]
+    parameters = (
+        problem.model.parameters(unknowns.model) if isinstance(problem.model, UserModel) else None
+    )
     velocity, deviation, coverage, quality, residual = named
     tomogram = Tomogram(
         grid, velocity, deviation, coverage, quality, residual,

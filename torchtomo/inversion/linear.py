@@ -12,7 +12,9 @@ CHECK_EVERY = 4
 
 
 @torch.enable_grad()
-def _pull(outputs: Tensor, inputs: Tensor, vectors: Tensor, *, create_graph: bool = False) -> Tensor:
+def _pull(
+    outputs: Tensor, inputs: Tensor, vectors: Tensor, *, create_graph: bool = False
+) -> Tensor:
     # Passing `vectors` as grad_outputs would make torch import sympy, which takes longer than a small inversion.
     total = outputs.flatten() @ vectors.flatten()
     return torch.autograd.grad(total, inputs, retain_graph=True, create_graph=create_graph)[0]
@@ -65,7 +67,9 @@ def low_rank_inverse(rows: Tensor, ridge: Tensor) -> Callable[[Tensor], Tensor]:
 
     def product(vectors: Tensor) -> Tensor:
         grouped = vectors.view(*ridge.shape[:2], -1)
-        return (grouped.baddbmm(grouped @ directions.mT * removed, directions, alpha=-1) / ridge).view_as(vectors)
+        return (
+            grouped.baddbmm(grouped @ directions.mT * removed, directions, alpha=-1) / ridge
+        ).view_as(vectors)
 
     return product
 

@@ -31,7 +31,13 @@ class Noise:
         shape = data.time.median().expand(len(data)) if data.error is None else data.error
         shape = shape if data.automatic else shape / data.quality.sqrt()
         doubt = residual.new_ones(int(data.source.max()) + 1)
-        return cls(data, shape, max(float(1.48 * (residual / shape).abs().median()), data.least_scale), robust, doubt)
+        return cls(
+            data,
+            shape,
+            max(float(1.48 * (residual / shape).abs().median()), data.least_scale),
+            robust,
+            doubt,
+        )
 
     @property
     def deviation(self) -> Tensor:
@@ -50,7 +56,11 @@ class Noise:
 
     def trust(self, residual: Tensor) -> Tensor:
         """The robust weight, 0..1."""
-        return 1 / (1 + (residual / (ROBUST_LIMIT * self.deviation)) ** 4) if self.robust else torch.ones_like(residual)
+        return (
+            1 / (1 + (residual / (ROBUST_LIMIT * self.deviation)) ** 4)
+            if self.robust
+            else torch.ones_like(residual)
+        )
 
     def weight(self, residual: Tensor) -> Tensor:
         """What turns a residual into a unit normal for the next least-squares step, 1/s."""
@@ -60,21 +70,36 @@ class Noise:
         """The misfit that reweighting by `trust` minimises: χ² for small residuals, and bounded for wild ones."""
         square = (residual / self.deviation) ** 2
         return (
-            self.data.share * (ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan() if self.robust else square)
+            self.data.share
+            * (ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan() if self.robust else square)
         ).sum()
 
     def refitted(self, residual: Tensor, determined: float) -> "Noise":
         """The scale that the residuals show, allowing for the `determined` degrees of freedom that fitted them."""
-        data, shape, doubt = self.data, self.shape, self._doubts(residual) if self.robust else self.doubt
+        data, shape, doubt = (
+            self.data,
+            self.shape,
+            self._doubts(residual) if self.robust else self.doubt,
+        )
         count = data.share * self.trust(residual) / doubt[data.source] ** 2
         residual = residual / doubt[data.source]
         if data.error is None:
             # With no errors given, let the residuals say how fast they grow with time.
             typical = data.time.median()
             growth = residual.new_tensor([0, 0.2, 0.4, 0.6, 0.8])[:, None]
-            shapes = ((1 - growth) * typical**2 + growth * data.time**2).sqrt() / data.quality.sqrt()
-            cost = (count * shapes.log()).sum(-1) + count.sum() / 2 * (count * (residual / shapes) ** 2).sum(-1).log()
+            shapes = (
+                (1 - growth) * typical**2 + growth * data.time**2
+            ).sqrt() / data.quality.sqrt()
+            cost = (count * shapes.log()).sum(-1) + count.sum() / 2 * (
+                count * (residual / shapes) ** 2
+            ).sum(-1).log()
             shape = shapes[cost.argmin()]
         freedom = (count.sum() - determined).clamp(min=0.15 * float(count.sum()))
-        variance = (count * (residual / shape) ** 2).sum() / freedom / (_KEPT_VARIANCE if self.robust else 1)
-        return replace(self, shape=shape, scale=max(float(variance.sqrt()), data.least_scale), doubt=doubt)
+        variance = (
+            (count * (residual / shape) ** 2).sum()
+            / freedom
+            / (_KEPT_VARIANCE if self.robust else 1)
+        )
+        return replace(
+            self, shape=shape, scale=max(float(variance.sqrt()), data.least_scale), doubt=doubt
+        )

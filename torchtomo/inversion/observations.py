@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import Survey, distinct
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey, distinct
 from torchtomo.errors import InputError, warn
 from torchtomo.layout.repeats import are_exceptions, disagreeing_records
 
@@ -41,11 +41,18 @@ class Observations:
 
 def exclusions(picks: Picks) -> dict[str, Tensor]:
     """The accepted picks that no ray can explain, by the reason."""
-    later = picks.usable & (picks.numbers("first_arrival") == 0 if "first_arrival" in picks.columns else False)
+    later = picks.usable & (
+        picks.numbers("first_arrival") == 0 if "first_arrival" in picks.columns else False
+    )
     usable, offset = picks.usable & ~later, picks.survey.offset
     at_source = usable & (offset <= 1e-6 * offset.max())
     too_early = usable & ~at_source & (picks.time <= 0)
-    worthless = usable & ~at_source & ~too_early & (picks.quality == 0 if picks.quality is not None else False)
+    worthless = (
+        usable
+        & ~at_source
+        & ~too_early
+        & (picks.quality == 0 if picks.quality is not None else False)
+    )
     return {
         "later arrival": later,
         "zero offset": at_source,
@@ -63,7 +70,9 @@ def _check_speeds(offset: Tensor, time: Tensor) -> None:
             "or the positions kilometres or degrees"
         )
     elif FASTEST_SEISMIC < speed < SLOWEST_RADAR or speed > LIGHT:
-        warn(f"{seen}, which is neither seismic nor radar; check the units of the times (--time-unit) and positions")
+        warn(
+            f"{seen}, which is neither seismic nor radar; check the units of the times (--time-unit) and positions"
+        )
 
 
 def _shots(picks: Picks, used: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +95,9 @@ def observe(picks: Picks) -> Observations:
     for reason, mask in exclusions(picks).items() if len(picks) else ():
         used = used & ~mask
         if mask.any() and reason not in ("later arrival", "zero offset"):
-            warn(f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}")
+            warn(
+                f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}"
+            )
     rows = used.nonzero()[:, 0]
     if len(rows) < FEWEST_PICKS:
         raise InputError(
@@ -99,7 +110,9 @@ def observe(picks: Picks) -> Observations:
     receivers, receiver = distinct(survey.receivers)
     if min(len(sources), len(receivers)) == 1:
         end = "source" if len(sources) == 1 else "receiver"
-        warn(f"all picks share a single {end}, so no rays cross and only the change with depth is constrained")
+        warn(
+            f"all picks share a single {end}, so no rays cross and only the change with depth is constrained"
+        )
 
     error = None if picks.error is None else picks.error[rows].float()
     if error is not None and not (stated := error.isfinite() & (error > 0)).all():

@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.tomogram import Tomogram
@@ -53,8 +53,12 @@ class InvertOptions:
     layout: Kind | None = None  # "surface", "buried", "underground" or "map"
     # What is known beforehand.
     water_velocity: float | None = None  # m/s, held between the surface and the water's bottom
-    water_bottom: Tensor | None = None  # rows of x, [y,] elevation; by default, through the deeper sensors
-    start: float | Tomogram | Callable[[Tensor], Tensor] | None = None  # m/s, a result, or m/s at a depth
+    water_bottom: Tensor | None = (
+        None  # rows of x, [y,] elevation; by default, through the deeper sensors
+    )
+    start: float | Tomogram | Callable[[Tensor], Tensor] | None = (
+        None  # m/s, a result, or m/s at a depth
+    )
     bounds: tuple[float, float] | None = None  # m/s
     known: KnownVelocities | None = None
     parameterisation: Parameterisation | None = None
@@ -74,7 +78,11 @@ class InvertOptions:
 
     def __post_init__(self) -> None:
         sizes = self.cell_size if isinstance(self.cell_size, tuple) else (self.cell_size,)
-        positive = {"--cell-size": sizes[0], "--cell-height": sizes[-1], "--iterations": self.iterations}
+        positive = {
+            "--cell-size": sizes[0],
+            "--cell-height": sizes[-1],
+            "--iterations": self.iterations,
+        }
         positive |= {"--variation": self.variation, "--correlation-length": self.correlation_length}
         positive |= {
             "--anisotropy": self.anisotropy,
@@ -90,19 +98,31 @@ class InvertOptions:
             raise InputError("the method must be gauss-newton or sirt, and the dimensions 2 or 3")
         check_kind(self.layout)
         if self.water_bottom is not None and self.water_velocity is None:
-            raise InputError("--water-bottom needs --water-velocity; fresh water has about 1,480 m/s")
+            raise InputError(
+                "--water-bottom needs --water-velocity; fresh water has about 1,480 m/s"
+            )
         if self.water_velocity is not None and self.parameterisation:
-            raise InputError("a parameterisation gives every node its velocity; put the water in it")
+            raise InputError(
+                "a parameterisation gives every node its velocity; put the water in it"
+            )
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1]:
-            raise InputError(f"--bounds is {self.bounds}; give two speeds above zero, the lower first")
+            raise InputError(
+                f"--bounds is {self.bounds}; give two speeds above zero, the lower first"
+            )
         if self.method == "sirt" and (self.blocky or self.parameterisation):
             raise InputError("--blocky and parameterisations need --method gauss-newton")
         if self.parameterisation and (self.grid is None or self.blocky):
-            raise InputError("a parameterisation needs the grid that it fills, and cannot be blocky as well")
+            raise InputError(
+                "a parameterisation needs the grid that it fills, and cannot be blocky as well"
+            )
 
 
 def with_reading(options: InvertOptions | None, data: object) -> InvertOptions:
     """The topography and the layout that records were read with are the inversion's too, unless it has its own."""
     options = options or InvertOptions()
-    inherited = {name: getattr(data, name, None) for name in ("topography", "layout") if getattr(options, name) is None}
+    inherited = {
+        name: getattr(data, name, None)
+        for name in ("topography", "layout")
+        if getattr(options, name) is None
+    }
     return replace(options, **inherited)  # type: ignore[arg-type]

@@ -22,20 +22,30 @@ class Prior:
     source_spread: float = 0.0  # s
     receiver_spread: float = 0.0
     looseness: float = 1.0  # factor on the model's deviations
-    doubt: Tensor | float = 1.0  # factor on each source's spread: a shot that misfits may be mistimed too
+    doubt: Tensor | float = (
+        1.0  # factor on each source's spread: a shot that misfits may be mistimed too
+    )
 
     @classmethod
     def first_guess(cls, problem: Problem) -> "Prior":
         if not isinstance(problem.model, Field):
             return cls(problem, None)
         given = {name: getattr(problem.options, name) for name in asdict(problem.model.usual)}
-        return cls(problem, replace(problem.model.usual, **{k: v for k, v in given.items() if v is not None}))
+        return cls(
+            problem,
+            replace(problem.model.usual, **{k: v for k, v in given.items() if v is not None}),
+        )
 
     def with_delays(self, spread: float) -> "Prior":
         """Let in each kind of delay that the user has not refused, and that enough picks share."""
         options, picks = self.problem.options, len(self.problem.data)
-        wanted = zip((options.source_delays, options.receiver_statics), self.problem.sizes[1:3], strict=True)
-        sources, receivers = (spread * (count > 1 and picks >= 4 * count if on is None else on) for on, count in wanted)
+        wanted = zip(
+            (options.source_delays, options.receiver_statics), self.problem.sizes[1:3], strict=True
+        )
+        sources, receivers = (
+            spread * (count > 1 and picks >= 4 * count if on is None else on)
+            for on, count in wanted
+        )
         return replace(self, source_spread=sources, receiver_spread=receivers)
 
     def deviation(self, vector: Tensor) -> Tensor:
@@ -64,15 +74,21 @@ class Prior:
     def refitted(self, vector: Tensor, resolution: Tensor) -> "Prior":
         """Move every free choice towards the value under which the data are most probable."""
         problem, covariance = self.problem, self.covariance
-        now, determined, deviation = (problem.split(v) for v in (vector, resolution, self.deviation(vector)))
+        now, determined, deviation = (
+            problem.split(v) for v in (vector, resolution, self.deviation(vector))
+        )
         if isinstance(problem.model, Field) and covariance is not None:
-            fixed = {name for name in asdict(covariance) if getattr(problem.options, name) is not None}
+            fixed = {
+                name for name in asdict(covariance) if getattr(problem.options, name) is not None
+            }
             covariance = problem.model.refitted(covariance, now.model, determined.model, fixed)
 
         def spread(old: float, part: int) -> float:
             if old == 0:
                 return 0.0
-            ratio = (now[part] / deviation[part]).square().sum() / determined[part].sum().clamp(min=0.1)
+            ratio = (now[part] / deviation[part]).square().sum() / determined[part].sum().clamp(
+                min=0.1
+            )
             return old * min(max(math.sqrt(ratio), 0.5), 2.0)
 
         return replace(

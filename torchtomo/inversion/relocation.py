@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import position
-from torchtomo.core.survey import Survey
+from torchtomo.data.display import position
+from torchtomo.data.survey import Survey
 from torchtomo.errors import muted_warnings, warn
 from torchtomo.inversion.fit import Fit
 from torchtomo.traveltime.operator import traveltimes
@@ -22,7 +22,9 @@ def _places(fit: Fit) -> Tensor:
     """Where a shot might really have been: at any sensor, or anywhere on the ground of a line."""
     grid, places = fit.problem.grid, fit.problem.data.survey.sensors
     if grid.line is not None and grid.surface is not None:
-        ground = grid.on_map(torch.stack([grid.axes(places.device)[-1], grid.surface.to(places)], -1))
+        ground = grid.on_map(
+            torch.stack([grid.axes(places.device)[-1], grid.surface.to(places)], -1)
+        )
         places = torch.cat([places, ground[grid.contains(ground)]])
     return places[:: -(-len(places) // MOST_PLACES)]
 
@@ -34,7 +36,9 @@ def _best_place(fit: Fit, rows: Tensor, places: Tensor, deviation: Tensor) -> tu
     for some in (rows[:: -(-len(rows) // SHORTLIST)], rows):
         pairs = Survey.all_pairs(places, data.survey.receivers[some])
         with muted_warnings():
-            times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(len(places), -1)
+            times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(
+                len(places), -1
+            )
         misfit, order = ((observed[some] - times).abs() / deviation[some]).mean(-1).sort()
         places = places[order[:SHORTLIST]]
     return places[0], misfit[0]
@@ -52,10 +56,14 @@ def relocated(fit: Fit) -> Fit:
     for shot in suspects:
         rows = data.source == shot
         message = f"the shot at {position(stated[shot])} misfits as a whole"
-        place, misfit = _best_place(fit, rows.nonzero()[:, 0], places, fit.noise.deviation / doubt[shot])
+        place, misfit = _best_place(
+            fit, rows.nonzero()[:, 0], places, fit.noise.deviation / doubt[shot]
+        )
         present = (fit.residual[rows].abs() / fit.noise.deviation[rows]).mean() * doubt[shot]
         if not (misfit < SUSPECT and GAIN * misfit < present):
-            warn(f"{message} and counts for little; check its position, its trigger and the order of its channels")
+            warn(
+                f"{message} and counts for little; check its position, its trigger and the order of its channels"
+            )
             continue
         message += f", but fits at {position(place)}"
         outcome = "so it was moved there" if problem.options.relocate else "and counts for little"
@@ -63,5 +71,10 @@ def relocated(fit: Fit) -> Fit:
             moves[shot], doubt[shot], unknowns.sources[shot] = place - stated[shot], 1, 0
         warn(f"{message}, {outcome}; check the geometry")
     problem = replace(problem, moves=moves)
-    fit = replace(fit, problem=problem, noise=replace(fit.noise, doubt=doubt), prior=replace(fit.prior, doubt=doubt))
+    fit = replace(
+        fit,
+        problem=problem,
+        noise=replace(fit.noise, doubt=doubt),
+        prior=replace(fit.prior, doubt=doubt),
+    )
     return fit.retraced(vector, fit.slowness)

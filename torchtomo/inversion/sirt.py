@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.blur import blurred
-from torchtomo.core.sparse import SparseMatrix
 from torchtomo.inversion.field import Field
 from torchtomo.inversion.fit import Fit, rms
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.relocation import relocated
+from torchtomo.numerics.blur import blurred
+from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.progress import progress
 
 MOST_ROUNDS = 40
@@ -39,7 +39,9 @@ class BackProjector:
 
     def sums(self, residual: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
         """The equation's numerator and denominator."""
-        return self.rays.transposed(quality * residual / self.norm), self.crossings.transposed(quality)
+        return self.rays.transposed(quality * residual / self.norm), self.crossings.transposed(
+            quality
+        )
 
     def correction(self, residual: Tensor, quality: Tensor) -> Tensor:
         """Δs, s/m; NaN where no ray crosses."""
@@ -64,7 +66,9 @@ def _round(fit: Fit, models: Tensor, included: Tensor, width: float) -> tuple[Te
     projector = BackProjector.of(fit.rays)
     observed = data.time - problem.corrections(problem.split(fit.vector))
     by_error = (
-        1 if data.error is None or data.quality.min() < 1 else (data.error.median() / data.error).clamp(max=3) ** 2
+        1
+        if data.error is None or data.quality.min() < 1
+        else (data.error.median() / data.error).clamp(max=3) ** 2
     )
     quality = included * data.share * data.quality * by_error * fit.noise.trust(fit.residual)
     stretch = problem.options.anisotropy or (1.0 if grid.is_map else 2.0)
@@ -74,18 +78,25 @@ def _round(fit: Fit, models: Tensor, included: Tensor, width: float) -> tuple[Te
         # Nesterov's momentum reaches the same fit in far fewer corrections.
         ahead = models * (models / earlier) ** (count / (count + 3))
         numerator, denominator = projector.sums(observed - fit.rays(ahead), quality)
-        numerator, denominator = blurred(torch.cat([numerator / ahead, denominator]), grid, widths).chunk(2)
+        numerator, denominator = blurred(
+            torch.cat([numerator / ahead, denominator]), grid, widths
+        ).chunk(2)
         change = (numerator / (denominator + 1e-3 * denominator.mean())).clamp(-0.03, 0.03)
         log_slowness = ahead.log() + change
         if problem.anchors is not None:
             at = problem.anchors.at
             pulls = torch.cat(
-                [at.transposed(problem.anchors.target - at(log_slowness)), at.transposed(at(models) * 0 + 1)]
+                [
+                    at.transposed(problem.anchors.target - at(log_slowness)),
+                    at.transposed(at(models) * 0 + 1),
+                ]
             )
             pull, reach = blurred(pulls, grid, widths).chunk(2)
             log_slowness = log_slowness + 0.5 * pull / reach.max()
         if problem.model.free is not None:
-            log_slowness = torch.lerp(problem.model.reference, log_slowness, (problem.model.free > 0).to(log_slowness))
+            log_slowness = torch.lerp(
+                problem.model.reference, log_slowness, (problem.model.free > 0).to(log_slowness)
+            )
         earlier, models = models, log_slowness.clamp(*problem.model.limits).exp()
     return models, observed - fit.rays(models)
 
@@ -101,7 +112,10 @@ def sirt(problem: Problem) -> Fit:
     for count in progress(range(rounds), "inverting"):
         models, residuals = _round(fit, models, included, max(1.0, 4 * 0.85**count))
         models = torch.stack([grid.extended(model.view(grid.shape)).flatten() for model in models])
-        unknowns, weight = problem.split(fit.vector.clone()), data.share * fit.noise.trust(residuals[0])
+        unknowns, weight = (
+            problem.split(fit.vector.clone()),
+            data.share * fit.noise.trust(residuals[0]),
+        )
         if options.time_shift:
             # The shift trades against the mean slowness, so the two are fitted together.
             design = torch.stack([torch.ones_like(data.time), data.time / data.time.median()], -1)
@@ -109,13 +123,19 @@ def sirt(problem: Problem) -> Fit:
             unknowns.shift.add_(shift)
             models = models * (1 + stretch / data.time.median())
         else:
-            unknowns.sources.add_(_shrunk_means(residuals[0], weight, data.source, options.source_delays))
-            unknowns.receivers.add_(_shrunk_means(residuals[0], weight, data.receiver, options.receiver_statics))
+            unknowns.sources.add_(
+                _shrunk_means(residuals[0], weight, data.source, options.source_delays)
+            )
+            unknowns.receivers.add_(
+                _shrunk_means(residuals[0], weight, data.receiver, options.receiver_statics)
+            )
         slowness = models[0].view(grid.shape)
         rays = problem.rays(slowness) if options.rays == "curved" else fit.rays
         residuals = data.time - rays(models) - problem.corrections(unknowns)
         noise, history = fit.noise.refitted(residuals[0], 0), (*fit.history, rms(residuals[0]))
-        fit = replace(fit, vector=torch.cat(unknowns), slowness=slowness, rays=rays, residual=residuals[0])
+        fit = replace(
+            fit, vector=torch.cat(unknowns), slowness=slowness, rays=rays, residual=residuals[0]
+        )
         fit = replace(fit, noise=noise, history=history)
         if count == 8:
             fit = relocated(fit)
@@ -128,5 +148,9 @@ def sirt(problem: Problem) -> Fit:
             break
     chosen_by = "the user" if options.iterations else "cross-validation"
     return replace(
-        best, notes={"chosen_by": chosen_by, "converged": stale >= 4 or best.history[-1] > 0.98 * best.history[-2]}
+        best,
+        notes={
+            "chosen_by": chosen_by,
+            "converged": stale >= 4 or best.history[-1] > 0.98 * best.history[-2],
+        },
     )

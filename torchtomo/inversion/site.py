@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import array
-from torchtomo.core.survey import Survey
+from torchtomo.data.display import array
+from torchtomo.data.survey import Survey
 from torchtomo.errors import warn
 from torchtomo.inversion.observations import FEWEST_PICKS, Observations
 from torchtomo.inversion.options import InvertOptions
@@ -43,7 +43,11 @@ def _layout(pairs: Pairs, options: InvertOptions) -> Layout:
         dimensions = dimensions or 3
     line = None if grid is None else grid.line
     return understand(
-        pairs, options.layout, dimensions=dimensions, line=line, has_topography=options.topography is not None
+        pairs,
+        options.layout,
+        dimensions=dimensions,
+        line=line,
+        has_topography=options.topography is not None,
     )
 
 
@@ -54,7 +58,9 @@ class Site:
     """
 
     def __init__(self, survey: Survey, data: Observations, options: InvertOptions) -> None:
-        time = torch.full_like(survey.offset, torch.nan).index_copy(0, data.rows, data.time.double())
+        time = torch.full_like(survey.offset, torch.nan).index_copy(
+            0, data.rows, data.time.double()
+        )
         self.pairs = survey.as_pairs(time)
         self.topography = None if options.topography is None else array(options.topography.double())
         if self.topography is not None:
@@ -89,7 +95,10 @@ class Site:
     @cached_property
     def spacing(self) -> float:
         """Of whichever end is closer spaced, m. A few scattered sensors count as eight."""
-        ends = (distinct_rows(self.layout.place(end))[0] for end in (self.pairs.shots, self.pairs.stations))
+        ends = (
+            distinct_rows(self.layout.place(end))[0]
+            for end in (self.pairs.shots, self.pairs.stations)
+        )
         return min(*map(spacing, ends), size(self.sensors) / 8)
 
     @property
@@ -110,8 +119,14 @@ class Site:
         if not self.has_ground:
             return None
         timed = self.pairs.timed
-        is_shallow = self._depths(timed).max(0) < np.maximum(SHALLOW * timed.offset, self.spacing / 2)
-        return timed[is_shallow] if is_shallow.sum() >= max(FEWEST_PICKS, SHALLOW * len(timed)) else None
+        is_shallow = self._depths(timed).max(0) < np.maximum(
+            SHALLOW * timed.offset, self.spacing / 2
+        )
+        return (
+            timed[is_shallow]
+            if is_shallow.sum() >= max(FEWEST_PICKS, SHALLOW * len(timed))
+            else None
+        )
 
     @property
     def is_diving(self) -> bool:
@@ -121,13 +136,17 @@ class Site:
     def is_one_fan(self) -> bool:
         """Whether all rays run between one place and a hole, so that none cross."""
         smaller_end = min(size(self.pairs.shots), size(self.pairs.stations))
-        return self.has_ground and not self.is_diving and smaller_end <= ONE_PLACE * size(self.sensors)
+        return (
+            self.has_ground and not self.is_diving and smaller_end <= ONE_PLACE * size(self.sensors)
+        )
 
     @cached_property
     def _refraction_profile(self) -> Profile:
         pairs = self._surface_pairs
         assert pairs is not None
-        offset, time = (torch.from_numpy(values).to(self._device) for values in (pairs.offset, pairs.time))
+        offset, time = (
+            torch.from_numpy(values).to(self._device) for values in (pairs.offset, pairs.time)
+        )
         return refraction_profile(offset, time)
 
     @cached_property
@@ -155,4 +174,6 @@ class Site:
             below_sensors = self._gradient.deepest_ray(run, depths) - depths.max()
             return float(self.sensors[:, -1].min()) - DEPTH_MARGIN * below_sensors
         limits = np.multiply(DEPTH_LIMITS, self._surface_pairs.offset.max())
-        return lowest_ground - float(np.clip(DEPTH_MARGIN * float(self._refraction_profile.depth[-1]), *limits))
+        return lowest_ground - float(
+            np.clip(DEPTH_MARGIN * float(self._refraction_profile.depth[-1]), *limits)
+        )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
-from torchtomo.core.interpolation import interpolate
+from torchtomo.data.grid import Grid
 from torchtomo.inversion.options import InvertOptions
+from torchtomo.numerics.interpolation import interpolate
 from torchtomo.tomogram import Tomogram
 
 
@@ -28,11 +28,16 @@ class Profile:
 def _non_negative_fit(design: Tensor, target: Tensor) -> Tensor:
     """Least squares with no coefficient below zero. There are so few that every subset of them can be tried."""
     count = design.shape[1]
-    used = (torch.arange(1, 2**count, device=design.device)[:, None] >> torch.arange(count, device=design.device)) & 1
+    used = (
+        torch.arange(1, 2**count, device=design.device)[:, None]
+        >> torch.arange(count, device=design.device)
+    ) & 1
     normal, moment = design.T @ design * used[:, None] * used[..., None], design.T @ target * used
     ridge = 1e-6 * normal.diagonal(dim1=1, dim2=2) + (1 - used)
     fitted = torch.linalg.solve(normal + torch.diag_embed(ridge), moment)
-    return fitted[torch.where((fitted >= 0).all(-1), (fitted * moment).sum(-1), -torch.inf).argmax()]
+    return fitted[
+        torch.where((fitted >= 0).all(-1), (fitted * moment).sum(-1), -torch.inf).argmax()
+    ]
 
 
 def refraction_profile(offset: Tensor, time: Tensor) -> Profile:
@@ -55,7 +60,9 @@ def refraction_profile(offset: Tensor, time: Tensor) -> Profile:
 
     along = torch.linspace(0, 1, 300, dtype=x.dtype, device=x.device) ** 2
     # Within the shortest offset there are no data, only the curve's extrapolation.
-    slowness = (slopes(along.clamp(min=shortest / 3)) @ amounts).clamp(min=0.4 * float((t / x).quantile(0.02)))
+    slowness = (slopes(along.clamp(min=shortest / 3)) @ amounts).clamp(
+        min=0.4 * float((t / x).quantile(0.02))
+    )
     slowness = slowness * (1 - 0.03 * along)
     depth = torch.trapezoid((slowness / slowness[:, None]).clamp(min=1).acosh(), along) / torch.pi
     return Profile(depth * longest + 1e-9 * along, 1 / (slowness * unit))
@@ -68,7 +75,9 @@ def starting_slowness(
     start, depth = options.start, grid.depth(speed.device).clamp(min=0) * (not grid.is_map)
     if isinstance(start, Tomogram):
         other = start.grid
-        velocity = 1 / other.sample(start.slowness.to(speed.device), other.local(grid.map_points(speed.device)))
+        velocity = 1 / other.sample(
+            start.slowness.to(speed.device), other.local(grid.map_points(speed.device))
+        )
     elif isinstance(start, int | float):
         velocity = torch.full_like(depth, start)
     elif (by_depth := start or profile) is not None:

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import array
-from torchtomo.core.grid import Grid
+from torchtomo.data.display import array
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.inversion.site import Site
 from torchtomo.layout.ground import is_covered

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchtomo.core.gather import Gather
+from torchtomo.data.gather import Gather
 from torchtomo.errors import InputError, muted_warnings
 from torchtomo.io.recordfile import RecordFile
 from torchtomo.picking.first_breaks import pick
@@ -39,7 +39,9 @@ def _time_zero(file: RecordFile, distance: float) -> float:
     return float(np.median(arrivals)) - distance / SPEED_OF_LIGHT_IN_AIR
 
 
-def with_time_zero(files: Sequence[RecordFile], air_shots: Sequence[RecordFile], distance: float) -> list[RecordFile]:
+def with_time_zero(
+    files: Sequence[RecordFile], air_shots: Sequence[RecordFile], distance: float
+) -> list[RecordFile]:
     """Count the times of `files` from the firing of the transmitter.
 
     Several files of air shots are taken as evenly spread from before the survey's first trace to

@@ -12,7 +12,11 @@ from torchtomo.tomogram.arrays import as_arrays
 
 
 def _maps(tomogram: Tomogram) -> dict[str, np.ndarray]:
-    return {name: v["data"].ravel() for name, v in as_arrays(tomogram)["data_vars"].items() if name != "surface"}
+    return {
+        name: v["data"].ravel()
+        for name, v in as_arrays(tomogram)["data_vars"].items()
+        if name != "surface"
+    }
 
 
 def _write_vtk(tomogram: Tomogram, path: Path) -> None:
@@ -20,23 +24,42 @@ def _write_vtk(tomogram: Tomogram, path: Path) -> None:
     grid = tomogram.grid
     dimensions = " ".join(map(str, [*reversed(grid.shape), 1][:3]))
     with path.open("wb") as file:
-        file.write(b"# vtk DataFile Version 3.0\ntorchtomo, in metres and seconds\nBINARY\nDATASET STRUCTURED_GRID\n")
+        file.write(
+            b"# vtk DataFile Version 3.0\ntorchtomo, in metres and seconds\nBINARY\nDATASET STRUCTURED_GRID\n"
+        )
         file.write(f"DIMENSIONS {dimensions}\nPOINTS {grid.size} double\n".encode())
-        file.write(grid.map_points().numpy().astype(">f8").tobytes() + f"\nPOINT_DATA {grid.size}\n".encode())
+        file.write(
+            grid.map_points().numpy().astype(">f8").tobytes()
+            + f"\nPOINT_DATA {grid.size}\n".encode()
+        )
         maps = _maps(tomogram)
-        file.write(b"SCALARS velocity float 1\nLOOKUP_TABLE default\n" + maps.pop("velocity").astype(">f4").tobytes())
+        file.write(
+            b"SCALARS velocity float 1\nLOOKUP_TABLE default\n"
+            + maps.pop("velocity").astype(">f4").tobytes()
+        )
         file.write(f"\nFIELD maps {len(maps)}\n".encode())
         for name, values in maps.items():
-            file.write(f"{name} 1 {grid.size} float\n".encode() + values.astype(">f4").tobytes() + b"\n")
+            file.write(
+                f"{name} 1 {grid.size} float\n".encode() + values.astype(">f4").tobytes() + b"\n"
+            )
 
 
 def _write_xyz(tomogram: Tomogram, path: Path) -> None:
     """A row for each node below the ground. Surfer's NoData value stands for NaN."""
     grid, maps = tomogram.grid, _maps(tomogram)
-    columns = {name: axis.numpy().ravel() for name, axis in reversed(list(zip(grid.names, grid.nodes(), strict=True)))}
+    columns = {
+        name: axis.numpy().ravel()
+        for name, axis in reversed(list(zip(grid.names, grid.nodes(), strict=True)))
+    }
     rows = np.column_stack([*columns.values(), *maps.values()])[np.isfinite(maps["velocity"])]
     formats = ["%.12g"] * len(columns) + ["%.7g"] * len(maps)
-    np.savetxt(path, np.nan_to_num(rows, nan=1.70141e38), formats, header=" ".join([*columns, *maps]), comments="")
+    np.savetxt(
+        path,
+        np.nan_to_num(rows, nan=1.70141e38),
+        formats,
+        header=" ".join([*columns, *maps]),
+        comments="",
+    )
 
 
 def export(tomogram: Tomogram, path: PathLike) -> None:

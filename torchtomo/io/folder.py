@@ -30,12 +30,16 @@ def _plain(value: Any) -> Any:
 def read_summary(folder: PathLike) -> dict[str, Any]:
     path = Path(folder) / SUMMARY
     if not path.is_file():
-        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}; give the folder that -o named")
+        raise InputError(
+            f"{folder} is not a result folder: it has no {SUMMARY}; give the folder that -o named"
+        )
     try:
         summary = json.loads(path.read_text(encoding="utf-8"))
         found, _ = summary["format_version"], summary["versions"]["torchtomo"]
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged or was not written by torchtomo; make the result again") from None
+        raise InputError(
+            f"{path} is damaged or was not written by torchtomo; make the result again"
+        ) from None
     if found not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {found}, and this torchtomo reads up to {FORMAT_VERSION}; upgrade it"
@@ -47,7 +51,10 @@ def stored_reading(picks: Path) -> dict[str, Any]:
     """The records behind a result's picks table, and the options that read them; empty for any other table."""
     with contextlib.suppress(InputError):
         if picks.name == "picks.csv" and (reading := read_summary(picks.parent).get("reading")):
-            return {**reading, "records": [str(picks.parent.absolute() / path) for path in reading["records"]]}
+            return {
+                **reading,
+                "records": [str(picks.parent.absolute() / path) for path in reading["records"]],
+            }
     return {}
 
 
@@ -57,7 +64,9 @@ def _our_files(folder: Path) -> list[str]:
     return []
 
 
-def check_folder(folder: PathLike, inputs: Iterable[PathLike], names: Iterable[str] = _ALWAYS) -> None:
+def check_folder(
+    folder: PathLike, inputs: Iterable[PathLike], names: Iterable[str] = _ALWAYS
+) -> None:
     """Refuse a folder in which a result would replace an input, or a file that no earlier result put there."""
     folder = Path(folder)
     if folder.exists() and not folder.is_dir():
@@ -72,12 +81,21 @@ def check_folder(folder: PathLike, inputs: Iterable[PathLike], names: Iterable[s
 
 
 @contextlib.contextmanager
-def result_folder(folder: PathLike, summary: Mapping[str, Any], inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+def result_folder(
+    folder: PathLike, summary: Mapping[str, Any], inputs: Iterable[PathLike] = ()
+) -> Iterator[Path]:
     """Yield a scratch folder to fill. On success it replaces the earlier result, with `summary` listing its files."""
     with staged(folder, remove=_our_files(Path(folder))) as scratch:
         yield scratch
         names = sorted([SUMMARY, *(path.name for path in scratch.iterdir())])
         check_folder(folder, inputs, names)
         versions = {"torchtomo": __version__} | {name: version(name) for name in ("torch", "numpy")}
-        content = {**summary, "format_version": FORMAT_VERSION, "versions": versions, "files": names}
-        (scratch / SUMMARY).write_text(json.dumps(_plain(content), indent=2) + "\n", encoding="utf-8")
+        content = {
+            **summary,
+            "format_version": FORMAT_VERSION,
+            "versions": versions,
+            "files": names,
+        }
+        (scratch / SUMMARY).write_text(
+            json.dumps(_plain(content), indent=2) + "\n", encoding="utf-8"
+        )

@@ -16,7 +16,9 @@ class GatherPlan:
     """The traces of one gather, as (file, trace) index pairs, and those of the repeats to stack onto it."""
 
     members: np.ndarray  # (traces, 2)
-    repeats: tuple[np.ndarray, ...] = ()  # each (traces, 2), with -1 where that blow lacks the trace
+    repeats: tuple[
+        np.ndarray, ...
+    ] = ()  # each (traces, 2), with -1 where that blow lacks the trace
 
 
 def _component_mask(file: RecordFile, component: str | None) -> np.ndarray:
@@ -50,10 +52,14 @@ def _along_the_line(members: np.ndarray, points: np.ndarray) -> np.ndarray:
     def walk(route: np.ndarray) -> float:
         return float(np.linalg.norm(np.diff(route, axis=0), axis=-1).sum())
 
-    return order if spread[0] > 0 and walk(points[order]) < walk(points) else np.arange(len(members))
+    return (
+        order if spread[0] > 0 and walk(points[order]) < walk(points) else np.arange(len(members))
+    )
 
 
-def plan_gathers(files: Sequence[RecordFile], options: ReadOptions, *, by_record: bool = False) -> list[GatherPlan]:
+def plan_gathers(
+    files: Sequence[RecordFile], options: ReadOptions, *, by_record: bool = False
+) -> list[GatherPlan]:
     """A gather is one source position's traces, across files; a repeat of a pair starts another gather.
 
     With `by_record`, each field record of each file is a gather, and positions may be missing.
@@ -69,18 +75,27 @@ def plan_gathers(files: Sequence[RecordFile], options: ReadOptions, *, by_record
             groups[key, repeats[key, receiver]][receiver] = (k, index)
             repeats[key, receiver] += 1
     if len(kinds := {key[2] for key, _ in groups} - {""}) > 1:
-        warn(f"the records hold the components {', '.join(sorted(kinds))}, and all are used; --component chooses one")
+        warn(
+            f"the records hold the components {', '.join(sorted(kinds))}, and all are used; --component chooses one"
+        )
 
     plans = []
     for (key, blow), traces in groups.items():
         if options.stack and blow:
             continue
         members = np.array(list(traces.values()))
-        order = _along_the_line(members, np.array([files[k].receiver[index] for k, index in members]))
+        order = _along_the_line(
+            members, np.array([files[k].receiver[index] for k, index in members])
+        )
         blows = max(repeats[key, receiver] for receiver in traces) if options.stack else 1
         if options.stack == "subtract" and blows < 2:
-            raise InputError(f"{files[members[0, 0]].path} has no opposite blow at its source; add it or drop --stack")
-        others = [np.array([groups[key, n].get(r, (-1, -1)) for r in traces])[order] for n in range(1, blows)]
+            raise InputError(
+                f"{files[members[0, 0]].path} has no opposite blow at its source; add it or drop --stack"
+            )
+        others = [
+            np.array([groups[key, n].get(r, (-1, -1)) for r in traces])[order]
+            for n in range(1, blows)
+        ]
         plans.append(GatherPlan(members[order], tuple(others)))
     return plans
 
@@ -88,7 +103,9 @@ def plan_gathers(files: Sequence[RecordFile], options: ReadOptions, *, by_record
 def _samples(files: Sequence[RecordFile], members: np.ndarray) -> np.ndarray:
     """(traces, samples); shorter traces end in NaN."""
     present = members[:, 0] >= 0
-    block = np.full((len(members), max(files[k].samples[index] for k, index in members[present])), np.nan)
+    block = np.full(
+        (len(members), max(files[k].samples[index] for k, index in members[present])), np.nan
+    )
     for k in np.unique(members[present, 0]):
         rows = np.flatnonzero(members[:, 0] == k)
         for row, trace in zip(rows, files[k].read(members[rows, 1]), strict=True):
@@ -102,11 +119,19 @@ def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOpti
     total = first.copy()
     for members in plan.repeats:
         for (k, index), (j, other) in zip(plan.members, members, strict=True):
-            if j >= 0 and abs(files[k].start[index] - files[j].start[other]) > 0.01 * files[k].interval[index]:
-                raise InputError(f"{files[k].path} and {files[j].path} start at different times; drop --stack")
+            if (
+                j >= 0
+                and abs(files[k].start[index] - files[j].start[other])
+                > 0.01 * files[k].interval[index]
+            ):
+                raise InputError(
+                    f"{files[k].path} and {files[j].path} start at different times; drop --stack"
+                )
         blow = np.nan_to_num(_samples(files, members))[:, : total.shape[1]]
         blow = np.pad(blow, ((0, 0), (0, total.shape[1] - blow.shape[1])))
         # Of several shear blows, those struck the other way correlate negatively with the first.
-        opposite = options.stack == "subtract" and (len(plan.repeats) == 1 or np.nansum(blow * first) < 0)
+        opposite = options.stack == "subtract" and (
+            len(plan.repeats) == 1 or np.nansum(blow * first) < 0
+        )
         total += -blow if opposite else blow
     return total

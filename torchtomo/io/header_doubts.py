@@ -36,7 +36,9 @@ class Headers:
         self.pairs = Pairs.untimed(self["source"], self["receiver"])
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.concatenate([getattr(file, name)[mask] for file, mask in zip(self._files, self._masks, strict=True)])
+        return np.concatenate(
+            [getattr(file, name)[mask] for file, mask in zip(self._files, self._masks, strict=True)]
+        )
 
 
 def _look_like_degrees(places: np.ndarray) -> bool:
@@ -54,8 +56,12 @@ def _not_in_metres(headers: Headers) -> Doubt | None:
         return None
     # A hole is narrow on the map too. It has many levels at each place, or steps that a tool can measure.
     is_vertical_hole = len(stations) > 2 * len(places)
-    is_deviated_hole = np.ptp(stations[:, 2]) > extent and _FINEST_HOLE_SURVEY <= spacing(places) < np.inf
-    is_one_receiver = len(stations) == 1 and len(headers.pairs) <= _MOST_COMPONENTS * len(headers.pairs.shots)
+    is_deviated_hole = (
+        np.ptp(stations[:, 2]) > extent and _FINEST_HOLE_SURVEY <= spacing(places) < np.inf
+    )
+    is_one_receiver = len(stations) == 1 and len(headers.pairs) <= _MOST_COMPONENTS * len(
+        headers.pairs.shots
+    )
     if is_vertical_hole or is_deviated_hole or is_one_receiver:
         return None
     remedy = "give the positions in metres with --geometry"
@@ -68,7 +74,9 @@ def _not_in_metres(headers: Headers) -> Doubt | None:
         )
     if len(places) < 3 or np.ptp(stations[:, 2]) > extent:
         return None
-    return Doubt(f"the receivers span only {extent:.2g} m, so they may be in kilometres or degrees; if so, {remedy}")
+    return Doubt(
+        f"the receivers span only {extent:.2g} m, so they may be in kilometres or degrees; if so, {remedy}"
+    )
 
 
 def _out_of_reach(headers: Headers) -> Doubt | None:
@@ -87,8 +95,14 @@ def _out_of_reach(headers: Headers) -> Doubt | None:
 
 def _station_numbers(headers: Headers) -> Doubt | None:
     source, receiver = headers.pairs.sources, headers.pairs.receivers
-    counts_up = np.ptp(receiver[:, 0] - headers["receiver_station"]) == 0 and np.ptp(receiver[:, 0]) > 2
-    if not (counts_up and np.ptp(source[:, 0] - headers["source_station"]) == 0 and not receiver[:, 1:].any()):
+    counts_up = (
+        np.ptp(receiver[:, 0] - headers["receiver_station"]) == 0 and np.ptp(receiver[:, 0]) > 2
+    )
+    if not (
+        counts_up
+        and np.ptp(source[:, 0] - headers["source_station"]) == 0
+        and not receiver[:, 1:].any()
+    ):
         return None
     return Doubt(
         "the positions rise by one with each station, so they may be station numbers, not metres; "
@@ -99,13 +113,21 @@ def _station_numbers(headers: Headers) -> Doubt | None:
 def _depth_as_elevation(headers: Headers) -> Doubt | None:
     receiver = headers.pairs.receivers
     heights = np.unique(receiver[:, 2])
-    in_a_hole = len(heights) > 3 and len(np.unique(receiver[:, :2].round(0), axis=0)) <= len(heights) / 3
+    in_a_hole = (
+        len(heights) > 3 and len(np.unique(receiver[:, :2].round(0), axis=0)) <= len(heights) / 3
+    )
     first_file = receiver[headers.file == headers.file[0], 2]
     rises_with_channel = first_file[-1] > first_file[0]
     is_under_the_hole = headers.pairs.sources[:, 2].max() <= heights[0]
-    if not (in_a_hole and 0 <= heights[0] < heights[-1] / 4 and (rises_with_channel or is_under_the_hole)):
+    if not (
+        in_a_hole
+        and 0 <= heights[0] < heights[-1] / 4
+        and (rises_with_channel or is_under_the_hole)
+    ):
         return None
-    return Doubt("z rises from near zero along the hole, so it may be depth; z is elevation, up positive")
+    return Doubt(
+        "z rises from near zero along the hole, so it may be depth; z is elevation, up positive"
+    )
 
 
 def _repeats(keys: np.ndarray) -> np.ndarray:
@@ -116,7 +138,9 @@ def _repeats(keys: np.ndarray) -> np.ndarray:
 
 def _unnamed_components(headers: Headers) -> Doubt | None:
     pairs = headers.pairs
-    channels = _repeats(np.column_stack([headers.file, headers["record"], pairs.sources, pairs.receivers]))
+    channels = _repeats(
+        np.column_stack([headers.file, headers["record"], pairs.sources, pairs.receivers])
+    )
     usual = int(np.median(channels))
     if not 2 <= usual <= _MOST_COMPONENTS or (headers["component"] != "").any():
         return None
@@ -144,7 +168,11 @@ def header_doubts(files: Sequence[RecordFile], options: ReadOptions) -> list[Dou
     """What looks wrong about the records, leaving out whatever the options have settled."""
     headers = Headers(files)
     if not len(headers.pairs):
-        return [Doubt("the records have no geometry: their positions are missing or all zero; give --geometry FILE")]
+        return [
+            Doubt(
+                "the records have no geometry: their positions are missing or all zero; give --geometry FILE"
+            )
+        ]
     if wrong_units := _not_in_metres(headers):
         return [wrong_units]
     doubts = [_out_of_reach(headers)]

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.gather import Gather
-from torchtomo.core.survey import Survey
+from torchtomo.data.gather import Gather
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
 from torchtomo.io import geometry
 from torchtomo.io.gathers import plan_gathers, read_gather
@@ -41,8 +41,15 @@ def _labels(paths: Sequence[Path]) -> list[str]:
     labels, depth = [path.name for path in paths], 1
     while len(set(labels)) < len(labels):
         depth += 1
-        clashing = {label for label, count in zip(*np.unique(labels, return_counts=True), strict=True) if count > 1}
-        labels = ["/".join(p[-depth:]) if label in clashing else label for p, label in zip(parts, labels, strict=True)]
+        clashing = {
+            label
+            for label, count in zip(*np.unique(labels, return_counts=True), strict=True)
+            if count > 1
+        }
+        labels = [
+            "/".join(p[-depth:]) if label in clashing else label
+            for p, label in zip(parts, labels, strict=True)
+        ]
     return labels
 
 
@@ -50,11 +57,18 @@ class Records(Sequence[Gather]):
     """A survey's gathers, each read from disk when it is asked for."""
 
     def __init__(
-        self, files: Sequence[RecordFile], options: ReadOptions, device: torch.device, by_record: bool
+        self,
+        files: Sequence[RecordFile],
+        options: ReadOptions,
+        device: torch.device,
+        by_record: bool,
     ) -> None:
         self.files, self.options, self.device = files, options, device
         # What it takes to open these records again, from any working folder.
-        self.provenance = {"records": [str(file.path.absolute()) for file in files], "options": options.as_stored()}
+        self.provenance = {
+            "records": [str(file.path.absolute()) for file in files],
+            "options": options.as_stored(),
+        }
         self._plans = plan_gathers(files, options, by_record=by_record)
 
     @cached_property
@@ -64,16 +78,25 @@ class Records(Sequence[Gather]):
     @property
     def origins(self) -> list[list[tuple[str, int]]]:
         """Each gather's files and traces."""
-        return [[(self.labels[k], trace) for k, trace in plan.members.tolist()] for plan in self._plans]
+        return [
+            [(self.labels[k], trace) for k, trace in plan.members.tolist()] for plan in self._plans
+        ]
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """Each gather's traces and samples."""
-        return [(len(p.members), max(int(self.files[k].samples[i]) for k, i in p.members)) for p in self._plans]
+        return [
+            (len(p.members), max(int(self.files[k].samples[i]) for k, i in p.members))
+            for p in self._plans
+        ]
 
     @property
     def topography(self) -> Tensor | None:
-        return None if self.options.topography is None else read_topography(self.options.topography).to(self.device)
+        return (
+            None
+            if self.options.topography is None
+            else read_topography(self.options.topography).to(self.device)
+        )
 
     @property
     def layout(self) -> Kind | None:
@@ -97,17 +120,23 @@ class Records(Sequence[Gather]):
         members = plan.members.tolist()
 
         def header(name: str) -> Tensor:
-            return torch.from_numpy(np.array([getattr(self.files[k], name)[trace] for k, trace in members]))
+            return torch.from_numpy(
+                np.array([getattr(self.files[k], name)[trace] for k, trace in members])
+            )
 
         placed = {k: located(self.files[k]) for k in {k for k, _ in members}}
         receivers = header("receiver")
         # Moveout needs only the receivers, and a passive record has no source to give.
-        is_placed = all(placed[k][i] for k, i in members) or bool(receivers.isfinite().all() and receivers.any())
+        is_placed = all(placed[k][i] for k, i in members) or bool(
+            receivers.isfinite().all() and receivers.any()
+        )
         survey = Survey(header("source").nan_to_num(), receivers) if is_placed else None
         traces = torch.from_numpy(read_gather(self.files, plan, self.options)).float()
         record = int(header("record")[0])
         origin = tuple((self.labels[k], trace) for k, trace in members)
-        return Gather(traces, float(header("interval")[0]), survey, header("start"), origin, record).to(self.device)
+        return Gather(
+            traces, float(header("interval")[0]), survey, header("start"), origin, record
+        ).to(self.device)
 
 
 def read_records(
@@ -147,7 +176,9 @@ def load_records(
 
 def write_records(gathers: Sequence[Gather], path: Path) -> None:
     """Synthetic gathers, which share one clock and have geometry, as one SEG-Y file."""
-    survey = Survey.join([gather.survey for gather in gathers if gather.survey is not None]).to("cpu")
+    survey = Survey.join([gather.survey for gather in gathers if gather.survey is not None]).to(
+        "cpu"
+    )
     traces = torch.cat([gather.traces for gather in gathers]).cpu().numpy()
     record = np.repeat(np.arange(len(gathers)) + 1, [len(gather) for gather in gathers])
     timing = (gathers[0].interval, float(gathers[0].starts[0]))

@@ -19,15 +19,21 @@ def read_miniseed(path: Path) -> RecordFile:
     try:
         import obspy
     except ImportError:
-        raise InputError(f"{path} is miniSEED, which needs ObsPy; install it with: pip install obspy") from None
+        raise InputError(
+            f"{path} is miniSEED, which needs ObsPy; install it with: pip install obspy"
+        ) from None
     try:
         with path.open("rb") as file:
             stream = obspy.read(file, format="MSEED")
     except Exception as error:  # ObsPy raises bare Exception for a damaged file
-        raise InputError(f"{path}: ObsPy cannot read this miniSEED file ({error}); export it again") from None
+        raise InputError(
+            f"{path}: ObsPy cannot read this miniSEED file ({error}); export it again"
+        ) from None
     count = len(stream)
     if len({trace.id for trace in stream}) < count:
-        raise InputError(f"{path}: a channel has gaps or overlaps; cut one continuous window for each shot")
+        raise InputError(
+            f"{path}: a channel has gaps or overlaps; cut one continuous window for each shot"
+        )
     earliest = min(trace.stats.starttime for trace in stream)
     return RecordFile(
         path=path,
@@ -38,10 +44,14 @@ def read_miniseed(path: Path) -> RecordFile:
         source=np.full((count, 3), np.nan),
         receiver=np.full((count, 3), np.nan),
         source_station=np.full(count, np.nan),
-        receiver_station=np.array([float(t.stats.station) if t.stats.station.isdigit() else np.nan for t in stream]),
+        receiver_station=np.array(
+            [float(t.stats.station) if t.stats.station.isdigit() else np.nan for t in stream]
+        ),
         record=np.zeros(count, int),
         dead=np.zeros(count, bool),
         component=np.array([_COMPONENTS.get(trace.stats.channel[-1:], "") for trace in stream]),
         read=lambda indices: [stream[int(index)].data.astype(np.float64) for index in indices],
-        doubts={"start": "miniSEED has no shot time, so the shot was taken to be at the earliest sample"},
+        doubts={
+            "start": "miniSEED has no shot time, so the shot was taken to be at the earliest sample"
+        },
     )

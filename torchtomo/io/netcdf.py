@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchtomo.helpers import Job, carry_out
+from torchtomo.output_processes import Job, carry_out
 
 
 def _write(arrays: dict[str, Any], path: Path) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import Survey, distinct
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey, distinct
 from torchtomo.errors import InputError
 from torchtomo.io.pickformats import Columns, read_pick_table
 from torchtomo.io.picks import stood_upright, table_picks, table_survey, write_picks
@@ -17,14 +17,20 @@ from torchtomo.phases.types import Phases
 
 
 def read_arrivals(
-    path: PathLike, *, time_unit: str | None = None, columns: Columns = None, shot: int | None = None
+    path: PathLike,
+    *,
+    time_unit: str | None = None,
+    columns: Columns = None,
+    shot: int | None = None,
 ) -> Picks:
     """Any picks file; `offset_m` may stand in place of positions, and puts the source at zero."""
     table = read_pick_table(path, time_unit, columns)
     if "receiver_x" in table or "offset" not in table:
         survey = table_survey(table)
     else:
-        receivers = torch.from_numpy(table.values("offset"))[:, None] * torch.eye(3, dtype=torch.float64)[0]
+        receivers = (
+            torch.from_numpy(table.values("offset"))[:, None] * torch.eye(3, dtype=torch.float64)[0]
+        )
         survey = Survey(torch.zeros_like(receivers), receivers)
     if "layer" in table:
         table.values("layer", blank=True)
@@ -33,7 +39,9 @@ def read_arrivals(
         return picks
     sources, source = distinct(picks.survey.sources)
     if shot >= len(sources):
-        raise InputError(f"{table.path} has {len(sources)} shots, so there is no --shot {shot}; count from 0")
+        raise InputError(
+            f"{table.path} has {len(sources)} shots, so there is no --shot {shot}; count from 0"
+        )
     return picks[source == shot]
 
 
@@ -52,4 +60,7 @@ def write_layers(result: Phases, folder: Path) -> None:
     write_picks(result.picks, folder / "picks.csv")
     tops = torch.nn.functional.pad(result.thicknesses.cumsum(0), (1, 0))
     velocity = result.velocity_at(tops).repeat_interleave(2)[:-1]
-    write_table(folder / LAYERS, {"depth_m": tops.repeat_interleave(2)[1:].tolist(), "velocity_m_s": velocity.tolist()})
+    write_table(
+        folder / LAYERS,
+        {"depth_m": tops.repeat_interleave(2)[1:].tolist(), "velocity_m_s": velocity.tolist()},
+    )

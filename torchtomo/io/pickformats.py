@@ -81,7 +81,10 @@ def _read_pck(path: Path, time_unit: str) -> Table:
             "ReflexW saved them; name the columns with --columns"
         )
     kept = [names.index(name) for name in names[1:] if name != "sy"]
-    rows = [Row(line, [cells[k] for k in kept]) for line, cells in zip(table.lines, table.rows, strict=True)]
+    rows = [
+        Row(line, [cells[k] for k in kept])
+        for line, cells in zip(table.lines, table.rows, strict=True)
+    ]
     return as_table(path, [names[k] for k in kept], rows)
 
 
@@ -97,7 +100,9 @@ def _read_vs(path: Path, rows: list[Row]) -> Table:
     def count(at: int) -> int:
         line, words = triple(at)
         if not is_count(words[1]):
-            raise InputError(f"{path}, line {line}: {words[1]!r} is not a count; export the file again")
+            raise InputError(
+                f"{path}, line {line}: {words[1]!r} is not a count; export the file again"
+            )
         return int(words[1])
 
     body = []
@@ -111,24 +116,38 @@ def _read_vs(path: Path, rows: list[Row]) -> Table:
             body.append(Row(line, [shot, "0", x, "0", time]))
         at += 1 + picks
     if at < len(rows) and len(rows[at].words) == 3:
-        raise InputError(f"{path}, line {rows[at].line}: more rows than the counts declare; export the file again")
+        raise InputError(
+            f"{path}, line {rows[at].line}: more rows than the counts declare; export the file again"
+        )
     return as_table(path, ["source_x", "source_z", "receiver_x", "receiver_z", "time_ms"], body)
 
 
 def _read_tx(path: Path, lines: list[str], rows: list[Row]) -> Table:
     """RAYINVR: kilometres and seconds in fixed fields. Phase 0 opens a shot, and -1 ends the file."""
-    headings = ["source_x_km", "source_z", "receiver_x_km", "receiver_z", "time_s", "error_s", "phase_code"]
+    headings = [
+        "source_x_km",
+        "source_z",
+        "receiver_x_km",
+        "receiver_z",
+        "time_s",
+        "error_s",
+        "phase_code",
+    ]
     body: list[Row] = []
     shot = ""
     for line, words in rows:
         if len(words) != 4:
             # A number that fills its field touches the one before it.
             text = lines[line - 1]
-            words = [text[k * _TX_FIELD_WIDTH : (k + 1) * _TX_FIELD_WIDTH].strip() for k in range(3)]
+            words = [
+                text[k * _TX_FIELD_WIDTH : (k + 1) * _TX_FIELD_WIDTH].strip() for k in range(3)
+            ]
             words.append(text[3 * _TX_FIELD_WIDTH :].strip())
         x, time, error, phase = words
         if not re.fullmatch("-?[0-9]+", phase):
-            raise InputError(f"{path}, line {line}: expected x, time, error and a phase code; correct the line")
+            raise InputError(
+                f"{path}, line {line}: expected x, time, error and a phase code; correct the line"
+            )
         if phase == "-1":
             return as_table(path, headings, body)
         if phase == "0":

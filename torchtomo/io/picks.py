@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.corrections import with_corrections
-from torchtomo.core.grid import Grid
-from torchtomo.core.picks import Column, Picks
-from torchtomo.core.survey import Survey
+from torchtomo.data.corrections import with_corrections
+from torchtomo.data.grid import Grid
+from torchtomo.data.picks import Column, Picks
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
 from torchtomo.io import geometry
 from torchtomo.io.pickformats import Columns, read_pick_table
@@ -46,7 +46,9 @@ def table_survey(table: Table, grid: Grid | None = None) -> Survey:
     elif "source_y" in table:
         return survey
     elif grid.line is None:
-        raise InputError(f"{table.path} has no source_y and receiver_y, which a map or a volume needs; add them")
+        raise InputError(
+            f"{table.path} has no source_y and receiver_y, which a map or a volume needs; add them"
+        )
     return Survey(grid.on_map(survey.sources[:, ::2]), grid.on_map(survey.receivers[:, ::2]))
 
 
@@ -78,14 +80,23 @@ def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
             return None
         values = table.values(quantity, blank=True, time_unit=time_unit)
         if (values < 0).any():
-            raise InputError(f"{table.place(int(np.argmax(values < 0)))}: {quantity} is negative; correct or empty it")
+            raise InputError(
+                f"{table.place(int(np.argmax(values < 0)))}: {quantity} is negative; correct or empty it"
+            )
         return torch.from_numpy(values)
 
     time = torch.from_numpy(table.values("time", blank=True, time_unit=time_unit))
     accepted = optional("accepted" if "accepted" in table else "inlier")
-    columns = table.columns(without=[*geometry.POSITION_QUANTITIES, "time", "error", "quality", "accepted"])
+    columns = table.columns(
+        without=[*geometry.POSITION_QUANTITIES, "time", "error", "quality", "accepted"]
+    )
     return Picks(
-        survey, time, optional("error"), optional("quality"), None if accepted is None else accepted != 0, columns
+        survey,
+        time,
+        optional("error"),
+        optional("quality"),
+        None if accepted is None else accepted != 0,
+        columns,
     )
 
 
@@ -98,7 +109,10 @@ def read_corrections(path: Path) -> Picks | None:
     if not path.exists():
         return None
     table = read_pick_table(path)
-    keys: dict[str, Column] = {"file": table.text("file"), "trace": torch.from_numpy(table.integers("trace"))}
+    keys: dict[str, Column] = {
+        "file": table.text("file"),
+        "trace": torch.from_numpy(table.integers("trace")),
+    }
     return table_picks(table, table_survey(table), None).with_columns(**keys)
 
 
@@ -127,11 +141,18 @@ def picks_columns(picks: Picks) -> dict[str, list]:
     survey = picks.survey
     axes = "xyz" if survey.sources[:, 1].any() or survey.receivers[:, 1].any() else "xz"
     columns: dict[str, Column] = {
-        name: picks.columns[name] for name in ("file", "gather", "event", "trace") if name in picks.columns
+        name: picks.columns[name]
+        for name in ("file", "gather", "event", "trace")
+        if name in picks.columns
     }
     for end, points in (("source", survey.sources), ("receiver", survey.receivers)):
         columns |= {f"{end}_{axis}": points[:, "xyz".index(axis)] for axis in axes}
-    known = {"time_s": picks.time, "error_s": picks.error, "accepted": picks.usable, "quality": picks.quality}
+    known = {
+        "time_s": picks.time,
+        "error_s": picks.error,
+        "accepted": picks.usable,
+        "quality": picks.quality,
+    }
     columns |= {name: values for name, values in known.items() if values is not None}
     columns |= {name: values for name, values in picks.columns.items() if name not in columns}
     return {name: listed(values) for name, values in columns.items()}
@@ -141,10 +162,16 @@ def listed(values: Column) -> list:
     """A column for `write_table`, with float32 cut to the digits that it has."""
     if not isinstance(values, Tensor):
         return list(values)
-    return [float(f"{v:.7g}") for v in values.tolist()] if values.dtype == torch.float32 else values.tolist()
+    return (
+        [float(f"{v:.7g}") for v in values.tolist()]
+        if values.dtype == torch.float32
+        else values.tolist()
+    )
 
 
-def _sgt_positions(pairs: Pairs, line: Line | None, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+def _sgt_positions(
+    pairs: Pairs, line: Line | None, path: PathLike
+) -> tuple[np.ndarray, np.ndarray]:
     """pyGIMLi takes a section as distance and elevation, and anything else as x, y and z."""
     sources, receivers = in_plane(pairs.sources, line), in_plane(pairs.receivers, line)
     lost = pairs.offset - np.linalg.norm(receivers - sources, axis=-1)
@@ -159,7 +186,9 @@ def _sgt_positions(pairs: Pairs, line: Line | None, path: PathLike) -> tuple[np.
 def write_sgt_picks(picks: Picks, path: PathLike, grid: Grid | None = None) -> None:
     """The usable picks in pyGIMLi's format, along the line of `grid` or of their own survey if there is one."""
     if not picks.usable.any():
-        raise InputError(f"{path}: no pick is usable, and .sgt holds only those; write a .csv to see why")
+        raise InputError(
+            f"{path}: no pick is usable, and .sgt holds only those; write a .csv to see why"
+        )
     pairs = picks.survey.as_pairs(picks.time.masked_fill(~picks.usable, torch.nan))
     line = understand(pairs).line if grid is None else grid.line
     kept = picks[picks.usable].to("cpu")

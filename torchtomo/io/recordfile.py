@@ -50,6 +50,11 @@ def located(file: RecordFile) -> np.ndarray:
 
 
 def check_limits(path: Path, traces: int, samples: int) -> None:
-    for count, limit, what in ((traces, MAX_TRACES, "traces"), (samples, MAX_SAMPLES, "samples a trace")):
+    for count, limit, what in (
+        (traces, MAX_TRACES, "traces"),
+        (samples, MAX_SAMPLES, "samples a trace"),
+    ):
         if count > limit:
-            raise InputError(f"{path} declares {count:,} {what}, above the limit of {limit:,}; split or re-export it")
+            raise InputError(
+                f"{path} declares {count:,} {what}, above the limit of {limit:,}; split or re-export it"
+            )

@@ -15,14 +15,18 @@ from torchtomo.io.miniseed import is_miniseed, read_miniseed
 from torchtomo.io.recordfile import RecordFile, located
 from torchtomo.io.seg2 import is_seg2, read_seg2
 from torchtomo.io.segy import read_segy
-from torchtomo.io.segy_layout import find_layout
+from torchtomo.io.segy_structure import find_structure
 from torchtomo.io.unread import unread_archive, unread_records
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.paths import PathLike, existing_file, expand, natural_order
 
 _FORMATS = "SEG-Y, SU, SEG-2, miniSEED or MALÅ"
 _RECORD_SUFFIXES = {".sgy", ".segy", ".sg2", ".seg2", ".su", ".mseed", *mala.SAMPLE_TYPES}
-_OVERRIDES = {"interval": "--sample-interval", "start": "--first-sample-time", "geometry": "--geometry"}
+_OVERRIDES = {
+    "interval": "--sample-interval",
+    "start": "--first-sample-time",
+    "geometry": "--geometry",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +41,9 @@ class ReadOptions:
     receiver_stations: PathLike | None = None
     source_hole: PathLike | None = None
     receiver_hole: PathLike | None = None
-    component: str | None = None  # "x", "y" or "z" by the headers; "1", "2" or "3" by order at each receiver
+    component: str | None = (
+        None  # "x", "y" or "z" by the headers; "1", "2" or "3" by order at each receiver
+    )
     stack: Literal["add", "subtract"] | None = None
     layout: Kind | None = None  # where the ground is; the inversion's too, unless that has its own
     antenna_offset: float | None = None  # m down the hole from each recorded depth to the sensor
@@ -47,24 +53,44 @@ class ReadOptions:
     def __post_init__(self) -> None:
         check_kind(self.layout)
         if self.sample_interval is not None and not 0 < self.sample_interval < np.inf:
-            raise InputError(f"--sample-interval is {self.sample_interval:g}; give a time above zero, in seconds")
+            raise InputError(
+                f"--sample-interval is {self.sample_interval:g}; give a time above zero, in seconds"
+            )
         if not np.isfinite(self.first_sample_time or 0):
             raise InputError("--first-sample-time is not a number; give a time in seconds")
         if self.antenna_offset is not None and not np.isfinite(self.antenna_offset):
             raise InputError("--antenna-offset is not a number; give a length in metres")
-        if self.antenna_offset is not None and self.source_hole is None and self.receiver_hole is None:
-            raise InputError("--antenna-offset is along a hole; give --source-hole and --receiver-hole too")
+        if (
+            self.antenna_offset is not None
+            and self.source_hole is None
+            and self.receiver_hole is None
+        ):
+            raise InputError(
+                "--antenna-offset is along a hole; give --source-hole and --receiver-hole too"
+            )
         if bool(self.air_shots) != (self.air_distance is not None):
-            raise InputError("--air-shots and --air-distance go together; no radar file holds the distance")
+            raise InputError(
+                "--air-shots and --air-distance go together; no radar file holds the distance"
+            )
         if self.air_distance is not None and not 0 < self.air_distance < np.inf:
-            raise InputError(f"--air-distance is {self.air_distance:g}; give a length above zero, in metres")
+            raise InputError(
+                f"--air-distance is {self.air_distance:g}; give a length above zero, in metres"
+            )
         if self.air_shots and self.first_sample_time is not None:
-            raise InputError("--air-shots and --first-sample-time both set time zero; give one of them")
+            raise InputError(
+                "--air-shots and --first-sample-time both set time zero; give one of them"
+            )
 
     @property
     def placing_files(self) -> list[PathLike]:
         """The files that give positions in place of the headers."""
-        paths = (self.geometry, self.source_stations, self.receiver_stations, self.source_hole, self.receiver_hole)
+        paths = (
+            self.geometry,
+            self.source_stations,
+            self.receiver_stations,
+            self.source_hole,
+            self.receiver_hole,
+        )
         return [path for path in paths if path is not None]
 
     @property
@@ -82,7 +108,14 @@ class ReadOptions:
         return given
 
 
-_FILE_OPTIONS = {"geometry", "topography", "source_stations", "receiver_stations", "source_hole", "receiver_hole"}
+_FILE_OPTIONS = {
+    "geometry",
+    "topography",
+    "source_stations",
+    "receiver_stations",
+    "source_hole",
+    "receiver_hole",
+}
 
 
 def _open(path: Path) -> RecordFile | None:
@@ -96,13 +129,13 @@ def _open(path: Path) -> RecordFile | None:
     if is_miniseed(head):
         return read_miniseed(path)
     try:
-        layout = find_layout(path)
+        structure = find_structure(path)
     except InputError:
         # SEG-Y has no mark of its own, so a file of another format can pass for a damaged one.
         if unread_records(path) or unread_archive(path):
             return None
         raise
-    return read_segy(layout) if layout else None
+    return read_segy(structure) if structure else None
 
 
 def _open_file(path: Path) -> RecordFile:
@@ -126,7 +159,9 @@ def _open_folder(folder: Path) -> list[RecordFile]:
     unread = list(filter(None, map(unread_records, others)))
     if not files:
         causes = [*unread, *filter(None, map(unread_archive, others))]
-        raise InputError(causes[0] if causes else f"{folder} holds no {_FORMATS} file; check the path")
+        raise InputError(
+            causes[0] if causes else f"{folder} holds no {_FORMATS} file; check the path"
+        )
     if unread:
         warn(f"{len(unread)} files in {folder} are left out: {unread[0]}")
     return files
@@ -164,7 +199,9 @@ def _warn_of_unsettled_doubts(files: Sequence[RecordFile], options: ReadOptions)
         "start": options.first_sample_time is not None or bool(options.air_shots),
         "geometry": bool(options.placing_files),
     }
-    doubts = {doubt: (file, topic) for file in reversed(files) for topic, doubt in file.doubts.items()}
+    doubts = {
+        doubt: (file, topic) for file in reversed(files) for topic, doubt in file.doubts.items()
+    }
     for doubt, (file, topic) in doubts.items():
         if not is_settled[topic]:
             warn(f"{file.path.name}: {doubt}; {_OVERRIDES[topic]} overrides that")
@@ -217,7 +254,9 @@ def require_geometry(files: Sequence[RecordFile]) -> None:
     spread = any((file.source != file.receiver)[located(file)].any() for file in files)
     for file in files:
         if not (spread and located(file).any()):
-            cause = file.faults.get("geometry", "it has no geometry: its source and receiver positions are unset")
+            cause = file.faults.get(
+                "geometry", "it has no geometry: its source and receiver positions are unset"
+            )
             raise InputError(
                 f"{file.path}: {cause}; {'or ' * file.has_only_depths}give the positions with --geometry FILE"
             )

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.core.gather import Gather
-from torchtomo.core.grid import Grid
+from torchtomo.data.gather import Gather
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
 from torchtomo.io.load import Records
@@ -26,9 +26,14 @@ _MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
 def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) -> dict[str, Any]:
     grid, corrections = tomogram.grid, tomogram.corrections
     sources = zip(
-        corrections.sources.tolist(), corrections.source_delays.tolist(), corrections.source_moves.tolist(), strict=True
+        corrections.sources.tolist(),
+        corrections.source_delays.tolist(),
+        corrections.source_moves.tolist(),
+        strict=True,
     )
-    receivers = zip(corrections.receivers.tolist(), corrections.receiver_statics.tolist(), strict=True)
+    receivers = zip(
+        corrections.receivers.tolist(), corrections.receiver_statics.tolist(), strict=True
+    )
     stored: dict[str, Any] = {
         "grid": {
             "origin_m": grid.origin,
@@ -40,7 +45,9 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
         },
         "corrections": {
             "time_shift_s": corrections.shift,
-            "sources": [{"position_m": at, "delay_s": delay, "move_m": move} for at, delay, move in sources],
+            "sources": [
+                {"position_m": at, "delay_s": delay, "move_m": move} for at, delay, move in sources
+            ],
             "receivers": [{"position_m": at, "static_s": static} for at, static in receivers],
         },
     }
@@ -68,10 +75,15 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
 
     try:
         with xarray.open_dataset(path, engine="scipy", mmap=False) as model:
-            maps = {str(k): torch.from_numpy(v.values.astype(v.dtype.name)).to(device) for k, v in model.items()}
+            maps = {
+                str(k): torch.from_numpy(v.values.astype(v.dtype.name)).to(device)
+                for k, v in model.items()
+            }
         stored, fitted = summary.pop("grid"), summary.pop("corrections")
         line = Line(*stored["line"]) if stored["line"] else None
-        origin, spacing, shape = (tuple(stored[name]) for name in ("origin_m", "spacing_m", "shape"))
+        origin, spacing, shape = (
+            tuple(stored[name]) for name in ("origin_m", "spacing_m", "shape")
+        )
         grid = Grid(origin, spacing, shape, line, maps.pop("surface", None), stored.get("level_m"))
         sources = [column(fitted["sources"], name) for name in ("position_m", "delay_s", "move_m")]
         receivers = [column(fitted["receivers"], name) for name in ("position_m", "static_s")]
@@ -80,8 +92,12 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         )
         named: dict[str, Any] = {name: maps.pop(name).view(grid.shape) for name in _MAPS}
     except (ValueError, KeyError, TypeError, IndexError, RuntimeError):
-        raise InputError(f"{path} is damaged or does not match its summary.json; make the result again") from None
-    parameters = torch.tensor(summary.pop("parameters"), device=device) if "parameters" in summary else None
+        raise InputError(
+            f"{path} is damaged or does not match its summary.json; make the result again"
+        ) from None
+    parameters = (
+        torch.tensor(summary.pop("parameters"), device=device) if "parameters" in summary else None
+    )
     picks = read_picks(Path(folder) / "picks.csv", corrected=False).to(device)
     rest = {"picks": picks, "corrections": corrections, "rays": stored["rays"], "summary": summary}
     return Tomogram(grid=grid, extras=maps, parameters=parameters, **named, **rest)

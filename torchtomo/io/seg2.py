@@ -32,7 +32,9 @@ def is_seg2(head: bytes) -> bool:
 
 
 def _damaged(path: Path, what: str) -> InputError:
-    return InputError(f"{path}: {what}; this SEG-2 file is truncated or damaged, so copy or export it again")
+    return InputError(
+        f"{path}: {what}; this SEG-2 file is truncated or damaged, so copy or export it again"
+    )
 
 
 def _keywords(block: bytes, order: str, terminator: bytes) -> dict[str, str]:
@@ -58,7 +60,9 @@ def _descriptors(path: Path) -> tuple[str, list[_Trace]]:
             raise _damaged(path, f"the table of {count} traces does not fit")
         pointers = struct.unpack_from(f"{order}{count}I", file.read(table_size))
         terminator = head[9 : 9 + min(head[8], 2)]
-        shared = _keywords(file.read(min(max(min(pointers) - file.tell(), 0), 1 << 20)), order, terminator)
+        shared = _keywords(
+            file.read(min(max(min(pointers) - file.tell(), 0), 1 << 20)), order, terminator
+        )
         traces = []
         for index, pointer in enumerate(pointers):
             file.seek(pointer)
@@ -68,13 +72,17 @@ def _descriptors(path: Path) -> tuple[str, list[_Trace]]:
             mark, header_size, _, samples, code = struct.unpack_from(order + "HHIIB", block)
             if mark != 0x4422 or header_size < 32 or code not in _SAMPLE_TYPES or samples == 0:
                 raise _damaged(path, f"trace {index} has no valid descriptor")
-            length = -(-samples // 4) * 10 if code == _PACKED else samples * int(_SAMPLE_TYPES[code][1])
+            length = (
+                -(-samples // 4) * 10 if code == _PACKED else samples * int(_SAMPLE_TYPES[code][1])
+            )
             if pointer + header_size + length > size:
                 raise _damaged(path, f"trace {index} ends beyond the end of the file")
             check_limits(path, count, samples)
             keywords = shared | _keywords(file.read(header_size - 32), order, terminator)
             traces.append(_Trace(pointer + header_size, length, samples, code, keywords))
-    spans = sorted((pointer, trace.start + trace.size) for pointer, trace in zip(pointers, traces, strict=True))
+    spans = sorted(
+        (pointer, trace.start + trace.size) for pointer, trace in zip(pointers, traces, strict=True)
+    )
     if any(end > following for (_, end), (following, _) in pairwise(spans)):
         raise _damaged(path, "two traces overlap")
     return order, traces
@@ -102,7 +110,10 @@ def _numbers(text: str) -> list[float] | None:
 
 
 def _component(keywords: dict[str, str]) -> str:
-    words = re.split(r"[\s_]+", f"{keywords.get('REGISTRATION_DIRECTION', '')} {keywords.get('RECEIVER', '')}".upper())
+    words = re.split(
+        r"[\s_]+",
+        f"{keywords.get('REGISTRATION_DIRECTION', '')} {keywords.get('RECEIVER', '')}".upper(),
+    )
     return next((_DIRECTIONS[word] for word in words if word in _DIRECTIONS), "")
 
 
@@ -115,7 +126,9 @@ def read_seg2(path: Path) -> RecordFile:
         parsed = [_numbers(trace.keywords.get(keyword, "")) for trace in traces]
         if None in parsed:
             index = parsed.index(None)
-            faults[topic] = f"{keyword} of trace {index} is {traces[index].keywords[keyword]!r}, which is not a number"
+            faults[topic] = (
+                f"{keyword} of trace {index} is {traces[index].keywords[keyword]!r}, which is not a number"
+            )
         return [numbers or [] for numbers in parsed]
 
     def scalar(keyword: str, topic: str, default: float) -> np.ndarray:
@@ -128,7 +141,9 @@ def read_seg2(path: Path) -> RecordFile:
     def locations(keyword: str) -> np.ndarray:
         given = values(keyword, "geometry")
         if any(len(numbers) == 2 and numbers[1] != given[0][-1] for numbers in given):
-            doubts["geometry"] = f"{keyword} has two numbers, which were read as map x and y, not as x and elevation"
+            doubts["geometry"] = (
+                f"{keyword} has two numbers, which were read as map x and y, not as x and elevation"
+            )
         elif unit not in LENGTH_UNITS and any(given):
             doubts["geometry"] = "the headers name no UNITS, so positions were read as metres"
         rows = [[*numbers, 0.0, 0.0][:3] if numbers else [np.nan] * 3 for numbers in given]
@@ -136,14 +151,20 @@ def read_seg2(path: Path) -> RecordFile:
 
     interval = scalar("SAMPLE_INTERVAL", "interval", np.nan)
     if not (interval > 0).all():
-        faults.setdefault("interval", f"trace {np.argmin(interval > 0)} has no positive SAMPLE_INTERVAL")
+        faults.setdefault(
+            "interval", f"trace {np.argmin(interval > 0)} has no positive SAMPLE_INTERVAL"
+        )
     start = scalar("DELAY", "start", 0.0)
     if (start > 0).any():
         if re.search(r"SUMMIT[ _]X", traces[0].keywords.get("INSTRUMENT", "").upper()):
-            doubts["start"] = f"a SUMMIT X writes its pre-trigger as DELAY, so the record starts at {-start.max():g} s"
+            doubts["start"] = (
+                f"a SUMMIT X writes its pre-trigger as DELAY, so the record starts at {-start.max():g} s"
+            )
             start = -np.abs(start)
         else:
-            doubts["start"] = f"DELAY was read as a start {start.max():g} s after the shot; some mean a pre-trigger"
+            doubts["start"] = (
+                f"DELAY was read as a start {start.max():g} s after the shot; some mean a pre-trigger"
+            )
     gain = scalar("DESCALING_FACTOR", "gain", 1.0)
     gain[gain == 0] = 1.0
 
@@ -152,7 +173,9 @@ def read_seg2(path: Path) -> RecordFile:
         with path.open("rb") as file, np.errstate(all="ignore"):
             for index in indices:
                 file.seek(traces[index].start)
-                rows.append(_decode(file.read(traces[index].size), traces[index], order) * gain[index])
+                rows.append(
+                    _decode(file.read(traces[index].size), traces[index], order) * gain[index]
+                )
         return rows
 
     kinds = [trace.keywords.get("TRACE_TYPE", "").upper() for trace in traces]

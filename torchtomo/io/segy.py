@@ -11,7 +11,7 @@ import segyio
 from segyio import TraceField as Field
 
 from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.segy_layout import IBM, IEEE, SAMPLE_TYPES, TRACE_HEADER, Layout
+from torchtomo.io.segy_structure import IBM, IEEE, SAMPLE_TYPES, TRACE_HEADER, Structure
 from torchtomo.io.units import FOOT
 
 # Trace identification codes, at byte 29.
@@ -27,24 +27,25 @@ _SAMPLING_RATES_KHZ = np.array([0.8, 3, 6, 8, 12, 16, 24, 32, 44.1, 48, 64, 96])
 _USUAL_INTERVALS = np.concatenate([_ROUND_INTERVALS, 1000 / _SAMPLING_RATES_KHZ])
 
 
-def _read(layout: Layout, indices: np.ndarray) -> list[np.ndarray]:
-    kind = SAMPLE_TYPES[layout.code]
+def _read(structure: Structure, indices: np.ndarray) -> list[np.ndarray]:
+    kind = SAMPLE_TYPES[structure.code]
     ordinary = (
-        (layout.first, layout.header, layout.samples) == (3600, TRACE_HEADER, layout.binary(3221, "h"))
-        and layout.binary(3505, "h") == layout.binary(3269, "I") == 0
-        and layout.first + layout.traces * layout.stride == layout.path.stat().st_size
+        (structure.first, structure.header, structure.samples)
+        == (3600, TRACE_HEADER, structure.binary(3221, "h"))
+        and structure.binary(3505, "h") == structure.binary(3269, "I") == 0
+        and structure.first + structure.traces * structure.stride == structure.path.stat().st_size
     )
-    if ordinary and layout.code != IBM and kind[1] != "3":
-        endian = "big" if layout.order == ">" else "little"
-        with segyio.open(layout.path, ignore_geometry=True, endian=endian) as file:
+    if ordinary and structure.code != IBM and kind[1] != "3":
+        endian = "big" if structure.order == ">" else "little"
+        with segyio.open(structure.path, ignore_geometry=True, endian=endian) as file:
             return [file.trace.raw[int(index)].astype(np.float64) for index in indices]
-    raw = np.array(layout.rows()[indices, layout.header :])
+    raw = np.array(structure.rows()[indices, structure.header :])
     if kind[1] == "3":
-        triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if layout.order == "<" else -1]
+        triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if structure.order == "<" else -1]
         values = triples @ np.array([1.0, 2**8, 2**16])
         return list(values - 2**24 * (values >= 2**23) * (kind[0] == "i"))
-    words = raw.view(layout.order + kind)
-    if layout.code != IBM:
+    words = raw.view(structure.order + kind)
+    if structure.code != IBM:
         return list(words.astype(np.float64))
     magnitude = (words & 0xFFFFFF) / 2**24 * 16.0 ** (((words >> 24) & 0x7F).astype(int) - 64)
     return list(np.where(words >> 31, -magnitude, magnitude))
@@ -67,17 +68,19 @@ def _likely_interval(microseconds: float) -> float | None:
     return float(candidates[np.abs(candidates - microseconds).argmin()])
 
 
-def _interval(layout: Layout, faults: dict[str, str], doubts: dict[str, str]) -> np.ndarray:
-    own, shared = layout.field(Field.TRACE_SAMPLE_INTERVAL, "u2"), layout.binary(3217, "H")
-    exact = layout.binary(3273, "d") if layout.revision == 2 else 0
+def _interval(structure: Structure, faults: dict[str, str], doubts: dict[str, str]) -> np.ndarray:
+    own, shared = structure.field(Field.TRACE_SAMPLE_INTERVAL, "u2"), structure.binary(3217, "H")
+    exact = structure.binary(3273, "d") if structure.revision == 2 else 0
     if 1e-9 < exact < 1e12:
-        return np.full(layout.traces, exact / 1e6)
+        return np.full(structure.traces, exact / 1e6)
     microseconds = np.where(own > 0, own, shared)
     if not microseconds.all():
         faults["interval"] = "the headers give no sample interval"
     elif shared and (microseconds != shared).any():
         index = np.argmax(microseconds != shared)
-        faults["interval"] = f"the sample interval is {shared:g} µs in the file header, {own[index]:g} in trace {index}"
+        faults["interval"] = (
+            f"the sample interval is {shared:g} µs in the file header, {own[index]:g} in trace {index}"
+        )
     elif likely := _likely_interval(microseconds[0]):
         doubts["interval"] = (
             f"the sample interval of {microseconds[0]:g} µs may be {likely / 1e6:.6g} s cut to "
@@ -86,17 +89,23 @@ def _interval(layout: Layout, faults: dict[str, str], doubts: dict[str, str]) ->
     return microseconds / 1e6
 
 
-def _positions(layout: Layout, faults: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
+def _positions(structure: Structure, faults: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
     def along(byte: int) -> np.ndarray:
-        return _scaled(layout.field(byte, "i4"), layout.field(Field.SourceGroupScalar, "i2"))
+        return _scaled(structure.field(byte, "i4"), structure.field(Field.SourceGroupScalar, "i2"))
 
     def up(byte: int) -> np.ndarray:
-        return _scaled(layout.field(byte, "i4"), layout.field(Field.ElevationScalar, "i2"))
+        return _scaled(structure.field(byte, "i4"), structure.field(Field.ElevationScalar, "i2"))
 
-    if np.isin(layout.field(Field.CoordinateUnits, "i2"), (2, 3, 4)).any():
-        faults["geometry"] = "its coordinates are geographic (trace header byte 89) and must be projected to metres"
-    unit = FOOT if layout.binary(3255, "h") == 2 else 1.0
-    source = [along(Field.SourceX), along(Field.SourceY), up(Field.SourceSurfaceElevation) - up(Field.SourceDepth)]
+    if np.isin(structure.field(Field.CoordinateUnits, "i2"), (2, 3, 4)).any():
+        faults["geometry"] = (
+            "its coordinates are geographic (trace header byte 89) and must be projected to metres"
+        )
+    unit = FOOT if structure.binary(3255, "h") == 2 else 1.0
+    source = [
+        along(Field.SourceX),
+        along(Field.SourceY),
+        up(Field.SourceSurfaceElevation) - up(Field.SourceDepth),
+    ]
     receiver = [along(Field.GroupX), along(Field.GroupY), up(Field.ReceiverGroupElevation)]
     return unit * np.stack(source, -1), unit * np.stack(receiver, -1)
 
@@ -106,40 +115,40 @@ def _reaches_origin(receivers: np.ndarray) -> bool:
     return bool((np.abs(receivers).min(0) <= np.ptp(receivers, axis=0)).all())
 
 
-def read_segy(layout: Layout) -> RecordFile:
+def read_segy(structure: Structure) -> RecordFile:
     faults: dict[str, str] = {}
     doubts: dict[str, str] = {}
-    source, receiver = _positions(layout, faults)
-    kind = layout.field(Field.TraceIdentificationCode, "i2").astype(int)
-    auxiliary = np.isin(kind, _AUXILIARY + _AUXILIARY_FROM_REVISION_2 * (layout.revision == 2))
+    source, receiver = _positions(structure, faults)
+    kind = structure.field(Field.TraceIdentificationCode, "i2").astype(int)
+    auxiliary = np.isin(kind, _AUXILIARY + _AUXILIARY_FROM_REVISION_2 * (structure.revision == 2))
     dead = auxiliary | (kind == _DEAD)
     # An idle channel often has no position, and would stretch the model to the map's origin.
     if receiver[~dead].any() and not _reaches_origin(receiver[~dead]):
         unplaced = dead & ~receiver.any(-1)
         receiver[unplaced] = source[unplaced]
     # SU, and many revision 0 writers, keep other things in the bytes of the time scalar.
-    scalar = layout.field(Field.ScalarTraceHeader, "i2") * bool(layout.file_header)
+    scalar = structure.field(Field.ScalarTraceHeader, "i2") * bool(structure.file_header)
     scalar *= np.isin(np.abs(scalar), (10, 100, 1000, 10000))
 
     def station(byte: int) -> np.ndarray:
-        numbers = layout.field(byte, "i4")
-        return numbers if numbers.any() else np.full(layout.traces, np.nan)
+        numbers = structure.field(byte, "i4")
+        return numbers if numbers.any() else np.full(structure.traces, np.nan)
 
     def read(indices: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return _read(layout, indices)
+            return _read(structure, indices)
 
     return RecordFile(
-        path=layout.path,
-        format="SEG-Y" if layout.file_header else "SU",
-        samples=np.full(layout.traces, layout.samples),
-        interval=_interval(layout, faults, doubts),
-        start=_scaled(layout.field(Field.DelayRecordingTime, "i2"), scalar) / 1e3,
+        path=structure.path,
+        format="SEG-Y" if structure.file_header else "SU",
+        samples=np.full(structure.traces, structure.samples),
+        interval=_interval(structure, faults, doubts),
+        start=_scaled(structure.field(Field.DelayRecordingTime, "i2"), scalar) / 1e3,
         source=source,
         receiver=receiver,
         source_station=station(Field.EnergySourcePoint),
         receiver_station=station(Field.TraceNumber),
-        record=layout.field(Field.FieldRecord, "i4").astype(int),
+        record=structure.field(Field.FieldRecord, "i4").astype(int),
         dead=dead,
         component=np.select([kind == code for code in _COMPONENTS], list(_COMPONENTS.values()), ""),
         read=read,
@@ -161,7 +170,11 @@ def write_segy(
     spec = segyio.spec()
     spec.format, spec.tracecount, spec.samples = IEEE, len(traces), np.arange(traces.shape[1])
     microseconds = round(interval * 1e6)
-    shared = {Field.SourceGroupScalar: -1000, Field.ElevationScalar: -1000, Field.TraceIdentificationCode: 1}
+    shared = {
+        Field.SourceGroupScalar: -1000,
+        Field.ElevationScalar: -1000,
+        Field.TraceIdentificationCode: 1,
+    }
     shared |= {Field.TRACE_SAMPLE_INTERVAL: microseconds, Field.TRACE_SAMPLE_COUNT: traces.shape[1]}
     shared |= {Field.DelayRecordingTime: round(start * 1e3)}
     places = [Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation]
@@ -170,4 +183,6 @@ def write_segy(
         file.bin.update(hdt=microseconds, dto=microseconds, mfeet=1)
         file.trace = traces.astype(np.float32)
         for index, row in enumerate(np.rint(1000 * np.hstack([source, receiver])).astype(int)):
-            file.header[index] = shared | {Field.FieldRecord: record[index]} | dict(zip(places, row, strict=True))
+            file.header[index] = (
+                shared | {Field.FieldRecord: record[index]} | dict(zip(places, row, strict=True))
+            )

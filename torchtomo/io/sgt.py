@@ -16,7 +16,9 @@ from torchtomo.paths import PathLike, staged_file
 # Our own files with three coordinates say this, since level ground would look like a padded section.
 _ON_THE_MAP = "# x and y are map coordinates"
 _USUAL_PICK_COLUMNS = ("s", "g", "t", "err", "valid")
-_TIME_COLUMNS = {"t": "time", "time": "time"} | dict.fromkeys(("err", "error", "std", "sigma"), "error")
+_TIME_COLUMNS = {"t": "time", "time": "time"} | dict.fromkeys(
+    ("err", "error", "std", "sigma"), "error"
+)
 
 
 class _Column(NamedTuple):
@@ -51,17 +53,27 @@ def _block(path: Path, lines: list[str], rows: list[Row], what: str) -> _Block:
     """A count, perhaps a # line of column names, and that many rows."""
     if not rows or len(rows[0].words) != 1 or not is_count(rows[0].words[0]):
         place = f"line {rows[0].line}" if rows else "its end"
-        raise InputError(f"{path}, {place}: expected the number of {what}; check the counts against the rows")
+        raise InputError(
+            f"{path}, {place}: expected the number of {what}; check the counts against the rows"
+        )
     count = int(rows[0].words[0])
     body = rows[1 : 1 + count]
     if len(body) < count or not count:
-        raise InputError(f"{path}, line {rows[0].line}: {count} {what} declared, {len(body)} found; is it cut short?")
-    comments = [_Block(_named_columns(line), body) for line in lines[rows[0].line : body[0].line - 1]]
-    block = next((b for b in comments if "x" in b.names or {"s", "g"} <= set(b.names)), _Block([], body))
+        raise InputError(
+            f"{path}, line {rows[0].line}: {count} {what} declared, {len(body)} found; is it cut short?"
+        )
+    comments = [
+        _Block(_named_columns(line), body) for line in lines[rows[0].line : body[0].line - 1]
+    ]
+    block = next(
+        (b for b in comments if "x" in b.names or {"s", "g"} <= set(b.names)), _Block([], body)
+    )
     width = len(block.columns or body[0].words)
     for line, words in body:
         if len(words) != width:
-            raise InputError(f"{path}, line {line}: {len(words)} values where {what} have {width}; check the counts")
+            raise InputError(
+                f"{path}, line {line}: {len(words)} values where {what} have {width}; check the counts"
+            )
     return block
 
 
@@ -105,23 +117,34 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
         return [sensors.rows[int(index) - 1].words[k] for k in axes.values()]
 
     others = [k for k, name in enumerate(picks.names) if name not in ("s", "g")]
-    time_column_unit = next((c.unit for c in picks.columns if _TIME_COLUMNS.get(c.name) == "time"), "")
+    time_column_unit = next(
+        (c.unit for c in picks.columns if _TIME_COLUMNS.get(c.name) == "time"), ""
+    )
     headings = [
-        f"{end}_{axis} ({sensors.columns[k].unit or 'm'})" for end in ("source", "receiver") for axis, k in axes.items()
+        f"{end}_{axis} ({sensors.columns[k].unit or 'm'})"
+        for end in ("source", "receiver")
+        for axis, k in axes.items()
     ]
     headings += [_pick_heading(picks.columns[k], time_unit, time_column_unit) for k in others]
     body = [
-        Row(row.line, position(row, "s") + position(row, "g") + [row.words[k] for k in others]) for row in picks.rows
+        Row(row.line, position(row, "s") + position(row, "g") + [row.words[k] for k in others])
+        for row in picks.rows
     ]
     may_be_padded = "y" in axes and _ON_THE_MAP not in lines[rows[0].line - 1]
-    return replace(as_table(path, headings, body), numbers=numbers, y_may_be_elevation=may_be_padded)
+    return replace(
+        as_table(path, headings, body), numbers=numbers, y_may_be_elevation=may_be_padded
+    )
 
 
-def write_sgt(path: PathLike, sources: np.ndarray, receivers: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+def write_sgt(
+    path: PathLike, sources: np.ndarray, receivers: np.ndarray, columns: dict[str, np.ndarray]
+) -> None:
     """Positions are (picks, 2) or (picks, 3); `columns` holds t and perhaps err, in seconds."""
     sensors, index = np.unique(np.concatenate([sources, receivers]), axis=0, return_inverse=True)
     picks = np.column_stack([*(index.reshape(2, -1) + 1), *columns.values()])
     axes, note = ("x y z", _ON_THE_MAP) if sensors.shape[1] == 3 else ("x y", "# sensors")
     with staged_file(path) as scratch, scratch.open("w") as file:
         np.savetxt(file, sensors, "%.14g", header=f"{len(sensors)} {note}\n# {axes}", comments="")
-        np.savetxt(file, picks, "%.14g", header=f"{len(picks)}\n# s g {' '.join(columns)}", comments="")
+        np.savetxt(
+            file, picks, "%.14g", header=f"{len(picks)}\n# s g {' '.join(columns)}", comments=""
+        )

@@ -17,14 +17,21 @@ from torchtomo.paths import PathLike, existing_file, staged_file
 
 _Row = tuple[int, list[str]]  # a line number and its cells
 _NO_UNIT: dict[str, float] = {}
-_AXES = {"x": "x easting", "y": "y northing", "z": "z", "elevation": "elevation elev", "depth": "depth"}
+_AXES = {
+    "x": "x easting",
+    "y": "y northing",
+    "z": "z",
+    "elevation": "elevation elev",
+    "depth": "depth",
+}
 _ENDS = {"source": "source src shot", "receiver": "receiver rec rcv geophone"}
 # Quantity: its units, and the other names that it goes by.
 _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     **{
         f"{end}_{axis}": (
             LENGTH_UNITS,
-            " ".join(f"{e}_{a} {e}{a}" for e in ends.split() for a in axes.split()) + f" {end[0]}{axis}",
+            " ".join(f"{e}_{a} {e}{a}" for e in ends.split() for a in axes.split())
+            + f" {end[0]}{axis}",
         )
         for end, ends in _ENDS.items()
         for axis, axes in _AXES.items()
@@ -45,9 +52,16 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     "station": (_NO_UNIT, "number"),
     "accepted": (_NO_UNIT, "valid"),
     "file": (_NO_UNIT, "filename file_name"),
-    **dict.fromkeys(("trace", "quality", "phase", "layer", "gather", "event", "inlier", "amplitude"), (_NO_UNIT, "")),
+    **dict.fromkeys(
+        ("trace", "quality", "phase", "layer", "gather", "event", "inlier", "amplitude"),
+        (_NO_UNIT, ""),
+    ),
 }
-_NAMES = {name: quantity for quantity, (_, others) in _QUANTITIES.items() for name in (quantity, *others.split())}
+_NAMES = {
+    name: quantity
+    for quantity, (_, others) in _QUANTITIES.items()
+    for name in (quantity, *others.split())
+}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # What a row of units holds under a column that has none.
 _NO_UNIT_MARKS = {"", "-", "--", "–", "—", "/", "1", "#", "none", "n/a"}
@@ -62,11 +76,16 @@ def _slug(text: str) -> str:
 
 def _identify(heading: str) -> tuple[str, str] | None:
     """The quantity and the unit (empty if none) that a heading names."""
-    if (bracketed := re.fullmatch(r"(.*?)[(\[](.*)[)\]]\W*", heading)) and _slug(bracketed[1]) in _NAMES:
+    if (bracketed := re.fullmatch(r"(.*?)[(\[](.*)[)\]]\W*", heading)) and _slug(
+        bracketed[1]
+    ) in _NAMES:
         return _NAMES[_slug(bracketed[1])], _slug(bracketed[2])
     words = _slug(heading).split("_")
     for split in range(len(words), 0, -1):
-        quantity, unit = _NAMES.get("_".join(words[:split])), "_".join(words[split:]).removeprefix("in_")
+        quantity, unit = (
+            _NAMES.get("_".join(words[:split])),
+            "_".join(words[split:]).removeprefix("in_"),
+        )
         if quantity and (not unit or unit in _QUANTITIES[quantity][0]):
             return quantity, unit
     return None
@@ -91,12 +110,18 @@ class Table:
 
     def find(self, quantity: str) -> int | None:
         """The column that holds `quantity`. One that has the documented name wins over other spellings."""
-        found = [k for k, heading in enumerate(self.headings) if (_identify(heading) or ("",))[0] == quantity]
+        found = [
+            k
+            for k, heading in enumerate(self.headings)
+            if (_identify(heading) or ("",))[0] == quantity
+        ]
         documented = f"{quantity}_s" if _QUANTITIES[quantity][0] is TIME_UNITS else quantity
         found = [k for k in found if self.headings[k].lower() == documented] or found
         if len(found) > 1:
             names = " and ".join(repr(self.headings[k]) for k in found)
-            raise InputError(f"{self.path}: the columns {names} both give {quantity}; remove or rename one")
+            raise InputError(
+                f"{self.path}: the columns {names} both give {quantity}; remove or rename one"
+            )
         return found[0] if found else None
 
     def __contains__(self, quantity: str) -> bool:
@@ -105,23 +130,31 @@ class Table:
     def _require(self, quantity: str) -> int:
         if (column := self.find(quantity)) is None:
             name = f"{quantity}_s" if _QUANTITIES[quantity][0] is TIME_UNITS else quantity
-            raise InputError(f"{self.path} has no column {name} among {', '.join(self.headings)}; add or rename one")
+            raise InputError(
+                f"{self.path} has no column {name} among {', '.join(self.headings)}; add or rename one"
+            )
         return column
 
     def text(self, quantity: str) -> list[str]:
         column = self._require(quantity)
         return [row[column] for row in self.rows]
 
-    def values(self, quantity: str, *, blank: bool = False, time_unit: str | None = None) -> np.ndarray:
+    def values(
+        self, quantity: str, *, blank: bool = False, time_unit: str | None = None
+    ) -> np.ndarray:
         """A column in metres, seconds or degrees. Empty cells are NaN if `blank` allows them."""
         column = self._require(quantity)
         heading, units = self.headings[column], _QUANTITIES[quantity][0]
         unit = (_identify(heading) or ("", ""))[1]
         if units is TIME_UNITS:
             if not (unit or time_unit):
-                raise InputError(f"{self.path}: column {heading!r} names no unit; add one or give --time-unit")
+                raise InputError(
+                    f"{self.path}: column {heading!r} names no unit; add one or give --time-unit"
+                )
             if unit in units and time_unit and units[unit] != units[time_unit]:
-                raise InputError(f"{self.path}: column {heading!r} contradicts --time-unit {time_unit}; drop one")
+                raise InputError(
+                    f"{self.path}: column {heading!r} contradicts --time-unit {time_unit}; drop one"
+                )
             unit = unit or time_unit or ""
         if unit and units and unit not in units:
             raise InputError(
@@ -129,8 +162,12 @@ class Table:
             )
         values = np.empty(len(self))
         for index, row in enumerate(self.rows):
-            cell = _FLAGS.get(row[column].lower(), row[column]) if units is _NO_UNIT else row[column]
-            values[index] = self.numbers.parse(cell, place := f"{self.place(index)}, column {heading}")
+            cell = (
+                _FLAGS.get(row[column].lower(), row[column]) if units is _NO_UNIT else row[column]
+            )
+            values[index] = self.numbers.parse(
+                cell, place := f"{self.place(index)}, column {heading}"
+            )
             if not blank and math.isnan(values[index]):
                 raise InputError(f"{place}: the value is missing; fill it in or delete the row")
         return values * units.get(unit, 1.0)
@@ -138,7 +175,9 @@ class Table:
     def integers(self, quantity: str) -> np.ndarray:
         values = self.values(quantity)
         if (wrong := np.flatnonzero((values != np.round(values)) | (np.abs(values) > 2**53))).size:
-            raise InputError(f"{self.place(wrong[0])}: {quantity} {values[wrong[0]]:g} is no whole number; correct it")
+            raise InputError(
+                f"{self.place(wrong[0])}: {quantity} {values[wrong[0]]:g} is no whole number; correct it"
+            )
         return values.astype(np.int64)
 
     def columns(self, *, without: Sequence[str] = ()) -> dict[str, list[str]]:
@@ -148,7 +187,11 @@ class Table:
             if k not in skipped:
                 name = heading if heading and heading not in columns else f"{heading}_{k + 1}"
                 cells = [row[k] for row in self.rows]
-                columns[name] = [self.numbers.spell(c) or c for c in cells] if self.numbers.has_commas else cells
+                columns[name] = (
+                    [self.numbers.spell(c) or c for c in cells]
+                    if self.numbers.has_commas
+                    else cells
+                )
         return columns
 
 
@@ -168,24 +211,32 @@ def _clean(cell: str) -> str:
 
 
 def _heading_score(cells: Sequence[str]) -> int:
-    return len({found[0] for cell in cells if len(cell) < 60 and (found := _identify(cell.strip()))})
+    return len(
+        {found[0] for cell in cells if len(cell) < 60 and (found := _identify(cell.strip()))}
+    )
 
 
 def names_its_columns(lines: Sequence[str]) -> bool:
     """Whether one of these lines is a row of headings for picks."""
     cells = (re.split(r"[,;|\s]+", line) for line in lines)
-    return any(_heading_score(row) >= 2 and any(_identify(cell) for cell in row[:2]) for row in cells)
+    return any(
+        _heading_score(row) >= 2 and any(_identify(cell) for cell in row[:2]) for row in cells
+    )
 
 
 def _is_numeric(cells: Sequence[str]) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
-    return bool(filled) and all(re.fullmatch(r"[-+]?[0-9.]*,?[0-9.]+([eE][-+]?[0-9]+)?", cell) for cell in filled)
+    return bool(filled) and all(
+        re.fullmatch(r"[-+]?[0-9.]*,?[0-9.]+([eE][-+]?[0-9]+)?", cell) for cell in filled
+    )
 
 
 def _is_data(cells: Sequence[str]) -> bool:
     """Numbers, perhaps with a spoiled one: that must be reported, not passed over as a title."""
     words = [cell.strip() for cell in cells if cell.strip() and not _is_numeric([cell])]
-    spoiled = all(word.lower() in BLANKS or re.search(r"\d|^#.*[!?]$|^.?inf", word.lower()) for word in words)
+    spoiled = all(
+        word.lower() in BLANKS or re.search(r"\d|^#.*[!?]$|^.?inf", word.lower()) for word in words
+    )
     return len(words) < sum(map(bool, map(str.strip, cells))) and len(words) <= 1 and spoiled
 
 
@@ -195,14 +246,20 @@ class _Text:
     def __init__(self, path: Path) -> None:
         self.is_workbook = is_spreadsheet(path)
         if self.is_workbook:
-            self._sheets = {str(k): list(enumerate(sheet, 1)) for k, sheet in enumerate(read_sheets(path))}
+            self._sheets = {
+                str(k): list(enumerate(sheet, 1)) for k, sheet in enumerate(read_sheets(path))
+            }
             self.tops = {name: rows[:_TOP_LINES] for name, rows in self._sheets.items()}
             return
         self._lines = read_lines(path)
         top = [re.sub(r"^\s*#\s*", "", line) for line in self._lines[:_TOP_LINES]]
         # Line by line, so that a stray quote in a title cannot swallow the headings.
         self.tops = {
-            delimiter: [(n, cells) for n, line in enumerate(top, 1) for _, cells in _split([line], delimiter)]
+            delimiter: [
+                (n, cells)
+                for n, line in enumerate(top, 1)
+                for _, cells in _split([line], delimiter)
+            ]
             for delimiter in "\t;,| "
         }
 
@@ -233,8 +290,14 @@ def _filled(cells: Sequence[str]) -> list[str]:
 def _under_headings(text: _Text) -> _Found | None:
     # Of two rows that name as much, the lower is the heading and the upper a title.
     rows = [(split, line, cells) for split, top in text.tops.items() for line, cells in top]
-    split, line, cells = max(rows, key=lambda row: (_heading_score(row[2]), row[1]), default=("", 0, []))
-    return _Found([_clean(cell) for cell in cells], split, line) if _heading_score(cells) >= 2 else None
+    split, line, cells = max(
+        rows, key=lambda row: (_heading_score(row[2]), row[1]), default=("", 0, [])
+    )
+    return (
+        _Found([_clean(cell) for cell in cells], split, line)
+        if _heading_score(cells) >= 2
+        else None
+    )
 
 
 def _by_width(text: _Text, unheaded: Mapping[int, Sequence[str]]) -> _Found | None:
@@ -252,14 +315,22 @@ def _by_width(text: _Text, unheaded: Mapping[int, Sequence[str]]) -> _Found | No
 
 def _by_names(text: _Text, columns: Sequence[str]) -> _Found | None:
     """From the first row that has as many cells as `columns`, and numbers under those that need them."""
-    numeric = [k for k, name in enumerate(columns) if (_identify(name) or ("file",))[0] not in ("file", "phase")]
+    numeric = [
+        k
+        for k, name in enumerate(columns)
+        if (_identify(name) or ("file",))[0] not in ("file", "phase")
+    ]
     for split in text.data_splits():
         rows = text.tops[split]
         starts = [line for line, cells in rows if _fits(cells, len(columns), numeric)]
         if not starts:
             continue
         # Rows of numbers just above are picks with a cell missing, which must be reported.
-        above = {line for line, cells in rows if _is_data(cells) and len(_filled(cells)) >= len(columns) - 1}
+        above = {
+            line
+            for line, cells in rows
+            if _is_data(cells) and len(_filled(cells)) >= len(columns) - 1
+        }
         line = starts[0] - 1
         while line in above:
             line -= 1
@@ -268,7 +339,9 @@ def _by_names(text: _Text, columns: Sequence[str]) -> _Found | None:
 
 
 def _fits(cells: Sequence[str], width: int, numeric: Sequence[int]) -> bool:
-    return len(cells) >= width and not _filled(cells[width:]) and _is_data([cells[k] for k in numeric])
+    return (
+        len(cells) >= width and not _filled(cells[width:]) and _is_data([cells[k] for k in numeric])
+    )
 
 
 def _with_units(headings: list[str], cells: Sequence[str]) -> list[str] | None:
@@ -276,7 +349,9 @@ def _with_units(headings: list[str], cells: Sequence[str]) -> list[str] | None:
     units = [cell.strip("()[] ") for cell in cells]
     units = ["" if unit.casefold() in _NO_UNIT_MARKS else unit for unit in units]
     known = (LENGTH_UNITS, TIME_UNITS, SPEED_UNITS, ANGLE_UNITS)
-    if not any(units) or not all(any(_slug(unit) in kind for kind in known) for unit in units if unit):
+    if not any(units) or not all(
+        any(_slug(unit) in kind for kind in known) for unit in units if unit
+    ):
         return None
     return [
         heading if not unit or _same_unit(heading, unit) else f"{heading} ({unit})"
@@ -315,11 +390,15 @@ def _table_rows(path: Path, text: _Text, found: _Found) -> Table:
     if rows and (with_units := _with_units(headings, rows[0])):
         for heading, joined in zip(headings, with_units, strict=True):
             if joined != heading and (_identify(heading) or ("", ""))[1]:
-                raise InputError(f"{path}, line {lines[0]}: {joined!r} names two units; keep the right one")
+                raise InputError(
+                    f"{path}, line {lines[0]}: {joined!r} names two units; keep the right one"
+                )
         headings, rows, lines = with_units, rows[1:], lines[1:]
     if not rows:
         raise InputError(f"{path} has headings but no rows; export it again")
-    known = [k for k, heading in enumerate(headings) if (_identify(heading) or ("file",))[0] != "file"]
+    known = [
+        k for k, heading in enumerate(headings) if (_identify(heading) or ("file",))[0] != "file"
+    ]
     numbers = Numbers((row[k] for row in rows for k in known), comma_separated=found.split == ",")
     return Table(path, headings, rows, lines, numbers)
 
@@ -342,14 +421,18 @@ def read_table(
         if columns is not None:
             found = _by_names(text, columns)
             if found is None:
-                raise InputError(f"{path} has no row with the {len(columns)} values {', '.join(columns)}; count them")
+                raise InputError(
+                    f"{path} has no row with the {len(columns)} values {', '.join(columns)}; count them"
+                )
         else:
             found = _under_headings(text) or _by_width(text, unheaded or {})
             if found is None:
                 raise InputError(f"{path}: found no row of known column names; {remedy}")
         return _table_rows(path, text, found)
     except csv.Error as error:
-        raise InputError(f"{path} is not a well-formed table ({error}); save it again as CSV") from None
+        raise InputError(
+            f"{path} is not a well-formed table ({error}); save it again as CSV"
+        ) from None
 
 
 def _cell(value: object) -> str:
@@ -363,7 +446,10 @@ def _cell(value: object) -> str:
 
 
 def write_table(path: PathLike, columns: Mapping[str, Sequence[object]]) -> None:
-    with staged_file(path) as scratch, scratch.open("w", newline="", encoding="utf-8", errors="replace") as file:
+    with (
+        staged_file(path) as scratch,
+        scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, columns))
         writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))

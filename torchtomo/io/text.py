@@ -16,7 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None})
+_LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
+)
 BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{mark} '][0-9]{{3}})+") for mark in ".,"}
@@ -52,8 +54,13 @@ def read_sheets(path: Path) -> list[list[list[str]]]:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, ParseError):
-        raise InputError(f"{path} is not a readable .xlsx workbook; save it again, or as CSV") from None
-    return [[["" if c is None else str(c).translate(_LOOKALIKES) for c in row] for row in sheet] for sheet in sheets]
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook; save it again, or as CSV"
+        ) from None
+    return [
+        [["" if c is None else str(c).translate(_LOOKALIKES) for c in row] for row in sheet]
+        for sheet in sheets
+    ]
 
 
 def _respell(cell: str, decimal: str) -> str | None:
@@ -73,10 +80,16 @@ class Numbers:
     def __init__(self, cells: Iterable[str], *, comma_separated: bool = False) -> None:
         marked = {cell for cell in cells if "," in cell or "." in cell}
         self.shown = {"."}
-        self.has_commas = any("," in cell and (_respell(cell, ",") or _respell(cell, ".")) for cell in marked)
+        self.has_commas = any(
+            "," in cell and (_respell(cell, ",") or _respell(cell, ".")) for cell in marked
+        )
         if self.has_commas:
             pairs = ((".", ","), (",", "."))
-            self.shown = {a for a, b in pairs if any(_respell(cell, a) and not _respell(cell, b) for cell in marked)}
+            self.shown = {
+                a
+                for a, b in pairs
+                if any(_respell(cell, a) and not _respell(cell, b) for cell in marked)
+            }
             if comma_separated and not self.shown:
                 self.shown = {".", ","}
 

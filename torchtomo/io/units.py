@@ -20,5 +20,7 @@ TIME_UNITS = _spellings(
     (1e-6, "us μs usec microsecond microseconds"),
     (1e-9, "ns nsec nanosecond nanoseconds"),
 )
-SPEED_UNITS = _spellings((1.0, "m_s mps"), (1e3, "km_s"), (FOOT, "ft_s fps"), (1e9, "m_ns"), (1e6, "m_us"))
+SPEED_UNITS = _spellings(
+    (1.0, "m_s mps"), (1e3, "km_s"), (FOOT, "ft_s fps"), (1e9, "m_ns"), (1e6, "m_us")
+)
 ANGLE_UNITS = _spellings((1.0, "deg degree degrees"), (57.29577951308232, "rad radians"))

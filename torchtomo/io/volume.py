@@ -14,8 +14,14 @@ from torchtomo.tomogram.arrays import as_arrays, variable
 
 
 def write_volume(image: Image, folder: Path) -> None:
-    volume, dims, coords = image.volume, image.tomogram.grid.names, as_arrays(image.tomogram)["coords"]
-    coords["change"] = variable(("change",), volume.change, "1", "slowness over background, less one")
+    volume, dims, coords = (
+        image.volume,
+        image.tomogram.grid.names,
+        as_arrays(image.tomogram)["coords"],
+    )
+    coords["change"] = variable(
+        ("change",), volume.change, "1", "slowness over background, less one"
+    )
     variables = {
         "background": variable(dims, volume.background, "s/m", "background slowness"),
         "density": variable(("change", *dims), volume.density, "1", "back-projected probability"),
@@ -33,7 +39,8 @@ def read_image(folder: PathLike, *, device: torch.device | str = "cpu") -> Image
     try:
         with xarray.open_dataset(path, engine="scipy", mmap=False) as stored:
             parts = [
-                torch.from_numpy(stored[name].values.astype("float32")) for name in ("background", "change", "density")
+                torch.from_numpy(stored[name].values.astype("float32"))
+                for name in ("background", "change", "density")
             ]
         parts[2] = parts[2].view(len(parts[1]), *tomogram.grid.shape)
     except (ValueError, KeyError, TypeError, IndexError, RuntimeError):

@@ -18,7 +18,9 @@ class Row(NamedTuple):
 
 def unquoted(lines: list[str]) -> list[str]:
     """A spreadsheet may put quotes round a value or a whole line, and pad it with empty cells."""
-    return [re.sub(r"[;\s]+$|,+\s*$", "", line.replace('"', "")).replace(";", " ") for line in lines]
+    return [
+        re.sub(r"[;\s]+$|,+\s*$", "", line.replace('"', "")).replace(";", " ") for line in lines
+    ]
 
 
 def rows_of(lines: list[str]) -> list[Row]:

@@ -36,7 +36,9 @@ class Gradient(NamedTuple):
         return float(bottom.max() - self.doubling_depth)
 
 
-def fit_gradient(distance: np.ndarray, time: np.ndarray, depths: np.ndarray | None = None) -> Gradient:
+def fit_gradient(
+    distance: np.ndarray, time: np.ndarray, depths: np.ndarray | None = None
+) -> Gradient:
     """The steady gradient that best explains `time` over straight distances, all above zero.
 
     `depths` : (2, n) are those of the two ends below the ground. They are zero unless given.
@@ -69,7 +71,9 @@ class ApparentVelocity(NamedTuple):
 def apparent_velocity(offset: np.ndarray, time: np.ndarray) -> ApparentVelocity:
     velocity = offset / time
     near, far = np.quantile(offset, [0.25, 0.75])
-    return ApparentVelocity(float(np.median(velocity[offset <= near])), float(np.median(velocity[offset >= far])))
+    return ApparentVelocity(
+        float(np.median(velocity[offset <= near])), float(np.median(velocity[offset >= far]))
+    )
 
 
 class StraightLine(NamedTuple):

@@ -9,7 +9,15 @@ from torchtomo.layout import plane
 from torchtomo.layout.curves import FEWEST_TIMES, MOST_TIMES, apparent_velocity, fit_gradient
 from torchtomo.layout.ground import Ground, find_ground, is_covered, with_tops
 from torchtomo.layout.points import elevation, height_above, neighbours, size, slope, spacing
-from torchtomo.layout.types import Kind, Layout, Line, Pairs, distinct_places, distinct_rows, in_plane
+from torchtomo.layout.types import (
+    Kind,
+    Layout,
+    Line,
+    Pairs,
+    distinct_places,
+    distinct_rows,
+    in_plane,
+)
 
 # The way round a valley must be this much longer than the way across it, for this share of the pairs,
 # before the times can tell whether there is air in it.
@@ -45,13 +53,19 @@ def understand(
     """
     if stated == "map":
         if has_topography or dimensions == 3:
-            raise InputError("--layout map is flat and has no ground; leave out --topography and --dimensions 3")
+            raise InputError(
+                "--layout map is flat and has no ground; leave out --topography and --dimensions 3"
+            )
         if not _spreads_on_the_map(pairs):
-            raise InputError("--layout map needs sensors that spread in both x and y, and these lie on one line")
+            raise InputError(
+                "--layout map needs sensors that spread in both x and y, and these lie on one line"
+            )
         return _as_map(pairs)
 
     may_be_map = stated in (None, "underground") and not (dimensions or line or has_topography)
-    may_be_map = may_be_map and min(len(pairs.shots), len(pairs.stations)) > 1 and _spreads_on_the_map(pairs)
+    may_be_map = (
+        may_be_map and min(len(pairs.shots), len(pairs.stations)) > 1 and _spreads_on_the_map(pairs)
+    )
     if line is None and dimensions != 3:
         line = plane.best_line(pairs.sensors)
         is_section = dimensions == 2 or plane.lies_along(line, pairs)
@@ -64,9 +78,15 @@ def understand(
 
     reading = plane.read_as_map(pairs)
     if reading.is_map:
-        return replace(_as_map(pairs), other_reading="" if reading.is_sure else _may_be_surface(reading.rise))
+        return replace(
+            _as_map(pairs), other_reading="" if reading.is_sure else _may_be_surface(reading.rise)
+        )
     layout = _under_the_ground(pairs, line, None)
-    return layout if reading.is_sure or line is not None else replace(layout, other_reading=_may_be_map(reading.rise))
+    return (
+        layout
+        if reading.is_sure or line is not None
+        else replace(layout, other_reading=_may_be_map(reading.rise))
+    )
 
 
 def _spreads_on_the_map(pairs: Pairs) -> bool:
@@ -110,7 +130,9 @@ def _under_the_ground(pairs: Pairs, line: Line | None, stated: Kind | None) -> L
     if stated is None and (not len(ground.points) or _is_upright_ring(sources, receivers, sensors)):
         return underground
 
-    points = with_tops(ground.points, sensors) if len(ground.points) else sensors[~is_covered(sensors)]
+    points = (
+        with_tops(ground.points, sensors) if len(ground.points) else sensors[~is_covered(sensors)]
+    )
     kind = stated or ("surface" if ground.receivers_on_it.mean() >= 0.5 else "buried")
     layout = Layout(kind, line, ground=points)
     return layout if stated else _held_against_times(layout, pairs, ground, sensors)
@@ -123,7 +145,9 @@ def _is_upright_ring(sources: np.ndarray, receivers: np.ndarray, sensors: np.nda
     return sensors.shape[1] == 2 and goes_round and plane.is_ring(sensors)
 
 
-def _held_against_times(layout: Layout, pairs: Pairs, ground: Ground, sensors: np.ndarray) -> Layout:
+def _held_against_times(
+    layout: Layout, pairs: Pairs, ground: Ground, sensors: np.ndarray
+) -> Layout:
     """Keep the ground only if it is not the top of a fan of holes, or the floor of a space between them.
 
     Ground that is left out only lets rays stray a little, while invented ground turns rock into air.
@@ -134,7 +158,9 @@ def _held_against_times(layout: Layout, pairs: Pairs, ground: Ground, sensors: n
         "the uppermost sensors were read as lying in holes or tunnels, but they may stand on steep "
         f"ground; give --layout {layout.kind} if they do, or --layout underground"
     )
-    some = (pairs.timed if len(pairs.timed) >= FEWEST_TIMES else pairs[pairs.offset > 0]).sample(MOST_TIMES)
+    some = (pairs.timed if len(pairs.timed) >= FEWEST_TIMES else pairs[pairs.offset > 0]).sample(
+        MOST_TIMES
+    )
     around = _way_around(layout, some)
     if len(some) and (around > _NOTABLE_DETOUR * some.offset).mean() >= _NOTABLE_SHARE:
         ratio = _misfit_across_over_around(some, around)
@@ -154,8 +180,12 @@ def _way_around(layout: Layout, pairs: Pairs) -> np.ndarray:
     along = np.linspace(0, 1, _DETOUR_STEPS)[:, None, None]
     path = (1 - along) * pairs.sources + along * pairs.receivers
     places = in_plane(path.reshape(-1, 3), layout.line)[:, :-1]
-    path[..., 2] = np.minimum(path[..., 2], elevation(layout.ground, places).reshape(path.shape[:2]))
-    legs = np.linalg.norm(path - pairs.sources, axis=-1) + np.linalg.norm(path - pairs.receivers, axis=-1)
+    path[..., 2] = np.minimum(
+        path[..., 2], elevation(layout.ground, places).reshape(path.shape[:2])
+    )
+    legs = np.linalg.norm(path - pairs.sources, axis=-1) + np.linalg.norm(
+        path - pairs.receivers, axis=-1
+    )
     return legs.max(0, initial=0)
 
 
@@ -181,4 +211,7 @@ def _waves_dive(layout: Layout, timed: Pairs) -> bool:
     ends = (in_plane(end, layout.line) for end in (timed.sources, timed.receivers))
     depth = np.maximum(*(-height_above(layout.ground, end) for end in ends))
     along = timed[depth < plane.PLANE_TOLERANCE * timed.offset]
-    return len(along) >= FEWEST_TIMES and apparent_velocity(along.offset, along.time).rise >= plane.SOME_RISE
+    return (
+        len(along) >= FEWEST_TIMES
+        and apparent_velocity(along.offset, along.time).rise >= plane.SOME_RISE
+    )

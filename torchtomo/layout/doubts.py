@@ -48,7 +48,9 @@ def unset_elevations(pairs: Pairs) -> Doubt | None:
             continue
         above = other[nearest(level[:, :2], other[:, :2])[1], 2]
         if np.median(above) > same_ground(pairs.shots, pairs.stations):
-            return Doubt(_UNSET.format(name, other_name, "surface" if name == "shots" else "buried"))
+            return Doubt(
+                _UNSET.format(name, other_name, "surface" if name == "shots" else "buried")
+            )
     return None
 
 
@@ -61,7 +63,9 @@ def _elevations_against_times(pairs: Pairs, timed: Pairs) -> Doubt | None:
     if len(timed) < FEWEST_TIMES:
         return None
     depths = pairs.sensors[:, 2].max() - np.stack([timed.sources[:, 2], timed.receivers[:, 2]])
-    ratio = fit_gradient(run, timed.time).misfit / fit_gradient(timed.offset, timed.time, depths).misfit
+    ratio = (
+        fit_gradient(run, timed.time).misfit / fit_gradient(timed.offset, timed.time, depths).misfit
+    )
     if ratio > 1 / CLEARLY_BETTER:
         return None
     # Layers under a lake can suit a curve of map distance well, but not with times that fall to zero.
@@ -128,10 +132,14 @@ def _nearest_groups(pairs: Pairs, count: int) -> tuple[np.ndarray, np.ndarray]:
     groups: list[slice] = []
     start = 0
     while len(groups) < count and start + _FEWEST_IN_GROUP <= len(offset):
-        end = int(np.searchsorted(offset, _GROUP_WIDTH * offset[start + _FEWEST_IN_GROUP - 1], "right"))
+        end = int(
+            np.searchsorted(offset, _GROUP_WIDTH * offset[start + _FEWEST_IN_GROUP - 1], "right")
+        )
         groups.append(slice(start, end))
         start = end
-    return np.array([np.median(offset[g]) for g in groups]), np.array([np.median(time[g]) for g in groups])
+    return np.array([np.median(offset[g]) for g in groups]), np.array(
+        [np.median(time[g]) for g in groups]
+    )
 
 
 def _time_zero_on_the_ground(along_ground: Pairs) -> Doubt | None:
@@ -151,7 +159,9 @@ def _time_zero_on_the_ground(along_ground: Pairs) -> Doubt | None:
     is_suspect = speed < _SLOWEST_SOIL or (speed < _SLOW_SOIL and 1 / second < _FASTEST_SOIL)
     if not (is_sharp and is_suspect):
         return None
-    return _time_zero(intercept, f", which takes soil of {speed:.0f} m/s", is_sure=speed < _SLOWEST_SOIL)
+    return _time_zero(
+        intercept, f", which takes soil of {speed:.0f} m/s", is_sure=speed < _SLOWEST_SOIL
+    )
 
 
 def _time_zero_across(timed: Pairs) -> Doubt | None:
@@ -182,7 +192,11 @@ def _repeats_disagree(pairs: Pairs) -> Doubt | None:
 
 
 def _section_saved_as_map(pairs: Pairs, layout: Layout) -> Doubt | None:
-    if layout.line is not None or pairs.sensors[:, 2].any() or upright_misfit_ratio(pairs) > CLEARLY_BETTER / 2:
+    if (
+        layout.line is not None
+        or pairs.sensors[:, 2].any()
+        or upright_misfit_ratio(pairs) > CLEARLY_BETTER / 2
+    ):
         return None
     return Doubt(
         "z is all zero, and the times fit far better if y is elevation; if this is a section, "
@@ -195,7 +209,9 @@ def _along_the_ground(pairs: Pairs, layout: Layout) -> Pairs:
     if layout.ground is None or layout.kind != "surface":
         return pairs[:0]
     some = pairs[pairs.time > 0].sample(10 * MOST_TIMES)
-    depth = np.maximum(*(-height_above(layout.ground, layout.place(end)) for end in (some.sources, some.receivers)))
+    depth = np.maximum(
+        *(-height_above(layout.ground, layout.place(end)) for end in (some.sources, some.receivers))
+    )
     return some[depth <= same_ground(pairs.shots, pairs.stations)]
 
 

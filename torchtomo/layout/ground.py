@@ -8,7 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchtomo.layout.points import elevation, height_above, nearest, neighbours, size, slope, spacing
+from torchtomo.layout.points import (
+    elevation,
+    height_above,
+    nearest,
+    neighbours,
+    size,
+    slope,
+    spacing,
+)
 from torchtomo.layout.types import Kind, distinct_rows
 
 # Two sensors more steeply apart than this (about 72°) are one above the other, not on a slope.
@@ -38,7 +46,9 @@ class Ground:
 
 def same_ground(sources: np.ndarray, receivers: np.ndarray) -> float:
     """The difference in elevation, m, within which two of these sensors are on the same ground."""
-    return SAME_GROUND * min(spacing(sources), spacing(receivers), size(np.vstack([sources, receivers])))
+    return SAME_GROUND * min(
+        spacing(sources), spacing(receivers), size(np.vstack([sources, receivers]))
+    )
 
 
 def is_covered(points: np.ndarray) -> np.ndarray:
@@ -100,7 +110,9 @@ def _under_the_shots(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
     """Which receivers lie below a row of shots: in a level well, in a tunnel, or on the bed of a lake."""
     tolerance = same_ground(sources, receivers)
     closest = nearest(receivers[:, :-1], sources[:, :-1])[1]
-    return _raised(sources, receivers, tolerance)[closest] & (height_above(sources, receivers) < -tolerance)
+    return _raised(sources, receivers, tolerance)[closest] & (
+        height_above(sources, receivers) < -tolerance
+    )
 
 
 def _steady_cover(sources: np.ndarray, receivers: np.ndarray) -> float | None:
@@ -113,7 +125,11 @@ def _steady_cover(sources: np.ndarray, receivers: np.ndarray) -> float | None:
         return None
     cover = height_above(receivers, sources[among])
     follows_relief = np.std(cover) < np.std(sources[among, -1]) / 4
-    return float(np.median(cover)) if follows_relief and 0 < np.median(cover) < spacing(receivers) else None
+    return (
+        float(np.median(cover))
+        if follows_relief and 0 < np.median(cover) < spacing(receivers)
+        else None
+    )
 
 
 def _through_both(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:

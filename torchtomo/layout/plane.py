@@ -121,7 +121,9 @@ def read_as_map(pairs: Pairs) -> MapReading:
         return MapReading(does_not_dive and is_rock, not does_not_dive, velocity.rise)
     if is_rock or size(pairs.sensors) < SPECIMEN_SIZE:
         return MapReading(velocity.rise < CLEAR_RISE, velocity.rise < SOME_RISE, velocity.rise)
-    return MapReading(velocity.rise < SOME_RISE, not NO_RISE <= velocity.rise < CLEAR_RISE, velocity.rise)
+    return MapReading(
+        velocity.rise < SOME_RISE, not NO_RISE <= velocity.rise < CLEAR_RISE, velocity.rise
+    )
 
 
 def is_profile(places: np.ndarray) -> bool:
@@ -136,7 +138,10 @@ def upright_misfit_ratio(pairs: Pairs) -> float:
     if len(timed) < FEWEST_TIMES:
         return 1.0
     depths = pairs.sensors[:, 1].max() - np.stack([timed.sources[:, 1], timed.receivers[:, 1]])
-    return fit_gradient(timed.offset, timed.time, depths).misfit / fit_gradient(timed.offset, timed.time).misfit
+    return (
+        fit_gradient(timed.offset, timed.time, depths).misfit
+        / fit_gradient(timed.offset, timed.time).misfit
+    )
 
 
 def y_is_elevation(pairs: Pairs) -> bool:

@@ -14,7 +14,9 @@ _DISTANCE_POWER = 3
 _THIN = 1e-3
 
 
-def _closest(points: np.ndarray, among: np.ndarray, ranks: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+def _closest(
+    points: np.ndarray, among: np.ndarray, ranks: Iterable[int]
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distances to its nth nearest in `among`, and their indices, for n in `ranks` from 1."""
     ranks = list(ranks)
     if len(points) * len(among) <= _MOST_DIRECT_DISTANCES:

@@ -7,7 +7,15 @@ from torchtomo.layout.decide import understand
 from torchtomo.layout.ground import find_ground, same_ground
 from torchtomo.layout.plane import PLANE_TOLERANCE
 from torchtomo.layout.points import elevation, height_above
-from torchtomo.layout.types import Kind, Layout, Line, Pairs, distinct_places, distinct_rows, in_plane
+from torchtomo.layout.types import (
+    Kind,
+    Layout,
+    Line,
+    Pairs,
+    distinct_places,
+    distinct_rows,
+    in_plane,
+)
 
 # A topography may fall short of the sensors by this share of its length, and for this share of them.
 _SHORTFALL = 0.25
@@ -39,7 +47,9 @@ def elevation_of(topography: np.ndarray, line: Line | None, points: np.ndarray) 
     return elevation(topography, points[:, : topography.shape[1] - 1])
 
 
-def ground_elevation(layout: Layout, topography: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+def ground_elevation(
+    layout: Layout, topography: np.ndarray | None, points: np.ndarray
+) -> np.ndarray:
     """At the map `points` : (n, 3): from the topography if there is one, or else from the sensors."""
     if topography is not None:
         return elevation_of(topography, layout.line, points)
@@ -59,7 +69,11 @@ def _is_water_level(heights: np.ndarray, z: np.ndarray, tolerance: float) -> boo
 
 
 def _onto_ground(
-    shots: np.ndarray, stations: np.ndarray, topography: np.ndarray, line: Line | None, stated: Kind | None
+    shots: np.ndarray,
+    stations: np.ndarray,
+    topography: np.ndarray,
+    line: Line | None,
+    stated: Kind | None,
 ) -> None:
     """Give the shots and stations that mark the ground the topography's elevation, in place."""
     sources, source = distinct_places(shots, line)
@@ -80,7 +94,9 @@ def _onto_ground(
         stations[planted, 2] = station_ground
 
 
-def draped(pairs: Pairs, topography: np.ndarray, stated: Kind | None, *, keep_stated: bool = False) -> Pairs:
+def draped(
+    pairs: Pairs, topography: np.ndarray, stated: Kind | None, *, keep_stated: bool = False
+) -> Pairs:
     """Move the sensors that stand on the ground onto `topography`.
 
     Buried shots keep their depth of burial. Sensors in holes, under other sensors or under a water

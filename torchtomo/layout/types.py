@@ -45,7 +45,9 @@ def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Ranking one column at a time is far quicker than np.unique over rows.
     index = np.zeros(len(points), np.int64)
     for column in points.T:
-        index = np.unique(index * len(points) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
+        index = np.unique(
+            index * len(points) + np.unique(column, return_inverse=True)[1], return_inverse=True
+        )[1]
     rows = np.empty((index.max(initial=-1) + 1, points.shape[1]))
     rows[index] = points
     return rows, index

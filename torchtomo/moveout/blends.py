@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.core.signal import sample_at
 from torchtomo.moveout.candidates import Peaks, find_peaks
-from torchtomo.moveout.hunt import TOUCHING, Curve, Hunt
+from torchtomo.moveout.finder import TOUCHING, Curve, EventFinder
 from torchtomo.moveout.wavelet import Template
+from torchtomo.numerics.signal import sample_at
 
 # A wavelet estimated from a blend has the wrong period, so these multiples of it are tried.
 STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.2)
@@ -38,7 +38,9 @@ class _Matched:
     def _overlaps(self) -> Tensor:
         """From no lag outwards, FINE to a sample, and last a zero."""
         reach = len(self.template.samples) // 2
-        with_itself = self.template.correlate(functional.pad(self.template.samples, (0, reach)))[reach:]
+        with_itself = self.template.correlate(functional.pad(self.template.samples, (0, reach)))[
+            reach:
+        ]
         lag = torch.arange(2 * reach * FINE, device=with_itself.device) / FINE
         return functional.pad(sample_at(with_itself[None], lag[None])[0], (0, 1))
 
@@ -48,7 +50,10 @@ class _Matched:
 
     def fit(self, times: Tensor, *, by_trace: bool = False) -> tuple[Tensor, float]:
         """The amplitudes of two events at `times` : (2, traces), and the energy that they explain."""
-        seen, shared = sample_at(self.correlation, times.T).nan_to_num().T, self.overlap(times[0] - times[1])
+        seen, shared = (
+            sample_at(self.correlation, times.T).nan_to_num().T,
+            self.overlap(times[0] - times[1]),
+        )
         if not by_trace:
             seen, shared = seen.mean(-1, keepdim=True), shared.mean()
         # A little damping, for where the two coincide.
@@ -61,8 +66,14 @@ class _Matched:
         seen = sample_at(self.correlation, centre[:, None] + lag).nan_to_num()
         first, second = torch.triu_indices(len(lag), len(lag), device=lag.device)
         energy = 2 + 2 * self.overlap(lag[first] - lag[second])
-        size = seen.abs().amax(-1).median() * seen.new_tensor([-1, -0.8, -0.6, 0.6, 0.8, 1])[:, None, None]
-        parts = [(2 * size * (rows[:, first] + rows[:, second]) - size**2 * energy).max(-1) for rows in seen.split(256)]
+        size = (
+            seen.abs().amax(-1).median()
+            * seen.new_tensor([-1, -0.8, -0.6, 0.6, 0.8, 1])[:, None, None]
+        )
+        parts = [
+            (2 * size * (rows[:, first] + rows[:, second]) - size**2 * energy).max(-1)
+            for rows in seen.split(256)
+        ]
         gain, pair = (torch.cat(column, 1) for column in zip(*parts, strict=True))
         total, best = gain.sum(-1).max(0)
         return float(total), centre + lag[torch.stack([first, second])[:, pair[best]]]
@@ -71,14 +82,20 @@ class _Matched:
         """The peaks near the first of two events, once the second is subtracted."""
         (own, other), period = self.fit(times)[0], self.template.period
         lag = torch.arange(self.correlation.shape[1], device=times.device) - times[..., None]
-        left = (self.correlation - other * self.overlap(lag[1])) * own.sign() * (lag[0].abs() < REACH * period)
+        left = (
+            (self.correlation - other * self.overlap(lag[1]))
+            * own.sign()
+            * (lag[0].abs() < REACH * period)
+        )
         return find_peaks(left.clamp(min=0)[None], period, 0.5, 2)
 
 
 def _as_one(traces: Tensor, time: Tensor, period: float) -> float:
     """The energy that one event explains, if it may have any wavelet, and any amplitude on each trace."""
     step = max(period / 10, 1.0)
-    lag = step * torch.arange(-round(3 * period / step), round(3 * period / step) + 1, device=time.device)
+    lag = step * torch.arange(
+        -round(3 * period / step), round(3 * period / step) + 1, device=time.device
+    )
     windows = sample_at(traces, time[:, None] + lag, stride=step).nan_to_num()
     return step * float(torch.linalg.svdvals(windows)[0] ** 2)
 
@@ -87,17 +104,28 @@ def _times(curves: Sequence[Curve]) -> Tensor:
     return torch.stack([curve.time for curve in curves])
 
 
-def _explained(matched: Sequence[_Matched], pair: Sequence[Curve], *, by_trace: bool = False) -> tuple[float, _Matched]:
+def _explained(
+    matched: Sequence[_Matched], pair: Sequence[Curve], *, by_trace: bool = False
+) -> tuple[float, _Matched]:
     """The most energy that any of the wavelets explains, and that wavelet."""
-    return max(((m.fit(_times(pair), by_trace=by_trace)[1], m) for m in matched), key=lambda trial: trial[0])
+    return max(
+        ((m.fit(_times(pair), by_trace=by_trace)[1], m) for m in matched),
+        key=lambda trial: trial[0],
+    )
 
 
 def _refitted(matched: Sequence[_Matched], pair: list[Curve], search: Search) -> list[Curve]:
     """Fit each of the pair in turn, for as long as that explains more."""
     for turn in range(6):
         (energy, wavelet), (moving, held) = _explained(matched, pair), pair
-        moved = replace(search(wavelet.first_beside_second(_times(pair))), log_false_alarms=moving.log_false_alarms)
-        improves = bool(moved.time.isfinite().all()) and _explained(matched, [held, moved])[0] > 1.002 * energy
+        moved = replace(
+            search(wavelet.first_beside_second(_times(pair))),
+            log_false_alarms=moving.log_false_alarms,
+        )
+        improves = (
+            bool(moved.time.isfinite().all())
+            and _explained(matched, [held, moved])[0] > 1.002 * energy
+        )
         pair = [held, moved if improves else moving]
         if turn and not improves:
             break
@@ -121,15 +149,19 @@ def _split(traces: Tensor, matched: Sequence[_Matched], lone: Curve, search: Sea
     pair = [first, search(Peaks(rest, torch.ones_like(rest)))]
     if not _times(pair).isfinite().all():
         return [lone]
-    pair = _refitted(matched, [replace(part, log_false_alarms=lone.log_false_alarms) for part in pair], search)
+    pair = _refitted(
+        matched, [replace(part, log_false_alarms=lone.log_false_alarms) for part in pair], search
+    )
     return pair if _explained(matched, pair)[0] > needed else [lone]
 
 
-def unblended(hunt: Hunt, search: Search) -> list[Curve]:
+def unblended(hunt: EventFinder, search: Search) -> list[Curve]:
     """The gather's events, with each pair that touches refitted, and each lone one split if it is a blend."""
     curves, options, templates = hunt.curves, hunt.options, [hunt.template]
     if options.wavelet is None and options.frequency is None:
-        templates += [Template.ricker(stretch * hunt.period, hunt.traces.device) for stretch in STRETCHES]
+        templates += [
+            Template.ricker(stretch * hunt.period, hunt.traces.device) for stretch in STRETCHES
+        ]
     # In units of the noise, so that an event has about one amplitude across the array.
     traces = hunt.traces / hunt.traces.abs().median(-1, keepdim=True).values.clamp(min=1e-3)
     matched = [_Matched(template, template.correlate(traces)) for template in templates]

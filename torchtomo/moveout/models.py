@@ -55,11 +55,16 @@ class Curves:
     span: Tensor  # (..., 1), in time
 
     @classmethod
-    def through(cls, model: Model, position: Tensor, time: Tensor, weight: Tensor | None = None) -> "Curves":
+    def through(
+        cls, model: Model, position: Tensor, time: Tensor, weight: Tensor | None = None
+    ) -> "Curves":
         """Fit `position` : (..., points, ndim), scaled to about ±1, and `time` : (..., points), in samples."""
         weight = torch.ones_like(time) if weight is None else weight
         share = weight / weight.sum(-1, keepdim=True).clamp(min=1e-30)
-        centre, middle = (share[..., None] * position).sum(-2, keepdim=True), (share * time).sum(-1, keepdim=True)
+        centre, middle = (
+            (share[..., None] * position).sum(-2, keepdim=True),
+            (share * time).sum(-1, keepdim=True),
+        )
         span = (share * (time - middle) ** 2).sum(-1, keepdim=True).sqrt() + 1
         scaled = (time - middle) / span
         design = _design(position - centre, scaled, model) * weight[..., None]
@@ -76,19 +81,28 @@ class Curves:
 
     def __call__(self, position: Tensor) -> Tensor:
         """Times at `position` : (..., traces, ndim); NaN where the curve does not reach."""
-        return self._solve(position)[0] * self.span.to(position.dtype) + self.middle.to(position.dtype)
+        return self._solve(position)[0] * self.span.to(position.dtype) + self.middle.to(
+            position.dtype
+        )
 
-    def refitted(self, position: Tensor, time: Tensor, weight: Tensor, tolerance: float) -> "Curves":
+    def refitted(
+        self, position: Tensor, time: Tensor, weight: Tensor, tolerance: float
+    ) -> "Curves":
         """A Gauss-Newton step on the misfit in time; the algebraic fit is biased, since time is on both its sides."""
         fitted, root = (values.nan_to_num() for values in self._solve(position))
-        design = _design(position - self.centre, fitted, self.model) * (weight / root.clamp(min=0.02))[..., None]
+        design = (
+            _design(position - self.centre, fitted, self.model)
+            * (weight / root.clamp(min=0.02))[..., None]
+        )
         # Slight damping keeps a nearly straight event from bending after its noise.
         ridge = (0.05 * tolerance / self.span) ** 2
         step = _least_squares(design, ((time - self.middle) / self.span - fitted) * weight, ridge)
         return Curves(self.model, self.coefficients + step, self.centre, self.middle, self.span)
 
 
-def is_wavefront(time: Tensor, position: Tensor, present: Tensor, tolerance: float, *, concave: bool) -> Tensor:
+def is_wavefront(
+    time: Tensor, position: Tensor, present: Tensor, tolerance: float, *, concave: bool
+) -> Tensor:
     """Whether curves with these `time`s : (..., traces) could be a wave. `position` and `present` broadcast.
 
     A wavefront reaches every receiver. From a compact source it arrives first near the middle or at one side, so it
@@ -103,5 +117,7 @@ def is_wavefront(time: Tensor, position: Tensor, present: Tensor, tolerance: flo
     bowl = position.square().sum(-1) * weight
     bowl = bowl - (plane @ _least_squares(plane, bowl, 1e-6)[..., None])[..., 0]
     curvature = (time * bowl).sum(-1) / bowl.square().sum(-1).clamp(min=1e-20)
-    moveout = torch.where(present, time, -torch.inf).amax(-1) - torch.where(present, time, torch.inf).amin(-1)
+    moveout = torch.where(present, time, -torch.inf).amax(-1) - torch.where(
+        present, time, torch.inf
+    ).amin(-1)
     return reaches & (curvature > -(tolerance + 0.2 * moveout))

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import torch
 
-from torchtomo.core.picks import Column, Picks
-from torchtomo.core.survey import Survey
+from torchtomo.data.picks import Column, Picks
+from torchtomo.data.survey import Survey
 from torchtomo.moveout.types import Moveout
 
 
@@ -23,11 +23,19 @@ def events_to_picks(moveouts: Iterable[Moveout], *, onsets: bool = False) -> Pic
         earliest = torch.stack([event.time for event in found.events]).argmin(0)
         survey, origin = gather.placed
         for index, event in enumerate(found.events):
-            constants = event.time.new_tensor([number if gather.record is None else gather.record, index, event.error])
+            constants = event.time.new_tensor(
+                [number if gather.record is None else gather.record, index, event.error]
+            )
             trace = event.time.new_tensor([trace for _, trace in origin])
-            each = torch.stack([trace, event.time - shift, event.measured - shift, earliest == index], -1)
+            each = torch.stack(
+                [trace, event.time - shift, event.measured - shift, earliest == index], -1
+            )
             source = event.time.new_full((3,), torch.nan) if event.source is None else event.source
-            numbers.append(torch.cat([constants.expand(len(gather), -1), each, source.expand(len(gather), -1)], -1))
+            numbers.append(
+                torch.cat(
+                    [constants.expand(len(gather), -1), each, source.expand(len(gather), -1)], -1
+                )
+            )
             surveys.append(survey)
             files += [file for file, _ in origin]
     table = torch.cat(numbers) if numbers else torch.zeros(0, 10, dtype=torch.float64)

@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchtomo.core.display import array
-from torchtomo.core.signal import smooth
+from torchtomo.data.display import array
 from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.gathers import draw_wiggles
 from torchtomo.drawing.units import time_unit
 from torchtomo.moveout.types import Moveout
+from torchtomo.numerics.signal import smooth
 
 
 def plot_moveout(found: Moveout) -> Figure:
@@ -24,7 +24,14 @@ def plot_moveout(found: Moveout) -> Figure:
     traces = smooth(gather.traces.nan_to_num(), max(0.08 * found.period / gather.interval, 0.1))
     draw_wiggles(axes, array(traces)[order], factor * clock)
     place, candidates = np.arange(len(gather)), factor * array(found.candidates)[order]
-    axes.plot(place.repeat(candidates.shape[1]), candidates.ravel(), ".", color="goldenrod", ms=3, label="candidates")
+    axes.plot(
+        place.repeat(candidates.shape[1]),
+        candidates.ravel(),
+        ".",
+        color="goldenrod",
+        ms=3,
+        label="candidates",
+    )
     for number, event in enumerate(found.events):
         colour = ("C3", "C0", "C2", "C4", "C9", "C6")[number % 6]
         label = f"event {number}: {int(event.inlier.sum())} inliers"

@@ -49,7 +49,9 @@ class Search:
     model: Model
     tolerance: float
     concave: bool = False
-    simplest: bool = False  # try hyperbolas first, and keep the full conic only where it gains inliers
+    simplest: bool = (
+        False  # try hyperbolas first, and keep the full conic only where it gains inliers
+    )
 
     @property
     def parameters(self) -> int:
@@ -58,7 +60,12 @@ class Search:
     def nearest(self, time: Tensor) -> Tensor:
         """For curves `time` : (gathers, curves, traces), the time of each trace's nearest candidate."""
         candidates = self.peaks.time[:, None]
-        rank = (candidates.to(time.dtype) - time[..., None]).abs().nan_to_num(torch.inf).argmin(-1, keepdim=True)
+        rank = (
+            (candidates.to(time.dtype) - time[..., None])
+            .abs()
+            .nan_to_num(torch.inf)
+            .argmin(-1, keepdim=True)
+        )
         return candidates.expand(*time.shape, -1).gather(-1, rank)[..., 0]
 
     def score(self, time: Tensor) -> Tensor:
@@ -81,12 +88,16 @@ class Search:
     def hypotheses(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Curves through minimal samples, (gathers, count, traces), and which samples came from distinct traces."""
         gathers, _, ranks = self.peaks.time.shape
-        drawn = torch.multinomial(self.chances.flatten(1), count * self.parameters, True, generator=generator)
+        drawn = torch.multinomial(
+            self.chances.flatten(1), count * self.parameters, True, generator=generator
+        )
         trace = drawn // ranks
         time = self.peaks.time.flatten(1).gather(1, drawn).view(gathers, count, -1)
         position = self.position.gather(1, trace[..., None].expand(-1, -1, self.position.shape[-1]))
         curves = Curves.through(self.model, position.view(*time.shape, -1), time.nan_to_num())
-        distinct = (trace.view_as(time).sort(-1).values.diff(dim=-1) > 0).all(-1) & time.isfinite().all(-1)
+        distinct = (trace.view_as(time).sort(-1).values.diff(dim=-1) > 0).all(
+            -1
+        ) & time.isfinite().all(-1)
         return curves(self.position[:, None].float()), distinct
 
     def refit(self, time: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,10 +109,15 @@ class Search:
             weight = ((measured - time).abs() <= widening * self.tolerance).double()
             curves = Curves.through(self.model, position, measured.nan_to_num(), weight)
             curves = curves.refitted(position, measured.nan_to_num(), weight, self.tolerance)
-            fitted = curves.refitted(position, measured.nan_to_num(), weight, self.tolerance)(position)
+            fitted = curves.refitted(position, measured.nan_to_num(), weight, self.tolerance)(
+                position
+            )
             score = self.score(fitted)
             time = torch.where((score >= 0)[..., None], fitted, time)
-            best, highest = torch.where((score > highest)[..., None], fitted, best), highest.maximum(score)
+            best, highest = (
+                torch.where((score > highest)[..., None], fitted, best),
+                highest.maximum(score),
+            )
         return best, highest
 
     def run(self, generator: torch.Generator, most: int = MOST_HYPOTHESES) -> Consensus:
@@ -113,29 +129,43 @@ class Search:
             return self._consensus(torch.where(better, time[:, 0], found.time))
         gathers, traces = self.present.shape
         row = torch.arange(gathers, device=self.position.device)
-        best, highest = self.position.new_full((gathers, traces), torch.nan), self.position.new_zeros(gathers)
+        best, highest = (
+            self.position.new_full((gathers, traces), torch.nan),
+            self.position.new_zeros(gathers),
+        )
         drawn, needed = torch.zeros_like(highest), torch.full_like(highest, most)
         needed *= (self.peaks.strength[..., 0] > 0).sum(-1) > self.parameters
         count, total = 250, 0
         while len(active := row[(drawn < needed) & (total < 3 * most)]):
             peaks = Peaks(*(values[active] for values in self.peaks))
-            part = replace(self, peaks=peaks, position=self.position[active], present=self.present[active])
-            count = max(REFITTED, min(2 * count, CHUNK.get(row.device.type, CHUNK["cpu"]) // (len(active) * traces)))
+            part = replace(
+                self, peaks=peaks, position=self.position[active], present=self.present[active]
+            )
+            count = max(
+                REFITTED,
+                min(2 * count, CHUNK.get(row.device.type, CHUNK["cpu"]) // (len(active) * traces)),
+            )
             time, distinct = part.hypotheses(count, generator)
             leaders = torch.where(distinct, part.score(time), -2).topk(REFITTED).indices
             time, score = part.refit(time.gather(1, leaders[..., None].expand(-1, -1, traces)))
             score, winner = score.max(-1)
             better = score > highest[active]
-            best[active] = torch.where(better[:, None], time[row[: len(active)], winner], best[active])
+            best[active] = torch.where(
+                better[:, None], time[row[: len(active)], winner], best[active]
+            )
             highest[active] = highest[active].maximum(score)
             inlying = (part.peaks.time - best[active, :, None]).abs() <= self.tolerance
             share = (part.chances * inlying).sum((1, 2))
             # Not every sample of inliers lies close enough to the truth to find the rest, hence the factor.
-            needed[active] = (3 * iterations_needed(share, self.parameters, CONFIDENCE)).clamp(max=most)
+            needed[active] = (3 * iterations_needed(share, self.parameters, CONFIDENCE)).clamp(
+                max=most
+            )
             drawn[active] += distinct.sum(-1)
             total += count
         return self._consensus(best)
 
     def _consensus(self, time: Tensor) -> Consensus:
         measured = self.nearest(time[:, None])[:, 0]
-        return Consensus(time, torch.where((measured - time).abs() <= self.tolerance, measured, torch.nan))
+        return Consensus(
+            time, torch.where((measured - time).abs() <= self.tolerance, measured, torch.nan)
+        )

@@ -31,7 +31,9 @@ def log_false_alarms(search: Search, found: Consensus, samples: Tensor) -> Tenso
     around = (distance > 2 * search.tolerance) & (distance <= NEIGHBOURHOOD * search.tolerance)
     crowding = around.cumsum(-1).sum(1) / traces / (2 * (NEIGHBOURHOOD - 2) * search.tolerance)
     density = torch.maximum(each / samples[:, None], crowding)
-    tries = _log_choose(traces, free) + free * each.clamp(min=1).log() + math.log(2 * exists.shape[-1])
+    tries = (
+        _log_choose(traces, free) + free * each.clamp(min=1).log() + math.log(2 * exists.shape[-1])
+    )
     count = torch.arange(exists.shape[1] + 1, device=distance.device).double()[:, None, None]
     results = []
     for width in (search.tolerance, search.tolerance / 2):
@@ -39,7 +41,14 @@ def log_false_alarms(search: Search, found: Consensus, samples: Tensor) -> Tenso
         chance = (2.2 * width * density).clamp(1e-12, 1 - 1e-9)
         inliers = (distance.cummin(-1).values <= width).sum(1) - free
         terms = (
-            _log_choose(traces - free, count) + count * chance.log() + (traces - free - count) * torch.log1p(-chance)
+            _log_choose(traces - free, count)
+            + count * chance.log()
+            + (traces - free - count) * torch.log1p(-chance)
         )
-        results.append(tries + terms.masked_fill((count < inliers) | (count > traces - free), -torch.inf).logsumexp(0))
+        results.append(
+            tries
+            + terms.masked_fill((count < inliers) | (count > traces - free), -torch.inf).logsumexp(
+                0
+            )
+        )
     return torch.cat(results, -1).amin(-1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 from torch import Tensor
 
-from torchtomo.core.gather import Gather
+from torchtomo.data.gather import Gather
 from torchtomo.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,12 +19,16 @@ class MoveoutOptions:
     """docs/moveout.md explains each."""
 
     model: Literal["auto", "line", "hyperbola", "conic", "surface", "sorted"] = "auto"
-    candidates: Literal["local", "global"] | Callable[[Gather], Tensor] = "local"  # or a score for every sample
+    candidates: Literal["local", "global"] | Callable[[Gather], Tensor] = (
+        "local"  # or a score for every sample
+    )
     wavelet: Tensor | None = None  # sampled like the records
     frequency: float | None = None  # Hz, of a Ricker wavelet
     threshold: float = 0.4  # θ
     tolerance: float | None = None  # s
-    inlier_ratio: float | None = None  # accept by this share of the candidates, as the paper does with 0.1
+    inlier_ratio: float | None = (
+        None  # accept by this share of the candidates, as the paper does with 0.1
+    )
     max_events: int = 6
     concave: bool = False
     source: tuple[float, float, float] | None = None  # m: what the sorted model sorts by
@@ -33,7 +37,9 @@ class MoveoutOptions:
     def __post_init__(self) -> None:
         for name in ("threshold", "inlier_ratio"):
             if (value := getattr(self, name)) is not None and not 0 < value <= 1:
-                raise InputError(f"--{name.replace('_', '-')} is {value}; give a share above 0, up to 1")
+                raise InputError(
+                    f"--{name.replace('_', '-')} is {value}; give a share above 0, up to 1"
+                )
         for name in ("frequency", "tolerance", "max_events"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} is {value}; give a number above zero")
@@ -70,7 +76,9 @@ class Moveout:
     reason: str = ""  # why there is no event
 
     def __repr__(self) -> str:
-        found = ", ".join(f"{e.time.median():.4g} s on {int(e.inlier.sum())} traces" for e in self.events)
+        found = ", ".join(
+            f"{e.time.median():.4g} s on {int(e.inlier.sum())} traces" for e in self.events
+        )
         return f"Moveout({len(self.events)} events in {len(self.gather)} traces: {found or self.reason})"
 
     def plot(self) -> "Figure":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.signal import sample_at, smooth, spectral_peak
+from torchtomo.numerics.signal import sample_at, smooth, spectral_peak
 
 
 def ricker(cycles: Tensor) -> Tensor:
@@ -25,7 +25,9 @@ class Template:
     def of(cls, wavelet: Tensor) -> "Template":
         peak, count = int(wavelet.abs().argmax()), len(wavelet)
         reach = max(peak, count - 1 - peak)
-        centred = torch.nn.functional.pad(wavelet * wavelet[peak].sign(), (reach - peak, reach + peak + 1 - count))
+        centred = torch.nn.functional.pad(
+            wavelet * wavelet[peak].sign(), (reach - peak, reach + peak + 1 - count)
+        )
         size = 8 * len(centred)
         frequency = torch.fft.rfftfreq(size, dtype=torch.float64, device=wavelet.device)
         power = torch.fft.rfft(centred - centred.mean(), size).abs() ** 2
@@ -40,13 +42,19 @@ class Template:
     @property
     def lead(self) -> float:
         """From the onset, where the wavelet first reaches a tenth of its peak, to the peak."""
-        return len(self.samples) // 2 - int((self.samples.abs() >= 0.1 * self.samples.max()).int().argmax()) + 0.5
+        return (
+            len(self.samples) // 2
+            - int((self.samples.abs() >= 0.1 * self.samples.max()).int().argmax())
+            + 0.5
+        )
 
     def correlate(self, traces: Tensor) -> Tensor:
         """Peaks where the traces hold the wavelet's own peak."""
         count, reach = traces.shape[-1], len(self.samples) // 2
         size = 1 << (count + 2 * reach).bit_length()
-        spectrum = torch.fft.rfft(traces, size) * torch.fft.rfft(self.samples.flip(0).to(traces), size)
+        spectrum = torch.fft.rfft(traces, size) * torch.fft.rfft(
+            self.samples.flip(0).to(traces), size
+        )
         return torch.fft.irfft(spectrum, size)[..., reach : reach + count]
 
 
@@ -65,12 +73,16 @@ def estimate(traces: Tensor) -> Template:
         return Template.ricker(4.0, traces.device)
     traces = traces / traces.std(-1, keepdim=True)
     periods = 4 * 1.19 ** torch.arange(50, device="cpu")
-    period = max(periods[periods <= traces.shape[-1] / 5].tolist(), key=lambda p: _prominence(traces, p))
+    period = max(
+        periods[periods <= traces.shape[-1] / 5].tolist(), key=lambda p: _prominence(traces, p)
+    )
     first = Template.ricker(period, traces.device)
     correlation = first.correlate(traces)
     best = correlation.abs().argmax(-1, keepdim=True)
     lag = torch.arange(-int(1.5 * period), int(1.5 * period) + 1, device=traces.device)
-    windows = sample_at(traces, (best + lag).double()).nan_to_num() * correlation.gather(-1, best).sign()
+    windows = (
+        sample_at(traces, (best + lag).double()).nan_to_num() * correlation.gather(-1, best).sign()
+    )
     taper = torch.cos(torch.pi / 2 * (2 * lag.abs() / lag[-1] - 1).clamp(min=0)) ** 2
     stack = (windows / windows.norm(dim=-1, keepdim=True).clamp(min=1e-20)).mean(0)
     return Template.of(smooth(stack - stack.mean(), max(period / 30, 0.3)) * taper)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.picks import Picks
+from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, warn
 from torchtomo.phases import em
 from torchtomo.phases.layered import phase_names
@@ -19,21 +19,31 @@ CONSTRAINED_WITHIN = 0.2
 def _cautions(velocities: Tensor, relative: Tensor, needed: int, outliers: float) -> list[int]:
     """Warn of what limits the model, and give the layers that the data do not constrain."""
     layers = len(velocities) - 1
-    doubt = torch.maximum(relative[: layers + 1], torch.nn.functional.pad(relative[layers + 1 :], (0, 1)))
+    doubt = torch.maximum(
+        relative[: layers + 1], torch.nn.functional.pad(relative[layers + 1 :], (0, 1))
+    )
     doubt[needed:layers] = 1
     loose = ((doubt > CONSTRAINED_WITHIN) | velocities.isnan()).nonzero()[:, 0].tolist()
     for layer in range(layers):
         if layer in loose:
             warn(f"the picks do not constrain layer {layer}; its velocity or thickness is a guess")
         elif layer and velocities[layer] < velocities[:layer].max():
-            warn(f"layer {layer} is slower than one above it, so it has no head wave; only reflections constrain it")
+            warn(
+                f"layer {layer} is slower than one above it, so it has no head wave; only reflections constrain it"
+            )
     if outliers > 0.25:
-        warn(f"{outliers:.0%} of the picks fit no phase; the layers may be wrong in number or thickness, or not flat")
+        warn(
+            f"{outliers:.0%} of the picks fit no phase; the layers may be wrong in number or thickness, or not flat"
+        )
     return loose
 
 
 def _annotated(
-    picks: Picks, classes: list[tuple[str, int | None]], memberships: Tensor, model: Tensor, blind: bool
+    picks: Picks,
+    classes: list[tuple[str, int | None]],
+    memberships: Tensor,
+    model: Tensor,
+    blind: bool,
 ) -> Picks:
     time, exists = em.model_times(model, horizontal_offset(picks))
     exists[len(model) // 2] &= not blind
@@ -41,9 +51,14 @@ def _annotated(
     predicted = torch.cat([time, torch.full_like(time[:1], torch.nan)]).gather(0, best[None])[0]
     predicted = torch.where(picks.usable, predicted, torch.nan)
     named = [
-        classes[k] if usable else ("", None) for k, usable in zip(best.tolist(), picks.usable.tolist(), strict=True)
+        classes[k] if usable else ("", None)
+        for k, usable in zip(best.tolist(), picks.usable.tolist(), strict=True)
     ]
-    kept = {name: values for name, values in picks.columns.items() if name.lower() not in ("phase", "layer")}
+    kept = {
+        name: values
+        for name, values in picks.columns.items()
+        if name.lower() not in ("phase", "layer")
+    }
     each = {
         f"membership_{name}{'' if k is None else f'_{k}'}": z
         for (name, k), z in zip(classes, memberships.T, strict=True)
@@ -93,4 +108,14 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
     }
     errors = (history[-1] * relative).tensor_split([layers + 1])
     annotated = _annotated(picks, classes, memberships, state.models[0], blind)
-    return Phases(velocities, errors[0], thicknesses, errors[1], classes, memberships, annotated, history, summary)
+    return Phases(
+        velocities,
+        errors[0],
+        thicknesses,
+        errors[1],
+        classes,
+        memberships,
+        annotated,
+        history,
+        summary,
+    )

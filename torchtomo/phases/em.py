@@ -76,7 +76,9 @@ def jacobians(models: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class Expectation:
     memberships: Tensor  # (models, phases + 1, picks)
     residual: Tensor  # (models, phases, picks)
-    exposure: Tensor  # (models, phases + 1): the share of the picks at whose offset each class exists
+    exposure: (
+        Tensor  # (models, phases + 1): the share of the picks at whose offset each class exists
+    )
     likelihood: Tensor  # (models,), a logarithm
 
 
@@ -90,15 +92,25 @@ def expect(state: State, data: Arrivals, time: Tensor, exists: Tensor) -> Expect
     # A label outweighs the model's present opinion that its wave cannot exist there.
     density = density.masked_fill(~exists & (data.label == FREE), -torch.inf)
     density = torch.cat([density, -data.duration.log().expand_as(density[:, :1])], 1)
-    rates = torch.where(data.label == FREE, state.rates[..., None], state.rates[..., None].clamp(min=1e-12))
-    joint = (density + rates.log()).masked_fill((data.label != FREE) & (data.label != index), -torch.inf)
-    exposure = torch.cat([exists.to(time.dtype).mean(-1), torch.ones_like(state.scale[:, None])], -1)
+    rates = torch.where(
+        data.label == FREE, state.rates[..., None], state.rates[..., None].clamp(min=1e-12)
+    )
+    joint = (density + rates.log()).masked_fill(
+        (data.label != FREE) & (data.label != index), -torch.inf
+    )
+    exposure = torch.cat(
+        [exists.to(time.dtype).mean(-1), torch.ones_like(state.scale[:, None])], -1
+    )
     # Picks are a Poisson process, so a phase that exists but is never picked counts against a model.
-    likelihood = joint.logsumexp(1).sum(-1) + len(data.time) * (1 - (state.rates * exposure).sum(-1))
+    likelihood = joint.logsumexp(1).sum(-1) + len(data.time) * (
+        1 - (state.rates * exposure).sum(-1)
+    )
     return Expectation(joint.softmax(1), residual, exposure, likelihood.nan_to_num(-torch.inf))
 
 
-def _normal_equations(state: State, data: Arrivals, found: Expectation, derivative: Tensor) -> tuple[Tensor, Tensor]:
+def _normal_equations(
+    state: State, data: Arrivals, found: Expectation, derivative: Tensor
+) -> tuple[Tensor, Tensor]:
     """The membership-weighted JᵀJ and Jᵀr, with the picks at one offset summed first."""
     weight = found.memberships[:, :-1] / (state.scale[:, None, None] * data.shape) ** 2
     sums = [
@@ -106,7 +118,9 @@ def _normal_equations(state: State, data: Arrivals, found: Expectation, derivati
         for v in (weight, weight * found.residual)
     ]
     derivative = derivative.flatten(1, 2)
-    return derivative.mT @ (derivative * sums[0].flatten(1)[..., None]), derivative.mT @ sums[1].flatten(1)[..., None]
+    return derivative.mT @ (derivative * sums[0].flatten(1)[..., None]), derivative.mT @ sums[
+        1
+    ].flatten(1)[..., None]
 
 
 def iterate(state: State, data: Arrivals, free: Tensor, *, cooling: float = 0.0) -> State:
@@ -125,14 +139,18 @@ def iterate(state: State, data: Arrivals, free: Tensor, *, cooling: float = 0.0)
     counts, classified = found.memberships.sum(-1), found.memberships[:, :-1]
     left = found.residual - (derivative @ step[:, None, :, None])[..., data.distinct[1], 0]
     freedom = (counts[:, :-1].sum(-1) - free.sum()).clamp(min=1)
-    scale = ((classified * (left / data.shape) ** 2).sum((1, 2)) / freedom).sqrt() * (not data.fixed_scale)
+    scale = ((classified * (left / data.shape) ** 2).sum((1, 2)) / freedom).sqrt() * (
+        not data.fixed_scale
+    )
     # Each phase's rate leans towards the common one, so that of two curves that touch neither starves the other.
     chances = len(data.time) * found.exposure
     common = counts[:, :-1].sum(-1, keepdim=True) / chances[:, :-1].sum(-1, keepdim=True) + 1e-6
     rates = (counts + 3) / (chances + 3 / common)
     rates[:, -1] = ((counts[:, -1] + 1) / len(data.time)).clamp(max=0.5) * data.outliers
     return State(
-        state.models + step, scale.maximum(cooling * state.scale).clamp(min=data.least_scale), rates * (state.rates > 0)
+        state.models + step,
+        scale.maximum(cooling * state.scale).clamp(min=data.least_scale),
+        rates * (state.rates > 0),
     )
 
 
@@ -166,8 +184,13 @@ def deviations(state: State, data: Arrivals, free: Tensor) -> Tensor:
     time, exists, derivative = jacobians(state.models, data.distinct[0])
     found, derivative = expect(state, data, time, exists), derivative * free
     known = _normal_equations(state, data, found, derivative)[0][0]
-    score = derivative[0][:, data.distinct[1]] * (found.residual[0] / (state.scale * data.shape) ** 2)[..., None]
+    score = (
+        derivative[0][:, data.distinct[1]]
+        * (found.residual[0] / (state.scale * data.shape) ** 2)[..., None]
+    )
     weighted = found.memberships[0, :-1, :, None] * score
     mean = weighted.sum(0)
-    values, vectors = torch.linalg.eigh(known - weighted.flatten(0, 1).T @ score.flatten(0, 1) + mean.T @ mean)
+    values, vectors = torch.linalg.eigh(
+        known - weighted.flatten(0, 1).T @ score.flatten(0, 1) + mean.T @ mean
+    )
     return (vectors**2 / (values.clamp(min=0) + 1)).sum(-1).sqrt() * free

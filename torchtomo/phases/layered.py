@@ -44,10 +44,14 @@ def reflection_times(slowness: Tensor, thickness: Tensor, offset: Tensor) -> Ten
     The time p x + 2 Σ h √(s² - p²) is stationary in p, so its derivatives are exact with p held fixed.
     """
     p = ray_parameter(slowness.detach(), thickness.detach(), offset)
-    return p * offset + 2 * (thickness[..., None] * _vertical(slowness[..., None], p[..., None, :])).sum(-2)
+    return p * offset + 2 * (
+        thickness[..., None] * _vertical(slowness[..., None], p[..., None, :])
+    ).sum(-2)
 
 
-def head_wave_times(slowness: Tensor, thickness: Tensor, refractor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+def head_wave_times(
+    slowness: Tensor, thickness: Tensor, refractor: Tensor, offset: Tensor
+) -> tuple[Tensor, Tensor]:
     """Along a `refractor` : (..., 1) under the layers given: times, and where the wave exists, both (..., offsets).
 
     It exists only beyond the critical distance, and only if every layer above is slower.
@@ -55,7 +59,9 @@ def head_wave_times(slowness: Tensor, thickness: Tensor, refractor: Tensor, offs
     vertical = _vertical(slowness, refractor)
     critical = 2 * (thickness * refractor / vertical).sum(-1, keepdim=True)
     slower = ((slowness > refractor) | (thickness == 0)).all(-1, keepdim=True)
-    return refractor * offset + 2 * (thickness * vertical).sum(-1, keepdim=True), slower & (offset >= critical)
+    return refractor * offset + 2 * (thickness * vertical).sum(-1, keepdim=True), slower & (
+        offset >= critical
+    )
 
 
 def layered_times(slowness: Tensor, thickness: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,4 +75,6 @@ def layered_times(slowness: Tensor, thickness: Tensor, offset: Tensor) -> tuple[
     layers, crossed = slowness[..., None, :-1], thickness[..., None, :] * above
     along, exists = head_wave_times(layers, crossed, slowness[..., None], offset)
     reflected = reflection_times(layers, crossed[..., 1:, :], offset)
-    return torch.cat([along, reflected], -2), torch.cat([exists, torch.ones_like(reflected, dtype=torch.bool)], -2)
+    return torch.cat([along, reflected], -2), torch.cat(
+        [exists, torch.ones_like(reflected, dtype=torch.bool)], -2
+    )

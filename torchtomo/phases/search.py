@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchtomo.core.draw import Draw, seeded
-from torchtomo.core.picks import Picks
+from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError
+from torchtomo.numerics.random import Draw, seeded
 from torchtomo.phases import em
 from torchtomo.phases.layered import phase_names
 from torchtomo.phases.stripping import intercept_models, stripped_models
@@ -26,8 +26,14 @@ def _labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
     labels = [em.FREE] * len(picks)
     if "phase" in columns and "membership" not in columns and not options.ignore_labels:
         index = {name: k for k, name in enumerate([*phase_names(layers), ("outlier", 0)])}
-        depths = picks.numbers(columns["layer"]).tolist() if "layer" in columns else [math.nan] * len(picks)
-        for row, (phase, layer) in enumerate(zip(picks.columns[columns["phase"]], depths, strict=True)):
+        depths = (
+            picks.numbers(columns["layer"]).tolist()
+            if "layer" in columns
+            else [math.nan] * len(picks)
+        )
+        for row, (phase, layer) in enumerate(
+            zip(picks.columns[columns["phase"]], depths, strict=True)
+        ):
             if name := str(phase).strip().lower():
                 if (key := (name, 0 if name in ("direct", "outlier") else layer)) not in index:
                     raise InputError(
@@ -48,9 +54,13 @@ def _arrivals(picks: Picks, options: PhaseOptions) -> em.Arrivals:
     error = picks.error if options.error is None else torch.full_like(time, options.error)
     label = torch.full_like(time, em.FREE).long()
     if error is None or not (stated := error.isfinite() & (error > 0)).any():
-        return em.Arrivals(offset, time, torch.ones_like(time), label, 2e-5 * float(time.max()), options.outliers)
+        return em.Arrivals(
+            offset, time, torch.ones_like(time), label, 2e-5 * float(time.max()), options.outliers
+        )
     error = torch.where(stated, error, error[stated].max()).double()
-    return em.Arrivals(offset, time, error, label, 1.0, options.outliers, fixed_scale=options.error is not None)
+    return em.Arrivals(
+        offset, time, error, label, 1.0, options.outliers, fixed_scale=options.error is not None
+    )
 
 
 def _search(starts: Tensor, data: em.Arrivals, free: Tensor, seed: int) -> list[em.State]:
@@ -60,12 +70,20 @@ def _search(starts: Tensor, data: em.Arrivals, free: Tensor, seed: int) -> list[
         starts = torch.cat([starts, intercept_models(data, starts.shape[1] // 2, draw)])
     shaken = starts[:1] + 0.15 * free * draw.normal(RANDOM_STARTS, starts.shape[1])
     unit = data.time.median() / data.shape.median()
-    heat = torch.cat([starts.new_full((len(starts),), 0.015), starts.new_full((RANDOM_STARTS,), 0.08)])
-    history = [em.State.starting(torch.cat([starts, shaken]), (heat * unit).clamp(min=data.least_scale), data)]
+    heat = torch.cat(
+        [starts.new_full((len(starts),), 0.015), starts.new_full((RANDOM_STARTS,), 0.08)]
+    )
+    history = [
+        em.State.starting(
+            torch.cat([starts, shaken]), (heat * unit).clamp(min=data.least_scale), data
+        )
+    ]
     for iteration in range(18):
         history.append(em.iterate(history[-1], data, free, cooling=0.7))
         if iteration in (9, 17):
-            leaders = em.evaluate(history[-1], data).likelihood.topk(6 if iteration == 9 else 1).indices
+            leaders = (
+                em.evaluate(history[-1], data).likelihood.topk(6 if iteration == 9 else 1).indices
+            )
             history = [state[leaders] for state in history]
     return history[:-1] + em.converge(history[-1], data, free)
 
@@ -88,12 +106,16 @@ class Solution:
 
 def _solve(starts: Tensor, data: em.Arrivals, options: PhaseOptions) -> Solution:
     layers = starts.shape[1] // 2
-    free = torch.arange(2 * layers + 1, device=starts.device) <= (layers if options.thicknesses else 2 * layers)
+    free = torch.arange(2 * layers + 1, device=starts.device) <= (
+        layers if options.thicknesses else 2 * layers
+    )
     found = Solution(_search(starts, data, free, options.seed), data, free)
     if options.velocities:
         # The paper's plain EM. Even from a near start it can lock a curve onto its neighbour's picks.
         spread = max(data.least_scale, float(0.03 * data.time.median() / data.shape.median()))
-        start = em.State.starting(starts, starts.new_tensor(1.0 if data.fixed_scale else spread), data)
+        start = em.State.starting(
+            starts, starts.new_tensor(1.0 if data.fixed_scale else spread), data
+        )
         plain = Solution(em.converge(start, data, free), data, free)
         found = plain if plain.likelihood > found.likelihood - 1 else found
     if (data.label == layers).any():
@@ -101,7 +123,9 @@ def _solve(starts: Tensor, data: em.Arrivals, options: PhaseOptions) -> Solution
     blind = free.clone()
     blind[layers] = False
     without = Solution(
-        found.history[:-1] + em.converge(em.without_phase(found.history[-1], layers), data, blind), data, blind
+        found.history[:-1] + em.converge(em.without_phase(found.history[-1], layers), data, blind),
+        data,
+        blind,
     )
     return found if found.likelihood > without.likelihood + EVIDENCE else without
 
@@ -111,10 +135,14 @@ def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
     wanted = len(options.thicknesses) or options.layers
     unknowns = (wanted or 1) * (1 if options.thicknesses else 2) + 1
     if len(picks) <= unknowns:
-        raise InputError(f"{len(picks)} usable picks cannot fix {unknowns} unknowns; give more picks or fewer layers")
+        raise InputError(
+            f"{len(picks)} usable picks cannot fix {unknowns} unknowns; give more picks or fewer layers"
+        )
     data = _arrivals(picks, options)
     known = data.time.new_tensor(options.thicknesses) if options.thicknesses else None
-    most = len(options.thicknesses) or min((wanted or SUGGESTED_UP_TO - 1) + 1, max((len(picks) - 2) // 2, 1))
+    most = len(options.thicknesses) or min(
+        (wanted or SUGGESTED_UP_TO - 1) + 1, max((len(picks) - 2) // 2, 1)
+    )
     if options.velocities and known is not None:
         speeds = [*options.velocities, 1.3 * options.velocities[-1]][: len(known) + 1]
         stages = {len(known): torch.cat([1 / known.new_tensor(speeds), known]).log()[None]}.items()

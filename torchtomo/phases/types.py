@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import html_summary
-from torchtomo.core.picks import Picks
+from torchtomo.data.display import html_summary
+from torchtomo.data.picks import Picks
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError
 
@@ -25,7 +25,9 @@ class PhaseOptions:
 
     thicknesses: Sequence[float] = ()  # m, top down
     layers: int | None = None
-    velocities: Sequence[float] = ()  # m/s: start from these; annealing from near them is kept only if it fits better
+    velocities: Sequence[
+        float
+    ] = ()  # m/s: start from these; annealing from near them is kept only if it fits better
     error: float | None = None  # s, of every pick
     outliers: bool = True
     ignore_labels: bool = False
@@ -38,14 +40,20 @@ class PhaseOptions:
             "error": [self.error] * (self.error is not None),
         }
         for name, values in positive.items():
-            if wrong := [value for value in values if value is not None and not 0 < value < math.inf]:
+            if wrong := [
+                value for value in values if value is not None and not 0 < value < math.inf
+            ]:
                 raise InputError(f"a {name} of {wrong[0]:g} is impossible; give values above zero")
         count = len(self.thicknesses) or self.layers
         if self.thicknesses and self.layers not in (None, count):
-            raise InputError(f"--layers {self.layers} contradicts the {count} thicknesses; give one or the other")
+            raise InputError(
+                f"--layers {self.layers} contradicts the {count} thicknesses; give one or the other"
+            )
         if count is not None and not 1 <= count <= MOST_LAYERS:
             raise InputError(f"{count} layers were asked for; give 1 to {MOST_LAYERS}")
-        if self.velocities and not (self.thicknesses and len(self.velocities) - len(self.thicknesses) in (0, 1)):
+        if self.velocities and not (
+            self.thicknesses and len(self.velocities) - len(self.thicknesses) in (0, 1)
+        ):
             raise InputError(
                 "--velocities needs --thicknesses, with one value for each and perhaps one for the half-space"
             )
@@ -73,7 +81,9 @@ class Phases:
     summary: Mapping[str, Any]
 
     def __repr__(self) -> str:
-        speeds, sizes = (", ".join(f"{v:.4g}" for v in values) for values in (self.velocities, self.thicknesses))
+        speeds, sizes = (
+            ", ".join(f"{v:.4g}" for v in values) for values in (self.velocities, self.thicknesses)
+        )
         return f"Phases(velocities {speeds} m/s; thicknesses {sizes} m; {len(self.picks)} picks)"
 
     def _repr_html_(self) -> str:
@@ -94,7 +104,9 @@ class Phases:
                 lines.append(f"Half-space: {speed}.")
             else:
                 spread = float(self.thickness_errors[layer])
-                size = f"{self.thicknesses[layer]:.5g}" + (f" ± {float(f'{spread:.2g}'):g}" if spread else "")
+                size = f"{self.thicknesses[layer]:.5g}" + (
+                    f" ± {float(f'{spread:.2g}'):g}" if spread else ""
+                )
                 lines.append(f"Layer {layer}: {speed}, {size} m thick.")
         summary = self.summary
         return [
@@ -103,14 +115,19 @@ class Phases:
         ]
 
     def plot(
-        self, kind: Literal["classes", "memberships", "iterations"] = "classes", *, offset: float | None = None
+        self,
+        kind: Literal["classes", "memberships", "iterations"] = "classes",
+        *,
+        offset: float | None = None,
     ) -> "Figure":
         """Draw the picks by class, the memberships of those at one `offset`, m, or the model at each iteration."""
         from torchtomo.drawing.figure import shown
         from torchtomo.phases import plots
 
         if kind not in ("classes", "memberships", "iterations"):
-            raise InputError(f"there is no plot {kind!r}; choose from classes, memberships, iterations")
+            raise InputError(
+                f"there is no plot {kind!r}; choose from classes, memberships, iterations"
+            )
         if kind == "memberships":
             return shown(plots.plot_memberships(self, offset))
         return shown(plots.plot_classes(self) if kind == "classes" else plots.plot_iterations(self))
@@ -118,7 +135,9 @@ class Phases:
     def velocity_at(self, depth: Tensor) -> Tensor:
         """m/s at depths below the surface; it can be `InvertOptions.start`."""
         velocities = self.velocities.nan_to_num(float(self.velocities[-2])).to(depth)
-        return velocities[torch.bucketize(depth.contiguous(), self.thicknesses.cumsum(0).to(depth), right=True)]
+        return velocities[
+            torch.bucketize(depth.contiguous(), self.thicknesses.cumsum(0).to(depth), right=True)
+        ]
 
 
 def horizontal_offset(picks: Picks) -> Tensor:

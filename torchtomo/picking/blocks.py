@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtomo.core import ranks
-from torchtomo.core.gather import Gather
-from torchtomo.core.survey import Survey
+from torchtomo.data.gather import Gather
+from torchtomo.data.survey import Survey
+from torchtomo.numerics import ranks
 from torchtomo.picking.panels import PickOptions, conditioned
 from torchtomo.progress import progress
 
@@ -29,7 +29,10 @@ def _blocks(gathers: Sequence[Gather]) -> list[range]:
 
 
 def by_blocks(
-    work: Callable[[list[Gather]], list[Tensor]], gathers: Sequence[Gather], options: PickOptions, label: str
+    work: Callable[[list[Gather]], list[Tensor]],
+    gathers: Sequence[Gather],
+    options: PickOptions,
+    label: str,
 ) -> tuple[Survey, list[tuple[str, int]], Tensor, list[list[Tensor]]]:
     """Apply `work` to conditioned blocks, shared among the ranks.
 
@@ -37,11 +40,15 @@ def by_blocks(
     """
     blocks, device, results = _blocks(gathers), gathers[0].traces.device, []
     for number in progress(ranks.own(len(blocks)), label):
-        block, faults = zip(*(conditioned(gathers[index], options) for index in blocks[number]), strict=True)
+        block, faults = zip(
+            *(conditioned(gathers[index], options) for index in blocks[number]), strict=True
+        )
         surveys, origins = zip(*(gather.placed for gather in block), strict=True)
         survey = Survey.join(surveys)
         tensors = [survey.sources, survey.receivers, torch.cat(faults), *work(list(block))]
-        results.append(([pair for origin in origins for pair in origin], [tensor.cpu() for tensor in tensors]))
+        results.append(
+            ([pair for origin in origins for pair in origin], [tensor.cpu() for tensor in tensors])
+        )
     results = ranks.joined(results)
     sources, receivers, fault, *rest = (
         [t.to(device) for t in parts] for parts in zip(*(r[1] for r in results), strict=True)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchtomo.core.draw import seeded
-from torchtomo.core.gather import Gather
-from torchtomo.core.signal import sample_at
-from torchtomo.core.survey import Survey, distinct
+from torchtomo.data.gather import Gather
+from torchtomo.data.survey import Survey, distinct
 from torchtomo.moveout.candidates import Peaks
 from torchtomo.moveout.ransac import Search
+from torchtomo.numerics.random import seeded
+from torchtomo.numerics.signal import sample_at
 from torchtomo.picking.features import Candidates
 from torchtomo.picking.inference import first_arrival_period, onset_probabilities
 from torchtomo.picking.panels import PickOptions, conditioned
@@ -40,12 +40,19 @@ def network_candidates(picker: Picker | None = None) -> Callable[[Gather], Tenso
     picker, options = picker or Picker.load(), PickOptions()
 
     def scores(gather: Gather) -> Tensor:
-        gathers, network = [conditioned(gather, options)[0]], picker.network_on(gather.traces.device)
-        onsets = onset_probabilities(network, gathers, first_arrival_period(network, gathers, options), options)
+        gathers, network = (
+            [conditioned(gather, options)[0]],
+            picker.network_on(gather.traces.device),
+        )
+        onsets = onset_probabilities(
+            network, gathers, first_arrival_period(network, gathers, options), options
+        )
         time = gather.starts[:, None] + gather.interval * torch.arange(
             gather.traces.shape[1], device=gather.traces.device
         )
-        density = sample_at(onsets.density, (time - onsets.clock.start) / onsets.clock.step).nan_to_num()
+        density = sample_at(
+            onsets.density, (time - onsets.clock.start) / onsets.clock.step
+        ).nan_to_num()
         # The square root keeps the network's second choices above the threshold.
         return density.clamp(min=0).sqrt()
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchtomo.core.draw import Draw, seeded
+from torchtomo.numerics.random import Draw, seeded
 from torchtomo.picking.network import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
 from torchtomo.synthetic.arrivals import Arrivals, borehole_arrivals, refraction_arrivals
 from torchtomo.synthetic.records import record, wavefield
@@ -65,9 +65,21 @@ def _mixed_arrivals(draw: Draw, traces: int, duration: Tensor) -> tuple[Arrivals
     """Surface and borehole gathers, with statics and trigger errors; and which of them are borehole ones."""
     one = (len(duration), 1)
     borehole = draw.chance(0.38, *one)
-    surface, hole = vars(refraction_arrivals(draw, traces, duration)), vars(borehole_arrivals(draw, traces, duration))
-    mixed = Arrivals(**{k: torch.where(borehole.view(-1, *[1] * (v.ndim - 1)), hole[k], v) for k, v in surface.items()})
-    statics = draw.log_uniform(0.005, 0.1, *one) * torch.where(borehole, 0.5, 1) * draw.normal(len(duration), traces)
+    surface, hole = (
+        vars(refraction_arrivals(draw, traces, duration)),
+        vars(borehole_arrivals(draw, traces, duration)),
+    )
+    mixed = Arrivals(
+        **{
+            k: torch.where(borehole.view(-1, *[1] * (v.ndim - 1)), hole[k], v)
+            for k, v in surface.items()
+        }
+    )
+    statics = (
+        draw.log_uniform(0.005, 0.1, *one)
+        * torch.where(borehole, 0.5, 1)
+        * draw.normal(len(duration), traces)
+    )
     statics = statics * (1 + 3 * draw.chance(0.02, *statics.shape)) * mixed.first.clamp(max=1)
     shift = statics + draw.chance(0.25, *one) * draw.uniform(-0.25, 0.4, *one)
     return replace(mixed, first=mixed.first + shift, later=mixed.later + shift[:, None]), borehole
@@ -82,14 +94,24 @@ def _example(draw: Draw, gathers: int, traces: int, samples: int) -> Example:
     clock = (start + step * torch.arange(samples, device=draw.device))[:, None]
     arrivals, borehole = _mixed_arrivals(draw, traces, clock[..., -1])
 
-    reverberation = torch.where(draw.uniform(0, 1, *one) < torch.where(borehole, 0.55, 0.12), 0.12, 1.0)
-    field = wavefield(draw, arrivals, clock, reverberation=reverberation * draw.uniform(0.3, 1.3, *one))
-    snr = torch.where(draw.chance(0.12, *one), draw.log_uniform(50, 5000, *one), draw.log_uniform(0.9, 60, *one))
+    reverberation = torch.where(
+        draw.uniform(0, 1, *one) < torch.where(borehole, 0.55, 0.12), 0.12, 1.0
+    )
+    field = wavefield(
+        draw, arrivals, clock, reverberation=reverberation * draw.uniform(0.3, 1.3, *one)
+    )
+    snr = torch.where(
+        draw.chance(0.12, *one), draw.log_uniform(50, 5000, *one), draw.log_uniform(0.9, 60, *one)
+    )
     records = record(draw, field, clock, snr=snr)
 
     # A search window either brackets the first arrival, or opens after it to select the shear wave.
     first, shear = field.first_break, arrivals.later[:, 0]
-    takes_shear = borehole & draw.chance(0.25, *one) & (arrivals.later_strength[:, 0].amin(-1, keepdim=True) > 0.7)
+    takes_shear = (
+        borehole
+        & draw.chance(0.25, *one)
+        & (arrivals.later_strength[:, 0].amin(-1, keepdim=True) > 0.7)
+    )
     target = torch.where(takes_shear, shear, first)
     windowed = takes_shear | draw.chance(0.08, *one)
     apparent = target / arrivals.offset.clamp(min=0.3)
@@ -98,7 +120,11 @@ def _example(draw: Draw, gathers: int, traces: int, samples: int) -> Example:
     closes = apparent.amax(-1, keepdim=True) * draw.uniform(1.05, 2, *one) * arrivals.offset + 0.3
     closes = torch.where(windowed, closes, torch.inf)
     searched = (clock >= opens[..., None]) & (clock <= closes[..., None])
-    ends = torch.where(draw.chance(0.1, *one), draw.uniform(0.8, 1, *one), 1.0) * (clock[..., -1] - start) + start
+    ends = (
+        torch.where(draw.chance(0.1, *one), draw.uniform(0.8, 1, *one), 1.0)
+        * (clock[..., -1] - start)
+        + start
+    )
     recorded = (clock >= (opens - lead)[..., None]) & (clock <= ends[..., None] + 1e-3)
 
     onset = (target - start) / step

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.signal import local_maxima, smooth
+from torchtomo.numerics.signal import local_maxima, smooth
 from torchtomo.picking.network import SAMPLES_PER_PERIOD
 from torchtomo.picking.quality import signal_to_noise
 
@@ -46,14 +46,22 @@ def find_candidates(
     preceding = torch.where(is_feature, sample, -samples).cummax(-1).values
     expected = (sample + USUAL_RISE).clamp(max=samples - 1)
     following, preceding = following[:, expected], preceding[:, expected]
-    owner = torch.where((expected - preceding < following - expected) & (preceding > sample), preceding, following)
+    owner = torch.where(
+        (expected - preceding < following - expected) & (preceding > sample), preceding, following
+    )
     share, peak = torch.zeros_like(density).scatter_add_(1, owner, density).topk(KEPT)
     moment = torch.zeros_like(density).scatter_add_(1, owner, density * sample).gather(1, peak)
-    onset = torch.where(share > 1e-12, moment / share.clamp(min=1e-12), peak - USUAL_RISE).clamp(min=0)
+    onset = torch.where(share > 1e-12, moment / share.clamp(min=1e-12), peak - USUAL_RISE).clamp(
+        min=0
+    )
 
     # The correction from peak to onset: the centre of the probability nearby, whichever feature owns its flanks.
-    near = (onset.round().long()[..., None] + torch.arange(-12, 13, device=traces.device)).flatten(1)
-    mass = (density.gather(1, near.clamp(0, samples - 1)) * ((near >= 0) & (near < samples))).unflatten(1, (KEPT, -1))
+    near = (onset.round().long()[..., None] + torch.arange(-12, 13, device=traces.device)).flatten(
+        1
+    )
+    mass = (
+        density.gather(1, near.clamp(0, samples - 1)) * ((near >= 0) & (near < samples))
+    ).unflatten(1, (KEPT, -1))
     near = near.view_as(mass)
     for _ in range(2):
         weight = (mass + 1e-12) * (1 + REACH - (near - onset[..., None]).abs()).clamp(0, 1)

@@ -10,7 +10,9 @@ from torchtomo.errors import InputError
 
 def _check(frequency: float, interval: float, option: str) -> None:
     if not 0 <= frequency < 0.5 / interval:
-        raise InputError(f"{option} {frequency:g} Hz is not between 0 and the Nyquist frequency, {0.5 / interval:g} Hz")
+        raise InputError(
+            f"{option} {frequency:g} Hz is not between 0 and the Nyquist frequency, {0.5 / interval:g} Hz"
+        )
 
 
 def band_pass(traces: Tensor, interval: float, low: float, high: float) -> Tensor:
@@ -25,11 +27,15 @@ def band_pass(traces: Tensor, interval: float, low: float, high: float) -> Tenso
     samples = traces.shape[-1]
     frequency = torch.fft.rfftfreq(4 * samples, interval, device=traces.device)
     s = 1j * frequency
-    gain = 2 ** (-0.5 * (frequency / high) ** 2) * (s**2 / (s**2 + 2**0.5 * low * s + low**2) if low else 1)
+    gain = 2 ** (-0.5 * (frequency / high) ** 2) * (
+        s**2 / (s**2 + 2**0.5 * low * s + low**2) if low else 1
+    )
     filled = traces.nan_to_num()
     # Mirroring both ends keeps the filter from seeing a step there.
     padded = torch.cat([filled.flip(-1), filled, filled.flip(-1)], -1)
-    filtered = torch.fft.irfft(torch.fft.rfft(padded, 4 * samples) * gain)[..., samples : 2 * samples]
+    filtered = torch.fft.irfft(torch.fft.rfft(padded, 4 * samples) * gain)[
+        ..., samples : 2 * samples
+    ]
     return torch.where(traces.isfinite(), filtered, torch.nan)
 
 
@@ -51,5 +57,7 @@ def remove_hum(traces: Tensor, interval: float, frequencies: Sequence[float]) ->
         normal = torch.einsum("ns,si,sj->nij", weight, basis, basis) + ridge
         fitted = torch.linalg.solve(normal, (weight * data) @ basis)
         misfit = (data - fitted @ basis.T).abs()
-        weight = recorded / (1 + (misfit / (2 * misfit.median(-1, keepdim=True).values + 1e-12)) ** 2)
+        weight = recorded / (
+            1 + (misfit / (2 * misfit.median(-1, keepdim=True).values + 1e-12)) ** 2
+        )
     return traces - (fitted[:, :-1] @ basis[:, :-1].T).to(traces.dtype)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from torchtomo.core.draw import Draw, seeded
-from torchtomo.core.gather import Gather
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import distinct, median_spacing, nearest
+from torchtomo.data.gather import Gather
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import distinct, median_spacing, nearest
 from torchtomo.errors import InputError, warn
+from torchtomo.numerics.random import Draw, seeded
 from torchtomo.picking.examples import Example, SyntheticGathers
 from torchtomo.picking.first_breaks import first_breaks, survey_period
 from torchtomo.picking.fitting import LogRow, Schedule, fit
@@ -31,7 +31,9 @@ class FineTuning:
     picker: Picker
     log: list[LogRow]
     trial: Trial  # the new picker on the gathers below
-    left_out: int  # gathers that the training did not see; 0 if the figures are on the training gathers
+    left_out: (
+        int  # gathers that the training did not see; 0 if the figures are on the training gathers
+    )
     tolerance: float  # s
     hits_before: float  # share of the user's picks
     hits_after: float
@@ -42,7 +44,13 @@ def labels_for(gather: Gather, picks: Picks) -> Tensor:
     times = torch.full_like(gather.starts, torch.nan)
     if {"file", "trace"} <= set(picks.columns) and gather.origin:
         names = [str(name).replace("\\", "/") for name in picks.columns["file"]]
-        given = dict(zip(zip(names, picks.numbers("trace").tolist(), strict=True), picks.time.tolist(), strict=True))
+        given = dict(
+            zip(
+                zip(names, picks.numbers("trace").tolist(), strict=True),
+                picks.time.tolist(),
+                strict=True,
+            )
+        )
         for index, (file, trace) in enumerate(gather.origin):
             spelling = next((n for n in set(names) if f"/{n}".endswith(f"/{file}")), file)
             times[index] = given.get((spelling, trace), torch.nan)
@@ -58,7 +66,9 @@ def labels_for(gather: Gather, picks: Picks) -> Tensor:
 class PickedGathers(Dataset[Example]):
     """The user's gathers, stretched, cut and reversed at random. Every third batch is synthetic, against forgetting."""
 
-    def __init__(self, labelled: Labelled, period: float, options: PickOptions, batches: int, seed: int) -> None:
+    def __init__(
+        self, labelled: Labelled, period: float, options: PickOptions, batches: int, seed: int
+    ) -> None:
         self.labelled = [(conditioned(gather, options)[0], times) for gather, times in labelled]
         self.period, self.options, self.batches, self.seed = period, options, batches, seed
         self.synthetic = SyntheticGathers(batches, seed=seed + 1, device=labelled[0][1].device)
@@ -75,11 +85,16 @@ class PickedGathers(Dataset[Example]):
         until = 1.25 * float(times.nan_to_num().max()) + float(draw.uniform(3, 7)) * period
         clock = Clock.covering([gather], self.options, period, until)
         clock = replace(clock, start=clock.start + float(draw.uniform(0, 1)) * clock.step)
-        panel, onset = make_panel([gather], clock, self.options), ((times - clock.start) / clock.step).float()[None]
+        panel, onset = (
+            make_panel([gather], clock, self.options),
+            ((times - clock.start) / clock.step).float()[None],
+        )
         onset = torch.where(onset < clock.samples, onset.clamp(min=0), torch.nan)
         panel = Panel(*(torch.cat([part, part.flip(1)]) for part in panel))
         onset = torch.cat([onset, onset.flip(1)])
-        return Example(panel._replace(traces=panel.traces * draw.sign(2, 1, 1)), onset, onset * 0 + 1)
+        return Example(
+            panel._replace(traces=panel.traces * draw.sign(2, 1, 1)), onset, onset * 0 + 1
+        )
 
 
 class _KeepingStatistics(nn.Module):
@@ -100,7 +115,10 @@ def _trial(picker: Picker, labelled: Labelled, options: PickOptions) -> Trial:
 
 
 def _hits(trial: Trial) -> float:
-    return float((trial.kept & (trial.miss.abs() <= HIT_TOLERANCE * trial.period)).sum() / trial.onset.isfinite().sum())
+    return float(
+        (trial.kept & (trial.miss.abs() <= HIT_TOLERANCE * trial.period)).sum()
+        / trial.onset.isfinite().sum()
+    )
 
 
 def fine_tune(
@@ -115,15 +133,23 @@ def fine_tune(
     """Train on the gathers that `picks` covers. Every third is left out, to recalibrate the errors and count hits."""
     options, picker, picks = options or PickOptions(), picker or Picker.load(), picks[picks.usable]
     labelled = [
-        (gather, times) for gather in gathers if len(picks) and (times := labels_for(gather, picks)).isfinite().any()
+        (gather, times)
+        for gather in gathers
+        if len(picks) and (times := labels_for(gather, picks)).isfinite().any()
     ]
     if sum(int(times.isfinite().sum()) for _, times in labelled) < 10:
-        raise InputError("fewer than 10 picks match a trace of the records; check their file, trace and positions")
+        raise InputError(
+            "fewer than 10 picks match a trace of the records; check their file, trace and positions"
+        )
     if sum(int((times > gather.end).sum()) for gather, times in labelled) > len(picks) / 10:
-        raise InputError("many picks lie beyond the end of their records; are they in milliseconds? See --time-unit")
+        raise InputError(
+            "many picks lie beyond the end of their records; are they in milliseconds? See --time-unit"
+        )
     left_out, taught = labelled[1::3], [pair for k, pair in enumerate(labelled) if k % 3 != 1]
     if not left_out:
-        warn("only one gather has picks, so none is left out and the hits flatter the result; pick two or more")
+        warn(
+            "only one gather has picks, so none is left out and the hits flatter the result; pick two or more"
+        )
     options = replace(options, period=(period := survey_period(gathers, picker, options)))
     before = _trial(picker, left_out or taught, options)
 
@@ -136,5 +162,9 @@ def fine_tune(
     )
     after = _trial(Picker(network), left_out or taught, options)
     notes = {**picker.notes, "fine_tuned_on_gathers": len(taught), "fine_tuning_steps": steps}
-    tuned = Picker(network, after.calibrate(picker.calibration) if left_out else picker.calibration, notes)
-    return FineTuning(tuned, log, after, len(left_out), HIT_TOLERANCE * period, _hits(before), _hits(after))
+    tuned = Picker(
+        network, after.calibrate(picker.calibration) if left_out else picker.calibration, notes
+    )
+    return FineTuning(
+        tuned, log, after, len(left_out), HIT_TOLERANCE * period, _hits(before), _hits(after)
+    )

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchtomo.core.gather import Gather
-from torchtomo.core.signal import dominant_period, sample_at, smooth, spectral_peak
-from torchtomo.core.survey import Survey, distinct, median_spacing
+from torchtomo.data.gather import Gather
+from torchtomo.data.survey import Survey, distinct, median_spacing
+from torchtomo.numerics.signal import dominant_period, sample_at, smooth, spectral_peak
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.panels import Clock, PickOptions, make_panel
 
@@ -31,7 +31,9 @@ class Onsets:
     traces: Tensor  # (traces, samples): resampled, NaN where unrecorded
     density: Tensor  # (traces, samples): sums to one, given an arrival
     arrival: Tensor  # (traces,): the probability of one
-    doubt: Tensor  # (traces,): what the network itself gave to times over half a period from the best
+    doubt: (
+        Tensor  # (traces,): what the network itself gave to times over half a period from the best
+    )
 
 
 @torch.no_grad()
@@ -45,14 +47,18 @@ def score(network: nn.Module, panel: Panel, *, mirrored: bool = False) -> tuple[
     return onset.softmax(-1), arrival.sigmoid()
 
 
-def _score_groups(network: nn.Module, panel: Panel, groups: Sequence[Tensor], mirrored: bool) -> tuple[Tensor, Tensor]:
+def _score_groups(
+    network: nn.Module, panel: Panel, groups: Sequence[Tensor], mirrored: bool
+) -> tuple[Tensor, Tensor]:
     """Score each group of the panel's traces as a gather, batching the groups of one size."""
     density, arrival = torch.zeros_like(panel.traces[0]), torch.zeros_like(panel.offset[0])
     budget = BATCH_SAMPLES.get(density.device.type, BATCH_SAMPLES["cpu"])
     for size in {len(group) for group in groups}:
         alike = torch.stack([group for group in groups if len(group) == size])
         for rows in alike.split(max(1, budget // (size * density.shape[1]))):
-            density[rows], arrival[rows] = score(network, Panel(*(part[0, rows] for part in panel)), mirrored=mirrored)
+            density[rows], arrival[rows] = score(
+                network, Panel(*(part[0, rows] for part in panel)), mirrored=mirrored
+            )
     return density, arrival
 
 
@@ -78,15 +84,23 @@ def _receiver_groups(gathers: Sequence[Gather]) -> list[Tensor]:
         return []
     order = (centred @ axes[0])[source].argsort(stable=True)
     order = order[receiver[order].argsort(stable=True)]
-    return [group for group in order.split(receiver.bincount().tolist()) if len(group) >= FEWEST_SHOTS]
+    return [
+        group for group in order.split(receiver.bincount().tolist()) if len(group) >= FEWEST_SHOTS
+    ]
 
 
-def _one_view(network: nn.Module, gathers: Sequence[Gather], clock: Clock, options: PickOptions) -> Onsets:
+def _one_view(
+    network: nn.Module, gathers: Sequence[Gather], clock: Clock, options: PickOptions
+) -> Onsets:
     panel = make_panel(gathers, clock, options)
-    return _limited(clock, panel, options, *_score_groups(network, panel, _shot_groups(gathers), False))
+    return _limited(
+        clock, panel, options, *_score_groups(network, panel, _shot_groups(gathers), False)
+    )
 
 
-def _limited(clock: Clock, panel: Panel, options: PickOptions, density: Tensor, arrival: Tensor) -> Onsets:
+def _limited(
+    clock: Clock, panel: Panel, options: PickOptions, density: Tensor, arrival: Tensor
+) -> Onsets:
     """Probability that falls outside the record or the user's window counts as no arrival."""
     allowed = panel.recorded[0] & (panel.searched[0] if options.velocity_range else True)
     inside = (density * allowed).sum(-1, keepdim=True)
@@ -110,7 +124,9 @@ def _limited(clock: Clock, panel: Panel, options: PickOptions, density: Tensor, 
 def _confident(onsets: Onsets) -> tuple[Tensor, Tensor]:
     """The rows that surely hold an arrival, and its sample in each."""
     sample = onsets.density.argmax(-1, keepdim=True)
-    near = (torch.arange(onsets.clock.samples, device=sample.device) - sample).abs() <= SAMPLES_PER_PERIOD / 4
+    near = (
+        torch.arange(onsets.clock.samples, device=sample.device) - sample
+    ).abs() <= SAMPLES_PER_PERIOD / 4
     rows = ((onsets.density * near).sum(-1) * onsets.arrival > 0.6).nonzero()[:, 0]
     return rows, sample[rows, 0]
 
@@ -121,15 +137,25 @@ def _measured_period(onsets: Onsets) -> float:
     if len(rows) == 0:
         return onsets.clock.period
     lag = torch.arange(-SAMPLES_PER_PERIOD // 2, 2 * SAMPLES_PER_PERIOD, device=rows.device)
-    wave = sample_at(onsets.traces[rows].nan_to_num(), (sample[:, None] + lag).clamp(min=0).double()).nan_to_num()
-    wave = (wave - wave[:, lag < 0].mean(-1, keepdim=True)) * torch.cos(torch.pi / 2 * lag / lag[-1]) ** 2 * (lag >= 0)
+    wave = sample_at(
+        onsets.traces[rows].nan_to_num(), (sample[:, None] + lag).clamp(min=0).double()
+    ).nan_to_num()
+    wave = (
+        (wave - wave[:, lag < 0].mean(-1, keepdim=True))
+        * torch.cos(torch.pi / 2 * lag / lag[-1]) ** 2
+        * (lag >= 0)
+    )
     power = torch.fft.rfft(wave - wave.mean(-1, keepdim=True), 512).abs() ** 2
     frequency = torch.fft.rfftfreq(512, onsets.clock.step, dtype=torch.float64, device=rows.device)
     power = power * torch.arange(power.shape[1], device=rows.device)
-    return 1 / spectral_peak((power / power.sum(-1, keepdim=True).clamp(min=1e-30)).mean(0), frequency)
+    return 1 / spectral_peak(
+        (power / power.sum(-1, keepdim=True).clamp(min=1e-30)).mean(0), frequency
+    )
 
 
-def first_arrival_period(network: nn.Module, gathers: Sequence[Gather], options: PickOptions) -> float:
+def first_arrival_period(
+    network: nn.Module, gathers: Sequence[Gather], options: PickOptions
+) -> float:
     """Start from the whole records' period, which surface waves may set, and refine it on the picked arrivals."""
     if options.period is not None:
         return options.period
@@ -143,9 +169,15 @@ def first_arrival_period(network: nn.Module, gathers: Sequence[Gather], options:
     onsets = view(guess)
     if len(_confident(onsets)[0]) < 0.3 * len(onsets.arrival):
         # Hum, drift or hiss may have set the guess.
-        others = [view(guess * factor) for factor in (1 / 3, 3, 1 / 9, 9) if guess * factor >= shortest]
+        others = [
+            view(guess * factor) for factor in (1 / 3, 3, 1 / 9, 9) if guess * factor >= shortest
+        ]
         best = max(others, key=lambda other: len(_confident(other)[0]))
-        onsets = best if len(_confident(best)[0]) > 0.1 * len(best.arrival) + len(_confident(onsets)[0]) else onsets
+        onsets = (
+            best
+            if len(_confident(best)[0]) > 0.1 * len(best.arrival) + len(_confident(onsets)[0])
+            else onsets
+        )
     period = max(_measured_period(onsets), shortest)
     for _ in range(2):
         if abs(period / onsets.clock.period - 1) > 0.15:
@@ -159,10 +191,14 @@ def _horizon(onsets: Onsets) -> float:
     rows, sample = _confident(onsets)
     if len(rows) < 0.2 * len(onsets.arrival):
         return torch.inf
-    return onsets.clock.start + onsets.clock.step * (1.25 * float(sample.max()) + 3.5 * SAMPLES_PER_PERIOD)
+    return onsets.clock.start + onsets.clock.step * (
+        1.25 * float(sample.max()) + 3.5 * SAMPLES_PER_PERIOD
+    )
 
 
-def onset_probabilities(network: nn.Module, gathers: Sequence[Gather], period: float, options: PickOptions) -> Onsets:
+def onset_probabilities(
+    network: nn.Module, gathers: Sequence[Gather], period: float, options: PickOptions
+) -> Onsets:
     """Join the network's views of conditioned `gathers`: by shot at three scales, and by receiver."""
     # Most of a record lies after the first breaks; a few gathers show how much can be left out.
     farthest = max(range(len(gathers)), key=lambda k: float(gathers[k].offset.max()))
@@ -177,7 +213,9 @@ def onset_probabilities(network: nn.Module, gathers: Sequence[Gather], period: f
     for scale in SCALES[1:]:
         other = Clock.covering(gathers, options, scale * period, until)
         view, present = _score_groups(network, make_panel(gathers, other, options), shots, True)
-        position = ((clock.times(view.device) - other.start) / other.step).clamp(0, other.samples - 1)
+        position = ((clock.times(view.device) - other.start) / other.step).clamp(
+            0, other.samples - 1
+        )
         belief += sample_at((view + FLOOR).log(), position.expand(len(view), -1))
         arrival += present
     belief, arrival = belief / len(SCALES), arrival / len(SCALES)
@@ -185,5 +223,8 @@ def onset_probabilities(network: nn.Module, gathers: Sequence[Gather], period: f
         view, present = _score_groups(network, panel, receivers, False)
         # Where each shot has few traces, the receiver's gather is the better context.
         share = (0.3 if len(shots[0]) >= FEWEST_SHOTS else 0.8) * (view.sum(-1) > 0)
-        belief, arrival = torch.lerp(belief, (view + FLOOR).log(), share[:, None]), torch.lerp(arrival, present, share)
+        belief, arrival = (
+            torch.lerp(belief, (view + FLOOR).log(), share[:, None]),
+            torch.lerp(arrival, present, share),
+        )
     return _limited(clock, panel, options, belief.softmax(-1), arrival)

@@ -19,7 +19,9 @@ class Panel(NamedTuple):
     traces: Tensor  # (gathers, traces, samples), any amplitude
     recorded: Tensor  # the same shape: True where a sample is real, False where it is padding
     searched: Tensor  # the same shape: True after the shot, or inside the user's search window
-    offset: Tensor  # (gathers, traces): distance from the source in any unit, or all zero if unknown
+    offset: (
+        Tensor  # (gathers, traces): distance from the source in any unit, or all zero if unknown
+    )
 
 
 class Scores(NamedTuple):
@@ -41,7 +43,9 @@ def views(panel: Panel) -> Tensor:
     period = SAMPLES_PER_PERIOD
 
     def mean(values: Tensor, before: int, after: int) -> Tensor:
-        return _window_sum(values * recorded, before, after) / _window_sum(recorded, before, after).clamp(min=1)
+        return _window_sum(values * recorded, before, after) / _window_sum(
+            recorded, before, after
+        ).clamp(min=1)
 
     # Only the past sets the baseline, so removing it cannot leak an arrival ahead of its onset.
     trace = (panel.traces - mean(panel.traces, 2 * period, 0)) * recorded
@@ -81,14 +85,20 @@ class _Block(nn.Module):
 
 
 def _halve(inputs: int, outputs: int, length: int) -> nn.Module:
-    convolution = nn.Conv2d(inputs, outputs, (1, length), stride=(1, 2), padding=(0, length // 2 - 1), bias=False)
+    convolution = nn.Conv2d(
+        inputs, outputs, (1, length), stride=(1, 2), padding=(0, length // 2 - 1), bias=False
+    )
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
 def _interleave(features: Tensor) -> Tensor:
     """Trade half the channels for twice the samples."""
     gathers, width, traces, samples = features.shape
-    return features.permute(0, 2, 3, 1).reshape(gathers, traces, 2 * samples, width // 2).permute(0, 3, 1, 2)
+    return (
+        features.permute(0, 2, 3, 1)
+        .reshape(gathers, traces, 2 * samples, width // 2)
+        .permute(0, 3, 1, 2)
+    )
 
 
 class OnsetNetwork(nn.Module):
@@ -101,14 +111,20 @@ class OnsetNetwork(nn.Module):
         super().__init__()
         self.widths = tuple(widths)
         inputs = (7, *widths[:-1])
-        self.halve = nn.ModuleList(_halve(a, b, 8 if a == 7 else 4) for a, b in zip(inputs, widths, strict=True))
-        self.down = nn.ModuleList(_Block(w, 5 if level == 0 else 3, max(level, 1)) for level, w in enumerate(widths))
+        self.halve = nn.ModuleList(
+            _halve(a, b, 8 if a == 7 else 4) for a, b in zip(inputs, widths, strict=True)
+        )
+        self.down = nn.ModuleList(
+            _Block(w, 5 if level == 0 else 3, max(level, 1)) for level, w in enumerate(widths)
+        )
         self.recall = nn.Conv2d(3 * widths[-1], widths[-1], 1)
         self.bottom = _Block(widths[-1], 3, 2)
         self.double_up = nn.ModuleList(nn.Conv2d(b, 2 * a, 1) for a, b in pairwise(widths))
         self.up = nn.ModuleList(_Block(w, 3, 1) for w in widths[:-1])
         self.onset = nn.Conv2d(widths[0], 2, (1, 5), padding=(0, 2))
-        self.arrival = nn.Sequential(nn.Linear(2 * widths[1] + widths[0], 32), nn.ReLU(), nn.Linear(32, 1))
+        self.arrival = nn.Sequential(
+            nn.Linear(2 * widths[1] + widths[0], 32), nn.ReLU(), nn.Linear(32, 1)
+        )
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, panel: Panel) -> Scores:
@@ -123,10 +139,16 @@ class OnsetNetwork(nn.Module):
         before, after = features.cummax(-1).values, features.flip(-1).cummax(-1).values.flip(-1)
         features = self.bottom(features + self.recall(torch.cat([features, before, after], 1)))
         for level in reversed(range(len(self.up))):
-            features = levels[level] = self.up[level](levels[level] + _interleave(self.double_up[level](features)))
+            features = levels[level] = self.up[level](
+                levels[level] + _interleave(self.double_up[level](features))
+            )
 
         onset = _interleave(self.onset(features))[:, 0].float()
         weight = onset.detach().softmax(-1)[:, None]
-        at_onset = [(levels[k] * weight.unflatten(-1, (-1, 2 << k)).sum(-1)).sum(-1) for k in (0, 1)]
-        arrival = self.arrival(torch.cat([*at_onset, levels[1].amax(-1)], 1).transpose(1, 2))[..., 0]
+        at_onset = [
+            (levels[k] * weight.unflatten(-1, (-1, 2 << k)).sum(-1)).sum(-1) for k in (0, 1)
+        ]
+        arrival = self.arrival(torch.cat([*at_onset, levels[1].amax(-1)], 1).transpose(1, 2))[
+            ..., 0
+        ]
         return Scores(onset[..., :samples], arrival.float())

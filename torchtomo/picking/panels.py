@@ -7,9 +7,9 @@ from pathlib import PurePath
 import torch
 from torch import Tensor
 
-from torchtomo.core.gather import Gather
-from torchtomo.core.signal import normalised, sample_at
+from torchtomo.data.gather import Gather
 from torchtomo.errors import InputError
+from torchtomo.numerics.signal import normalised, sample_at
 from torchtomo.picking.filters import band_pass, remove_hum
 from torchtomo.picking.network import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
 
@@ -39,8 +39,13 @@ class PickOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.velocity_range is not None and not 0 < self.velocity_range[0] < self.velocity_range[1]:
-            raise InputError(f"--velocity-range is {self.velocity_range}; give two speeds above zero, the lower first")
+        if (
+            self.velocity_range is not None
+            and not 0 < self.velocity_range[0] < self.velocity_range[1]
+        ):
+            raise InputError(
+                f"--velocity-range is {self.velocity_range}; give two speeds above zero, the lower first"
+            )
         if self.period is not None and not 0 < self.period < float("inf"):
             raise InputError(f"--period is {self.period}; give a time above zero, in seconds")
 
@@ -54,13 +59,17 @@ class PickOptions:
 def conditioned(gather: Gather, options: PickOptions) -> tuple[Gather, Tensor]:
     """Normalised and filtered traces, with the unusable ones zeroed; and each trace's index into FAULTS."""
     if options.velocity_range is not None and not gather.offset.any():
-        raise InputError("--velocity-range needs the distance from source to receiver; give --geometry FILE")
+        raise InputError(
+            "--velocity-range needs the distance from source to receiver; give --geometry FILE"
+        )
     traces = normalised(gather.traces)
     finite = traces.isfinite()
     has_gap = (finite[:, 1:] & ~finite[:, :-1]).any(-1) | ~finite.any(-1)
     is_flat = traces.nan_to_num().abs().amax(-1) == 0
     origin = gather.placed[1]
-    unwanted = [any(key in options.exclude for key in (i, (f, i), (PurePath(f).name, i))) for f, i in origin]
+    unwanted = [
+        any(key in options.exclude for key in (i, (f, i), (PurePath(f).name, i))) for f, i in origin
+    ]
     fault = torch.where(finite.new_tensor(unwanted), 1, torch.where(has_gap, 3, 2 * is_flat))
     traces = torch.where(fault[:, None] > 0, 0, traces)
     if options.notch:
@@ -80,17 +89,25 @@ class Clock:
 
     @classmethod
     def covering(
-        cls, gathers: Sequence[Gather], options: PickOptions, period: float, until: float = torch.inf
+        cls,
+        gathers: Sequence[Gather],
+        options: PickOptions,
+        period: float,
+        until: float = torch.inf,
     ) -> "Clock":
         """From just before the first search opens to the last one's close, the records' end, or `until`."""
         opens, closes = options.window(torch.cat([gather.offset for gather in gathers]))
-        start = max(min(float(g.starts.min()) for g in gathers), float(opens.min()) - LEAD_PERIODS * period)
+        start = max(
+            min(float(g.starts.min()) for g in gathers), float(opens.min()) - LEAD_PERIODS * period
+        )
         end = min(max(gather.end for gather in gathers), float(closes.max()) + 3 * period, until)
         step = period / SAMPLES_PER_PERIOD
         return cls(start, step, min(max(int((end - start) / step + 1e-3) + 1, 32), LONGEST_PANEL))
 
     def times(self, device: torch.device) -> Tensor:
-        return self.start + self.step * torch.arange(self.samples, dtype=torch.float64, device=device)
+        return self.start + self.step * torch.arange(
+            self.samples, dtype=torch.float64, device=device
+        )
 
     @property
     def period(self) -> float:
@@ -111,4 +128,6 @@ def make_panel(gathers: Sequence[Gather], clock: Clock, options: PickOptions) ->
     opens, closes = (edge[:, None] for edge in options.window(offset))
     recorded = traces.isfinite() & (time >= opens - LEAD_PERIODS * clock.period)
     searched = (time >= opens) & (time <= closes + 2 * clock.step)
-    return Panel((traces.nan_to_num() * recorded)[None], recorded[None], searched[None], offset.float()[None])
+    return Panel(
+        (traces.nan_to_num() * recorded)[None], recorded[None], searched[None], offset.float()[None]
+    )

@@ -62,14 +62,19 @@ class Picker:
         except InputError:
             raise
         except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError):
-            raise InputError(f"{path} is damaged or is not a torchtomo weights file; copy or train it again") from None
+            raise InputError(
+                f"{path} is damaged or is not a torchtomo weights file; copy or train it again"
+            ) from None
 
     def network_on(self, device: torch.device) -> nn.Module:
         """A copy, so that the caller's network keeps its device and its mode."""
         return copy.deepcopy(self.network).to(device).eval()
 
     def save(self, path: PathLike) -> None:
-        tensors = {name: value.detach().cpu().contiguous() for name, value in self.network.state_dict().items()}
+        tensors = {
+            name: value.detach().cpu().contiguous()
+            for name, value in self.network.state_dict().items()
+        }
         settings = {
             "format_version": FORMAT_VERSION,
             "torchtomo": __version__,

@@ -14,7 +14,9 @@ def signal_to_noise(traces: Tensor, onset: Tensor, period: int) -> Tensor:
     traces : (n, samples), NaN where unrecorded. onset : (n, k) and `period` are in samples.
     The result, (n, k), is NaN where too little was recorded before the onset.
     """
-    index = onset.round().long()[..., None] + torch.arange(-3 * period, period + 1, device=traces.device)
+    index = onset.round().long()[..., None] + torch.arange(
+        -3 * period, period + 1, device=traces.device
+    )
     window = traces.gather(1, index.clamp(0, traces.shape[1] - 1).flatten(1)).view_as(index)
     window = torch.where((index >= 0) & (index < traces.shape[1]), window, torch.nan)
     noise, signal = window[..., : 3 * period - 1], window[..., 3 * period :]

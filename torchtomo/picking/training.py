@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torchtomo.core import ranks
-from torchtomo.core.gather import Gather
-from torchtomo.core.survey import Survey
+from torchtomo.data.gather import Gather
+from torchtomo.data.survey import Survey
+from torchtomo.numerics import ranks
 from torchtomo.paths import PathLike
 from torchtomo.picking.examples import Example, SyntheticGathers
 from torchtomo.picking.features import Candidates
@@ -41,7 +41,11 @@ class Trial:
     @property
     def kept(self) -> Tensor:
         """The traces that the picker accepts and that have a true onset."""
-        return (self.candidates.share[:, 0] >= REJECT_BELOW) & (self.candidates.arrival >= 0.5) & self.onset.isfinite()
+        return (
+            (self.candidates.share[:, 0] >= REJECT_BELOW)
+            & (self.candidates.arrival >= 0.5)
+            & self.onset.isfinite()
+        )
 
     @property
     def terms(self) -> Tensor:
@@ -49,7 +53,11 @@ class Trial:
         return error_terms(self.candidates, self.candidates.share, best, self.period)
 
     def calibrate(self, start: Calibration) -> Calibration:
-        return start.refitted(self.terms[self.kept], self.miss[self.kept]) if self.kept.any() else start
+        return (
+            start.refitted(self.terms[self.kept], self.miss[self.kept])
+            if self.kept.any()
+            else start
+        )
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,9 @@ class Training:
 
 def _as_gathers(example: Example) -> Iterator[tuple[Gather, Tensor, Tensor]]:
     """The batch's gathers in units of samples, with their onsets and arrivals, but for those with a search window."""
-    for traces, recorded, searched, offset, onset, arrival in zip(*example.panel, *example[1:], strict=True):
+    for traces, recorded, searched, offset, onset, arrival in zip(
+        *example.panel, *example[1:], strict=True
+    ):
         if searched[:, -1].all() and (searched == searched[0]).all():
             start = -float(searched[0].int().argmax())
             zero = torch.zeros_like(offset)
@@ -75,7 +85,9 @@ def trial(network: nn.Module, examples: Examples) -> Trial:
     rows = []
     for index in progress(range(len(examples)), "checking"):
         for gather, onset, arrival in _as_gathers(examples[index]):
-            found = candidates_of(onset_probabilities(network, [gather], SAMPLES_PER_PERIOD, PickOptions()))
+            found = candidates_of(
+                onset_probabilities(network, [gather], SAMPLES_PER_PERIOD, PickOptions())
+            )
             rows.append((*vars(found).values(), onset, arrival))
     *fields, onset, arrival = (torch.cat(column) for column in zip(*rows, strict=True))
     return Trial(Candidates(*fields), onset, arrival, SAMPLES_PER_PERIOD)
@@ -107,7 +119,9 @@ def train(
     schedule = Schedule(steps, batches=batches or ranks.size())
 
     def split(name: str, count: int) -> Examples:
-        return examples(min(count, max(steps * schedule.batches, 2)), split=name, seed=seed, device=device)
+        return examples(
+            min(count, max(steps * schedule.batches, 2)), split=name, seed=seed, device=device
+        )
 
     log = fit(
         network,
@@ -120,5 +134,10 @@ def train(
         on_report=on_report,
     )
     calibration = trial(network, split("calibration", 92)).calibrate(Calibration())
-    notes = {"trained_on": "synthetics", "steps": steps, "seed": seed, "validation_loss": log[-1]["validation_loss"]}
+    notes = {
+        "trained_on": "synthetics",
+        "steps": steps,
+        "seed": seed,
+        "validation_loss": log[-1]["validation_loss"],
+    }
     return Training(Picker(network, calibration, notes), log, trial(network, split("test", 46)))

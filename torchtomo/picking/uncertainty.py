@@ -29,7 +29,9 @@ def tau_with_absence(tau: Tensor, arrival: Tensor, miss: Tensor | float) -> Tens
 
 def error_terms(candidates: Candidates, share: Tensor, choice: Tensor, period: float) -> Tensor:
     """(traces, 3), s²: the variances from noise at the onset, from the other features, and one period squared."""
-    onset, deviation = (values.gather(1, choice[:, None]) for values in (candidates.onset, candidates.deviation))
+    onset, deviation = (
+        values.gather(1, choice[:, None]) for values in (candidates.onset, candidates.deviation)
+    )
     # A miss by a period and a miss by ten are equally wrong, and the inversion's robust weights take either out.
     risk = (share * (candidates.onset - onset).square().clamp(max=period**2)).sum(-1)
     risk = risk + (1 - share.sum(-1)).clamp(min=0) * period**2
@@ -46,7 +48,9 @@ class Calibration:
     bandwidth: float = LEAST_BANDWIDTH
 
     def error(self, terms: Tensor) -> Tensor:
-        return (terms @ terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]) ** 2).sqrt()
+        return (
+            terms @ terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]) ** 2
+        ).sqrt()
 
     def refitted(self, terms: Tensor, miss: Tensor) -> "Calibration":
         """The factors that best explain the signed `miss`es. With few picks they stay near the present ones."""

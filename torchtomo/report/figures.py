@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchtomo.core.display import array
-from torchtomo.core.gather import Gather
-from torchtomo.core.picked import picked_panel
-from torchtomo.core.survey import Survey, distinct
+from torchtomo.data.display import array
+from torchtomo.data.gather import Gather
+from torchtomo.data.picked import picked_panel
+from torchtomo.data.survey import Survey, distinct
 from torchtomo.tomogram import Tomogram
 from torchtomo.traveltime.operator import ray_paths
 
@@ -19,19 +19,28 @@ MOST_LINKS = 150
 def _sample_pairs(tomogram: Tomogram, most: int) -> Survey:
     survey = tomogram.picks.survey[tomogram.picks.numbers("used") > 0]
     # A step that is prime to most channel counts shows every part of the spread.
-    chosen = (torch.arange(min(len(survey), most), device=survey.offset.device) * 7919) % len(survey)
+    chosen = (torch.arange(min(len(survey), most), device=survey.offset.device) * 7919) % len(
+        survey
+    )
     return tomogram.corrections.applied(survey[chosen], 0.0)[0]
 
 
 def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
     survey = _sample_pairs(tomogram, MOST_RAYS)
-    return [array(path) for path in ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)]
+    return [
+        array(path)
+        for path in ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)
+    ]
 
 
 def sample_links(tomogram: Tomogram) -> np.ndarray:
     """The two ends of some used pairs, (pairs, 2, ndim), in the model's coordinates."""
     survey = _sample_pairs(tomogram, MOST_LINKS)
-    return array(torch.stack([tomogram.grid.coordinates(end) for end in (survey.sources, survey.receivers)], 1))
+    return array(
+        torch.stack(
+            [tomogram.grid.coordinates(end) for end in (survey.sources, survey.receivers)], 1
+        )
+    )
 
 
 def down_the_hole(tomogram: Tomogram) -> list[np.ndarray]:
@@ -40,7 +49,10 @@ def down_the_hole(tomogram: Tomogram) -> list[np.ndarray]:
     levels = max((distinct(end)[0] for end in (survey.sources, survey.receivers)), key=len)
     levels = levels[levels[:, 2].argsort()]
     maps = (grid.extended(values) for values in (tomogram.velocity, tomogram.velocity_std))
-    return [array(levels[:, 2]), *(array(grid.sample(values, grid.local(levels))) for values in maps)]
+    return [
+        array(levels[:, 2]),
+        *(array(grid.sample(values, grid.local(levels))) for values in maps),
+    ]
 
 
 def used_pairs(tomogram: Tomogram) -> dict[str, np.ndarray]:
@@ -59,7 +71,9 @@ def used_pairs(tomogram: Tomogram) -> dict[str, np.ndarray]:
     return {name: array(values[used]) for name, values in columns.items()}
 
 
-def sample_gathers(tomogram: Tomogram, gathers: Sequence[Gather]) -> list[tuple[str, dict[str, np.ndarray]]]:
+def sample_gathers(
+    tomogram: Tomogram, gathers: Sequence[Gather]
+) -> list[tuple[str, dict[str, np.ndarray]]]:
     """Three gathers from across the survey, around their first breaks."""
     chosen = sorted({len(gathers) // 6, len(gathers) // 2, 5 * len(gathers) // 6})
     return [picked_panel(gathers[k], tomogram.picks) for k in chosen]

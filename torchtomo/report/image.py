@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from torchtomo.core.gather import Gather
+from torchtomo.data.gather import Gather
 from torchtomo.imaging.image import Image
 from torchtomo.imaging.plot import plot_volume
 from torchtomo.io.folder import result_folder
@@ -23,12 +23,12 @@ def write_image(
     inputs: Iterable[PathLike] = (),
 ) -> None:
     """The same folder as `write_result`; with `volume`, volume.nc as well."""
-    text = (
-        "The back-projected probabilities, with the tomogram in red. Where they are broad or split, the rays disagree."
-    )
+    text = "The back-projected probabilities, with the tomogram in red. Where they are broad or split, the rays disagree."
     with result_folder(folder, stored_summary(image.tomogram, gathers), inputs) as scratch:
         write_model(image.tomogram, scratch)
         if volume:
             write_volume(image, scratch)
-        slices = Section("volume", "Slices through the volume", text, plot_volume(image.volume, image.tomogram))
+        slices = Section(
+            "volume", "Slices through the volume", text, plot_volume(image.volume, image.tomogram)
+        )
         write_report(image.tomogram, scratch, Path(folder).resolve().name, gathers, [slices])

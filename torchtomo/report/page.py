@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchtomo.drawing.units import show_time
-from torchtomo.helpers import Job, carry_out
+from torchtomo.output_processes import Job, carry_out
 from torchtomo.version import __version__
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ _UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
 
 def _shown(value: object, unit: str) -> str:
     if isinstance(value, list | tuple):
-        return f"{', '.join(_shown(item, '') for item in value)} {unit}".strip() if value else "none"
+        return (
+            f"{', '.join(_shown(item, '') for item in value)} {unit}".strip() if value else "none"
+        )
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, int | float):
@@ -59,18 +61,28 @@ def write_page(
     def jobs() -> Iterator[Job]:
         for section in sections:
             done.append(section)
-            yield Job("torchtomo.drawing.figure:save_figure", section.figure, folder / f"{section.name}.png")
+            yield Job(
+                "torchtomo.drawing.figure:save_figure",
+                section.figure,
+                folder / f"{section.name}.png",
+            )
 
     carry_out(jobs())
-    images = {s.name: base64.b64encode((folder / f"{s.name}.png").read_bytes()).decode() for s in done}
-    environment = Environment(loader=PackageLoader("torchtomo.report"), autoescape=True, undefined=StrictUndefined)
+    images = {
+        s.name: base64.b64encode((folder / f"{s.name}.png").read_bytes()).decode() for s in done
+    }
+    environment = Environment(
+        loader=PackageLoader("torchtomo.report"), autoescape=True, undefined=StrictUndefined
+    )
     page = environment.get_template("report.html").render(
         title=title,
         verdict=verdict,
         notices=notices,
         sections=done,
         images=images,
-        tables={heading: [_row(*entry) for entry in rows.items()] for heading, rows in tables.items()},
+        tables={
+            heading: [_row(*entry) for entry in rows.items()] for heading, rows in tables.items()
+        },
         version=__version__,
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")

@@ -12,7 +12,11 @@ from torchtomo.report.page import Section, write_page
 
 
 def write_phases(
-    result: Phases, folder: PathLike, *, offset: float | None = None, inputs: Iterable[PathLike] = ()
+    result: Phases,
+    folder: PathLike,
+    *,
+    offset: float | None = None,
+    inputs: Iterable[PathLike] = (),
 ) -> None:
     """Write picks.csv, layers.csv, summary.json and report.html. `offset`, m, is where memberships are shown."""
     sections = [
@@ -28,11 +32,18 @@ def write_phases(
             "Where two curves cross, a pick is shared between them.",
             plot_memberships(result, offset),
         ),
-        Section("iterations", "The model at each iteration", "Later iterations are darker.", plot_iterations(result)),
+        Section(
+            "iterations",
+            "The model at each iteration",
+            "Later iterations are darker.",
+            plot_iterations(result),
+        ),
     ]
     tables = {
         "Settings": result.summary["settings"],
-        "Information criterion by layers (lower is better)": result.summary["information_criterion"],
+        "Information criterion by layers (lower is better)": result.summary[
+            "information_criterion"
+        ],
     }
     with result_folder(folder, stored_summary(result), inputs) as scratch:
         write_layers(result, scratch)

@@ -5,10 +5,10 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from torchtomo.core.gather import Gather
-from torchtomo.helpers import Job
+from torchtomo.data.gather import Gather
 from torchtomo.io.folder import result_folder
 from torchtomo.io.results import stored_summary, write_model
+from torchtomo.output_processes import Job
 from torchtomo.paths import PathLike
 from torchtomo.report import figures
 from torchtomo.report.page import Section, write_page
@@ -60,7 +60,9 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
     draw_maps = partial(Job, "torchtomo.drawing.maps:draw_maps", arrays)
     if description := tomogram.summary.get("layout"):
         text = f"{description} If that is not so, say what is with --layout."
-        drawing = Job("torchtomo.drawing.survey:draw_layout", arrays, sensors, figures.sample_links(tomogram))
+        drawing = Job(
+            "torchtomo.drawing.survey:draw_layout", arrays, sensors, figures.sample_links(tomogram)
+        )
         yield Section("layout", "The layout as understood", text, drawing)
     present = set(arrays["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
     for name, maps, heading, text in _MAP_SECTIONS:
@@ -75,12 +77,21 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
         )
         log = Job("torchtomo.drawing.maps:draw_log", *figures.down_the_hole(tomogram))
         yield Section("log", "Velocity down the hole", text, log)
-    text = "Paths through the final model." + " Every ray is projected onto each slice." * (tomogram.grid.ndim == 3)
-    yield Section("rays", "Rays", text, draw_maps(["velocity"], sensors, figures.sample_rays(tomogram)))
+    text = "Paths through the final model." + " Every ray is projected onto each slice." * (
+        tomogram.grid.ndim == 3
+    )
+    yield Section(
+        "rays", "Rays", text, draw_maps(["velocity"], sensors, figures.sample_rays(tomogram))
+    )
     if gathers:
         text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
         panels = figures.sample_gathers(tomogram, gathers)
-        yield Section("gathers", "Sample gathers", text, Job("torchtomo.drawing.gathers:picked_gathers", panels))
+        yield Section(
+            "gathers",
+            "Sample gathers",
+            text,
+            Job("torchtomo.drawing.gathers:picked_gathers", panels),
+        )
     pairs, history = figures.used_pairs(tomogram), tomogram.summary["fit"]["rms_history_s"]
     text = "Observed and predicted times, with one colour for each shot."
     yield Section(
@@ -93,11 +104,17 @@ def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[
         "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
         "receiver to its planting or position. Grey pairs have no usable pick."
     )
-    yield Section("residuals", "Residuals", text, Job("torchtomo.drawing.fit:residuals", pairs, history))
+    yield Section(
+        "residuals", "Residuals", text, Job("torchtomo.drawing.fit:residuals", pairs, history)
+    )
 
 
 def write_report(
-    tomogram: Tomogram, folder: Path, name: str, gathers: Sequence[Gather] | None, more: Sequence[Section] = ()
+    tomogram: Tomogram,
+    folder: Path,
+    name: str,
+    gathers: Sequence[Gather] | None,
+    more: Sequence[Section] = (),
 ) -> None:
     summary = tomogram.summary
     fit = {key: value for key, value in summary["fit"].items() if key != "rms_history_s"}
@@ -105,11 +122,22 @@ def write_report(
     tables |= {"Picking": summary.get("picking", {}), "Imaging": summary.get("imaging", {})}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
     sections = chain(_sections(tomogram, gathers), more)
-    write_page(folder, f"Velocity tomogram: {name}", verdict(tomogram), summary["warnings"], sections, tables)
+    write_page(
+        folder,
+        f"Velocity tomogram: {name}",
+        verdict(tomogram),
+        summary["warnings"],
+        sections,
+        tables,
+    )
 
 
 def write_result(
-    tomogram: Tomogram, folder: PathLike, *, gathers: Sequence[Gather] | None = None, inputs: Iterable[PathLike] = ()
+    tomogram: Tomogram,
+    folder: PathLike,
+    *,
+    gathers: Sequence[Gather] | None = None,
+    inputs: Iterable[PathLike] = (),
 ) -> None:
     """Write model.nc, picks.csv, summary.json, report.html and its figures, or nothing if any of them fails.
 

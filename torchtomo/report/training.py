@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchtomo.core.display import array
+from torchtomo.data.display import array
 from torchtomo.drawing.figure import new_figure
 from torchtomo.picking.fitting import LogRow
 from torchtomo.picking.training import Trial
@@ -15,7 +15,11 @@ from torchtomo.picking.uncertainty import Calibration
 
 def _calibration_curve(axes: Axes, stated: np.ndarray, happened: np.ndarray, label: str) -> None:
     group = np.minimum(stated * 8, 7).astype(int)
-    points = [(stated[group == g].mean(), happened[group == g].mean()) for g in range(8) if (group == g).sum() >= 10]
+    points = [
+        (stated[group == g].mean(), happened[group == g].mean())
+        for g in range(8)
+        if (group == g).sum() >= 10
+    ]
     axes.plot(*np.array(points).reshape(-1, 2).T, "o-", label=label)
 
 
@@ -23,13 +27,29 @@ def reliability(log: list[LogRow], trial: Trial, calibration: Calibration) -> Fi
     figure = new_figure(3.6, 12)
     losses, chances, errors = figure.subplots(1, 3)
     for name in ("training_loss", "validation_loss"):
-        losses.plot([row["step"] for row in log], [row[name] for row in log], ".-", label=name.replace("_", " "))
+        losses.plot(
+            [row["step"] for row in log],
+            [row[name] for row in log],
+            ".-",
+            label=name.replace("_", " "),
+        )
     losses.set(xlabel="step", ylabel="negative log-likelihood")
 
-    timed, labelled, found = array(trial.onset.isfinite()), array(trial.arrival.isfinite()), trial.candidates
+    timed, labelled, found = (
+        array(trial.onset.isfinite()),
+        array(trial.arrival.isfinite()),
+        trial.candidates,
+    )
     right = array(trial.miss.abs() < trial.period / 4)
-    _calibration_curve(chances, array(found.share[:, 0])[timed], right[timed], "p: within a quarter period")
-    _calibration_curve(chances, array(found.arrival)[labelled], array(trial.arrival)[labelled], "an arrival is there")
+    _calibration_curve(
+        chances, array(found.share[:, 0])[timed], right[timed], "p: within a quarter period"
+    )
+    _calibration_curve(
+        chances,
+        array(found.arrival)[labelled],
+        array(trial.arrival)[labelled],
+        "an arrival is there",
+    )
     chances.plot([0, 1], [0, 1], "k:")
     chances.set(xlabel="stated probability", ylabel="share of traces")
 

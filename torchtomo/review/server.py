@@ -11,7 +11,12 @@ from urllib.parse import parse_qs, urlsplit
 from torchtomo.errors import InputError
 from torchtomo.review.session import Review
 
-_STATIC = {"": "text/html", "review.css": "text/css", "review.js": "text/javascript", "plot.js": "text/javascript"}
+_STATIC = {
+    "": "text/html",
+    "review.css": "text/css",
+    "review.js": "text/javascript",
+    "plot.js": "text/javascript",
+}
 _LARGEST_REQUEST = 50_000_000
 
 
@@ -35,7 +40,9 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'")
+        self.send_header(
+            "Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'"
+        )
         self.send_header("Referrer-Policy", "no-referrer")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
@@ -46,8 +53,13 @@ class _Handler(BaseHTTPRequestHandler):
         if (self.command, name) == ("GET", "survey"):
             return review.survey()
         if (self.command, name) == ("GET", "samples"):
-            low, high = (float(query.get(key, [default])[0]) for key, default in (("low", "0"), ("high", "inf")))
-            return review.samples(int(query["gather"][0]), (low, high) if "low" in query or "high" in query else None)
+            low, high = (
+                float(query.get(key, [default])[0])
+                for key, default in (("low", "0"), ("high", "inf"))
+            )
+            return review.samples(
+                int(query["gather"][0]), (low, high) if "low" in query or "high" in query else None
+            )
         if (self.command, name) == ("POST", "corrections"):
             if not 0 < (length := int(self.headers.get("Content-Length", "0"))) <= _LARGEST_REQUEST:
                 raise InputError("the request is empty or too large")
@@ -60,7 +72,9 @@ class _Handler(BaseHTTPRequestHandler):
         # Checking the host keeps out a web page that has pointed its own name at this machine.
         is_local = self.headers.get("Host", "").split(":")[0] in ("127.0.0.1", "localhost")
         if not (is_local and secrets.compare_digest(token.encode(), self.server.token.encode())):
-            return self._send(HTTPStatus.FORBIDDEN, "text/plain", b"Open the address that torchtomo printed.")
+            return self._send(
+                HTTPStatus.FORBIDDEN, "text/plain", b"Open the address that torchtomo printed."
+            )
         if self.command == "GET" and name in _STATIC:
             page = files("torchtomo.review") / "static" / (name or "index.html")
             return self._send(HTTPStatus.OK, _STATIC[name], page.read_bytes())
@@ -68,7 +82,9 @@ class _Handler(BaseHTTPRequestHandler):
             with self.server.lock:
                 answer = self._answer(name, parse_qs(address.query))
         except (ValueError, KeyError, OSError) as error:
-            return self._send(HTTPStatus.BAD_REQUEST, "text/plain", str(error).encode(errors="replace"))
+            return self._send(
+                HTTPStatus.BAD_REQUEST, "text/plain", str(error).encode(errors="replace")
+            )
         if answer is None:
             return self._send(HTTPStatus.NOT_FOUND, "text/plain", b"Not found.")
         return self._send(HTTPStatus.OK, "application/json", json.dumps(answer).encode())

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.core.corrections import trace_keys
-from torchtomo.core.picks import Picks
-from torchtomo.core.signal import normalised, sample_at
-from torchtomo.core.survey import Survey
+from torchtomo.data.corrections import trace_keys
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey
 from torchtomo.drawing.units import time_unit
 from torchtomo.errors import InputError, about
 from torchtomo.io.load import Records
 from torchtomo.io.picks import corrections_path, read_corrections, read_picks, write_picks
+from torchtomo.numerics.signal import normalised, sample_at
 from torchtomo.picking.filters import band_pass
 
 MOST_SAMPLES = 3000
@@ -40,21 +40,30 @@ class Review:
             if all(key in self.row_of for key in origin)
         }
         if not self.rows:
-            raise InputError(f"{path} has no picks for these records; give the records and options that made it")
+            raise InputError(
+                f"{path} has no picks for these records; give the records and options that made it"
+            )
         picks, blank = self.picks, torch.full_like(self.picks.time, torch.nan)
         self.error = blank if picks.error is None else picks.error
         self.predicted = picks.numbers("predicted_s") if "predicted_s" in picks.columns else blank
         self.other = picks.survey.reciprocals()
         known = picks.time[picks.usable]
         self.typical = float(known.max()) if len(known) else records[0].end / 3
-        self.period = float(picks.numbers("period_s")[0]) if "period_s" in picks.columns else self.typical / 5
+        self.period = (
+            float(picks.numbers("period_s")[0]) if "period_s" in picks.columns else self.typical / 5
+        )
 
     def _doubtful(self) -> Tensor:
         """Rejected live traces, and picks that are vague or far from their prediction or their reciprocal."""
         picks, usual = self.picks, self.error.nanmedian()
-        dead = torch.tensor([reason == "dead trace" for reason in picks.columns.get("reason", [""] * len(picks))])
+        dead = torch.tensor(
+            [reason == "dead trace" for reason in picks.columns.get("reason", [""] * len(picks))]
+        )
         swapped = torch.where(self.other >= 0, picks.time[self.other], torch.nan)
-        far = torch.fmax((picks.time - self.predicted).abs(), (picks.time - swapped).abs() / 1.5) > 2 * usual
+        far = (
+            torch.fmax((picks.time - self.predicted).abs(), (picks.time - swapped).abs() / 1.5)
+            > 2 * usual
+        )
         return (~picks.usable & ~dead) | far | (self.error > 3 * usual)
 
     def corrections(self) -> dict[int, float | None]:
@@ -64,7 +73,9 @@ class Review:
             return {}
         times = _listed(stored.time.masked_fill(~stored.usable, torch.nan))
         return {
-            self.row_of[key]: time for key, time in zip(trace_keys(stored), times, strict=True) if key in self.row_of
+            self.row_of[key]: time
+            for key, time in zip(trace_keys(stored), times, strict=True)
+            if key in self.row_of
         }
 
     def survey(self) -> dict[str, Any]:
@@ -77,7 +88,9 @@ class Review:
                 "doubtful": int(doubtful[rows].sum()),
                 "rows": rows,
             }
-            for index, rows in sorted(self.rows.items(), key=lambda item: -int(doubtful[item[1]].sum()))
+            for index, rows in sorted(
+                self.rows.items(), key=lambda item: -int(doubtful[item[1]].sum())
+            )
         ]
         return {
             "name": self.name,
@@ -107,7 +120,11 @@ class Review:
         length = max(min(gather.end, 3 * self.typical + 10 * self.period) - start, gather.interval)
         step = max(gather.interval, length / MOST_SAMPLES)
         clock = start + step * torch.arange(round(length / step) + 1, dtype=torch.float64)
-        shown = sample_at(traces, (clock - gather.starts[:, None]) / gather.interval, stride=step / gather.interval)
+        shown = sample_at(
+            traces,
+            (clock - gather.starts[:, None]) / gather.interval,
+            stride=step / gather.interval,
+        )
         data = base64.b64encode(shown.nan_to_num().numpy().astype("<f4").tobytes()).decode()
         return {"start": start, "step": step, "samples": len(clock), "data": data}
 
@@ -121,13 +138,21 @@ class Review:
             times = stored.time.masked_fill(~stored.usable, torch.nan).tolist()
             merged = dict(zip(trace_keys(stored), zip(ends, times, strict=True), strict=True))
         for row, time in changes.items():
-            is_time = isinstance(time, int | float) and not isinstance(time, bool) and abs(time) < 1e9
-            if not (row.isdecimal() and int(row) < len(self.keys) and (is_time or time in (None, "automatic"))):
+            is_time = (
+                isinstance(time, int | float) and not isinstance(time, bool) and abs(time) < 1e9
+            )
+            if not (
+                row.isdecimal()
+                and int(row) < len(self.keys)
+                and (is_time or time in (None, "automatic"))
+            ):
                 raise InputError(f"the correction for row {row} is not a time")
             if time == "automatic":
                 merged.pop(self.keys[int(row)], None)
             else:
-                place = torch.cat([self.picks.survey.sources[int(row)], self.picks.survey.receivers[int(row)]])
+                place = torch.cat(
+                    [self.picks.survey.sources[int(row)], self.picks.survey.receivers[int(row)]]
+                )
                 merged[self.keys[int(row)]] = (place, math.nan if time is None else time)
         if not merged:
             self.target.unlink(missing_ok=True)
@@ -136,6 +161,9 @@ class Review:
         survey = Survey(*torch.stack([merged[key][0] for key in keys]).split(3, -1))
         columns = {"file": [file for file, _ in keys], "trace": [str(trace) for _, trace in keys]}
         write_picks(
-            Picks(survey, survey.offset.new_tensor([merged[key][1] for key in keys]), columns=columns), self.target
+            Picks(
+                survey, survey.offset.new_tensor([merged[key][1] for key in keys]), columns=columns
+            ),
+            self.target,
         )
         return self.corrections()

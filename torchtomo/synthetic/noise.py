@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtomo.core.draw import Draw
+from torchtomo.numerics.random import Draw
 
 
 def _frequencies(clock: Tensor, samples: int) -> Tensor:
@@ -31,16 +31,27 @@ def ambient_noise(draw: Draw, clock: Tensor, traces: int) -> Tensor:
     """Unit noise: a broad band, a narrow one that varies by channel, white noise, and waves crossing the spread."""
     gathers, _, samples = clock.shape
     one, each = (gathers, 1, 1), (gathers, traces, 1)
-    broad = band_noise(draw, clock, traces, draw.log_uniform(0.3, 5, *one), draw.uniform(0.8, 3, *one))
+    broad = band_noise(
+        draw, clock, traces, draw.log_uniform(0.3, 5, *one), draw.uniform(0.8, 3, *one)
+    )
     tone = draw.log_uniform(0.2, 8, *one) * (0.25 * draw.normal(*each)).exp()
     narrow = band_noise(draw, clock, traces, tone, draw.uniform(0.15, 1, *one))
-    crossing = band_noise(draw, clock, 1, draw.log_uniform(0.15, 3, *one), draw.uniform(0.3, 1.2, *one))
+    crossing = band_noise(
+        draw, clock, 1, draw.log_uniform(0.15, 3, *one), draw.uniform(0.3, 1.2, *one)
+    )
     delay = (draw.uniform(-0.6, 0.6, *one) + 0.04 * draw.normal(*each)).cumsum(1)
     angle = -2 * math.pi * _frequencies(clock, samples) * delay
-    crossing = torch.fft.irfft(torch.fft.rfft(crossing) * torch.complex(angle.cos(), angle.sin()), samples)
+    crossing = torch.fft.irfft(
+        torch.fft.rfft(crossing) * torch.complex(angle.cos(), angle.sin()), samples
+    )
     parts = torch.stack([broad, narrow, crossing, draw.normal(gathers, traces, samples)])
-    share = draw.log_uniform(0.03, 1, 4, *one) * (draw.uniform(0, 0.8, *one) * draw.normal(4, *each)).exp()
-    swell = (draw.uniform(0, 0.3, *one) * torch.sin(clock * draw.uniform(0.2, 1.5, *each) + 9 * delay)).exp()
+    share = (
+        draw.log_uniform(0.03, 1, 4, *one)
+        * (draw.uniform(0, 0.8, *one) * draw.normal(4, *each)).exp()
+    )
+    swell = (
+        draw.uniform(0, 0.3, *one) * torch.sin(clock * draw.uniform(0.2, 1.5, *each) + 9 * delay)
+    ).exp()
     return _unit((share * parts).sum(0) * swell)
 
 
@@ -50,15 +61,28 @@ def interference(draw: Draw, clock: Tensor, traces: int) -> Tensor:
     one, each = (gathers, 1, 1), (gathers, traces, 1)
     humming = draw.chance(0.3, *one) & (draw.uniform(0, 1, *each) < draw.log_uniform(0.05, 2, *one))
     mains = 2 * math.pi * (draw.log_uniform(0.05, 3, *one) * clock + draw.uniform(0, 1, *each))
-    hum = humming * draw.log_uniform(0.3, 5, *each) * (mains.sin() + draw.uniform(0, 0.4, *one) * (3 * mains).sin())
+    hum = (
+        humming
+        * draw.log_uniform(0.3, 5, *each)
+        * (mains.sin() + draw.uniform(0, 0.4, *one) * (3 * mains).sin())
+    )
 
     age = clock - (clock[..., :1] + draw.uniform(0, 1, *each) * (clock[..., -1:] - clock[..., :1]))
     envelope = (-(age / draw.log_uniform(0.03, 1.5, *each)).square().clamp(max=30)).exp()
     bursting = draw.uniform(0, 1, *each) < draw.log_uniform(0.005, 0.2, *one)
-    bursts = bursting * draw.log_uniform(2, 25, *each) * envelope * (age * draw.log_uniform(3, 40, *each)).cos()
+    bursts = (
+        bursting
+        * draw.log_uniform(2, 25, *each)
+        * envelope
+        * (age * draw.log_uniform(3, 40, *each)).cos()
+    )
 
     ringing = (-(clock / draw.log_uniform(0.02, 0.3, *one)).clamp(0, 30)).exp() * (clock > 0)
-    pickup = draw.chance(0.2, *one) * draw.log_uniform(1, 40, *one) * (draw.normal(*one) + 0.5 * draw.normal(*each))
+    pickup = (
+        draw.chance(0.2, *one)
+        * draw.log_uniform(1, 40, *one)
+        * (draw.normal(*one) + 0.5 * draw.normal(*each))
+    )
     return hum + bursts + pickup * ringing * (clock * draw.uniform(0, 40, *one)).cos()
 
 
@@ -75,6 +99,8 @@ def recording_filter(draw: Draw, clock: Tensor, records: Tensor) -> Tensor:
     gathers, _, samples = clock.shape
     one = (gathers, 1, 1)
     corner = torch.where(draw.chance(0.35, *one), draw.log_uniform(2.5, 10, *one), 1e3)
-    gain = torch.sigmoid(-draw.log_uniform(4, 30, *one) * (_frequencies(clock, 2 * samples) / corner + 1e-6).log())
+    gain = torch.sigmoid(
+        -draw.log_uniform(4, 30, *one) * (_frequencies(clock, 2 * samples) / corner + 1e-6).log()
+    )
     mirrored = torch.cat([records, records.flip(-1)], -1)
     return torch.fft.irfft(torch.fft.rfft(mirrored) * gain)[..., :samples]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.core.draw import Draw
+from torchtomo.numerics.random import Draw
 
 # An emergent wavelet has no sharp start, so it arrives when it reaches this share of its first lobe.
 ONSET_LEVEL = 0.0004
@@ -26,11 +26,17 @@ class Wavelet:
 
     def __call__(self, cycles: Tensor) -> Tensor:
         """The amplitude at `cycles` : (..., samples) after the start."""
-        rise, decay, chirp, phase = (field[..., None] for field in (self.rise, self.decay, self.chirp, self.phase))
+        rise, decay, chirp, phase = (
+            field[..., None] for field in (self.rise, self.decay, self.chirp, self.phase)
+        )
         age = cycles.clamp(min=1e-6)
         # The floor keeps the tails clear of denormal numbers, which are slow.
         envelope = (decay * (rise * (age / rise).log() + rise - age)).clamp(min=-30).exp()
-        return envelope * torch.sin(2 * math.pi * (age + chirp * age / (1 + 2 * age)) + phase) * (cycles > 0)
+        return (
+            envelope
+            * torch.sin(2 * math.pi * (age + chirp * age / (1 + 2 * age)) + phase)
+            * (cycles > 0)
+        )
 
     def first_lobe(self, level: Tensor | float = ONSET_LEVEL) -> tuple[Tensor, Tensor]:
         """When the first lobe reaches the share `level` of its height, in cycles after the start; and that height."""
@@ -45,7 +51,11 @@ def random_wavelet(draw: Draw, position: Tensor) -> Wavelet:
     shape = (*position.shape[:-1], 1)
 
     def drift(size: float) -> Tensor:
-        return size * draw.uniform(0, 1, *shape) * (draw.smooth(position, 6, 80) + 0.3 * draw.normal(*position.shape))
+        return (
+            size
+            * draw.uniform(0, 1, *shape)
+            * (draw.smooth(position, 6, 80) + 0.3 * draw.normal(*position.shape))
+        )
 
     rise = (draw.uniform(0.15, 1.05, *shape) * drift(0.25).exp()).clamp(max=1.2)
     decay = (draw.log_uniform(0.9, 6, *shape) * drift(0.2).exp()).clamp(0.3 / rise, 4.2 / rise)

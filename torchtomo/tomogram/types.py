@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import html_summary, span
-from torchtomo.core.grid import Grid
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import Survey, distinct, nearest
+from torchtomo.data.display import html_summary, span
+from torchtomo.data.grid import Grid
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey, distinct, nearest
 from torchtomo.tomogram.arrays import as_arrays, sensor_positions
 from torchtomo.tomogram.verdict import verdict
 from torchtomo.traveltime.operator import RayShape, traveltimes
@@ -39,9 +39,15 @@ class Corrections:
             gap, index = nearest(places, known.to(points))
             return (values.to(points)[index] * (gap <= tolerance)[:, None])[place]
 
-        shots = lookup(survey.sources, self.sources, torch.cat([self.source_moves, self.source_delays[:, None]], -1))
+        shots = lookup(
+            survey.sources,
+            self.sources,
+            torch.cat([self.source_moves, self.source_delays[:, None]], -1),
+        )
         statics = lookup(survey.receivers, self.receivers, self.receiver_statics[:, None])
-        return Survey(survey.sources + shots[:, :3], survey.receivers), shots[:, 3] + statics[:, 0] + self.shift
+        return Survey(survey.sources + shots[:, :3], survey.receivers), shots[:, 3] + statics[
+            :, 0
+        ] + self.shift
 
     def times(self, slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape) -> Tensor:
         """What these instruments would record, s."""
@@ -77,14 +83,19 @@ class Tomogram:
     parameters: Tensor | None = None
 
     def __repr__(self) -> str:
-        fit = f"rms residual {self.summary['fit']['rms_residual_s']:.3g} s" if "fit" in self.summary else "no fit"
+        fit = (
+            f"rms residual {self.summary['fit']['rms_residual_s']:.3g} s"
+            if "fit" in self.summary
+            else "no fit"
+        )
         return f"Tomogram({self.grid}, {span(self.velocity, 'm/s')}, {fit})"
 
     def _repr_html_(self) -> str:
         maps = f"Maps: {', '.join(name for name in as_arrays(self)['data_vars'] if name != 'surface')}."
         notices = [f"Warning: {notice}" for notice in self.summary["warnings"]]
         return html_summary(
-            f"Tomogram of {span(self.velocity, 'm/s')} on {self.grid}", [*verdict(self), *notices, maps]
+            f"Tomogram of {span(self.velocity, 'm/s')} on {self.grid}",
+            [*verdict(self), *notices, maps],
         )
 
     @property
@@ -94,7 +105,9 @@ class Tomogram:
 
     def predict(self, survey: Survey) -> Tensor:
         """Times, s, for any pairs inside the grid, with the fitted corrections at the positions that have them."""
-        return self.corrections.times(self.slowness, self.grid, survey.to(self.velocity.device), self.rays)
+        return self.corrections.times(
+            self.slowness, self.grid, survey.to(self.velocity.device), self.rays
+        )
 
     def to_xarray(self) -> "xarray.Dataset":
         """The maps, in the user's coordinates and with units."""

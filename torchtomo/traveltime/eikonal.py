@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.core.grid import Grid
+from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError, warn
 
 Backend = Literal["auto", "torch", "numba"]
@@ -33,7 +33,9 @@ HAS_NUMBA = importlib.util.find_spec("numba") is not None
 def use_numba(backend: Backend, device: torch.device) -> bool:
     available = device.type == "cpu" and HAS_NUMBA
     if backend not in ("auto", "torch", "numba") or (backend == "numba" and not available):
-        raise InputError(f"the backend {backend!r} is not available; 'numba' needs the CPU and the extra 'fast'")
+        raise InputError(
+            f"the backend {backend!r} is not available; 'numba' needs the CPU and the extra 'fast'"
+        )
     return available and backend != "torch"
 
 
@@ -44,13 +46,21 @@ def sweep_planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tens
     No node of a plane is the neighbour of another, so a whole plane is updated in one step.
     """
     index = torch.meshgrid(*(torch.arange(n, device=device) for n in shape), indexing="ij")
-    padded = torch.arange(math.prod(n + 2 for n in shape), device=device).view([n + 2 for n in shape])
+    padded = torch.arange(math.prod(n + 2 for n in shape), device=device).view(
+        [n + 2 for n in shape]
+    )
     flat = padded[(slice(1, -1),) * len(shape)].flatten()
     sweeps = []
     for signs in product((1, -1), repeat=len(shape)):
-        level = torch.stack([sign * axis for sign, axis in zip(signs, index, strict=True)]).sum(0).flatten()
+        level = (
+            torch.stack([sign * axis for sign, axis in zip(signs, index, strict=True)])
+            .sum(0)
+            .flatten()
+        )
         level, order = level.sort(stable=True)
-        sweeps.append(list(flat[order].split(level.unique_consecutive(return_counts=True)[1].tolist())))
+        sweeps.append(
+            list(flat[order].split(level.unique_consecutive(return_counts=True)[1].tolist()))
+        )
     return sweeps
 
 
@@ -59,13 +69,18 @@ def _update_plane(table: Tensor, plane: Tensor, steps: Tensor) -> None:
 
     Comparisons are made in place, as those that give floats are vectorised and those that give booleans are not.
     """
-    ndim, rows = len(steps) // 4, table.index_select(0, (plane + steps).flatten()).view(len(steps), len(plane), -1)
+    ndim, rows = (
+        len(steps) // 4,
+        table.index_select(0, (plane + steps).flatten()).view(len(steps), len(plane), -1),
+    )
     own, before, after, a_before, a_after = rows.split([1, ndim, ndim, ndim, ndim])
     # The lower θ has the higher a / τ, and a side whose a is negative can never win.
     from_before, from_after = a_before / before, a_after / after
     theta = (a_before + a_after).div_(torch.maximum(from_before, from_after)).mul_(0.5)
     a = torch.lerp(a_after, a_before, from_before.ge_(from_after))
-    table.index_copy_(0, plane, torch.minimum(own[0], (_plane_root if ndim == 2 else _root)(theta, a)))
+    table.index_copy_(
+        0, plane, torch.minimum(own[0], (_plane_root if ndim == 2 else _root)(theta, a))
+    )
 
 
 def _root(theta: Tensor, a: Tensor) -> Tensor:
@@ -77,7 +92,9 @@ def _root(theta: Tensor, a: Tensor) -> Tensor:
     weight *= excess.mul_(excess).sum(1).lt_(1)
     moment = weight * theta
     total, first, second = weight.sum(0), moment.sum(0), moment.mul_(theta).sum(0)
-    return lowest.addcdiv_(first.square().addcmul_(total, 1 - second).clamp_(min=0).sqrt_().add_(first), total)
+    return lowest.addcdiv_(
+        first.square().addcmul_(total, 1 - second).clamp_(min=0).sqrt_().add_(first), total
+    )
 
 
 def _plane_root(theta: Tensor, a: Tensor) -> Tensor:
@@ -85,7 +102,9 @@ def _plane_root(theta: Tensor, a: Tensor) -> Tensor:
     z, x = torch.minimum(theta, torch.minimum(*a.reciprocal().add_(theta)))
     (w_z, w_x), gap = a * a, x - z
     total, moment = w_z + w_x, w_x * gap
-    return z.addcdiv(total.addcmul(moment, gap.mul_(w_z), value=-1).clamp_(min=0).sqrt_().add_(moment), total)
+    return z.addcdiv(
+        total.addcmul(moment, gap.mul_(w_z), value=-1).clamp_(min=0).sqrt_().add_(moment), total
+    )
 
 
 def sweep_once(table: Tensor, planes: list[Tensor], steps: Tensor) -> None:
@@ -104,7 +123,9 @@ def node_table(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tu
     table[0] = padded.movedim(0, -1)
     # Offsets from the source, each along its own axis only, in cells.
     cells = [
-        (torch.arange(-1, n + 1, device=tau.device)[:, None] - sources[:, k] / h).view(n + 2, *[1] * (ndim - 1 - k), -1)
+        (torch.arange(-1, n + 1, device=tau.device)[:, None] - sources[:, k] / h).view(
+            n + 2, *[1] * (ndim - 1 - k), -1
+        )
         for k, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True))
     ]
     squares = [(c * h).square() for c, h in zip(cells, grid.spacing, strict=True)]
@@ -114,12 +135,21 @@ def node_table(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tu
     unknown = reduce(torch.add, map(torch.mul, squares, beyond)).sqrt_()
     scale = unknown.mul_(functional.pad(slowness, (1, 1) * ndim, value=1)[..., None]).reciprocal_()
     # The source's own cell is given, and an unreachable slowness keeps it so.
-    scale.masked_fill_(reduce(torch.logical_and, [c.abs() < 1 for c in cells]), 1 / (UNREACHED * min(grid.spacing)))
+    scale.masked_fill_(
+        reduce(torch.logical_and, [c.abs() < 1 for c in cells]), 1 / (UNREACHED * min(grid.spacing))
+    )
     for k, h in enumerate(grid.spacing):
         for side, sign in enumerate((1, -1)):
-            table[1 + side * ndim + k].copy_(sign * h * cells[k] * beyond[k]).add_(distance2, alpha=1 / h).mul_(scale)
+            table[1 + side * ndim + k].copy_(sign * h * cells[k] * beyond[k]).add_(
+                distance2, alpha=1 / h
+            ).mul_(scale)
     strides, nodes = padded.stride()[1:], padded[0].numel()
-    steps = [0, *(-stride for stride in strides), *strides, *range(nodes, len(table) * nodes, nodes)]
+    steps = [
+        0,
+        *(-stride for stride in strides),
+        *strides,
+        *range(nodes, len(table) * nodes, nodes),
+    ]
     return table.view(-1, len(sources)), torch.tensor(steps, device=tau.device)[:, None]
 
 
@@ -144,7 +174,9 @@ def open_air(grid: Grid, device: torch.device) -> Tensor:
     return pool(underground[None], 3, 1, 1)[0] == 0
 
 
-def mean_slowness(slowness: Tensor, grid: Grid, sources: Tensor, *, backend: Backend = "auto") -> Tensor:
+def mean_slowness(
+    slowness: Tensor, grid: Grid, sources: Tensor, *, backend: Backend = "auto"
+) -> Tensor:
     """τ : (sources, *grid.shape), s/m, the first-arrival time over the straight distance.
 
     slowness : grid.shape, s/m.
@@ -158,7 +190,9 @@ def mean_slowness(slowness: Tensor, grid: Grid, sources: Tensor, *, backend: Bac
     tau = slowness.new_full((len(sources), grid.size), UNREACHED)
     tau = tau.scatter_(1, index, torch.where(weight > 0, start, UNREACHED)).view(-1, *grid.shape)
     if grid.surface is not None:
-        slowness = torch.where(open_air(grid, slowness.device), AIR_SLOWDOWN * slowness.max(), slowness)
+        slowness = torch.where(
+            open_air(grid, slowness.device), AIR_SLOWDOWN * slowness.max(), slowness
+        )
     if use_numba(backend, slowness.device):
         from torchtomo.traveltime.fused_sweeps import sweep
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
-from torchtomo.core.sparse import SparseMatrix
+from torchtomo.data.grid import Grid
+from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.fused_sweeps import JIT, as_volume
 from torchtomo.traveltime.rays import ARRIVED, STEP, gradients, most_steps
 
@@ -23,7 +23,9 @@ def _cell(position: float, nodes: int) -> tuple[int, float]:
 
 
 @numba.njit(inline="always", **JIT)
-def _step(field: np.ndarray, z: float, y: float, x: float, goal: np.ndarray, spacing: np.ndarray) -> Point:
+def _step(
+    field: np.ndarray, z: float, y: float, x: float, goal: np.ndarray, spacing: np.ndarray
+) -> Point:
     """One step downhill, in cells. `field` : (nz, ny, nx, 4) holds τ and its derivatives along x, y and z."""
     nz, ny, nx, _ = field.shape
     (k, fz), (j, fy), (i, fx) = _cell(z, nz), _cell(y, ny), _cell(x, nx)
@@ -38,7 +40,11 @@ def _step(field: np.ndarray, z: float, y: float, x: float, goal: np.ndarray, spa
                 gz += w * field[k + a, j + b, i + c, 3]
     az, ay, ax = (z - goal[0]) * spacing[0], (y - goal[1]) * spacing[1], (x - goal[2]) * spacing[2]
     r2 = az * az + ay * ay + ax * ax
-    uz, uy, ux = (tau * az + r2 * gz) / spacing[0], (tau * ay + r2 * gy) / spacing[1], (tau * ax + r2 * gx) / spacing[2]
+    uz, uy, ux = (
+        (tau * az + r2 * gz) / spacing[0],
+        (tau * ay + r2 * gy) / spacing[1],
+        (tau * ax + r2 * gx) / spacing[2],
+    )
     scale = -STEP / max(np.sqrt(uz * uz + uy * uy + ux * ux), 1e-30)
     return scale * uz, scale * uy, scale * ux
 
@@ -78,7 +84,9 @@ def _trace(
         z, y, x = rays[ray, 0], rays[ray, 1], rays[ray, 2]
         count, total = 0, 0.0
         for number in range(steps + 1):
-            last_legs[ray] = np.sqrt((z - goal[0]) ** 2 + (y - goal[1]) ** 2 + (x - goal[2]) ** 2) / STEP
+            last_legs[ray] = (
+                np.sqrt((z - goal[0]) ** 2 + (y - goal[1]) ** 2 + (x - goal[2]) ** 2) / STEP
+            )
             last = number == steps or last_legs[ray] < ARRIVED
             if number < paths.shape[1]:
                 paths[ray, number, 0], paths[ray, number, 1], paths[ray, number, 2] = z, y, x
@@ -88,12 +96,23 @@ def _trace(
                 dz, dy, dx = _step(field, z + dz / 2, y + dy / 2, x + dx / 2, goal, spacing)
                 to_z, to_y, to_x = _confine(z + dz, y + dy, x + dx, ground, nz)
             dz, dy, dx = (to_z - z) * spacing[0], (to_y - y) * spacing[1], (to_x - x) * spacing[2]
-            length = np.sqrt(dz * dz + dy * dy + dx * dx) + (1e-6 * spacing[0] if number == 0 and across else 0)
-            (k, fz), (j, fy), (i, fx) = _cell((z + to_z) / 2, nz), _cell((y + to_y) / 2, ny), _cell((x + to_x) / 2, nx)
+            length = np.sqrt(dz * dz + dy * dy + dx * dx) + (
+                1e-6 * spacing[0] if number == 0 and across else 0
+            )
+            (k, fz), (j, fy), (i, fx) = (
+                _cell((z + to_z) / 2, nz),
+                _cell((y + to_y) / 2, ny),
+                _cell((x + to_x) / 2, nx),
+            )
             for b in range(min(ny, 2)):
                 for a in range(2):
                     for c in range(2):
-                        share = length * (fz if a else 1 - fz) * (fy if b else 1 - fy) * (fx if c else 1 - fx)
+                        share = (
+                            length
+                            * (fz if a else 1 - fz)
+                            * (fy if b else 1 - fy)
+                            * (fx if c else 1 - fx)
+                        )
                         node = ((k + a) * ny + j + b) * nx + i + c
                         if share > 0 and metres[node] == 0:
                             touched[count] = node
@@ -116,27 +135,48 @@ def _trace(
 
 
 def trace(
-    tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor, across: Tensor, *, keep: bool = False
+    tau: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    source: Tensor,
+    receivers: Tensor,
+    across: Tensor,
+    *,
+    keep: bool = False,
 ) -> tuple[SparseMatrix, Tensor, Tensor]:
     """The tensor code's matrix, but for the order within each row; with `keep`, its paths; and their `last_legs`."""
     fields = gradients(tau, grid).unbind(1)
     if grid.ndim == 2:
         fields = tuple(part[:, :, None] for part in (*fields[:2], torch.zeros_like(tau), fields[2]))
     packed = torch.stack(fields, -1).numpy()
-    (start, spacing), (goal, _) = as_volume(receivers.double(), grid), as_volume(sources[source].double(), grid)
+    (start, spacing), (goal, _) = (
+        as_volume(receivers.double(), grid),
+        as_volume(sources[source].double(), grid),
+    )
     ground = spacing.new_full(grid.shape[1:], grid.shape[0])
     if grid.surface is not None:
         ground = (grid.surface.to(spacing) - grid.origin[0]) / grid.spacing[0]
-    shared = (packed, ground.reshape(-1, grid.shape[-1]).contiguous().numpy(), spacing.numpy(), most_steps(grid))
+    shared = (
+        packed,
+        ground.reshape(-1, grid.shape[-1]).contiguous().numpy(),
+        spacing.numpy(),
+        most_steps(grid),
+    )
     rays = torch.cat([start, goal, across.double()[:, None]], -1)
     paths = goal[:, None].repeat(1, (most_steps(grid) + 2) * keep, 1)
     threads = torch.get_num_threads()
     with ThreadPoolExecutor(threads) as pool:
         chunks = zip(*(rows.chunk(threads) for rows in (source, rays, paths)), strict=True)
-        parts = list(pool.map(lambda chunk: _trace(*shared, *(rows.numpy() for rows in chunk)), chunks))
+        parts = list(
+            pool.map(lambda chunk: _trace(*shared, *(rows.numpy() for rows in chunk)), chunks)
+        )
     counts, nodes, values, legs = (
         torch.cat([torch.from_numpy(a) for a in column]) for column in zip(*parts, strict=True)
     )
     rows = torch.arange(len(rays), dtype=torch.int32, device=rays.device).repeat_interleave(counts)
     paths = paths[:, : 1 + int((paths != goal[:, None]).any(-1).sum(-1).max())] * spacing
-    return SparseMatrix(rows, nodes, values, (len(rays), grid.size)), paths[..., :: 4 - grid.ndim], legs
+    return (
+        SparseMatrix(rows, nodes, values, (len(rays), grid.size)),
+        paths[..., :: 4 - grid.ndim],
+        legs,
+    )

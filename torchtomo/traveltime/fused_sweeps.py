@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.core.grid import Grid
+from torchtomo.data.grid import Grid
 from torchtomo.traveltime.eikonal import TOLERANCE, UNREACHED
 
 # Sources swept together: two vector registers' worth.
@@ -16,11 +16,15 @@ LANES = 16
 Point = tuple[Any, Any, Any]
 JIT: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True, "cache": True}
 # Plain floats would promote the whole loop to double precision.
-_ZERO, _TINY, _HALF, _ONE, _GIVEN = (cast(float, np.float32(value)) for value in (0, 1e-6, 0.5, 1, UNREACHED**2))
+_ZERO, _TINY, _HALF, _ONE, _GIVEN = (
+    cast(float, np.float32(value)) for value in (0, 1e-6, 0.5, 1, UNREACHED**2)
+)
 
 
 @numba.njit(inline="always", **JIT)
-def _axis(before: float, after: float, cells: float, slope: float, reach: float) -> tuple[float, float, float]:
+def _axis(
+    before: float, after: float, cells: float, slope: float, reach: float
+) -> tuple[float, float, float]:
     """θ and a² of the upwind neighbour, and the known share of |∇r|², for a node `cells` from the source."""
     level = abs(cells) <= _HALF
     known = slope * slope if level else _ZERO
@@ -38,7 +42,9 @@ def _excess(theta: float, other: float, weight: float) -> float:
 
 
 @numba.njit(inline="always", **JIT)
-def _solve(tz: float, wz: float, ty: float, wy: float, tx: float, wx: float, slowness2: float) -> float:
+def _solve(
+    tz: float, wz: float, ty: float, wy: float, tx: float, wx: float, slowness2: float
+) -> float:
     lowest = min(tz, ty, tx)
     tz, ty, tx = tz - lowest, ty - lowest, tx - lowest
     uz = wz if _excess(tz, ty, wy) + _excess(tz, tx, wx) < slowness2 else _ZERO
@@ -46,7 +52,9 @@ def _solve(tz: float, wz: float, ty: float, wy: float, tx: float, wx: float, slo
     ux = wx if _excess(tx, tz, wz) + _excess(tx, ty, wy) < slowness2 else _ZERO
     total, first = uz + uy + ux, uz * tz + uy * ty + ux * tx
     second = uz * tz * tz + uy * ty * ty + ux * tx * tx
-    return lowest + (first + np.sqrt(max(first * first + total * (slowness2 - second), _ZERO))) / total
+    return (
+        lowest + (first + np.sqrt(max(first * first + total * (slowness2 - second), _ZERO))) / total
+    )
 
 
 @numba.njit(inline="always", **JIT)
@@ -83,13 +91,21 @@ def _relax(
         r = r2 * per_r
         tz, wz, kz = _axis(tau[below + n], tau[above + n], cz, dz * per_r, r * per_z)
         tx, wx, kx = _axis(tau[left + n], tau[right + n], cx, dx * per_r, r * per_x)
-        ty, wy, ky = _axis(tau[front + n], tau[back + n], cy, dy * per_r, r * per_y) if row else (tx, _ZERO, _ZERO)
-        slowness2 = _GIVEN if max(abs(cz), abs(cy), abs(cx)) < _ONE else s * s * (_ONE - kz - ky - kx)
+        ty, wy, ky = (
+            _axis(tau[front + n], tau[back + n], cy, dy * per_r, r * per_y)
+            if row
+            else (tx, _ZERO, _ZERO)
+        )
+        slowness2 = (
+            _GIVEN if max(abs(cz), abs(cy), abs(cx)) < _ONE else s * s * (_ONE - kz - ky - kx)
+        )
         out[n] = min(tau[here + n], _solve(tz, wz, ty, wy, tx, wx, slowness2))
 
 
 @numba.njit(**JIT)
-def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray, rounds: int) -> bool:
+def _sweep_block(
+    tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray, rounds: int
+) -> bool:
     """tau : nodes by LANES, flat, and padded by a node along each axis that has several; slowness : (nz, ny, nx).
 
     sources : (3 * LANES,), their z, then their y, then their x, in cells.
@@ -115,7 +131,17 @@ def _sweep_block(tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spa
                     at, s = (np.float32(k), np.float32(j), np.float32(i)), slowness[k, j, i]
                     # Two calls, so that the 2-D one is compiled without its y axis.
                     if row:
-                        _relax(tau, node * LANES, row * LANES, layer * LANES, at, s, sources, h, lowered)
+                        _relax(
+                            tau,
+                            node * LANES,
+                            row * LANES,
+                            layer * LANES,
+                            at,
+                            s,
+                            sources,
+                            h,
+                            lowered,
+                        )
                     else:
                         _relax(tau, node * LANES, 0, layer * LANES, at, s, sources, h, lowered)
                     slightly, clearly, first = np.int32(0), np.int32(0), np.uint64(node * LANES)
@@ -140,7 +166,9 @@ def as_volume(points: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     cells = points / spacing
     if grid.ndim == 3:
         return cells, spacing
-    return torch.stack([cells[:, 0], torch.zeros_like(cells[:, 0]), cells[:, 1]], -1), spacing[[0, 1, 1]]
+    return torch.stack([cells[:, 0], torch.zeros_like(cells[:, 0]), cells[:, 1]], -1), spacing[
+        [0, 1, 1]
+    ]
 
 
 def _neighbours(cells: Tensor, rows: Tensor) -> list[Tensor]:
@@ -148,11 +176,15 @@ def _neighbours(cells: Tensor, rows: Tensor) -> list[Tensor]:
     if len(rows) <= LANES:
         return [rows]
     axis = cells[rows].std(0).argmax()
-    halves = rows[cells[rows, axis].argsort(stable=True)].tensor_split([LANES * (-(-len(rows) // LANES) // 2)])
+    halves = rows[cells[rows, axis].argsort(stable=True)].tensor_split(
+        [LANES * (-(-len(rows) // LANES) // 2)]
+    )
     return [block for half in halves for block in _neighbours(cells, half)]
 
 
-def sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor, rounds: int) -> tuple[Tensor, bool]:
+def sweep(
+    tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor, rounds: int
+) -> tuple[Tensor, bool]:
     """The same as the tensor sweeps."""
     cells, spacing = as_volume(sources, grid)
     if grid.ndim == 2:

@@ -13,13 +13,20 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchtomo.core import ranks
-from torchtomo.core.grid import Grid
-from torchtomo.core.sparse import SparseMatrix
-from torchtomo.core.survey import Survey, distinct
+from torchtomo.data.grid import Grid
+from torchtomo.data.survey import Survey, distinct
 from torchtomo.errors import InputError, warn
+from torchtomo.numerics import ranks
+from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.eikonal import Backend, mean_slowness, use_numba
-from torchtomo.traveltime.rays import STEP, STRANDED, curved_paths, last_legs, path_lengths, straight_paths
+from torchtomo.traveltime.rays import (
+    STEP,
+    STRANDED,
+    curved_paths,
+    last_legs,
+    path_lengths,
+    straight_paths,
+)
 
 RayShape = Literal["curved", "straight"]
 CPU_MEMORY_BUDGET = 1 << 30
@@ -32,9 +39,13 @@ def memory_budget(device: torch.device) -> int:
 
 def _check(slowness: Tensor, grid: Grid, rays: RayShape) -> None:
     if tuple(slowness.shape) != grid.shape:
-        raise InputError(f"slowness has the shape {tuple(slowness.shape)}, but the grid has {grid.shape} nodes")
+        raise InputError(
+            f"slowness has the shape {tuple(slowness.shape)}, but the grid has {grid.shape} nodes"
+        )
     if not (slowness.isfinite() & (slowness > 0)).all():
-        raise InputError("slowness must be finite and above zero at every node; optimise its logarithm to keep it so")
+        raise InputError(
+            "slowness must be finite and above zero at every node; optimise its logarithm to keep it so"
+        )
     if rays not in ("curved", "straight"):
         raise InputError(f"rays is {rays!r}; give 'curved' or 'straight'")
 
@@ -58,7 +69,9 @@ class _Chunk:
         elif use_numba(backend, self.tau.device):
             from torchtomo.traveltime.fused_rays import trace
 
-            return trace(self.tau, grid, self.sources, self.source, self.receivers, across, keep=keep)
+            return trace(
+                self.tau, grid, self.sources, self.source, self.receivers, across, keep=keep
+            )
         else:
             paths = curved_paths(self.tau, grid, self.sources, self.source, self.receivers)
         return path_lengths(paths, grid, across), paths, last_legs(paths, grid)
@@ -71,8 +84,13 @@ def _chunks(
     _check(slowness, grid, rays)
     ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
     # Times are reciprocal, so solve from whichever end has fewer positions.
-    (origins, origin), (others, other) = sorted((distinct(end.flip(-1)) for end in ends), key=lambda end: len(end[0]))
-    origins, targets = origins.flip(-1).to(slowness.dtype), others[other].flip(-1).to(slowness.dtype)
+    (origins, origin), (others, other) = sorted(
+        (distinct(end.flip(-1)) for end in ends), key=lambda end: len(end[0])
+    )
+    origins, targets = (
+        origins.flip(-1).to(slowness.dtype),
+        others[other].flip(-1).to(slowness.dtype),
+    )
     origin, order = origin.sort(stable=True)
 
     budget, size = memory_budget(slowness.device), slowness.element_size()
@@ -82,23 +100,44 @@ def _chunks(
     for first in own[::per_source]:
         sources = origins[first : min(first + per_source, own.stop)]
         tau = mean_slowness(slowness, grid, sources, backend=backend) if rays == "curved" else None
-        for rows in ((origin >= first) & (origin < first + len(sources))).nonzero()[:, 0].split(per_ray):
+        for rows in (
+            ((origin >= first) & (origin < first + len(sources))).nonzero()[:, 0].split(per_ray)
+        ):
             source, pairs = origin[rows] - first, order[rows]
             used = slice(int(source[0]), int(source[-1]) + 1)
-            yield _Chunk(pairs, tau if tau is None else tau[used], sources[used], source - used.start, targets[pairs])
+            yield _Chunk(
+                pairs,
+                tau if tau is None else tau[used],
+                sources[used],
+                source - used.start,
+                targets[pairs],
+            )
 
 
-def ray_paths(slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = "curved") -> list[Tensor]:
+def ray_paths(
+    slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = "curved"
+) -> list[Tensor]:
     """Each pair's path, for drawing: (points, ndim) in the model's x, [y,] z."""
     paths: dict[int, Tensor] = {}
-    for chunk in _chunks(slowness.detach(), grid, survey.to(slowness.device), rays, "auto", shared=False):
-        points = chunk.traced(grid, slowness.new_zeros(len(chunk.pairs)), "auto", keep=True)[1].double()
-        paths |= zip(chunk.pairs.tolist(), (points + points.new_tensor(grid.origin)).flip(-1), strict=True)
+    for chunk in _chunks(
+        slowness.detach(), grid, survey.to(slowness.device), rays, "auto", shared=False
+    ):
+        points = chunk.traced(grid, slowness.new_zeros(len(chunk.pairs)), "auto", keep=True)[
+            1
+        ].double()
+        paths |= zip(
+            chunk.pairs.tolist(), (points + points.new_tensor(grid.origin)).flip(-1), strict=True
+        )
     return [paths[pair] for pair in range(len(survey))]
 
 
 def ray_matrix(
-    slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = "curved", backend: Backend = "auto"
+    slowness: Tensor,
+    grid: Grid,
+    survey: Survey,
+    *,
+    rays: RayShape = "curved",
+    backend: Backend = "auto",
 ) -> SparseMatrix:
     """G : (pairs, nodes), m."""
     survey = survey.to(slowness.device)
@@ -125,7 +164,12 @@ def ray_matrix(
 
 
 def traveltimes(
-    slowness: Tensor, grid: Grid, survey: Survey, *, rays: RayShape = "curved", backend: Backend = "auto"
+    slowness: Tensor,
+    grid: Grid,
+    survey: Survey,
+    *,
+    rays: RayShape = "curved",
+    backend: Backend = "auto",
 ) -> Tensor:
     """First-arrival times, (pairs,) in s, differentiable in `slowness` : grid.shape, s/m."""
     return ray_matrix(slowness, grid, survey, rays=rays, backend=backend)(slowness.flatten())
@@ -134,7 +178,9 @@ def traveltimes(
 class Traveltimes(nn.Module):
     """`traveltimes` for one grid and survey, as a layer to put behind any model of slowness."""
 
-    def __init__(self, grid: Grid, survey: Survey, *, rays: RayShape = "curved", backend: Backend = "auto") -> None:
+    def __init__(
+        self, grid: Grid, survey: Survey, *, rays: RayShape = "curved", backend: Backend = "auto"
+    ) -> None:
         super().__init__()
         self.grid, self.survey, self.rays, self.backend = grid, survey, rays, backend
 

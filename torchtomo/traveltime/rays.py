@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.core.grid import Grid
-from torchtomo.core.sparse import SparseMatrix
+from torchtomo.data.grid import Grid
+from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.eikonal import open_air
 
 # A ray advances this share of a cell at each step.
@@ -21,7 +21,11 @@ CHECK_EVERY = 16
 def _sample(fields: Tensor, unit: Tensor) -> Tensor:
     """(batch, n, channels) of `fields` : (batch, channels, *shape) at `unit` : (batch, n, ndim), x first, in -1..1."""
     where = unit.view(len(unit), *[1] * (unit.shape[-1] - 1), *unit.shape[1:])
-    return functional.grid_sample(fields, where, padding_mode="border", align_corners=True).flatten(2).transpose(1, 2)
+    return (
+        functional.grid_sample(fields, where, padding_mode="border", align_corners=True)
+        .flatten(2)
+        .transpose(1, 2)
+    )
 
 
 class _Ground:
@@ -56,7 +60,10 @@ def gradients(tau: Tensor, grid: Grid) -> Tensor:
         pad = (0, 0) * (grid.ndim - 1 - axis) + (1, 1)
         step, link = functional.pad(tau.diff(dim=axis + 1) * link, pad), functional.pad(link, pad)
         links = (link.narrow(axis, 0, count) + link.narrow(axis, 1, count)).clamp(min=1)
-        parts.append((step.narrow(axis + 1, 0, count) + step.narrow(axis + 1, 1, count)) / (links * grid.spacing[axis]))
+        parts.append(
+            (step.narrow(axis + 1, 0, count) + step.narrow(axis + 1, 1, count))
+            / (links * grid.spacing[axis])
+        )
     return torch.stack(parts, 1)
 
 
@@ -65,7 +72,9 @@ def most_steps(grid: Grid) -> int:
     return int(2.5 * sum(grid.shape) / STEP)
 
 
-def curved_paths(tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor) -> Tensor:
+def curved_paths(
+    tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor
+) -> Tensor:
     """Follow the time downhill from each receiver to `sources[source]`: (rays, points, ndim).
 
     `source` must be sorted. A ray that has arrived repeats its last point.
@@ -79,13 +88,17 @@ def curved_paths(tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, recei
 
     def step_from(point: Tensor) -> Tensor:
         values, away = _sample(fields, ground.unit(point)), point - goal
-        uphill = torch.addcmul(values[..., :1] * away, away.square().sum(-1, keepdim=True), values[..., 1:])
+        uphill = torch.addcmul(
+            values[..., :1] * away, away.square().sum(-1, keepdim=True), values[..., 1:]
+        )
         return uphill / -(uphill * per_step).norm(dim=-1, keepdim=True).clamp_(min=1e-30)
 
     path = [point]
     for count in range(1, most_steps(grid) + 1):
         arrived = ((point - goal) * per_step).norm(dim=-1, keepdim=True) < ARRIVED
-        point = torch.where(arrived, goal, ground.confine(point + step_from(point + step_from(point) / 2)))
+        point = torch.where(
+            arrived, goal, ground.confine(point + step_from(point + step_from(point) / 2))
+        )
         path.append(point)
         if count % CHECK_EVERY == 0 and arrived.all():
             break
@@ -101,7 +114,9 @@ def straight_paths(grid: Grid, sources: Tensor, receivers: Tensor) -> Tensor:
     """(rays, points, ndim). Where the straight line would cross a valley, it follows the ground."""
     cells = ((receivers - sources) / sources.new_tensor(grid.spacing)).norm(dim=-1, keepdim=True)
     steps = (cells / STEP).ceil().clamp(min=1)
-    share = (torch.arange(int(steps.max()) + 1, device=sources.device) / steps).clamp(max=1)[..., None]
+    share = (torch.arange(int(steps.max()) + 1, device=sources.device) / steps).clamp(max=1)[
+        ..., None
+    ]
     points = torch.lerp(receivers[:, None], sources[:, None], share.to(sources.dtype))
     inner = _Ground(grid, sources).confine(points.flip(-1)).flip(-1)
     return torch.where((share > 0) & (share < 1), inner, points)
@@ -118,4 +133,6 @@ def path_lengths(paths: Tensor, grid: Grid, across: Tensor) -> SparseMatrix:
     length = length * torch.hypot(total, across[:, None]) / total.clamp(min=1e-30)
     ray, segment = length.nonzero(as_tuple=True)
     node, weight = grid.corners((paths[ray, segment] + paths[ray, segment + 1]) / 2)
-    return SparseMatrix.summing(ray[:, None], node, weight * length[ray, segment, None], (len(paths), grid.size))
+    return SparseMatrix.summing(
+        ray[:, None], node, weight * length[ray, segment, None], (len(paths), grid.size)
+    )

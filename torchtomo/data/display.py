@@ -20,11 +20,17 @@ def position(point: Tensor) -> str:
 def span(values: Tensor, unit: str) -> str:
     """The range of the finite values, as text."""
     known = values[values.isfinite()]
-    low, high = (f"{float(end) + 0:.{8 if unit == 'm' else 4}g}" for end in known.aminmax()) if len(known) else ("", "")
+    low, high = (
+        (f"{float(end) + 0:.{8 if unit == 'm' else 4}g}" for end in known.aminmax())
+        if len(known)
+        else ("", "")
+    )
     return "none" if not low else f"{low} {unit}" if low == high else f"{low} to {high} {unit}"
 
 
-def html_summary(title: str, lines: Sequence[str], columns: Mapping[str, Sequence[str]] | None = None) -> str:
+def html_summary(
+    title: str, lines: Sequence[str], columns: Mapping[str, Sequence[str]] | None = None
+) -> str:
     """A heading, some sentences and perhaps a table. All text is escaped, and hidden from MathJax."""
 
     def row(cells: Sequence[str], tag: str) -> str:

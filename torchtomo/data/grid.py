@@ -31,9 +31,13 @@ class Grid:
         if not (len(self.origin) == len(self.spacing) == len(self.shape) and self.ndim in (2, 3)):
             raise InputError("a grid needs two or three values each for origin, spacing and shape")
         if min(self.shape) < 2 or not all(0 < step < math.inf for step in self.spacing):
-            raise InputError("a grid needs at least two nodes along each axis, and spacings above zero")
+            raise InputError(
+                "a grid needs at least two nodes along each axis, and spacings above zero"
+            )
         if self.is_map and (self.ndim != 2 or self.line is not None or self.surface is not None):
-            raise InputError("a grid with a level is a map on y and x, and has no line and no surface")
+            raise InputError(
+                "a grid with a level is a map on y and x, and has no line and no surface"
+            )
         if self.ndim == 2 and self.line is None and not self.is_map:
             object.__setattr__(self, "line", Line())
 
@@ -49,11 +53,17 @@ class Grid:
         """The smallest grid that covers these ranges, m. Several spacings go in the order (z, [y,] x)."""
         ranges = [z, x] if y is None else [z, y, x]
         steps = tuple(spacing) if isinstance(spacing, Sequence) else (spacing,) * len(ranges)
-        shape = tuple(math.ceil((high - low) / h - 1e-6) + 1 for (low, high), h in zip(ranges, steps, strict=True))
+        shape = tuple(
+            math.ceil((high - low) / h - 1e-6) + 1
+            for (low, high), h in zip(ranges, steps, strict=True)
+        )
         return cls(tuple(float(low) for low, _ in ranges), steps, shape)
 
     def __repr__(self) -> str:
-        spans = [f"{name} {low:g} to {high:g} m" for name, (low, high) in zip(self.names, self.ranges, strict=True)]
+        spans = [
+            f"{name} {low:g} to {high:g} m"
+            for name, (low, high) in zip(self.names, self.ranges, strict=True)
+        ]
         return f"Grid({' × '.join(map(str, self.shape))} nodes; {', '.join(spans)})"
 
     @property
@@ -85,7 +95,9 @@ class Grid:
     def axes(self, device: torch.device | str = "cpu") -> list[Tensor]:
         """The nodes' coordinates along each axis, float64."""
         steps = zip(self.origin, self.spacing, self.shape, strict=True)
-        return [low + h * torch.arange(n, dtype=torch.float64, device=device) for low, h, n in steps]
+        return [
+            low + h * torch.arange(n, dtype=torch.float64, device=device) for low, h, n in steps
+        ]
 
     def nodes(self, device: torch.device | str = "cpu") -> tuple[Tensor, ...]:
         """z, [y,] and x of every node, each of the grid's shape."""
@@ -110,7 +122,9 @@ class Grid:
 
     def map_points(self, device: torch.device | str = "cpu") -> Tensor:
         """(nodes, 3): x, y and z of every node on the map."""
-        return self.on_map(torch.stack([axis.flatten() for axis in reversed(self.nodes(device))], -1))
+        return self.on_map(
+            torch.stack([axis.flatten() for axis in reversed(self.nodes(device))], -1)
+        )
 
     def coordinates(self, points: Tensor) -> Tensor:
         """Map `points` : (n, 3) as rows of the model's own coordinates: x and z, x and y, or all three."""
@@ -125,7 +139,9 @@ class Grid:
         if self.line is None:
             return coordinates
         along, z = coordinates.unbind(-1)
-        return torch.stack([self.line.x + along * self.line.east, self.line.y + along * self.line.north, z], -1)
+        return torch.stack(
+            [self.line.x + along * self.line.east, self.line.y + along * self.line.north, z], -1
+        )
 
     def out_of_plane(self, points: Tensor) -> Tensor:
         """(n,), m: how far map `points` lie to one side of a 2-D grid; zero for a volume."""
@@ -150,7 +166,9 @@ class Grid:
         if not inside.all():
             row = int((~inside).nonzero()[0])
             lengths = points.new_tensor(self.lengths)
-            axis = int(torch.maximum(-local[row], local[row] - lengths).nan_to_num(torch.inf).argmax())
+            axis = int(
+                torch.maximum(-local[row], local[row] - lengths).nan_to_num(torch.inf).argmax()
+            )
             low, high = self.ranges[axis]
             raise InputError(
                 f"the {what} of pair {row} at {self.names[axis]} = {low + local[row, axis]:.10g} m is outside the grid "

@@ -10,9 +10,15 @@ from torchtomo.layout.types import Pairs
 
 def as_points(values: Tensor) -> Tensor:
     """(n, 3) float64 from rows of x, y, z or of x, z."""
-    points = values.double() if isinstance(values, Tensor) else torch.as_tensor(values, dtype=torch.float64)
+    points = (
+        values.double()
+        if isinstance(values, Tensor)
+        else torch.as_tensor(values, dtype=torch.float64)
+    )
     if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise InputError(f"positions have the shape {tuple(points.shape)}; give rows of x, z or of x, y, z")
+        raise InputError(
+            f"positions have the shape {tuple(points.shape)}; give rows of x, z or of x, y, z"
+        )
     if points.shape[1] == 2:
         points = torch.stack([points[:, 0], torch.zeros_like(points[:, 0]), points[:, 1]], -1)
     return points
@@ -23,7 +29,9 @@ def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
     # Ranking one column at a time is far quicker than torch.unique over rows.
     index = torch.zeros(len(points), dtype=torch.long, device=points.device)
     for column in points.unbind(-1):
-        index = (index * len(points) + column.unique(return_inverse=True)[1]).unique(return_inverse=True)[1]
+        index = (index * len(points) + column.unique(return_inverse=True)[1]).unique(
+            return_inverse=True
+        )[1]
     rows = points.new_empty(int(index.max()) + 1 if len(points) else 0, points.shape[1])
     rows[index] = points
     return rows, index
@@ -57,7 +65,9 @@ class Survey:
 
     @classmethod
     def join(cls, surveys: Sequence["Survey"]) -> "Survey":
-        return cls(torch.cat([s.sources for s in surveys]), torch.cat([s.receivers for s in surveys]))
+        return cls(
+            torch.cat([s.sources for s in surveys]), torch.cat([s.receivers for s in surveys])
+        )
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -88,7 +98,10 @@ class Survey:
 
     def as_pairs(self, time: Tensor | None = None) -> Pairs:
         """As the plain arrays that the layout is judged from."""
-        sources, receivers = self.sources.detach().cpu().numpy(), self.receivers.detach().cpu().numpy()
+        sources, receivers = (
+            self.sources.detach().cpu().numpy(),
+            self.receivers.detach().cpu().numpy(),
+        )
         if time is None:
             return Pairs.untimed(sources, receivers)
         return Pairs(sources, receivers, time.detach().double().cpu().numpy())
@@ -107,7 +120,9 @@ class Survey:
         keys, order = torch.where(station >= 0, station * len(receivers) + receiver, -1).sort()
         swapped = receiver * len(receivers) + station
         found = torch.searchsorted(keys, swapped).clamp(max=len(keys) - 1)
-        return torch.where((station >= 0) & (station != receiver) & (keys[found] == swapped), order[found], -1)
+        return torch.where(
+            (station >= 0) & (station != receiver) & (keys[found] == swapped), order[found], -1
+        )
 
 
 def require_offsets(survey: Survey) -> None:
@@ -118,10 +133,17 @@ def require_offsets(survey: Survey) -> None:
 def nearest(points: Tensor, among: Tensor, *, skip: int = 0) -> tuple[Tensor, Tensor]:
     """Each point's distance to its nearest in `among`, and that one's index. `skip=1` passes over the point itself."""
     # Small results kept from between the large temporaries would stop the allocator from reusing their memory.
-    gaps, indices = points.new_empty(len(points)), torch.empty(len(points), dtype=torch.long, device=points.device)
+    gaps, indices = (
+        points.new_empty(len(points)),
+        torch.empty(len(points), dtype=torch.long, device=points.device),
+    )
     size = max(1, 1_000_000 // len(among))
-    for chunk, gap, index in zip(points.split(size), gaps.split(size), indices.split(size), strict=True):
-        found = torch.cdist(chunk, among, compute_mode="donot_use_mm_for_euclid_dist").topk(skip + 1, largest=False)
+    for chunk, gap, index in zip(
+        points.split(size), gaps.split(size), indices.split(size), strict=True
+    ):
+        found = torch.cdist(chunk, among, compute_mode="donot_use_mm_for_euclid_dist").topk(
+            skip + 1, largest=False
+        )
         gap[:], index[:] = found.values[:, skip], found.indices[:, skip]
     return gaps, indices
 

@@ -32,7 +32,9 @@ class Job:
 def start_helpers(modules: Sequence[str]) -> None:
     """Begin importing `modules` elsewhere. A helper imports the main script too, so that must guard its work."""
     global _helpers
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     if cores > 1 and "forkserver" in multiprocessing.get_all_start_methods():
         from multiprocessing import forkserver
 
@@ -66,7 +68,9 @@ def carry_out(jobs: Iterable[Job]) -> None:
         # If helpers cannot be had, or one is killed, the work falls back to this process.
         with (
             contextlib.suppress(BrokenProcessPool, ConnectionError, EOFError, NotImplementedError),
-            ProcessPoolExecutor(_helpers, multiprocessing.get_context("forkserver"), _serve) as pool,
+            ProcessPoolExecutor(
+                _helpers, multiprocessing.get_context("forkserver"), _serve
+            ) as pool,
         ):
             futures = []
             for job in jobs:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.core import ranks
+from torchtomo.numerics import ranks
 
 
 class _Product(torch.autograd.Function):
@@ -19,7 +19,11 @@ class _Product(torch.autograd.Function):
         compressed = matrix.by_column if transposed else matrix.by_row
         rows = vectors.reshape(-1, vectors.shape[-1])
         product = compressed @ (rows[0] if len(rows) == 1 else rows.T)
-        return (ranks.summed(product) if matrix.sharded else product).t().reshape(*vectors.shape[:-1], -1)
+        return (
+            (ranks.summed(product) if matrix.sharded else product)
+            .t()
+            .reshape(*vectors.shape[:-1], -1)
+        )
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -27,10 +31,14 @@ class _Product(torch.autograd.Function):
 
 
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    starts = torch.searchsorted(rows, torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device), out_int32=True)
+    starts = torch.searchsorted(
+        rows, torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device), out_int32=True
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            starts, columns, values, shape, device=values.device, check_invariants=False
+        )
 
 
 @dataclass(frozen=True)
@@ -41,10 +49,14 @@ class SparseMatrix:
     columns: Tensor
     values: Tensor
     shape: tuple[int, int]
-    sharded: bool = False  # each rank holds some of the rows, and products are summed over the ranks
+    sharded: bool = (
+        False  # each rank holds some of the rows, and products are summed over the ranks
+    )
 
     @classmethod
-    def summing(cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> "SparseMatrix":
+    def summing(
+        cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+    ) -> "SparseMatrix":
         """From entries in any order, adding up those that coincide. The three tensors broadcast."""
         keys, order = (rows.long() * shape[1] + columns).flatten().sort()
         keys, slot = keys.unique_consecutive(return_inverse=True)
@@ -59,7 +71,9 @@ class SparseMatrix:
     @cached_property
     def by_column(self) -> Tensor:
         columns, order = self.columns.sort(stable=True)
-        return _compressed(columns, self.rows[order], self.values[order], (self.shape[1], self.shape[0]))
+        return _compressed(
+            columns, self.rows[order], self.values[order], (self.shape[1], self.shape[0])
+        )
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """(..., columns) to (..., rows)."""

@@ -22,7 +22,7 @@ SAMPLE_TYPES |= {9: "i8", 10: "u4", 11: "u2", 12: "u8", 15: "u3", 16: "u1"}
 
 
 @dataclass(frozen=True)
-class Layout:
+class Structure:
     path: Path
     order: str  # "<" or ">"
     code: int
@@ -39,11 +39,19 @@ class Layout:
     @property
     def revision(self) -> int:
         # Little-endian writers disagree on whether the two revision bytes swap.
-        return max(self.file_header[3500:3502], default=0) if self.order == "<" else sum(self.file_header[3500:3501])
+        return (
+            max(self.file_header[3500:3502], default=0)
+            if self.order == "<"
+            else sum(self.file_header[3500:3501])
+        )
 
     def binary(self, byte: int, kind: str) -> float:
         """The binary header's field at a 1-based byte; 0 for SU."""
-        return struct.unpack_from(self.order + kind, self.file_header, byte - 1)[0] if self.file_header else 0
+        return (
+            struct.unpack_from(self.order + kind, self.file_header, byte - 1)[0]
+            if self.file_header
+            else 0
+        )
 
     def rows(self) -> np.ndarray:
         return np.memmap(self.path, np.uint8, "r", self.first, (self.traces, self.stride))
@@ -71,7 +79,7 @@ def _after_text_headers(file: BinaryIO, declared: int) -> int:
     return _FILE_HEADER
 
 
-def _trace_header_sizes(bare: Layout) -> list[int]:
+def _trace_header_sizes(bare: Structure) -> list[int]:
     """The bytes of header that each trace may have, the likeliest first."""
     if bare.revision != 2:
         return [TRACE_HEADER]
@@ -83,7 +91,7 @@ def _trace_header_sizes(bare: Layout) -> list[int]:
     return [TRACE_HEADER * (1 + count) for count in counts if 0 <= count < 1 << 16]
 
 
-def _first_trace_offsets(file: BinaryIO, bare: Layout) -> list[int]:
+def _first_trace_offsets(file: BinaryIO, bare: Structure) -> list[int]:
     """Where the first trace may start, the likeliest first."""
     after_text = _after_text_headers(file, int(bare.binary(3505, "h")))
     if bare.revision == 2:
@@ -92,50 +100,57 @@ def _first_trace_offsets(file: BinaryIO, bare: Layout) -> list[int]:
     return [after_text] if bare.revision == 1 else [_FILE_HEADER, after_text]
 
 
-def _trailer_counts(bare: Layout) -> Sequence[int]:
+def _trailer_counts(bare: Structure) -> Sequence[int]:
     """How many blocks of text may follow the last trace. A count of -1 leaves that open."""
     declared = int(bare.binary(3529, "i")) if bare.revision == 2 else 0
     return [declared] if declared >= 0 else range(_MOST_TRAILERS)
 
 
-def _segy(path: Path, file: BinaryIO, order: str, head: bytes) -> Layout | str:
-    """The layout, or why the sizes do not fit."""
+def _segy(path: Path, file: BinaryIO, order: str, head: bytes) -> Structure | str:
+    """The structure, or why the sizes do not fit."""
     size = path.stat().st_size
-    bare = Layout(path, order, _read(file, 3224, order + "h"), _FILE_HEADER, TRACE_HEADER, 0, 0, head)
-    declared_samples = [int(bare.binary(3269, "I")) * (bare.revision == 2), int(bare.binary(3221, "H"))]
+    bare = Structure(
+        path, order, _read(file, 3224, order + "h"), _FILE_HEADER, TRACE_HEADER, 0, 0, head
+    )
+    declared_samples = [
+        int(bare.binary(3269, "I")) * (bare.revision == 2),
+        int(bare.binary(3221, "H")),
+    ]
     problems = []
     for first, header in product(_first_trace_offsets(file, bare), _trace_header_sizes(bare)):
         first_trace_samples = _read(file, min(first, size) + 114, order + "H")
         sample_counts = dict.fromkeys(filter(None, [*declared_samples, first_trace_samples]))
         for samples, trailers in product(sample_counts, _trailer_counts(bare)):
-            layout = replace(bare, first=first, header=header, samples=samples)
-            traces, leftover = divmod(size - _TEXT_HEADER * trailers - first, layout.stride)
+            structure = replace(bare, first=first, header=header, samples=samples)
+            traces, leftover = divmod(size - _TEXT_HEADER * trailers - first, structure.stride)
             if traces <= 0 or leftover:
-                problems.append(f"with {samples} samples a trace, it ends inside trace {max(traces, 0)}")
+                problems.append(
+                    f"with {samples} samples a trace, it ends inside trace {max(traces, 0)}"
+                )
                 continue
             check_limits(path, traces, samples)
-            layout = replace(layout, traces=traces)
+            structure = replace(structure, traces=traces)
             # With the right stride every trace header gives one sample count, even a wrong one.
-            if np.ptp(layout.field(115, "u2")) == 0:
-                return layout
+            if np.ptp(structure.field(115, "u2")) == 0:
+                return structure
             problems.insert(0, "its traces differ in length")
     return problems[0] if problems else "its headers give no sample count"
 
 
-def _su(path: Path, file: BinaryIO) -> Layout | None:
+def _su(path: Path, file: BinaryIO) -> Structure | None:
     fits = []
     for order in "<>":
         samples = _read(file, 114, order + "H")
         traces, rest = divmod(path.stat().st_size, TRACE_HEADER + 4 * samples)
         if samples and traces and not rest:
             check_limits(path, traces, samples)
-            layout = Layout(path, order, IEEE, 0, TRACE_HEADER, samples, traces, b"")
-            if (layout.field(115, "u2") == samples).all():
-                fits.append(layout)
+            structure = Structure(path, order, IEEE, 0, TRACE_HEADER, samples, traces, b"")
+            if (structure.field(115, "u2") == samples).all():
+                fits.append(structure)
 
-    def wildness(layout: Layout) -> float:
+    def wildness(structure: Structure) -> float:
         """Floats read in the wrong byte order have their exponents all over the range."""
-        words = np.array(layout.rows()[:64, TRACE_HEADER:]).view(layout.order + "u4")
+        words = np.array(structure.rows()[:64, TRACE_HEADER:]).view(structure.order + "u4")
         exponents = (words[words > 0] >> 23) & 0xFF
         return float(np.abs(exponents - 127.0).mean()) if exponents.size else 0.0
 
@@ -143,17 +158,21 @@ def _su(path: Path, file: BinaryIO) -> Layout | None:
     return min(fits, key=wildness, default=None)
 
 
-def find_layout(path: Path) -> Layout | None:
+def find_structure(path: Path) -> Structure | None:
     """None if the file is neither SEG-Y nor SU."""
     with path.open("rb") as file:
         head = file.read(_FILE_HEADER)
         orders = [
-            order for order in "><" if len(head) == _FILE_HEADER and _read(file, 3224, order + "h") in SAMPLE_TYPES
+            order
+            for order in "><"
+            if len(head) == _FILE_HEADER and _read(file, 3224, order + "h") in SAMPLE_TYPES
         ]
         found = _segy(path, file, orders[0], head) if orders else None
-        if isinstance(found, Layout):
+        if isinstance(found, Structure):
             return found
-        layout = _su(path, file)
-    if layout is None and found:
-        raise InputError(f"{path}: {found}; this SEG-Y file is truncated or damaged, so copy or export it again")
-    return layout
+        structure = _su(path, file)
+    if structure is None and found:
+        raise InputError(
+            f"{path}: {found}; this SEG-Y file is truncated or damaged, so copy or export it again"
+        )
+    return structure

@@ -20,7 +20,10 @@ class Panel(NamedTuple):
     @property
     def lengths(self) -> list[float]:
         """Across and up, m."""
-        return [float(np.ptp(self.section[dim].values)) for dim in reversed(self.section["velocity"].dims)]
+        return [
+            float(np.ptp(self.section[dim].values))
+            for dim in reversed(self.section["velocity"].dims)
+        ]
 
 
 def panel_rows(model: xarray.Dataset) -> list[list[Panel]]:
@@ -31,7 +34,11 @@ def panel_rows(model: xarray.Dataset) -> list[list[Panel]]:
     def cut(dim: str, share: float = 0.5) -> Panel:
         total = model["coverage"].sum([other for other in "zyx" if other != dim]).values.cumsum()
         section = model.isel({dim: int(np.searchsorted(total, share * total[-1]))})
-        return Panel(section, f"{dim} = {float(section[dim]):.7g} m", [k for k, n in enumerate("xyz") if n != dim])
+        return Panel(
+            section,
+            f"{dim} = {float(section[dim]):.7g} m",
+            [k for k, n in enumerate("xyz") if n != dim],
+        )
 
     across, up = cut("y").lengths
     if up > 0.6 * across:
@@ -51,19 +58,27 @@ def _block(rows: list[list[Panel]], width: float, tallest: float) -> list[Box]:
             boxes.append((left, top, panel_width, height))
             left += panel_width + LEFT
         top += max(scale * up.max(), 0.7) + BELOW + ABOVE
-    return [*boxes, (max(left + w for left, _, w, _ in boxes) + 0.15, ABOVE, 0.17, top - BELOW - 2 * ABOVE)]
+    return [
+        *boxes,
+        (max(left + w for left, _, w, _ in boxes) + 0.15, ABOVE, 0.17, top - BELOW - 2 * ABOVE),
+    ]
 
 
 def arrange(rows: list[list[Panel]], count: int) -> tuple[tuple[float, float], list[list[Box]]]:
     """The figure's size for `count` maps; and each map's boxes, as shares of it in the way that `add_axes` takes."""
     across, up = rows[0][0].lengths
     is_section = len(rows) == len(rows[0]) == 1
-    columns = min(count, 1 if up < 0.55 * across or not is_section else 2 if up < 2.2 * across else 3)
+    columns = min(
+        count, 1 if up < 0.55 * across or not is_section else 2 if up < 2.2 * across else 3
+    )
     block = _block(rows, WIDTH / columns, 6.0 if len(rows) == 1 else 3.5)
     step = block[-1][0] + BAR - 0.15, block[-1][3] + ABOVE + BELOW
     width, height = columns * step[0], -(-count // columns) * step[1]
     corners = [(k % columns * step[0], k // columns * step[1]) for k in range(count)]
     return (width, height), [
-        [((x + left) / width, 1 - (y + top + h) / height, w / width, h / height) for left, top, w, h in block]
+        [
+            ((x + left) / width, 1 - (y + top + h) / height, w / width, h / height)
+            for left, top, w, h in block
+        ]
         for x, y in corners
     ]

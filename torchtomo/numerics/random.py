@@ -41,5 +41,7 @@ class Draw:
     def smooth(self, position: Tensor, shortest: float, longest: float) -> Tensor:
         """A random function of `position` along its last axis, of unit variance, with wavelengths in the range."""
         shape = (*position.shape[:-1], 1, 4)
-        cycles = position[..., None] / self.log_uniform(shortest, longest, *shape) + self.uniform(0, 1, *shape)
+        cycles = position[..., None] / self.log_uniform(shortest, longest, *shape) + self.uniform(
+            0, 1, *shape
+        )
         return torch.sin(2 * math.pi * cycles).sum(-1) / math.sqrt(2)

@@ -11,7 +11,11 @@ def normalised(traces: Tensor) -> Tensor:
     """Each trace less its median and over its peak, as float32. Samples that are not finite become NaN."""
     traces = traces if traces.is_floating_point() else traces.double()
     traces = torch.where(traces.isfinite(), traces, torch.nan)
-    centred = traces - traces.nanmedian(-1, keepdim=True).values / 2 - (-traces).nanmedian(-1, keepdim=True).values / -2
+    centred = (
+        traces
+        - traces.nanmedian(-1, keepdim=True).values / 2
+        - (-traces).nanmedian(-1, keepdim=True).values / -2
+    )
     peak = centred.abs().nan_to_num().amax(-1, keepdim=True)
     return (centred / torch.where(peak > 0, peak, 1)).float()
 
@@ -25,7 +29,9 @@ def sample_at(traces: Tensor, position: Tensor, *, stride: float = 1.0) -> Tenso
     reach = math.ceil(2 * width)
     # Traces that start together share their weights.
     shared = position[:1] if bool((position == position[:1]).all()) else position
-    index = shared.floor().long()[..., None] + torch.arange(1 - reach, reach + 1, device=traces.device)
+    index = shared.floor().long()[..., None] + torch.arange(
+        1 - reach, reach + 1, device=traces.device
+    )
     distance = ((index - shared[..., None]).abs() / width).to(traces.dtype)
     near = (1.5 * distance - 2.5) * distance**2 + 1
     far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
@@ -40,7 +46,9 @@ def sample_at(traces: Tensor, position: Tensor, *, stride: float = 1.0) -> Tenso
 def smooth(values: Tensor, deviation: float) -> Tensor:
     """Gaussian smoothing, with `deviation` in samples and zeros beyond the ends."""
     reach = math.ceil(3 * deviation)
-    kernel = (-0.5 * (torch.arange(-reach, reach + 1, device=values.device) / deviation) ** 2).softmax(0)
+    kernel = (
+        -0.5 * (torch.arange(-reach, reach + 1, device=values.device) / deviation) ** 2
+    ).softmax(0)
     rows = functional.conv1d(
         values.reshape(-1, 1, values.shape[-1]), kernel.to(values.dtype)[None, None], padding=reach
     )
@@ -64,7 +72,9 @@ def analytic(traces: Tensor) -> Tensor:
 def spectral_peak(power: Tensor, frequency: Tensor, *, octaves: float = 0.25) -> float:
     """The frequency about which `power` is greatest, once smoothed over `octaves`."""
     power, octave = power[frequency > 0], frequency[frequency > 0].log2()
-    trial = torch.linspace(float(octave[0]), float(octave[-1]), 200, dtype=octave.dtype, device=power.device)
+    trial = torch.linspace(
+        float(octave[0]), float(octave[-1]), 200, dtype=octave.dtype, device=power.device
+    )
     level = (-0.5 * ((trial[:, None] - octave) / octaves) ** 2).softmax(-1) @ power.to(octave.dtype)
     # A soft maximum moves smoothly with the data, where a hard one would jump between two near-equal peaks.
     weight = (level / level.max().clamp(min=1e-30)) ** 6 + 1e-30
@@ -81,6 +91,9 @@ def dominant_period(traces: Tensor, interval: float) -> float:
     if len(power) < 8:
         return 4 * interval
     # A running median removes spectral lines.
-    power = functional.pad(power[None], (3, 3), mode="replicate")[0].unfold(0, 7, 1).median(-1).values ** 2
+    power = (
+        functional.pad(power[None], (3, 3), mode="replicate")[0].unfold(0, 7, 1).median(-1).values
+        ** 2
+    )
     frequency = torch.fft.rfftfreq(samples, dtype=torch.float64, device=traces.device)[3:]
     return interval / spectral_peak(power * frequency.sqrt(), frequency)

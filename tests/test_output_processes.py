@@ -8,7 +8,7 @@ from surveys import crosshole, gradient_times, noisy_picks
 
 import torchtomo as tt
 
-START = "import multiprocessing, os, sys\nfrom torchtomo import helpers\nos.sched_getaffinity = lambda _: {0, 1}\n"
+START = "import multiprocessing, os, sys\nfrom torchtomo import output_processes as helpers\nos.sched_getaffinity = lambda _: {0, 1}\n"
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork server")
 
 
@@ -21,7 +21,9 @@ def python(code, *words, folder=None):
 
 def test_helpers_write_the_same_files_and_spare_the_command_their_imports(tmp_path, cli):
     survey = crosshole(8)
-    tt.write_picks(noisy_picks(survey, gradient_times(survey), 1e-4), picks := tmp_path / "picks.csv")
+    tt.write_picks(
+        noisy_picks(survey, gradient_times(survey), 1e-4), picks := tmp_path / "picks.csv"
+    )
     words = ("invert", picks, "--cell-size", "2", "--iterations", "2", "--device", "cpu", "-o")
     code = "from torchtomo.cli import program\nprint(program(), {'matplotlib', 'xarray'} & set(sys.modules))"
     assert python(code, *words, helped := tmp_path / "helped" / "result") == "0 set()\n"

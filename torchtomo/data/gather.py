@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchtomo.core.display import span
-from torchtomo.core.picked import picked_panel
-from torchtomo.core.picks import Picks
-from torchtomo.core.survey import Survey
+from torchtomo.data.display import span
+from torchtomo.data.picked import picked_panel
+from torchtomo.data.picks import Picks
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,24 +36,38 @@ class Gather:
 
     def __post_init__(self) -> None:
         if self.traces.ndim != 2 or not self.traces.numel():
-            raise InputError(f"traces have the shape {tuple(self.traces.shape)}; give (traces, samples)")
+            raise InputError(
+                f"traces have the shape {tuple(self.traces.shape)}; give (traces, samples)"
+            )
         if not 0 < self.interval < float("inf"):
-            raise InputError(f"the sample interval is {self.interval}; give a time above zero, in seconds")
+            raise InputError(
+                f"the sample interval is {self.interval}; give a time above zero, in seconds"
+            )
         if self.survey is not None and len(self.survey) != len(self):
-            raise InputError(f"{len(self)} traces but {len(self.survey)} positions; give one pair for each trace")
+            raise InputError(
+                f"{len(self)} traces but {len(self.survey)} positions; give one pair for each trace"
+            )
 
     def __len__(self) -> int:
         return len(self.traces)
 
     def __repr__(self) -> str:
-        timing = f"{self.traces.shape[1]} samples at {self.interval:g} s from {span(self.starts, 's')}"
-        place = "no geometry" if self.survey is None else f"offsets {span(self.offset.round(decimals=3), 'm')}"
+        timing = (
+            f"{self.traces.shape[1]} samples at {self.interval:g} s from {span(self.starts, 's')}"
+        )
+        place = (
+            "no geometry"
+            if self.survey is None
+            else f"offsets {span(self.offset.round(decimals=3), 'm')}"
+        )
         return f"Gather({len(self)} traces of {timing}, {place})"
 
     @property
     def starts(self) -> Tensor:
         """(traces,), s."""
-        return torch.as_tensor(self.start, dtype=torch.float64, device=self.traces.device).expand(len(self))
+        return torch.as_tensor(self.start, dtype=torch.float64, device=self.traces.device).expand(
+            len(self)
+        )
 
     @property
     def end(self) -> float:
@@ -63,7 +77,11 @@ class Gather:
     @property
     def offset(self) -> Tensor:
         """(traces,), m; zero where the geometry is unknown."""
-        return torch.zeros_like(self.starts) if self.survey is None else self.survey.offset.nan_to_num()
+        return (
+            torch.zeros_like(self.starts)
+            if self.survey is None
+            else self.survey.offset.nan_to_num()
+        )
 
     @property
     def placed(self) -> tuple[Survey, Sequence[tuple[str, int]]]:
@@ -81,7 +99,9 @@ class Gather:
 
     def to(self, device: torch.device | str) -> "Gather":
         survey = None if self.survey is None else self.survey.to(device)
-        return replace(self, traces=self.traces.to(device), survey=survey, start=self.starts.to(device))
+        return replace(
+            self, traces=self.traces.to(device), survey=survey, start=self.starts.to(device)
+        )
 
 
 def as_gathers(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:

@@ -37,10 +37,14 @@ def distributed(device: torch.device | str = "cpu") -> Iterator[bool]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     if is_ours:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2))
+        dist.init_process_group(
+            "nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=2)
+        )
     token, was_deterministic = _sharing.set(True), torch.are_deterministic_algorithms_enabled()
     # The ranks repeat the cheap steps, and must take the same branches in them.
-    torch.use_deterministic_algorithms(was_deterministic or device.type == "cuda", warn_only=not was_deterministic)
+    torch.use_deterministic_algorithms(
+        was_deterministic or device.type == "cuda", warn_only=not was_deterministic
+    )
     try:
         yield rank() == 0
         # No result is written unless every rank got this far.

@@ -1,1 +1,0 @@
-"""The types that every stage shares: small frozen dataclasses of tensors, in metres and seconds."""

@@ -1,0 +1,1 @@
+"""What users hold: surveys, gathers, picks and grids, as frozen dataclasses of tensors."""

@@ -1,0 +1,1 @@
+"""Tensor operations that several methods share, and that know nothing of seismology."""
