@@ -1,4 +1,4 @@
-"""Picking error against the normalised and the maximum quality factor: Mateeva's figures 2 and 3, on synthetics.
+"""Picking error against both quality factors: Mateeva's figures 2 and 3, on synthetics.
 
 usage: study_errors.py [OUTPUT.png]
 """
@@ -14,7 +14,7 @@ from torchtomo.picking.uncertainty import tau
 
 picker = tt.Picker.load()
 found = trial(picker.network, tt.SyntheticGathers(46, split="test"))
-p, greatest = found.candidates.share[:, 0], found.candidates.quality_factor[:, 0]
+p, greatest = found.candidates.p_ratio[:, 0], found.candidates.quality_factor[:, 0]
 miss, there = found.miss.abs() / found.period, found.onset.isfinite()
 
 figure, (by_p, by_max, scatter) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
@@ -25,7 +25,8 @@ for axes, factor, name in (
 ):
     group = torch.bucketize(factor.contiguous(), edges)
     rows = [there & (group == k) for k in group.unique() if (there & (group == k)).sum() > 15]
-    # As in the paper, each trace is given the error of all those with its factor. A miss is capped at two periods.
+    # As in the paper, each trace is given the error of all those with its factor. A miss is capped
+    # at two periods.
     axes.plot(
         [factor[r].mean() for r in rows],
         [miss[r].clamp(max=2).square().mean().sqrt() for r in rows],
@@ -43,7 +44,8 @@ for rows, name in (
 ):
     scatter.plot(greatest[rows], p[rows], ".", ms=2, label=name)
     print(
-        f"{name}: {int(rows.sum())} traces, {(p[rows] < 0.5).float().mean():.0%} of them with p below 0.5"
+        f"{name}: {int(rows.sum())} traces, "
+        f"{(p[rows] < 0.5).float().mean():.0%} of them with p below 0.5"
     )
 scatter.axhline(0.5, color="k", lw=0.8)
 scatter.set(xlabel="maximum quality factor", ylabel="p")
@@ -52,5 +54,6 @@ figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "study_errors.png", dpi=90)
 
 ratio = (found.miss / picker.calibration.error(found.terms))[found.kept].abs()
 print(
-    f"{len(ratio)} picks: {(ratio < 1).float().mean():.0%} within error_s, {(ratio < 2).float().mean():.0%} twice"
+    f"{len(ratio)} picks: {(ratio < 1).float().mean():.0%} within error_s, "
+    f"{(ratio < 2).float().mean():.0%} twice"
 )

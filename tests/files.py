@@ -38,7 +38,7 @@ def segy(
     su=False,
     loose=False,
 ):
-    """`headers` maps a 1-based byte to a value or one for each trace; `binary` holds (byte, struct code, value)."""
+    """`headers` maps a byte to one value or each trace's; `binary` has (byte, code, value)."""
     head = bytearray(b" " * 3200 + bytes(400))
     for byte, kind, value in [
         (3217, "H", interval),
@@ -84,7 +84,7 @@ def seg2_samples(trace, code, order):
 
 
 def seg2(path, traces, *, order="<", code=4, shared=None, each=None):
-    """`each` maps a keyword to a value, or to a list with one for each trace; None leaves it out."""
+    """`each` maps a keyword to a value, or to a list of each trace's; None leaves it out."""
     count = len(traces)
     strings = seg2_strings({"UNITS": "METERS"} if shared is None else shared, order)
     blocks, pointers, at = [], [], 32 + 4 * count + len(strings)

@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 
 def marched_times(survey, velocity, *, axes=(0, 2), spacing=0.1, margin=2.0, below=0.0):
-    """Through `velocity(x, z)`, in the plane of two of the coordinates. The grid reaches `below` the sensors."""
+    """Through `velocity(x, z)`, in the plane of two `axes`. It reaches `below` the sensors."""
     sources, receivers = (end[:, axes].numpy() for end in (survey.sources, survey.receivers))
     sensors = np.vstack([sources, receivers])
     low, high = sensors.min(0) - margin - [0, below], sensors.max(0) + margin

@@ -1,4 +1,4 @@
-"""Small surveys whose times are known in closed form, and records made without the package's synthetics."""
+"""Small surveys with times in closed form, and records made without the package's synthetics."""
 
 import torch
 
@@ -29,10 +29,11 @@ def surface_line(shots=6, stations=20):
     return tt.Survey.all_pairs(points(spaced(-1, 58, shots), 0), points(spaced(0, 57, stations), 0))
 
 
-def gradient_times(survey, top=1500.0, gradient=25.0):
-    """Exact, for the velocity `top - gradient * z`."""
-    product = (top - gradient * survey.sources[:, 2]) * (top - gradient * survey.receivers[:, 2])
-    return torch.acosh(1 + (gradient * survey.offset) ** 2 / (2 * product)) / gradient
+def gradient_times(survey, top=1500.0, gradient=25.0, sideways=0.0):
+    """Exact, for the velocity `top - gradient * z + sideways * x`."""
+    slope = torch.tensor([sideways, 0, -gradient], dtype=torch.float64).to(survey.sources)
+    product = (top + survey.sources @ slope) * (top + survey.receivers @ slope)
+    return torch.acosh(1 + (slope.norm() * survey.offset) ** 2 / (2 * product)) / slope.norm()
 
 
 def noisy_picks(survey, time, error, seed=0):
@@ -40,9 +41,10 @@ def noisy_picks(survey, time, error, seed=0):
     return tt.Picks(survey, time + error * torch.randn(len(survey), generator=seeded(seed)), error)
 
 
-def gradient_error(tomogram, top=1500.0, gradient=25.0):
+def gradient_error(tomogram, top=1500.0, gradient=25.0, sideways=0.0):
     """The rms relative error of the velocity, weighted by coverage."""
-    relative = (tomogram.velocity / (top - gradient * tomogram.grid.nodes()[0]) - 1).nan_to_num()
+    z, *_, x = tomogram.grid.nodes()
+    relative = (tomogram.velocity / (top - gradient * z + sideways * x) - 1).nan_to_num()
     return float(((relative**2 * tomogram.coverage).sum() / tomogram.coverage.sum()).sqrt())
 
 

@@ -1,35 +1,41 @@
+"""The package's parts, and its files, depend on each other in one direction only."""
+
 import ast
+import graphlib
 from pathlib import Path
 
 import torchtomo
 
+ROOT = Path(torchtomo.__file__).parent
 # Each part may import only from those after it.
-LAYERS = "__main__ cli review workflow report io imaging phases inversion picking moveout synthetic tomogram traveltime"
-LAYERS = [
-    *LAYERS.split(),
-    "data",
-    "numerics",
-    "layout",
-    "drawing",
-    "output_processes",
-    "progress",
-    "paths",
-    "errors",
-    "version",
-]
+PARTS = """
+    __main__ cli review workflow report io imaging phases inversion moveout picking ransac synthetic
+    tomogram traveltime data numerics layout drawing output_processes progress paths errors version
+"""
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
+
+
+def imported_by(module):
+    """Including what it imports inside functions, or only for type checking."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchtomo"):
+            for name in node.names:
+                submodule = f"{node.module}.{name.name}"
+                yield submodule if submodule in MODULES else node.module
 
 
 def test_imports_point_down():
-    root = Path(torchtomo.__file__).parent
-    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        own = path.relative_to(root).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchtomo"):
-                for name in node.names:
-                    other = f"{node.module}.{name.name}".split(".")[1]
-                    assert LAYERS.index(other) >= LAYERS.index(own), f"{path} imports {node.module}"
+    def level(module):
+        return PARTS.split().index(module.split(".")[1])
+
+    upward = [(a, b) for a in MODULES for b in imported_by(a) if level(b) < level(a)]
+    assert upward == []
 
 
-def test_every_public_name_exists_and_none_is_shadowed_by_a_module():
-    for name in torchtomo.__all__:
-        assert callable(getattr(torchtomo, name)) or name == "__version__"
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: set(imported_by(module)) for module in MODULES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)

@@ -1,4 +1,4 @@
-"""Each algorithm runs on CPU inputs while the default device is "meta", so a tensor that ignores its inputs fails."""
+"""Inputs are on the CPU and the default device is "meta", so a tensor that ignores them fails."""
 
 import pytest
 import torch

@@ -11,7 +11,7 @@ import torch
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks
 
 import torchtomo as tt
-from torchtomo.picking import blocks
+from torchtomo.picking import chunks
 from torchtomo.picking.fitting import Schedule, fit
 
 SURVEY = crosshole(9)
@@ -24,7 +24,7 @@ ENVIRONMENT = os.environ | {
 
 def work():
     with pytest.MonkeyPatch.context() as patch, torch.random.fork_rng():
-        patch.setattr(blocks, "BLOCK_TRACES", 27)
+        patch.setattr(chunks, "CHUNK_TRACES", 27)
         torch.manual_seed(0)
         network, data = tt.OnsetNetwork((4, 4)), tt.SyntheticGathers(4)
         fit(network, data, [data[0]], Schedule(2, batches=2))
@@ -46,7 +46,7 @@ def free_port():
 
 
 def two_ranks(*commands):
-    """Start them as torchrun would, but without its agent, so that each one's own exit status shows."""
+    """Start them as torchrun would, but without its agent, so that each exit status shows."""
     shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
     ranks = [
         subprocess.Popen(
@@ -65,7 +65,8 @@ def two_ranks(*commands):
 
 
 def test_two_ranks_equal_one_process(tmp_path):
-    code = "import sys, test_distributed as t\nwith t.tt.distributed(): t.torch.save(t.work(), sys.argv[1])"
+    code = "import sys, test_distributed as t\n"
+    code += "with t.tt.distributed(): t.torch.save(t.work(), sys.argv[1])"
     for message, status in two_ranks(*(("-c", code, tmp_path / str(k)) for k in range(2))):
         assert status == 0, message
     first, second = (torch.load(tmp_path / str(k), weights_only=True) for k in range(2))

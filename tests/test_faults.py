@@ -1,4 +1,4 @@
-"""Each common fault of geometry or timing is named with its remedy, and sound data draw no warning."""
+"""Each fault of geometry or timing is named with its remedy, and sound data draw no warning."""
 
 import re
 
@@ -17,8 +17,7 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.inversion.invert import set_up
-from torchtomo.tomogram.verdict import verdict
+from torchtomo.inversion.problem import set_up
 from torchtomo.traveltime import eikonal, fused_rays, rays
 
 LINE = tt.Survey.all_pairs(points(spaced(-1, 47, 7), 0), points(spaced(0, 46, 24), 0))
@@ -46,22 +45,22 @@ FAULTS = {
     "depths as distances": (
         with_positions(HOLES, depth_as_x, depth_as_x),
         gradient_times(HOLES),
-        "--source-hole",
+        "`source_hole`",
     ),
     "late time zero": (
         LINE,
         TIME + 0.01,
-        r"(9\.9\d|10\.?0?) ms at the shot.*late.*--first-sample-time",
+        r"(9\.9\d|10\.?0?) ms at the shot.*late.*`first_sample_time`",
     ),
     "unset shots": (
         with_positions(LINE, torch.zeros_like),
         TIME,
-        "--geometry or --source-stations",
+        "`geometry` or `source_stations`",
     ),
     "three components": (
         tt.Survey.join([LINE] * 3),
         torch.cat([TIME, 1.7 * TIME, 1.7 * TIME]),
-        "--component",
+        "`component`",
     ),
     "shots with no elevations": (
         with_positions(LINE, None, raised(187)),
@@ -98,7 +97,7 @@ def test_a_fault_in_the_times_is_named_before_the_inversion(name):
 def test_such_a_fault_condemns_the_model_even_if_it_fits():
     with pytest.warns(tt.DataWarning, match="time zero"):
         tomogram = tt.invert(noisy_picks(LINE, TIME + 0.01, 3e-4), tt.InvertOptions(cell_size=1.0))
-    assert "do not rely on this model: time zero is wrong" in verdict(tomogram)[0]
+    assert "do not rely on this model: time zero is wrong" in tomogram.verdict()[0]
 
 
 @pytest.mark.filterwarnings("error::torchtomo.DataWarning")
@@ -147,7 +146,7 @@ def test_a_shot_that_kept_its_predecessors_position_does_not_condemn_the_model(r
     assert "two records have their shot at x = 23" in str(caught[0].message)
     assert "but fits at x = 31," in str(caught[1].message)
     assert gradient_error(tomogram, 500, 60) < 0.03
-    assert "do not rely" not in verdict(tomogram)[0]
+    assert "do not rely" not in tomogram.verdict()[0]
     sound = slice(3 * 24, 4 * 24)
     assert (tomogram.predict(LINE[sound]) - TIME[sound]).abs().max() < 4e-4
     assert (tomogram.picks.numbers("residual_s").abs().max() < 1e-3) == relocate
@@ -157,7 +156,7 @@ def test_unset_shots_show_in_the_headers(tmp_path):
     for k in range(3):
         shot(tmp_path / f"{k}.sg2", SAMPLES, 0, STATIONS)
     with pytest.warns(
-        tt.DataWarning, match="all 3 records have their shot at 0, 0, 0.*--source-stations"
+        tt.DataWarning, match="all 3 records have their shot at 0, 0, 0.*`source_stations`"
     ):
         tt.read_records(tmp_path)
 
@@ -166,7 +165,7 @@ def test_unnamed_components_show_in_the_headers_and_can_be_chosen(tmp_path, recw
     path = shot(tmp_path / "a.sg2", SAMPLES, -1, np.repeat([0, 2, 4, 6], 3))
     (gather,) = tt.read_records(path, tt.ReadOptions(component="2"))
     assert (gather.traces.numpy(), len(recwarn)) == (pytest.approx(SAMPLES[1::3], rel=1e-6), 0)
-    with pytest.warns(tt.DataWarning, match="3 traces at every receiver.*--component"):
+    with pytest.warns(tt.DataWarning, match="3 traces at every receiver.*`component`"):
         tt.read_records(path)
 
 

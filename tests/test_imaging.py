@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from scipy import ndimage, signal
 from surveys import (
     crosshole,
     gathers_for,
@@ -9,16 +10,18 @@ from surveys import (
     gradient_times,
     noisy_picks,
     points,
+    pulse,
     seeded,
     spaced,
     surface_line,
 )
 
 import torchtomo as tt
+from torchtomo.imaging import envelope
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import BINS, Volume, back_project
 from torchtomo.io.load import write_records
-from torchtomo.traveltime.operator import ray_matrix
+from torchtomo.traveltime.tracing import trace_lengths
 
 SURVEY = crosshole(16)
 TIME = gradient_times(SURVEY)
@@ -49,7 +52,7 @@ def test_the_expected_surface_is_the_back_projection_of_the_expected_times(shape
         torch.ones(len(SURVEY)),
     )
     background = torch.full(GRID.shape, 1 / 1800)
-    rays = ray_matrix(background, GRID, SURVEY, rays="straight")
+    rays = trace_lengths(background, GRID, SURVEY, "straight")
     lengths = rays(torch.eye(GRID.size))
     expected_time = (found.times * found.density).sum(-1).float()
     ordinary = lengths @ (expected_time / SURVEY.offset.float()) / lengths.sum(-1)
@@ -99,14 +102,31 @@ def test_noisy_records_with_dead_and_empty_channels(probability):
     assert used[:, 9].sum() <= 2
 
 
-def test_the_envelopes_lag_is_measured_and_can_be_overridden():
+def rise_time_of_the_envelope(period):
+    """When the noise-free pulse's cumulative function reaches one half, s after its onset."""
+    time = torch.arange(-4000, 8000) * 1e-6
+    wave = pulse(time, 1.2e-3).double().numpy()
+    narrow, wide = (
+        width / envelope.PERIOD * period / 1e-6 for width in (envelope.NARROW, envelope.WIDE)
+    )
+    band = ndimage.gaussian_filter1d(wave, narrow) - ndimage.gaussian_filter1d(wave, wide)
+    power = abs(signal.hilbert(band)) ** 2
+    cumulative = (power / (envelope.SURE_SHARE * power.max())) ** envelope.SHARPENING
+    return float(time[(cumulative >= 0.5).argmax()])
+
+
+def test_the_envelopes_lag_is_the_pulses_own_and_can_be_overridden():
     gathers = gathers_for(SURVEY, TIME, shots=16, noise=0.1)
     measured, ignored = (
         image(gathers, probability="envelope", lag=lag).tomogram for lag in (None, 0.0)
     )
-    late = (ignored.picks.time - TIME).nanmedian()
-    assert late > 0.7e-4
-    assert measured.summary["imaging"]["lag_s"] == pytest.approx(float(late), abs=0.4e-4)
+    settings = measured.summary["imaging"]
+    lag = rise_time_of_the_envelope(settings["period_s"])
+    half_a_sample = settings["period_s"] / 40
+    assert lag > 2 * half_a_sample
+    assert settings["lag_s"] == pytest.approx(lag, abs=half_a_sample / 2)
+    assert float((ignored.picks.time - TIME).nanmedian()) == pytest.approx(lag, abs=half_a_sample)
+    assert float((measured.picks.time - TIME).nanmedian()) == pytest.approx(0, abs=half_a_sample)
     assert gradient_error(measured) < 0.7 * gradient_error(ignored)
 
 
@@ -136,14 +156,14 @@ def test_surface_refraction_works_jointly_and_is_refused_otherwise():
     survey = surface_line()
     picks = noisy_picks(survey, gradient_times(survey, 600, 50), 1e-4)
     assert gradient_error(image(picks).tomogram, 600, 50) < 0.03
-    with pytest.raises(tt.InputError, match="torchtomo run"):
+    with pytest.raises(tt.InputError, match=r"dive.*use run, or `method=.joint.`"):
         image(picks, method="plain")
 
 
 @pytest.mark.parametrize("probability", ["network", "envelope"])
 @pytest.mark.parametrize("window", [(20, 40), (5000, 9000)])
 def test_a_window_outside_the_record_or_with_no_arrival_gets_a_message(window, probability):
-    with pytest.raises(tt.InputError, match="--velocity-range"):
+    with pytest.raises(tt.InputError, match="`velocity_range`"):
         image(
             gathers_for(SURVEY, TIME, shots=16)[:4],
             tt.PickOptions(velocity_range=window),

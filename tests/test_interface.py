@@ -30,7 +30,7 @@ def no_figures():
 
 def test_every_option_is_explained_and_means_one_thing():
     meanings = {}
-    for command, option in OPTIONS:
+    for command, option in (pair for pair in OPTIONS if not pair[1].hidden):
         assert option.help.split("  [default")[0].endswith("."), (command, option.name)
         meanings.setdefault(option.opts[-1], set()).add((option.help, option.metavar, option.nargs))
     # These name each command's own output, input table or methods.

@@ -17,9 +17,10 @@ from surveys import (
 
 import torchtomo as tt
 from torchtomo.inversion import linearised
+from torchtomo.inversion.back_projection import BackProjector
 from torchtomo.inversion.invert import solve
 from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
-from torchtomo.inversion.sirt import BackProjector
+from torchtomo.inversion.problem import ARRIVALS, FIELD, set_up
 from torchtomo.numerics.random import Draw
 from torchtomo.numerics.sparse import SparseMatrix
 
@@ -93,7 +94,7 @@ def test_the_sketch_lets_a_few_iterations_solve_a_stiff_system(rounds, batch):
 def test_a_small_memory_budget_changes_neither_the_model_nor_its_deviation(monkeypatch):
     whole = invert(iterations=3)
     monkeypatch.setattr(
-        linearised, "memory_budget", lambda device: 4 * linearised.BYTES_PER_NODE * whole.grid.size
+        linearised, "memory_budget", lambda device: 4 * linearised.BYTES_PER_VALUE * whole.grid.size
     )
     chunked = invert(iterations=3)
     assert torch.allclose(chunked.velocity, whole.velocity, rtol=2e-3)
@@ -222,14 +223,14 @@ def test_gauss_newton_takes_any_differentiable_parameterisation():
 
 
 def test_the_probed_posterior_matches_the_dense_one():
-    fit = solve(PICKS, tt.InvertOptions(cell_size=2.0, source_delays=False, receiver_statics=False))
-    field, deviation = fit.problem.model, fit.prior.deviation(fit.vector)
-    basis = field.anomaly(torch.diag(deviation[: field.size])).double()
-    scaled = (fit.rays(basis.float() * fit.slowness.flatten()) * fit.linearised.weight).double()
-    exact = (
-        (basis * torch.linalg.solve(scaled @ scaled.T + torch.eye(field.size), basis)).sum(0).sqrt()
-    )
-    _, probed = fit.linearised.log_deviation(deviation, Draw(seeded(0)), 400)
+    options = tt.InvertOptions(cell_size=2.0, source_delays=False, receiver_statics=False)
+    fit = solve(set_up(PICKS, options)).fit
+    field, arrivals = fit.blocks[FIELD], fit.terms[ARRIVALS]
+    basis = field.basis(torch.diag(field.prior_std())).double()
+    scaled = (arrivals.sensitivity(basis.float()) * arrivals.weight).double()
+    hessian = scaled @ scaled.T + torch.eye(len(basis))
+    exact = (basis * torch.linalg.solve(hessian, basis)).sum(0).sqrt()
+    _, probed = linearised.Linearised(fit).sampled_std(lambda x: field.map(fit.part(FIELD, x)), 400)
     assert (probed / exact - 1).abs().max() < 0.15
 
 
@@ -242,15 +243,26 @@ def test_larger_errors_give_a_larger_std():
 
 
 @pytest.mark.parametrize("kind", ["crosshole", "refraction"])
-def test_the_truth_lies_within_two_std_and_wild_picks_do_not_bend_the_model(kind):
+def test_velocity_std_is_neither_too_small_nor_too_large(kind):
+    misses = []
+    for seed in range(1, 5):
+        truth = tt.synthetic_survey(kind, seeded(seed))
+        found = tt.invert(noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median(), seed))
+        miss = (found.velocity - truth.velocity_on(found.grid)).abs() / found.velocity_std
+        misses.append(miss[found.coverage > 0])
+    # For normal errors 68 % and 95 % are within; with the deviation off by half, 49 or 87 and 82 %.
+    assert 0.55 < (torch.cat(misses) < 1).float().mean() < 0.87
+    assert (torch.cat(misses) < 2).float().mean() > 0.87
+
+
+@pytest.mark.parametrize("kind", ["crosshole", "refraction"])
+def test_wild_picks_do_not_bend_the_model(kind):
     truth = tt.synthetic_survey(kind, seeded(1))
     picks = noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median())
     wild = torch.rand(len(picks), generator=seeded(2)) < 0.1
     jumps = truth.time.median() * (0.1 + 0.4 * torch.rand(len(picks), generator=seeded(3)))
     clean, spoiled = tt.invert(picks), tt.invert(replace(picks, time=picks.time + wild * jumps))
     crossed = clean.coverage > 0
-    miss = (clean.velocity - truth.velocity_on(clean.grid))[crossed]
-    assert 0.85 < (miss.abs() < 2 * clean.velocity_std[crossed]).float().mean() <= 1
 
     def error(tomogram):
         found = tomogram.grid.sample(
@@ -288,7 +300,12 @@ def test_the_checkerboard_comes_back_only_where_there_are_rays():
     )
 
 
-def test_anisotropy_is_reported():
-    steepness = ((SURVEY.receivers - SURVEY.sources)[:, 2] / SURVEY.offset) ** 2
-    with pytest.warns(tt.DataWarning, match="vary with ray angle.*slower.*anisotropy"):
-        invert(replace(PICKS, time=PICKS.time * (1 + 0.1 * steepness)))
+@pytest.mark.parametrize(("ratio", "word"), [(1.1, "slower"), (0.92, "faster")])
+def test_anisotropy_is_reported(ratio, word):
+    """Elliptical ground is isotropic once depths are stretched by the ratio of its velocities."""
+    stretch = torch.tensor([1, 1, ratio])
+    stretched = tt.Survey(SURVEY.sources * stretch, SURVEY.receivers * stretch)
+    picks = noisy_picks(SURVEY, gradient_times(stretched, 1500, 25 / ratio), 3e-5)
+    with pytest.warns(tt.DataWarning, match=f"vary with ray angle.*{word}.*anisotropy"):
+        found = invert(picks).summary["angle_dependence"]
+    assert found == pytest.approx(ratio - 1, rel=0.3)

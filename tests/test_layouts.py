@@ -12,6 +12,7 @@ from solvers import marched_times
 from surveys import gradient_times, noisy_picks, points, seeded, spaced
 
 import torchtomo as tt
+from torchtomo.data.survey import as_pairs
 from torchtomo.layout.decide import understand
 from torchtomo.layout.topography import draped, ground_elevation
 
@@ -45,7 +46,7 @@ def lake_bed(x):
 
 def understood(survey, time, stated=None):
     time = time * (1 + 0.005 * torch.randn(len(time), generator=seeded(0), dtype=time.dtype))
-    return understand(survey.as_pairs(time), stated)
+    return understand(as_pairs(survey, time), stated)
 
 
 def ground_at(layout, x):
@@ -149,7 +150,7 @@ def test_the_times_tell_a_valley_from_a_fan_of_the_same_shape():
     round_the_valley = (survey.sources.norm(dim=-1) + survey.receivers.norm(dim=-1)) / 1500
     assert understood(survey, round_the_valley).ground is not None
     assert understood(survey, survey.offset / 1500).ground is None
-    assert "--layout" in understand(survey.as_pairs()).other_reading
+    assert "`layout=" in understand(as_pairs(survey)).other_reading
     assert understood(survey, round_the_valley, "underground").ground is None
 
 
@@ -183,7 +184,7 @@ GALLERY = spaced(0, 200, 21)
 def test_a_level_survey_is_a_map_unless_its_waves_dive(survey, top, gradient, kind, is_sure):
     layout = understood(survey, gradient_times(survey, top, gradient))
     assert (layout.kind, layout.line) == (kind, None)
-    assert ("--layout" not in layout.other_reading) == is_sure
+    assert ("`layout=" not in layout.other_reading) == is_sure
 
 
 def test_shots_beside_a_line_leave_it_a_section():
@@ -208,7 +209,7 @@ def test_thousands_of_sensors_with_denormal_numbers_flushed():
     )
     torch.set_flush_denormal(True)
     try:
-        assert ground_at(understand(survey.as_pairs()), spaced(0, 900, 50)) == pytest.approx(0)
+        assert ground_at(understand(as_pairs(survey)), spaced(0, 900, 50)) == pytest.approx(0)
     finally:
         torch.set_flush_denormal(False)
 
@@ -322,7 +323,7 @@ def test_water_needs_a_bottom_below_its_surface():
     [LAKE, pairs(points(SHOTS, lake_bed(SHOTS) - 2), points(STATIONS, lake_bed(STATIONS) - 2))],
 )
 def test_a_water_level_lifts_no_sensor(survey):
-    moved = draped(survey.as_pairs(), WATER_LEVEL.numpy(), None)
+    moved = draped(as_pairs(survey), WATER_LEVEL.numpy(), None)
     assert (moved.sources.tolist(), moved.receivers.tolist()) == (
         survey.sources.tolist(),
         survey.receivers.tolist(),
@@ -335,19 +336,19 @@ def test_stated_elevations_are_changed_only_aloud():
         points(STATIONS, 100 + hills(STATIONS)).numpy(),
     )
     with pytest.warns(
-        tt.DataWarning, match="moved 31 sensors from their stated elevations.*--layout"
+        tt.DataWarning, match="moved 31 sensors from their stated elevations.*`layout="
     ):
-        assert draped(survey.as_pairs(), topography, None).stations[:, 2] == pytest.approx(
+        assert draped(as_pairs(survey), topography, None).stations[:, 2] == pytest.approx(
             topography[:, 1]
         )
-    assert (draped(survey.as_pairs(), topography, "underground").sensors[:, 2] == 95).all()
+    assert (draped(as_pairs(survey), topography, "underground").sensors[:, 2] == 95).all()
 
 
 @pytest.mark.filterwarnings("error")
 def test_shots_with_no_elevation_take_the_topography_and_the_receivers_keep_theirs():
     topography = points(STATIONS, 100 + 0.1 * STATIONS).numpy()
     survey = pairs(points(SHOTS[1:-1], 0), points(STATIONS, 99.9 + 0.1 * STATIONS))
-    moved = draped(survey.as_pairs(), topography, None, keep_stated=True)
+    moved = draped(as_pairs(survey), topography, None, keep_stated=True)
     assert moved.shots[:, 2] == pytest.approx(100 + 0.1 * moved.shots[:, 0])
     assert moved.receivers.tolist() == survey.receivers.tolist()
 
@@ -380,7 +381,7 @@ def as_padded_sgt(path, survey, time, axes):
 @pytest.mark.parametrize("gradient", [0.01, 40])
 def test_a_section_that_pygimli_padded_is_a_section(tmp_path, survey, gradient):
     path = as_padded_sgt(tmp_path / "a.sgt", survey, gradient_times(survey, 1000, gradient), [0, 2])
-    with pytest.warns(tt.DataWarning, match="y was read as elevation.*--layout map"):
+    with pytest.warns(tt.DataWarning, match="y was read as elevation.*`layout=.map.`"):
         assert torch.equal(tt.read_picks(path).survey.receivers, survey.receivers)
     assert not tt.read_picks(path, layout="map").survey.receivers[:, 2].any()
 
@@ -407,7 +408,8 @@ def test_pygimli_loads_an_oblique_line_as_distance_and_elevation(tmp_path, cli):
     assert (tmp_path / "exported.sgt").read_text() == (tmp_path / "written.sgt").read_text()
     # In a process of its own, since pyGIMLi brings its own threading libraries.
     load = (
-        "import sys, numpy; from pygimli.physics import traveltime; data = traveltime.load(sys.argv[1]); "
+        "import sys, numpy; from pygimli.physics import traveltime; "
+        "data = traveltime.load(sys.argv[1]); "
         "numpy.save(sys.argv[2], numpy.c_[numpy.array(data.sensors())[data['g']], data['t']])"
     )
     subprocess.run(

@@ -107,7 +107,8 @@ def test_options_and_links_exist(page):
         "--nproc-per-node",
         "--run",
     }
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:

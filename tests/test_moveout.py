@@ -10,8 +10,8 @@ from surveys import crosshole, gathers_for, gradient_error, gradient_times, poin
 
 import torchtomo as tt
 from torchtomo.io.load import write_records
-from torchtomo.moveout.models import Curves, is_wavefront
-from torchtomo.moveout.ransac import iterations_deviation, iterations_needed
+from torchtomo.ransac.curves import Curves, is_wavefront
+from torchtomo.ransac.search import iterations_deviation, iterations_needed
 
 LINE = points((2000 * torch.rand(48, generator=seeded(0))).sort().values, 0, 0)
 AREA = points(

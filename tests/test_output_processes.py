@@ -1,4 +1,4 @@
-"""The command's helper processes do what it would have done itself, and it does not depend on them."""
+"""The output processes do what the command would have done, and it does not depend on them."""
 
 import subprocess
 import sys
@@ -8,7 +8,11 @@ from surveys import crosshole, gradient_times, noisy_picks
 
 import torchtomo as tt
 
-START = "import multiprocessing, os, sys\nfrom torchtomo import output_processes as helpers\nos.sched_getaffinity = lambda _: {0, 1}\n"
+START = """import os, sys
+from functools import partial
+from torchtomo.output_processes import carry_out, start
+os.sched_getaffinity = lambda _: {0, 1}
+"""
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no fork server")
 
 
@@ -19,13 +23,13 @@ def python(code, *words, folder=None):
     return done.stdout
 
 
-def test_helpers_write_the_same_files_and_spare_the_command_their_imports(tmp_path, cli):
+def test_they_write_the_same_files_and_spare_the_command_their_imports(tmp_path, cli):
     survey = crosshole(8)
-    tt.write_picks(
-        noisy_picks(survey, gradient_times(survey), 1e-4), picks := tmp_path / "picks.csv"
-    )
+    picks = tmp_path / "picks.csv"
+    tt.write_picks(noisy_picks(survey, gradient_times(survey), 1e-4), picks)
     words = ("invert", picks, "--cell-size", "2", "--iterations", "2", "--device", "cpu", "-o")
-    code = "from torchtomo.cli import program\nprint(program(), {'matplotlib', 'xarray'} & set(sys.modules))"
+    code = """from torchtomo.cli import program
+print(program(), {"matplotlib", "xarray"} & set(sys.modules))"""
     assert python(code, *words, helped := tmp_path / "helped" / "result") == "0 set()\n"
     cli(*words, alone := tmp_path / "alone" / "result")
     assert {path.name for path in helped.iterdir()} == {path.name for path in alone.iterdir()}
@@ -33,22 +37,21 @@ def test_helpers_write_the_same_files_and_spare_the_command_their_imports(tmp_pa
         assert path.read_bytes() == (helped / path.name).read_bytes(), path.name
 
 
-def test_the_work_of_a_helper_that_dies_is_done_all_the_same():
-    job = "import multiprocessing, os\\nif multiprocessing.parent_process(): os._exit(9)\\nprint('done')"
-    code = f"helpers.start_helpers([])\nhelpers.carry_out(helpers.Job('builtins:exec', \"{job}\") for _ in range(3))"
-    assert python(code) == "done\n" * 3
+def test_the_work_of_one_that_dies_is_done_all_the_same():
+    job = "import multiprocessing as m, os\nif m.parent_process(): os._exit(9)\nprint('done')"
+    assert python("start([])\ncarry_out([partial(exec, sys.argv[1], {})] * 3)", job) == "done\n" * 3
 
 
-def test_an_error_in_a_helper_reaches_the_caller(tmp_path):
-    code = """helpers.start_helpers([])
+def test_an_error_in_one_reaches_the_caller(tmp_path):
+    code = """start([])
 try:
-    helpers.carry_out([helpers.Job("os:mkdir", sys.argv[1])])
+    carry_out([partial(os.mkdir, sys.argv[1])])
 except FileNotFoundError as error:
     print(error.filename)"""
     assert python(code, missing := tmp_path / "no" / "folder") == f"{missing}\n"
 
 
-def test_helpers_import_nothing_from_the_working_folder(tmp_path):
+def test_they_import_nothing_from_the_working_folder(tmp_path):
     (tmp_path / "colorsys.py").write_text("print('the wrong module')")
-    code = "helpers.start_helpers(['colorsys'])\nhelpers.carry_out([helpers.Job('builtins:print', 'done')])"
+    code = "start(['colorsys'])\ncarry_out([partial(print, 'done')])"
     assert python(code, folder=tmp_path) == "done\n"

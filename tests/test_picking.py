@@ -7,7 +7,9 @@ from surveys import crosshole, gathers_for, gradient_times, points, seeded, spac
 
 import torchtomo as tt
 from torchtomo.picking.features import find_candidates
-from torchtomo.picking.first_breaks import FirstBreaks, Prior
+from torchtomo.picking.first_breaks import ExpectedTimes, FirstBreaks
+from torchtomo.picking.inference import Onsets
+from torchtomo.picking.panels import Clock
 from torchtomo.picking.quality import SATURATION_SNR, quality_weight, signal_to_noise
 from torchtomo.picking.uncertainty import Calibration, tau, tau_with_absence
 
@@ -152,9 +154,8 @@ def two_features(first_share, survey):
         for share, at in ((first_share, 40), (1 - first_share, 60))
     )
     traces = torch.sin(torch.pi * sample / 10).expand_as(density)
-    found = find_candidates(
-        traces, density, torch.ones(len(density)), torch.zeros(len(density)), 0.0, 1.0
-    )
+    sure = torch.ones(len(density))
+    found = find_candidates(Onsets(Clock(0.0, 1.0, 120), traces, density, sure, 1 - sure))
     return FirstBreaks(
         survey,
         [("", 0)] * len(density),
@@ -165,9 +166,12 @@ def two_features(first_share, survey):
     )
 
 
-def test_a_prior_chooses_among_candidates_but_replaces_no_measurement():
+def test_expected_times_choose_among_candidates_but_replace_no_measurement():
     found = two_features(torch.tensor([0.6, 0.999, 0.6, 0.6]), SURVEY[:4])
-    alone, guided = found.picks(), found.picks(Prior(torch.tensor([58.0, 58, 41, torch.nan]), 2.0))
+    alone, guided = (
+        found.picks(),
+        found.picks(ExpectedTimes(torch.tensor([58.0, 58, 41, torch.nan]), 2.0)),
+    )
     assert alone.time.tolist() == pytest.approx([40] * 4, abs=0.01)
     assert guided.time.tolist() == pytest.approx([60, 40, 40, 40], abs=0.01)
     assert (guided.error >= alone.error).all()

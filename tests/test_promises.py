@@ -1,4 +1,4 @@
-"""A program written against a released version keeps working. tests/stored/interface.txt is only ever added to."""
+"""Programs written against a release keep working. stored/interface.txt is only ever added to."""
 
 import inspect
 from pathlib import Path
@@ -8,7 +8,7 @@ from torchtomo.cli import commands
 
 
 def interface():
-    """A line for each command, option, public name and argument. A positional argument comes with its place."""
+    """A line for each command, option, public name and argument, and for each argument's place."""
     for command in commands.commands.values():
         yield from (
             f"torchtomo {command.name} {name}"

@@ -10,7 +10,8 @@ import torchtomo as tt
 MEGAHERTZ, SAMPLES, PERIOD = 2000.0, 300, 1e-8
 SPEED, APART, FIRING = 1e8, 4.0, 12e-9
 # One sweep down and one up. The wheel has slipped a centimetre by the end.
-SWEEPS = "#First trace  Last trace  First pos  Last pos  Fixed pos\n 0 4 0.00 4.00 1.00\n 5 9 4.00 -0.01 2.00\n"
+SWEEPS = "#First trace  Last trace  First pos  Last pos  Fixed pos\n"
+SWEEPS += " 0 4 0.00 4.00 1.00\n 5 9 4.00 -0.01 2.00\n"
 FIXED = np.repeat([1.0, 2.0], 5)
 MOVING = np.r_[np.linspace(0, 4, 5), np.linspace(4, -0.01, 5)]
 
@@ -20,7 +21,8 @@ def write_radar(path, arrivals):
     traces = 8000 * pulse(clock - torch.tensor(arrivals)[:, None], PERIOD).numpy()
     traces = (traces + np.random.default_rng(0).normal(300, 60, traces.shape)).round()
     traces.astype("<i2" if path.suffix.lower() == ".rd3" else "<i4").tofile(path)
-    header = f"SAMPLES:{SAMPLES}\r\nFREQUENCY:{MEGAHERTZ}\r\nFREQUENCY STEPS:21\r\nLAST TRACE:{len(traces)}\r\n"
+    header = f"SAMPLES:{SAMPLES}\r\nFREQUENCY:{MEGAHERTZ}\r\nFREQUENCY STEPS:21\r\n"
+    header += f"LAST TRACE:{len(traces)}\r\n"
     path.with_suffix(".rad" if path.suffix.islower() else ".RAD").write_text(header)
     return traces
 
@@ -36,7 +38,7 @@ def holes(tmp_path):
 @pytest.mark.parametrize("name", ["panel.rd3", "panel.rd7", "panel.RD3"])
 def test_samples_and_positions(tmp_path, holes, name):
     traces = write_radar(tmp_path / name, np.full(10, 5e-8))
-    with pytest.warns(tt.DataWarning, match="no time zero.*--air-shots"):
+    with pytest.warns(tt.DataWarning, match="no time zero.*`air_shots`"):
         gathers = list(tt.read_records(tmp_path, tt.ReadOptions(antenna_offset=0.665, **holes)))
     survey = tt.Survey.join([gather.survey for gather in gathers])
     assert torch.cat([gather.traces for gather in gathers]).tolist() == traces.tolist()
@@ -63,7 +65,7 @@ def test_air_shots_set_time_zero_and_its_drift(tmp_path, holes, drift):
 def test_air_shots_at_several_distances_are_refused(tmp_path, holes):
     write_radar(tmp_path / "panel.rd3", np.full(10, 5e-8))
     write_radar(tmp_path / "air.rd3", FIRING + np.arange(1, 7) / 2.997e8)
-    with pytest.raises(tt.InputError, match="not all at --air-distance"):
+    with pytest.raises(tt.InputError, match="not all at `air_distance`"):
         tt.read_records(
             tmp_path / "panel.rd3",
             tt.ReadOptions(air_shots=tmp_path / "air.rd3", air_distance=3.0, **holes),
@@ -93,7 +95,7 @@ def test_a_table_that_numbers_each_sweep_from_the_top_is_noticed(tmp_path, holes
             lambda folder: (folder / "panel.tlf").write_text(SWEEPS.replace(" 5 9", " 5 10")),
             "line 3: traces 5 to 10",
         ),
-        (lambda folder: None, "need --source-hole and --receiver-hole"),
+        (lambda folder: None, "need `source_hole` and `receiver_hole`"),
     ],
 )
 def test_what_is_missing_is_named(tmp_path, holes, spoil, cause):

@@ -85,7 +85,7 @@ def test_an_auxiliary_trace_is_silent_and_does_not_stretch_the_survey(tmp_path, 
     ("written", "likely"), [(19, "2e-05"), (124, "0.000125"), (21, "2.08333e-05"), (62, "6.25e-05")]
 )
 def test_an_interval_cut_to_whole_microseconds_is_noticed(tmp_path, written, likely):
-    with pytest.warns(tt.DataWarning, match=f"{written} µs may be {likely} s.*--sample-interval"):
+    with pytest.warns(tt.DataWarning, match=f"{written} µs may be {likely} s.*`sample_interval`"):
         only(segy(tmp_path / "a", np.tile(TRACES, 50), interval=written, headers=LINE))
 
 
@@ -163,7 +163,7 @@ def test_intervals(tmp_path, written, binary, seconds):
 @pytest.mark.parametrize(("interval", "headers"), [(0, {}), (250, {117: 500})])
 def test_a_missing_or_disputed_interval_is_never_assumed(tmp_path, interval, headers):
     path = segy(tmp_path / "a.sgy", TRACES, interval=interval, headers=LINE | headers)
-    with pytest.raises(tt.InputError, match=r"a\.sgy.*--sample-interval"):
+    with pytest.raises(tt.InputError, match=r"a\.sgy.*`sample_interval`"):
         only(path)
     assert only(path, sample_interval=1e-4).interval == 1e-4
 
@@ -172,7 +172,7 @@ def test_a_missing_or_disputed_interval_is_never_assumed(tmp_path, interval, hea
     ("headers", "cause"), [(LINE | {89: 3}, "geographic"), ({}, "no geometry")]
 )
 def test_unusable_positions_are_refused(tmp_path, headers, cause):
-    with pytest.raises(tt.InputError, match=rf"a\.sgy.*{cause}.*--geometry"):
+    with pytest.raises(tt.InputError, match=rf"a\.sgy.*{cause}.*`geometry`"):
         only(segy(tmp_path / "a.sgy", TRACES, headers=headers))
 
 
@@ -208,7 +208,7 @@ def test_seg2_units_and_decimal_commas(tmp_path, unit, size):
 @pytest.mark.parametrize(("instrument", "start"), [("SUMMIT X One", -0.2), ("GEOMETRICS", 0.2)])
 def test_a_positive_delay_is_read_as_its_vendor_means_it_and_aloud(tmp_path, instrument, start):
     path = shot(tmp_path / "a", TRACES, 5, [10, 20, 30, 40], DELAY=0.2, INSTRUMENT=instrument)
-    with pytest.warns(tt.DataWarning, match="--first-sample-time"):
+    with pytest.warns(tt.DataWarning, match="`first_sample_time`"):
         assert only(path).starts[0] == start
 
 

@@ -1,4 +1,4 @@
-"""The review page in headless Chromium, its server's guards, and what becomes of the corrections."""
+"""The review page in headless Chromium, its server's guards, and the fate of the corrections."""
 
 import csv
 import json

@@ -70,12 +70,14 @@ def test_encodings_and_line_endings(read, encoding, ending):
         CLEAN.replace("\n", ",\n,,,,\n"),
         'sep=,\n"Line 1, time (s)\n' + CLEAN,
         "# " + CLEAN,
-        "note,t (ms),Receiver Z,Receiver X [m],source_depth,SourceX\nok,12.5,2,1200.25,1.5,0\n,30,2.5,4,1.5,0\n",
+        "note,t (ms),Receiver Z,Receiver X "
+        "[m],source_depth,SourceX\nok,12.5,2,1200.25,1.5,0\n,30,2.5,4,1.5,0\n",
         "sx sz rx rz t (us)\n0 -1.5 1200.25 2 12500\n0 -1.5 4 2.5 30000\n",
         "sx,sz,rx,rz,time\nm,m,km,cm,ms\n0,-1.5,1.20025,200,12.5\n0,-1.5,0.004,250,30\n",
         CLEAN.replace("source_z", "source_depth_ft").replace("-1.5", str(1.5 / 0.3048)),
         "sx,sz,rx,rz,time\n-,-,-,-,s\n" + CLEAN.partition("\n")[2],
-        "id,sx,sz,rx,rz,time_s\n[-],(m),m,m,m,sec\na,0,-1.5,1200.25,2,0.0125\nb,0,-1.5,4,2.5,0.03\n",
+        "id,sx,sz,rx,rz,time_s\n[-],(m),m,m,m,sec\n"
+        "a,0,-1.5,1200.25,2,0.0125\nb,0,-1.5,4,2.5,0.03\n",
         SGT,
         "Line 1, by the river\n" + SGT,
         SGT.replace(
@@ -126,7 +128,7 @@ def test_the_time_unit_option_serves_files_that_name_none(read):
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
-        (CLEAN.replace("time_s", "time"), {}, "--time-unit"),
+        (CLEAN.replace("time_s", "time"), {}, "`time_unit`"),
         (CLEAN, {"time_unit": "ms"}, "contradicts"),
         (CLEAN.replace("source_x", "source_x (yd)"), {}, "unit of column"),
         (CLEAN.replace("source_z", "height"), {}, "no column source_z"),
@@ -137,7 +139,7 @@ def test_the_time_unit_option_serves_files_that_name_none(read):
         (CLEAN[:-10], {}, "line 3: 3 cells"),
         ("sx;sz;rx;rz;t_ms\n0;0;1,200;0;12\n", {}, "thousands separator"),
         ("sx,sz,rx,rz,t_ms,time_us\n0,0,1,0,1,2\n", {}, "both give time"),
-        ("1,2,3,4,5\n", {}, "no row of known column names.*--columns"),
+        ("1,2,3,4,5\n", {}, "no row of known column names.*`columns="),
         ("sx,sz,rx,rz,time_s\nm,m,m,m,ms\n0,0,1,0,2\n", {}, "two units"),
         (SGT.replace("#x y", "#x/yd y/yd"), {}, "unit of column"),
         ("1 0 0 5 0 2.5\n", {"columns": "sx,sz,rx,rz,t_ms"}, "no row with the 5 values"),
@@ -175,7 +177,8 @@ def test_each_name_for_the_error_in_an_sgt(tmp_path, name):
     ("text", "columns"),
     [
         (
-            "Panel 2\nshot in 1998, 24 levels\n1 0 0 1.5 1200.25 0 -2 12.5\n2 0 0 1.5 4 0 -2.5 30\n",
+            "Panel 2\nshot in 1998, "
+            "24 levels\n1 0 0 1.5 1200.25 0 -2 12.5\n2 0 0 1.5 4 0 -2.5 30\n",
             "-,sx,sy,source_depth,rx,ry,receiver_depth,t_ms",
         ),
         (
@@ -213,7 +216,7 @@ def test_reflexw(tmp_path):
     )
     assert float(picks.time) == pytest.approx(0.0095)
     pck.write_text("0 9.5 -1.5 0 4 6 0\n")
-    with pytest.raises(tt.InputError, match="--columns"):
+    with pytest.raises(tt.InputError, match="`columns`"):
         tt.read_picks(pck)
 
 

@@ -3,7 +3,9 @@ import torch
 from surveys import crosshole, gradient_times, points, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.traveltime import eikonal, operator
+from torchtomo.numerics import memory
+from torchtomo.traveltime import eikonal
+from torchtomo.traveltime.tracing import trace_lengths
 
 BACKENDS = ["torch", "numba"]
 
@@ -114,8 +116,8 @@ def test_gradients_match_finite_differences(ndim, spacing, rays, device):
 
 def test_the_ray_matrix_passes_the_dot_test():
     grid = box(2, 2.0)
-    matrix = operator.ray_matrix(
-        lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1))
+    matrix = trace_lengths(
+        lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1)), "curved"
     )
     model, data = (
         torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape)
@@ -141,7 +143,7 @@ def test_the_fused_kernels_agree_with_the_tensor_code(ndim, spacing):
 def test_chunks_do_not_change_the_times(monkeypatch):
     grid, survey = box(2, 2.0), tt.Survey(scattered(30, 2), scattered(3, 2, 1).repeat(10, 1))
     whole = tt.traveltimes(lumpy(grid), grid, survey)
-    monkeypatch.setattr(operator, "CPU_MEMORY_BUDGET", 100_000)
+    monkeypatch.setattr(memory, "CPU_CHUNK_BYTES", 100_000)
     assert torch.allclose(tt.traveltimes(lumpy(grid), grid, survey), whole, rtol=1e-4)
 
 
@@ -208,13 +210,35 @@ def test_paths_in_a_gradient_are_arcs_of_circles(ndim, fused, monkeypatch):
     monkeypatch.setattr(eikonal, "HAS_NUMBA", fused)
     grid = box(ndim, 2.0 if ndim == 2 else 4.0)
     survey = tt.Survey(scattered(5, ndim) * 0.3 + torch.tensor([0, 0, -5]), scattered(5, ndim, 1))
-    paths = operator.ray_paths((1 / (1500 - 15 * grid.nodes()[0])).float(), grid, survey)
+    paths = tt.ray_paths((1 / (1500 - 15 * grid.nodes()[0])).float(), grid, survey)
     for path, *ends in zip(
         paths, grid.coordinates(survey.sources), grid.coordinates(survey.receivers), strict=True
     ):
-        assert torch.cdist(torch.stack(ends), path[[0, -1]]).amin(1).max() < 1e-3
+        assert (torch.stack(ends) - path[[0, -1]]).abs().max() < 1e-3
         # The centre lies at the height where the velocity would be zero.
         along, height = (path[:, :-1] - path[0, :-1]).norm(dim=-1), path[:, -1] - 100
         centre = (along[-1] ** 2 + height[-1] ** 2 - height[0] ** 2) / (2 * along[-1])
         radius = torch.hypot(along - centre, height)
         assert (radius - radius[0]).abs().max() < 0.2 * grid.spacing[0]
+
+
+def test_the_ray_matrix_is_the_jacobian_of_the_times():
+    grid = box(2, 2.0)
+    survey = tt.Survey.all_pairs(scattered(2, 2), scattered(3, 2, 1))
+    matrix = tt.ray_matrix(lumpy(grid), grid, survey)
+    change = 1e-3 * lumpy(grid) * torch.sin(grid.nodes()[1] / 20)
+    later, earlier = (tt.traveltimes(lumpy(grid) + c, grid, survey) for c in (change, -change))
+    assert matrix.is_sparse
+    assert (matrix @ change.flatten()).tolist() == pytest.approx(
+        ((later - earlier) / 2).tolist(), rel=0.02, abs=1e-7
+    )
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_time_fields_match_the_closed_form_at_every_node(ndim):
+    grid = box(ndim, 2.0 if ndim == 2 else 4.0)
+    sources = scattered(2, ndim) * 0.5
+    fields = tt.time_fields((1 / (1500 - 15 * grid.nodes()[0])).numpy(), grid, sources.tolist())
+    exact = gradient_times(tt.Survey.all_pairs(sources, grid.map_points()), 1500, 15)
+    assert fields.shape == (2, *grid.shape)
+    assert (fields.flatten() - exact).abs().max() < 0.01 * exact.max()

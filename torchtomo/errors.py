@@ -1,13 +1,22 @@
-"""The one exception and the one warning that torchtomo raises on purpose."""
+"""The one exception and the one warning that torchtomo raises on purpose.
+
+A message names an option as Python spells it, between backticks: `cell_size`, or `layout="map"`.
+The command respells those as its flags.
+"""
 
 import inspect
+import math
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_spelling: ContextVar[Callable[[str], str]] = ContextVar("spelling", default=str)
 
 
 class InputError(ValueError):
@@ -15,23 +24,53 @@ class InputError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """Input that can be used but looks wrong."""
+    """Input that can be used but looks wrong. A result keeps these in `summary["warnings"]`."""
+
+
+def require_positive(name: str, value: float | None, what: str = "a number") -> None:
+    """Refuse an option that was given, unless it is finite and above zero."""
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"`{name}` is {value:g}; give {what} above zero")
+
+
+def spelled(message: str) -> str:
+    """The message with its options named as the caller knows them."""
+    return _spelling.get()(message)
+
+
+def _level_of_the_users_call() -> int:
+    """How far up the stack the first frame is that is neither ours nor a torch decorator's."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe())):
+        if not frame.f_globals.get("__name__", "").startswith(("torchtomo.", "torch.")):
+            return level
+    return 1
 
 
 def warn(message: str) -> None:
+    """Raise a `DataWarning`, unless the same one has already been collected."""
+    message = spelled(message)
     notices = _collected.get()
     if notices is not None:
         if message in notices:
             return
         notices.append(message)
-    # Point at the user's own call, past our frames and torch's decorators.
-    frames = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
-    ours = ("torchtomo.", "torch.")
-    level = next(
-        (n for n, (frame, _) in frames if not frame.f_globals.get("__name__", "").startswith(ours)),
-        1,
-    )
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, DataWarning, stacklevel=_level_of_the_users_call())
+
+
+@contextmanager
+def _setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def options_spelled(spelling: Callable[[str], str]) -> Iterator[None]:
+    """Pass each message of this block through `spelling`."""
+    with _setting(_spelling, spelling):
+        yield
 
 
 @contextmanager
@@ -40,30 +79,23 @@ def about(path: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(
-            str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
-        ) from None
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}") from None
 
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Keep each warning, once, for the report. A block inside another shares its list."""
-    notices = _collected.get()
-    notices = [] if notices is None else notices
-    token = _collected.set(notices)
-    try:
+    outer = _collected.get()
+    notices = [] if outer is None else outer
+    with _setting(_collected, notices):
         yield notices
-    finally:
-        _collected.reset(token)
 
 
 @contextmanager
 def muted_warnings() -> Iterator[None]:
     """For a draft whose final version will warn of the same things."""
-    token = _collected.set(None)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            yield
-    finally:
-        _collected.reset(token)
+    with _setting(_collected, None), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield

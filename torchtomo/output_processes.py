@@ -1,83 +1,82 @@
-"""Helper processes that draw and write beside the command, on the cores that it leaves idle.
+"""Processes that draw figures and write files beside the command, on the cores that it leaves idle.
 
-Importing matplotlib and xarray takes longer than a small inversion. A fork server does it while this process imports
-torch, and its children then share out the figures. Unless `start_helpers` was called, jobs run in this process.
+Importing Matplotlib and xarray takes longer than a small inversion. A fork server imports them
+while the command imports torch, and its children then share out the figures. Unless `start` was
+called, every job runs in this process.
 """
 
 import contextlib
 import multiprocessing
 import os
-import pkgutil
 import signal
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from typing import Any
 
-MOST_HELPERS = 4
-_helpers = 0
+# A `functools.partial` of a function that needs no torch, over arguments that can be pickled.
+Job = Callable[[], object]
 
-
-class Job:
-    """A call to `"module:function"`, which is named so that the caller need not import it. It must not need torch."""
-
-    def __init__(self, function: str, *arguments: Any) -> None:
-        self.function, self.arguments = function, arguments
-
-    def __call__(self) -> Any:
-        return pkgutil.resolve_name(self.function)(*self.arguments)
+# A report has only about eight figures.
+MOST_PROCESSES = 4
+_POOL_FAILURES = (BrokenProcessPool, ConnectionError, EOFError, NotImplementedError)
+_process_count = 0
 
 
-def start_helpers(modules: Sequence[str]) -> None:
-    """Begin importing `modules` elsewhere. A helper imports the main script too, so that must guard its work."""
-    global _helpers
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    if cores > 1 and "forkserver" in multiprocessing.get_all_start_methods():
-        from multiprocessing import forkserver
-
-        # Or the server would import any signal.py that lies among the user's records.
-        os.environ["PYTHONSAFEPATH"] = "1"
-        # Only this process answers Ctrl-C; the server and its children inherit the deafness.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        with contextlib.suppress(OSError):
-            forkserver.set_forkserver_preload(list(modules))
-            forkserver.ensure_running()
-            _helpers = min(cores, MOST_HELPERS)
-        signal.signal(signal.SIGINT, handler)
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-def _serve() -> None:
-    """A helper must not outlive the command."""
+def start(modules: Sequence[str]) -> None:
+    """Begin importing `modules` elsewhere. The main script is imported too, so it needs a guard."""
+    global _process_count
+    if _usable_cores() == 1 or "forkserver" not in multiprocessing.get_all_start_methods():
+        return
+    from multiprocessing import forkserver
 
-    def follow_parent() -> None:
+    # Or the server would import any signal.py that lies among the user's records.
+    os.environ["PYTHONSAFEPATH"] = "1"
+    # Only the command should answer Ctrl-C, so the server starts with that signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with contextlib.suppress(OSError):
+        forkserver.set_forkserver_preload(list(modules))
+        forkserver.ensure_running()
+        _process_count = min(_usable_cores(), MOST_PROCESSES)
+    signal.signal(signal.SIGINT, handler)
+
+
+def _exit_with_the_command() -> None:
+    def wait_and_exit() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
         parent.join()
         os._exit(1)
 
-    threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=wait_and_exit, daemon=True).start()
 
 
 def carry_out(jobs: Iterable[Job]) -> None:
-    """Each job starts as soon as `jobs` yields it, and all are done on return. They must be safe to repeat."""
-    jobs, taken = iter(jobs), []
-    if _helpers:
-        # If helpers cannot be had, or one is killed, the work falls back to this process.
+    """Start each job as soon as `jobs` yields it, and return when all are done.
+
+    If the processes cannot be had, or one is killed, this process does all the jobs itself. So
+    they must be safe to repeat.
+    """
+    waiting = iter(jobs)
+    submitted = []
+    if _process_count:
+        context = multiprocessing.get_context("forkserver")
         with (
-            contextlib.suppress(BrokenProcessPool, ConnectionError, EOFError, NotImplementedError),
-            ProcessPoolExecutor(
-                _helpers, multiprocessing.get_context("forkserver"), _serve
-            ) as pool,
+            contextlib.suppress(*_POOL_FAILURES),
+            ProcessPoolExecutor(_process_count, context, _exit_with_the_command) as pool,
         ):
             futures = []
-            for job in jobs:
-                taken.append(job)
+            for job in waiting:
+                submitted.append(job)
                 futures.append(pool.submit(job))
             for future in futures:
                 future.result()
             return
-    for job in (*taken, *jobs):
+    for job in (*submitted, *waiting):
         job()

@@ -16,13 +16,15 @@ from torchtomo.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+ANOTHER_NAME = "give the output another name"
 SCRATCH_PREFIX = ".partial-"
 _LOCK_NAME = "lock"
-# A scratch folder with no lock in it cannot be asked whether its writer lives. No writing takes an hour.
+# A scratch folder with no lock cannot be asked whether its writer lives. No writing takes an hour.
 _ABANDONED_AFTER_S = 3600
 
 
 def existing_file(path: PathLike) -> Path:
+    """The path, if it is a file with something in it."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the file itself")
@@ -35,28 +37,36 @@ def existing_file(path: PathLike) -> Path:
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
     """Sorted so that shot2 comes before shot10."""
-    return sorted(
-        paths, key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path))
-    )
+
+    def with_long_numbers(path: Path) -> str:
+        return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path))
+
+    return sorted(paths, key=with_long_numbers)
 
 
 def expand(pattern: PathLike) -> list[Path]:
     """A path or the matches of a wildcard, which Windows shells leave to the program."""
     if Path(pattern).exists() or not re.search(r"[*?[]", str(pattern)):
         return [Path(pattern)]
-    matches = natural_order(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207 - may be absolute
+    found = glob.glob(str(pattern), recursive=True)  # noqa: PTH207 - it may be absolute
+    matches = natural_order(map(Path, found))
     if not matches:
         raise InputError(f"{pattern} matches no file; check the path")
     return matches
 
 
+def refuse_a_file(folder: Path) -> None:
+    """Where a folder is to be written."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a folder is needed there; {ANOTHER_NAME}")
+
+
 def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that is one of the inputs, under whatever name."""
     present = [Path(path) for path in inputs if Path(path).exists()]
     for output in map(Path, outputs):
         if output.exists() and any(output.samefile(path) for path in present):
-            raise InputError(
-                f"{output} is also an input and would be overwritten; give -o another name"
-            )
+            raise InputError(f"{output} is also an input and would be overwritten; {ANOTHER_NAME}")
 
 
 @contextlib.contextmanager
@@ -66,10 +76,11 @@ def _uninterrupted() -> Iterator[None]:
         yield
         return
     held: list[int] = []
-    handlers = {
-        n: signal.signal(n, lambda number, _: held.append(number))
-        for n in (signal.SIGINT, signal.SIGTERM)
-    }
+
+    def hold(number: int, _frame: object) -> None:
+        held.append(number)
+
+    handlers = {number: signal.signal(number, hold) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
@@ -119,7 +130,7 @@ def _move_into(folder: Path, scratch: Path, remove: Iterable[str]) -> None:
     for path, target in moves.items():
         if target.is_dir():
             raise InputError(
-                f"{target} is a folder, but a file is to be written there; give -o another name"
+                f"{target} is a folder, but a file is to be written there; {ANOTHER_NAME}"
             )
         with path.open("rb+") as file:
             os.fsync(file.fileno())
@@ -132,10 +143,9 @@ def _move_into(folder: Path, scratch: Path, remove: Iterable[str]) -> None:
 
 @contextlib.contextmanager
 def staged(folder: PathLike, *, remove: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a scratch folder. Only if the block succeeds do its files move into `folder`, and those in `remove` go."""
+    """Yield a scratch folder. If the block succeeds its files move to `folder`, and `remove` go."""
     folder = Path(folder)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a folder is needed there; give -o another name")
+    refuse_a_file(folder)
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     try:

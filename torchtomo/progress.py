@@ -1,4 +1,4 @@
-"""Progress bars for long steps. They show only on a terminal or in a notebook, and leave nothing behind."""
+"""Progress bars. They show only on a terminal or in a notebook, and leave nothing behind."""
 
 import sys
 from collections.abc import Iterable
@@ -6,16 +6,13 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+# Work that ends sooner than this, s, shows no bar.
+DELAY = 0.5
 
 
-def progress(items: Iterable[T], label: str, *, total: int | None = None) -> Iterable[T]:
+def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
+    """Iterate over `items` under a bar with this label."""
     # With disable=None, tqdm stays quiet when standard error is not a terminal.
-    return tqdm(
-        items,
-        label,
-        total,
-        leave=False,
-        delay=0.5,
-        disable=False if "ipykernel" in sys.modules else None,
-    )
+    disable = False if "ipykernel" in sys.modules else None
+    return tqdm(items, label, leave=False, delay=DELAY, disable=disable)

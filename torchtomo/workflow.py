@@ -11,10 +11,13 @@ from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
 from torchtomo.inversion.observations import FEWEST_PICKS
 from torchtomo.inversion.options import InvertOptions, with_reading
-from torchtomo.picking.first_breaks import Prior, first_breaks, warn_of_empty_shots
-from torchtomo.picking.panels import PickOptions
+from torchtomo.picking.first_breaks import ExpectedTimes, first_breaks, warn_of_empty_shots
+from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
-from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram.types import Tomogram
+
+# A draft model tells the time to twice its median miss, and at best to this share of a period.
+CLOSEST_EXPECTATION = 0.1
 
 
 def run(
@@ -25,11 +28,37 @@ def run(
     picker: Picker | None = None,
     corrections: Picks | None = None,
 ) -> Tomogram:
-    """Pick, invert, choose again among each trace's candidates in the light of that model, and invert again.
+    """Turn records into a tomogram.
 
-    `corrections` are a person's picks by file and trace, and win over the automatic ones.
+    It picks, makes a draft model, chooses again among each trace's candidates in the light of that
+    model, and inverts.
+
+    Parameters
+    ----------
+    gathers : sequence of Gather
+        With geometry. The work is done on their device.
+    picking : PickOptions, optional
+        Filters, a search window, and traces to leave out.
+    inversion : InvertOptions, optional
+        Whatever these leave open is chosen from the data.
+    picker : Picker, optional
+        In place of the shipped one.
+    corrections : Picks, optional
+        A person's picks, with the columns `file` and `trace`. They win over the automatic ones.
+
+    Returns
+    -------
+    Tomogram
+        Its `picks` have a row for every trace.
+
+    Examples
+    --------
+    >>> tomogram = tt.run(tt.read_records("shots"), inversion=tt.InvertOptions(cell_size=4.0))
+    >>> tomogram.summary["fit"]["stalled"]
+    False
     """
-    picking, options = picking or PickOptions(), with_reading(inversion, gathers)
+    picking = picking or PickOptions()
+    inversion = with_reading(inversion, gathers)
     with collected_warnings():
         found = first_breaks(gathers, picking, picker=picker)
         require_offsets(found.survey)
@@ -37,14 +66,13 @@ def run(
         if (count := int(draft.usable.sum())) < FEWEST_PICKS:
             raise InputError(
                 f"a first break was found on only {count} of {len(found.survey)} traces; "
-                "check --first-sample-time and --velocity-range, and that the records hold a shot"
+                "check `first_sample_time` and `velocity_range`, and that the records hold a shot"
             )
-        expected, miss = expected_times(draft, options)
-        picks = with_corrections(
-            found.picks(Prior(expected, max(0.1 * found.period, 2 * miss))), corrections
-        )
+        times, miss = expected_times(draft, inversion)
+        expected = ExpectedTimes(times, max(CLOSEST_EXPECTATION * found.period, 2 * miss))
+        picks = with_corrections(found.picks(expected), corrections)
         warn_of_empty_shots(picks)
-        tomogram = invert(picks, options)
+        tomogram = invert(picks, inversion)
     chosen = {
         "period_s": found.period,
         "velocity_range_m_s": picking.velocity_range,

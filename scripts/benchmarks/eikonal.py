@@ -1,4 +1,4 @@
-"""Time fields in a constant gradient, beside fteikpy and eikonalfm; errors are against the closed form."""
+"""Time fields in a constant gradient, beside fteikpy and eikonalfm, against the closed form."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""Velocity error on a synthetic crosshole survey: by probability function, method and surface, and against noise."""
+"""Velocity error on a synthetic crosshole survey, by probability, method, surface and noise."""
 
 from argparse import Namespace
 from dataclasses import replace

@@ -1,6 +1,6 @@
-"""`torchtomo invert` beside pyGIMLi, as whole processes: fit four fifths of the picks, and predict the fifth.
+"""`torchtomo invert` beside pyGIMLi: fit four fifths of the picks, and predict the fifth.
 
-Each time is the median of three runs, taken in turn.
+Each time is the median of three runs of the whole process, taken in turn.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Operations and waits for the device in each inner loop, counted with the profiler. Both slow a GPU."""
+"""Operations and waits for the device in each inner loop, by the profiler. Both slow a GPU."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -7,9 +7,9 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 import torchtomo as tt
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.invert import set_up
 from torchtomo.inversion.linear import conjugate_gradients, low_rank_inverse
+from torchtomo.inversion.linearised import Linearised
+from torchtomo.inversion.problem import ARRIVALS, set_up
 from torchtomo.numerics.random import seeded
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.rays import curved_paths
@@ -32,20 +32,22 @@ def count(name: str, work: Callable[[], object], marker: str) -> None:
     ]
     waits = sum(event.name in _WAITS for event in events)
     print(
-        f"  {name}: {len(outer) / passes:.0f} operations, views included, and {waits / passes:.3f} waits a pass"
+        f"  {name}: {len(outer) / passes:.0f} operations, views included, "
+        f"and {waits / passes:.3f} waits a pass"
     )
 
 
 def main(arguments: Namespace) -> None:
     truth = tt.synthetic_survey("crosshole", seeded(0))
     picks = tt.Picks(truth.survey, truth.time).to(arguments.device)
-    fit = Fit.at_start(set_up(picks, tt.InvertOptions(cell_size=1.0)))
-    grid, slowness = fit.problem.grid, fit.slowness
+    fit = set_up(picks, tt.InvertOptions(cell_size=1.0)).start
+    grid = fit.terms[ARRIVALS].grid
+    slowness = fit.terms[ARRIVALS].slowness
     sources, receivers = (
         grid.local(end[:30]).float() for end in (picks.survey.sources, picks.survey.receivers)
     )
     tau, first = mean_slowness(slowness, grid, sources[:1]), torch.zeros_like(sources[:, 0]).long()
-    jacobian = fit.linearised.jacobian(fit.prior.deviation(fit.vector), 1)
+    jacobian = Linearised(fit).jacobian(fit.prior_std(), 1)
 
     def solve() -> torch.Tensor:
         target = torch.ones_like(fit.vector)[None]

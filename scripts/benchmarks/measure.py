@@ -13,13 +13,14 @@ T = TypeVar("T")
 _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
+quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+subprocess.run([sys.executable, *sys.argv[1:]], check=True, **quiet)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
 def timed(work: Callable[[], T], repeats: int = 3) -> tuple[T, float]:
-    """The result and the best time, s. With several repeats, the first also pays for any compilation."""
+    """The result and the best time, s. The first of several also pays for any compilation."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""RANSAC: hypotheses a second beside a NumPy loop, detection in noise, and error against the noise level."""
+"""RANSAC: hypotheses a second beside a NumPy loop, detection in noise, and error against noise."""
 
 from argparse import Namespace
 
@@ -9,13 +9,13 @@ import torch
 import torchtomo as tt
 from benchmarks.measure import timed
 from torchtomo.moveout.finder import EventFinder
-from torchtomo.moveout.ransac import Search
 from torchtomo.moveout.wavelet import Template, ricker
 from torchtomo.numerics.random import Draw, seeded
+from torchtomo.ransac.search import Search
 
 
 def gather(seed: int, events: int, sigma: float) -> tuple[tt.Gather, torch.Tensor]:
-    """48 uneven traces with unit 20 Hz Ricker events from random sources, which may cross; and the events' times."""
+    """48 uneven traces with unit 20 Hz Ricker events that may cross; and their times."""
     draw = Draw(seeded(seed))
     x = draw.uniform(0, 2000, 48).sort().values
     times = torch.hypot(
@@ -43,20 +43,21 @@ def numpy_loop(x: np.ndarray, t: np.ndarray, count: int) -> int:
 
 
 def speed(device: torch.device) -> None:
-    hunt = EventFinder(gather(0, 2, 0.708)[0].to(device), tt.MoveoutOptions())
-    position, generator = hunt.array.position[None], torch.Generator(device).manual_seed(0)
-    search = Search(hunt.peaks, position, position[..., 0] < 9, "conic", hunt.tolerance)
+    finder = EventFinder(gather(0, 2, 0.708)[0].to(device), tt.MoveoutOptions())
+    position, generator = finder.array.position[None], torch.Generator(device).manual_seed(0)
+    search = Search(finder.peaks, position, position[..., 0] < 9, "conic", finder.tolerance)
     _, ours = timed(
         lambda: [search.score(search.hypotheses(4000, generator)[0]) for _ in range(10)]
     )
-    found = hunt.peaks.time[0].isfinite()
+    found = finder.peaks.time[0].isfinite()
     x, t = (
         position[0].expand_as(found)[found].cpu().numpy(),
-        1e-3 * hunt.peaks.time[0][found].cpu().numpy(),
+        1e-3 * finder.peaks.time[0][found].cpu().numpy(),
     )
     _, loop = timed(lambda: numpy_loop(x, t, 2000))
     print(
-        f"  hypotheses a second: {40000 / ours:,.0f}; NumPy loop {2000 / loop:,.0f}; {20 * loop / ours:.1f} x"
+        f"  hypotheses a second: {40000 / ours:,.0f}; NumPy loop {2000 / loop:,.0f}; "
+        f"{20 * loop / ours:.1f} x"
     )
 
 
@@ -77,7 +78,8 @@ def detection(device: torch.device) -> None:
         if len(times) and times.diff(dim=0).abs().median() > 0.075:
             apart += close.any(0).tolist()
     print(
-        f"  sigma 0.708: {hits} of 120 within 3 ms; a false event in {false} of 80 gathers, 20 of them noise"
+        f"  sigma 0.708: {hits} of 120 within 3 ms; a false event in {false} of 80 gathers, "
+        "20 of them noise"
     )
     print(f"    where the two are mostly over 1.5 periods apart: {sum(apart)} of {len(apart)}")
 
@@ -111,9 +113,8 @@ def against_noise(arguments: Namespace) -> None:
             )
         rows.append(torch.stack(misses).median(0).values)
         print(
-            "  sigma {}: rms error {:.2f} ms; global maxima {:.2f}; least squares through them {:.2f}".format(
-                sigma, *rows[-1]
-            )
+            "  sigma {}: rms error {:.2f} ms; global maxima {:.2f}; "
+            "least squares through them {:.2f}".format(sigma, *rows[-1])
         )
     _, axes = plt.subplots(figsize=(5.5, 3.6), layout="constrained")
     axes.semilogy(

@@ -1,4 +1,4 @@
-"""EM with no start and no errors on 50 random four-layer models, with 30 % of the picks missing and 5 % wild."""
+"""EM with no start or errors on 50 random four-layer models, 30 % of picks missing and 5 % wild."""
 
 from argparse import Namespace
 from functools import partial
@@ -36,5 +36,6 @@ def main(arguments: Namespace) -> None:
         seconds.append(took)
     within = sum(error < 0.02 for error in errors)
     print(
-        f"  {within} of 50 within 2 % in every layer; {sum(seconds) / 50:.1f} s each, and at most {max(seconds):.1f} s"
+        f"  {within} of 50 within 2 % in every layer; {sum(seconds) / 50:.1f} s each, "
+        f"and at most {max(seconds):.1f} s"
     )

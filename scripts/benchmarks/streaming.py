@@ -1,4 +1,4 @@
-"""`torchtomo pick` on 10,000 and 100,000 traces from disk: time in proportion, and memory nearly level."""
+"""`torchtomo pick` on 10,000 and 100,000 traces from disk: its time, and its memory."""
 
 import tempfile
 from argparse import Namespace

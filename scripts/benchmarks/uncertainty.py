@@ -1,4 +1,4 @@
-"""On 20 random models, made on a finer grid: is the truth within two `velocity_std`, and do wild picks bend it?"""
+"""On 20 random models: is the truth within two `velocity_std`, and do wild picks bend it?"""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -41,9 +41,11 @@ def main(arguments: Namespace) -> None:
                 growth.append(errors[1] / errors[0] - 1)
         low, high = torch.stack(shares).aminmax()
         print(
-            f"  {kind}: within two std in {sum(shares) / 10:.1%} of crossed cells (models: {low:.0%} to {high:.0%})"
+            f"  {kind}: within two std in {sum(shares) / 10:.1%} of crossed cells (models: "
+            f"{low:.0%} to {high:.0%})"
         )
         print(
-            f"    with 10 % wild picks the error grows by {sum(growth) / 4:.0%} (at most {max(growth):.0%})",
+            f"    with 10 % wild picks the error grows by {sum(growth) / 4:.0%} (at most "
+            f"{max(growth):.0%})",
             flush=True,
         )

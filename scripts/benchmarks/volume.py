@@ -52,5 +52,6 @@ def main(arguments: Namespace) -> None:
         .sqrt()
     )
     print(
-        f"  {tomogram.grid.size} nodes, {len(picks)} picks: {seconds:.0f} s, {memory:.1f} GB, off {error:.1%}"
+        f"  {tomogram.grid.size} nodes, {len(picks)} picks: {seconds:.0f} s, {memory:.1f} GB, "
+        f"off {error:.1%}"
     )

@@ -9,13 +9,21 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import click
 
+from torchtomo import output_processes
 from torchtomo.cli import events, imaging, inspect, picking, review, tomography
-from torchtomo.errors import DataWarning, InputError, collected_warnings
-from torchtomo.output_processes import start_helpers
+from torchtomo.cli.flags import with_flags
+from torchtomo.errors import DataWarning, InputError, collected_warnings, options_spelled, spelled
 from torchtomo.version import __version__
+
+INTERRUPTED = 130
+# Importing torch makes a million objects that never die, and each search for cycles would visit
+# them all. So one is made only after this many new objects.
+OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_COMMANDS_WITH_REPORTS = ("run", "invert", "image", "cut", "demo")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -23,7 +31,8 @@ from torchtomo.version import __version__
 def commands() -> None:
     """From raw seismic records to a velocity tomogram that says how far it can be trusted.
 
-    Units are metres and seconds, and z is elevation, up positive. Start with `torchtomo demo -o demo`.
+    Units are metres and seconds, and z is elevation, up positive. Start with `torchtomo demo -o
+    demo`.
     """
 
 
@@ -37,58 +46,59 @@ def _is_first_rank() -> bool:
 
 
 def _fail(message: str, status: int = 1) -> int:
-    click.echo(f"error: {message}", err=True)
+    click.echo(f"error: {spelled(message)}", err=True)
     return status
+
+
+def _explained(error: Exception) -> str | None:
+    """What a user can do about an error that is no fault of the program."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        place = f"{error.filename}: " if error.filename else ""
+        return (
+            f"{place}{error.strerror or error}; check the path, its permissions and the free space"
+        )
+    text = f"{type(error)} {error}"
+    if "WORLD_SIZE" in os.environ and re.search("gloo|nccl|connection", text, re.IGNORECASE):
+        return "another rank stopped or cannot be reached, so nothing was written; see its messages"
+    if re.search("MemoryError|out of memory|allocate memory", text):
+        return "out of memory; give a larger --cell-size, or fewer records at a time"
+    return None
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. Bad input gives one message and no traceback."""
-    with warnings.catch_warnings(), collected_warnings():
+    with (
+        warnings.catch_warnings(),
+        collected_warnings(),
+        options_spelled(partial(with_flags, commands)),
+    ):
         warnings.simplefilter("always" if _is_first_rank() else "ignore", DataWarning)
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         try:
             # Wildcards are expanded by the readers, the same way on every system.
-            return (
-                commands.main(
-                    arguments, "torchtomo", standalone_mode=False, windows_expand_args=False
-                )
-                or 0
+            status = commands.main(
+                arguments, "torchtomo", standalone_mode=False, windows_expand_args=False
             )
         except click.ClickException as error:
             error.show()
             return error.exit_code
         except (click.Abort, KeyboardInterrupt):
-            return _fail("interrupted; earlier results are untouched", 130)
-        except InputError as error:
-            return _fail(str(error))
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            return _fail(
-                f"{place}{error.strerror or error}; check the path, its permissions and the free space"
-            )
-        except (MemoryError, RuntimeError) as error:
-            if "WORLD_SIZE" in os.environ and re.search(
-                "gloo|nccl|Connection", f"{type(error)} {error}", re.IGNORECASE
-            ):
-                return _fail(
-                    "another rank stopped or cannot be reached, so nothing was written; see its messages"
-                )
-            if not (
-                isinstance(error, MemoryError)
-                or "out of memory" in str(error)
-                or "allocate memory" in str(error)
-            ):
+            return _fail("interrupted; earlier results are untouched", INTERRUPTED)
+        except (InputError, OSError, MemoryError, RuntimeError) as error:
+            if (message := _explained(error)) is None:
                 raise
-            return _fail("out of memory; give a larger --cell-size, or fewer records at a time")
+            return _fail(message)
+    return status or 0
 
 
 def program() -> int:
-    """`main` for a process of its own, which may be tuned in ways that a caller's process should not be."""
-    # Importing torch makes a million objects that never die, and each search for cycles would visit them all.
-    gc.set_threshold(100_000)
-    reports = sys.argv[1:2] in (["run"], ["invert"], ["image"], ["cut"], ["demo"])
-    if reports and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
-        start_helpers([__name__, "torchtomo.drawing.ready"])
+    """`main` in a process of its own, which may be tuned as a caller's process should not be."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    makes_report = len(sys.argv) > 1 and sys.argv[1] in _COMMANDS_WITH_REPORTS
+    if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
+        output_processes.start([__name__, "torchtomo.drawing.ready"])
     status = main()
     gc.freeze()
     return status

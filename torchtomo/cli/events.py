@@ -2,14 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from torchtomo.cli import options
+from torchtomo.cli.given import Given, say
 from torchtomo.cli.help import Command
-from torchtomo.cli.options import Given, number_option, option, say
+from torchtomo.cli.options import number_option, option
 from torchtomo.errors import InputError, about, warn
 from torchtomo.io.folder import check_folder
 from torchtomo.paths import refuse_overwriting, staged
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 def _moveout_options(given: Given) -> "MoveoutOptions":
     from torchtomo.io.load import read_wavelet
     from torchtomo.moveout.types import MoveoutOptions
-    from torchtomo.picking.consistency import network_candidates
+    from torchtomo.picking.sample_scores import network_candidates
 
     chosen = given.only(MoveoutOptions)
     if "wavelet" in chosen:
@@ -69,27 +71,27 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 @options.computing
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC fits of their moveout."""
+    from torchtomo.drawing.figure import save_figure
     from torchtomo.io.picks import write_picks
     from torchtomo.moveout.events import each_moveout
     from torchtomo.moveout.picks import events_to_picks
-    from torchtomo.moveout.types import Moveout
+    from torchtomo.moveout.types import Moveout, moveout_figure
 
     given = Given(arguments)
-    records, counts = given.records(by_record=True), []
+    records = given.records(by_record=True)
     refuse_overwriting([output], given.inputs(records))
+    counts = []
 
     def reported(scratch: Path | None) -> Iterator[Moveout]:
         for number, found in enumerate(each_moveout(records, _moveout_options(given))):
             counts.append(len(found.events))
             if found.reason:
-                warn(
-                    f"{found.gather.placed[1][0][0]}, gather {found.gather.record}: no event: {found.reason}"
-                )
+                file, _ = found.gather.placed[1][0]
+                warn(f"{file}, gather {found.gather.record}: no event: {found.reason}")
             if scratch is not None:
-                from torchtomo.drawing.figure import save_figure
-                from torchtomo.moveout.plot import plot_moveout
-
-                save_figure(plot_moveout(found), scratch / f"{output.stem}-{number:04}.png")
+                save_figure(
+                    partial(moveout_figure, found), scratch / f"{output.stem}-{number:04}.png"
+                )
             yield found
 
     with staged(plots) if plots else contextlib.nullcontext() as scratch:
@@ -97,20 +99,28 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
 
 
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
 class _Phases(Command):
     """Lets --thicknesses and --velocities take any number of values, which click cannot."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spread: list[str] = []
-        listing = ""
+        """Repeat the flag before each further number that follows it."""
+        words: list[str] = []
+        flag = ""
         for word in args:
-            try:
-                float(word)
-                spread += [listing] if listing and spread[-1] != listing else []
-            except ValueError:
-                listing = word if word in ("--thicknesses", "--velocities") else ""
-            spread.append(word)
-        return super().parse_args(ctx, spread)
+            if not _is_number(word):
+                flag = word if word in ("--thicknesses", "--velocities") else ""
+            elif flag and words[-1] != flag:
+                words.append(flag)
+            words.append(word)
+        return super().parse_args(ctx, words)
 
 
 @click.command(cls=_Phases)
@@ -162,9 +172,8 @@ def phases(output: Path, **arguments: Any) -> None:
     from torchtomo.report.phases import write_phases
 
     given = Given(arguments)
-    picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options()).to(
-        given.device()
-    )
+    picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options())
+    picks = picks.to(given.device())
     check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
     with about(given["picks"]):
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))

@@ -1,4 +1,4 @@
-"""One help style for every command: options in named sections, each with a sentence and its default."""
+"""One style of help for every command: options in sections, each with a sentence and a default."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import click
 
 
 class Option(click.Option):
+    """An option that knows its section."""
+
     section = "Options"
 
     def get_help_extra(self, ctx: click.Context) -> Any:
@@ -14,6 +16,8 @@ class Option(click.Option):
 
 
 class Command(click.Command):
+    """A command that lists its options by section."""
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}
         for parameter in self.get_params(ctx):

@@ -7,12 +7,16 @@ from typing import Any
 import click
 
 from torchtomo.cli import options
-from torchtomo.cli.options import Given, option
+from torchtomo.cli.given import Given
+from torchtomo.cli.options import option
 from torchtomo.cli.tomography import announce, result_files, with_inputs
 from torchtomo.errors import InputError
 from torchtomo.io.folder import check_folder
 
-_SURFACE = "Where to cut the volume: expected, maximum, median or a probability, or several between commas."
+_SURFACE = (
+    "Where to cut the volume: expected, maximum, median or a probability, or several between "
+    "commas."
+)
 
 
 @options.command()
@@ -52,13 +56,8 @@ def image(output: Path, **arguments: Any) -> None:
     if bool(given["records"]) == bool(given["picks"]):
         raise InputError("give either RECORDS or --picks FILE")
     if given["picks"]:
-        given.refuse(
-            options.READING,
-            options.FINDING,
-            "--probability",
-            reason="with --picks",
-            but=("--topography", "--layout"),
-        )
+        idle = (options.READING, options.FINDING, "--probability")
+        given.refuse(*idle, reason="with --picks", but=("--topography", "--layout"))
     else:
         given.refuse(options.READING_PICKS, reason="without --picks")
     records = given.records(for_a_model=True) if given["records"] else None
@@ -68,13 +67,8 @@ def image(output: Path, **arguments: Any) -> None:
     if records is None:
         result = imaging.image(given.picks(), chosen, inversion=given.invert_options())
     else:
-        result = imaging.image(
-            records,
-            chosen,
-            given.pick_options(records),
-            given.invert_options(),
-            picker=given.picker(),
-        )
+        settings = (chosen, given.pick_options(records), given.invert_options())
+        result = imaging.image(records, *settings, picker=given.picker())
     result = replace(result, tomogram=with_inputs(result.tomogram, inputs))
     write_image(result, output, volume=given["save_volume"], gathers=records, inputs=inputs)
     announce(result.tomogram, output)

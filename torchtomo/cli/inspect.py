@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from torchtomo.cli import options
+from torchtomo.cli.given import Given
 from torchtomo.errors import warn
 
 
@@ -17,13 +18,31 @@ def _span(values: list[float]) -> str:
 def _geometry_lines(geometry: dict[str, Any] | None) -> list[str]:
     if geometry is None:
         return ["no geometry"]
-    lines = [
-        f"{geometry[f'{end}s']} {end} positions: "
-        + ", ".join(f"{a} {_span(geometry[f'{end}_{a}_m'])}" for a in "xyz")
-        + " m"
-        for end in ("source", "receiver")
+    lines = []
+    for end in ("source", "receiver"):
+        spans = [f"{axis} {_span(geometry[f'{end}_{axis}_m'])}" for axis in "xyz"]
+        lines.append(f"{geometry[f'{end}s']} {end} positions: {', '.join(spans)} m")
+    offsets = [round(offset, 3) for offset in geometry["offset_m"]]
+    return [*lines, f"offsets: {_span(offsets)} m"]
+
+
+def _file_line(file: dict[str, Any], *, others_have_positions: bool) -> str:
+    samples, interval, start = (
+        _span(file.get(f"{key}_range", [file[key]] * 2))
+        for key in ("samples", "sample_interval_s", "first_sample_s")
+    )
+    parts = [
+        f"{file['path']}: {file['format']}",
+        f"{file['traces']} traces of {samples} samples at {interval} s from {start} s",
     ]
-    return [*lines, f"offsets: {_span([round(offset, 3) for offset in geometry['offset_m']])} m"]
+    if file["dead_traces"]:
+        parts.append(f"{file['dead_traces']} dead")
+    if others_have_positions and (unplaced := file["traces"] - file["traces_with_positions"]):
+        parts.append(f"{unplaced} with no position")
+    if file["geometry"] and file["geometry"]["sources"] == 1:
+        x, y, z = (_span(file["geometry"][f"source_{axis}_m"]) for axis in "xyz")
+        parts.append(f"source at {x}, {y}, {z}")
+    return ", ".join(parts)
 
 
 @options.command()
@@ -35,7 +54,7 @@ def info(as_json: bool, **arguments: Any) -> None:
     from torchtomo.io.describe import describe
     from torchtomo.io.records import open_records
 
-    reading = options.Given(arguments).read_options()
+    reading = Given(arguments).read_options()
     files = open_records(arguments["records"], reading)
     found = describe(files, reading)
     for doubt in found["warnings"]:
@@ -44,21 +63,7 @@ def info(as_json: bool, **arguments: Any) -> None:
         click.echo(json.dumps(found, indent=2))
         return
     for file in found["files"]:
-        samples, interval, start = (
-            _span(file.get(f"{key}_range", [file[key]] * 2))
-            for key in ("samples", "sample_interval_s", "first_sample_s")
-        )
-        line = f"{file['path']}: {file['format']}, {file['traces']} traces"
-        line += f" of {samples} samples at {interval} s from {start} s"
-        if file["dead_traces"]:
-            line += f", {file['dead_traces']} dead"
-        if found["geometry"] and (unplaced := file["traces"] - file["traces_with_positions"]):
-            line += f", {unplaced} with no position"
-        if file["geometry"] and file["geometry"]["sources"] == 1:
-            line += (
-                f", source at {', '.join(_span(file['geometry'][f'source_{a}_m']) for a in 'xyz')}"
-            )
-        click.echo(line)
+        click.echo(_file_line(file, others_have_positions=bool(found["geometry"])))
     left_out = found["traces"] - found["traces_used"]
     count = f"{found['traces_used']} traces in {found['gathers']} gathers"
     click.echo(f"\n{count}; {left_out} more are left out" if left_out else f"\n{count}")

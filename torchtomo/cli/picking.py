@@ -1,18 +1,19 @@
 """The commands that pick first breaks and train the picker."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from torchtomo.cli import options
-from torchtomo.cli.options import Given, say
+from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError
 from torchtomo.paths import refuse_overwriting, staged
 
 if TYPE_CHECKING:
+    from torchtomo.picking.checkpoints import LogRow
     from torchtomo.picking.finetuning import FineTuning
-    from torchtomo.picking.fitting import LogRow
     from torchtomo.picking.training import Training
 
 
@@ -53,20 +54,14 @@ def _write_log(log: "list[LogRow]", path: Path) -> None:
 def _train(given: Given, output: Path) -> "Training":
     from torchtomo.picking.training import SHIPPED_STEPS, train
 
-    given.refuse(
-        options.READING,
-        options.FINDING,
-        options.READING_PICKS,
-        reason="without RECORDS and --picks to fine-tune on",
-    )
+    idle = (options.READING, options.FINDING, options.READING_PICKS)
+    given.refuse(*idle, reason="without RECORDS and --picks to fine-tune on")
 
     def report(log: "list[LogRow]") -> None:
         _write_log(log, _beside(output, "log.csv"))
-        say(
-            "step {step:.0f}: loss {training_loss:.3f}, on validation surveys {validation_loss:.3f}".format(
-                **log[-1]
-            )
-        )
+        row = log[-1]
+        losses = f"{row['training_loss']:.3f}, on validation surveys {row['validation_loss']:.3f}"
+        say(f"step {row['step']:.0f}: loss {losses}")
 
     return train(
         given["steps"] or SHIPPED_STEPS,
@@ -87,16 +82,12 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
-    picks, steps = (
-        read_picks(given["picks"], **given.table_options()),
-        given["steps"] or FINE_TUNING_STEPS,
-    )
     tuned = fine_tune(
         records,
-        picks,
+        read_picks(given["picks"], **given.table_options()),
         given.pick_options(records),
         picker=given.picker(),
-        steps=steps,
+        steps=given["steps"] or FINE_TUNING_STEPS,
         seed=given["seed"],
     )
     where = f"{tuned.left_out} left-out gathers" if tuned.left_out else "the training gather"
@@ -136,7 +127,8 @@ def train(output: Path, **arguments: Any) -> None:
         raise InputError(
             "fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics"
         )
-    log, plot = _beside(output, "log.csv"), _beside(output, "reliability.png")
+    log = _beside(output, "log.csv")
+    plot = _beside(output, "reliability.png")
     refuse_overwriting([output, log, plot], given.inputs())
     result: FineTuning | Training
     if given["records"]:
@@ -149,9 +141,8 @@ def train(output: Path, **arguments: Any) -> None:
     with staged(output.parent) as scratch:
         result.picker.save(scratch / output.name)
         _write_log(result.log, scratch / log.name)
-        save_figure(
-            reliability(result.log, result.trial, result.picker.calibration), scratch / plot.name
-        )
+        drawing = partial(reliability, result.log, result.trial, result.picker.calibration)
+        save_figure(drawing, scratch / plot.name)
     say(f"weights: {output}")
 
 

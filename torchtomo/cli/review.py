@@ -9,7 +9,8 @@ from typing import Any
 import click
 
 from torchtomo.cli import options
-from torchtomo.cli.options import Given, option, say
+from torchtomo.cli.given import Given, say
+from torchtomo.cli.options import option
 from torchtomo.errors import InputError
 from torchtomo.io.folder import stored_reading
 from torchtomo.paths import existing_file
@@ -37,7 +38,7 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     A result folder knows its records; a picks table needs them, with the options that read them.
     """
     from torchtomo.io.load import read_records
-    from torchtomo.io.records import ReadOptions
+    from torchtomo.io.read_options import ReadOptions
     from torchtomo.review.server import Server
     from torchtomo.review.session import Review
 
@@ -47,7 +48,8 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     paths = given["records"] or stored.get("records")
     if not paths:
         raise InputError(
-            f"{picks} does not say which records it came from; add them, as in `review {picks} shots`"
+            f"{picks} does not say which records it came from; "
+            f"add them, as in `review {picks} shots`"
         )
     reading = replace(ReadOptions(**stored.get("options", {})), **given.only(ReadOptions))
     session = Review(table, read_records(paths, reading))

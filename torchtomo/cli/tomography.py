@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchtomo.cli import options
-from torchtomo.cli.options import Given, say
+from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError, about
 from torchtomo.io.folder import check_folder, read_summary, result_folder, stored_reading
 from torchtomo.paths import refuse_overwriting
 
 if TYPE_CHECKING:
     from torchtomo.data.gather import Gather
-    from torchtomo.tomogram import Tomogram
+    from torchtomo.tomogram.types import Tomogram
 
 
 def with_inputs(tomogram: "Tomogram", inputs: Sequence[Path]) -> "Tomogram":
+    """With the names of the files behind it in its summary."""
     return replace(tomogram, summary={**tomogram.summary, "inputs": [path.name for path in inputs]})
 
 
 def announce(tomogram: "Tomogram", output: Path) -> None:
-    from torchtomo.tomogram.verdict import verdict
-
-    say(*verdict(tomogram), f"report: {output / 'report.html'}")
+    """Say the verdict, and where the report is."""
+    say(*tomogram.verdict(), f"report: {output / 'report.html'}")
 
 
 def _finish(
@@ -75,7 +75,8 @@ def invert(output: Path, **arguments: Any) -> None:
     from torchtomo.inversion import invert as inversion
 
     given = Given(arguments)
-    picks, settings = given.picks(), given.invert_options()
+    picks = given.picks()
+    settings = given.invert_options()
     check_folder(output, given.inputs())
     with about(given["picks"]), given.shared() as writes:
         tomogram = inversion.invert(picks, settings)
@@ -87,6 +88,7 @@ def invert(output: Path, **arguments: Any) -> None:
 
 
 def result_files(folder: Path) -> list[Path]:
+    """Those that the summary lists."""
     return [folder / name for name in read_summary(folder)["files"]]
 
 
@@ -103,7 +105,8 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     from torchtomo.io.table import write_table
 
     refuse_overwriting([output], [pairs, *result_files(result)])
-    tomogram, table = read_result(result, device=Given(arguments).device()), read_pick_table(pairs)
+    tomogram = read_result(result, device=Given(arguments).device())
+    table = read_pick_table(pairs)
     survey = table_survey(table, tomogram.grid)
     try:
         predicted = tomogram.predict(survey)
@@ -141,7 +144,8 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
     from torchtomo.report.result import write_report
     from torchtomo.synthetic.surveys import synthetic_survey
 
-    device, generator = Given(arguments).device(), seeded(arguments["seed"])
+    device = Given(arguments).device()
+    generator = seeded(arguments["seed"])
     check_folder(output, [])
     truth = synthetic_survey(kind, generator)
     summary: dict[str, Any] = {}
@@ -149,7 +153,8 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
         write_records(truth.records(generator), scratch / "records.sgy")
         records = read_records(scratch / "records.sgy", device=device)
         tomogram = workflow.run(records)
-        true_velocity = truth.velocity_on(tomogram.grid).to(device) + 0 * tomogram.velocity
+        true_velocity = truth.velocity_on(tomogram.grid).to(device)
+        true_velocity = true_velocity.masked_fill(tomogram.velocity.isnan(), float("nan"))
         tomogram = replace(tomogram, extras={**tomogram.extras, "true_velocity": true_velocity})
         summary |= stored_summary(tomogram) | {"reading": {"records": ["records.sgy"]}}
         write_model(tomogram, scratch)

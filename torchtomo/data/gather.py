@@ -1,73 +1,114 @@
+"""The traces of one shot."""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.data.display import span
-from torchtomo.data.picked import picked_panel
+from torchtomo.data.display import position, span
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
+from torchtomo.drawing.figure import shown
+from torchtomo.drawing.gathers import PickedGather, draw_picked_gathers
 from torchtomo.errors import InputError
+from torchtomo.numerics.arrays import ArrayLike, array, as_floats, as_tensor
+from torchtomo.numerics.neighbours import nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A pick belongs to a trace if their positions agree within this share of the longest offset.
+SAME_POSITION = 1e-3
+# Picks that give no period are drawn as if their median time were so many periods.
+ASSUMED_PERIODS = 4
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, init=False)
 class Gather:
     """The traces of one shot, with neighbours side by side.
 
-    traces : (traces, samples). A trace shorter than the rest ends in NaN.
-    interval : s between samples.
-    survey : where each trace was shot and recorded, if known.
-    start : s from the shot to the first sample, for all traces or (traces,).
-    origin : each trace's file, and its index there.
-    record : the field record number.
+    Parameters
+    ----------
+    traces : array_like, shape (traces, samples)
+        In any unit. A trace that is shorter than the rest ends in NaN.
+    interval : float
+        Seconds between samples.
+    survey : Survey, optional
+        Where each trace was shot and recorded.
+    start : float or array_like of shape (traces,)
+        Seconds from the shot to the first sample. It is negative for a pre-trigger.
+    origin : tuple of (str, int), optional
+        Each trace's file, and its index there.
+    record : int, optional
+        The field record number.
+
+    Examples
+    --------
+    >>> tt.Gather(np.zeros((24, 500)), 0.001, start=-0.01)
+    Gather(24 traces of 500 samples at 0.001 s from -0.01 s, no geometry)
     """
 
     traces: Tensor
     interval: float
-    survey: Survey | None = None
-    start: Tensor | float = 0.0
-    origin: tuple[tuple[str, int], ...] | None = None
-    record: int | None = None
+    survey: Survey | None
+    start: Tensor | float
+    origin: tuple[tuple[str, int], ...] | None
+    record: int | None
 
-    def __post_init__(self) -> None:
-        if self.traces.ndim != 2 or not self.traces.numel():
+    def __init__(
+        self,
+        traces: ArrayLike,
+        interval: float,
+        survey: Survey | None = None,
+        start: ArrayLike | float = 0.0,
+        origin: tuple[tuple[str, int], ...] | None = None,
+        record: int | None = None,
+    ) -> None:
+        traces = as_tensor(traces, "traces")
+        if not isinstance(start, int | float):
+            start = as_floats(start, "start", traces.device)
+        if traces.ndim != 2 or not traces.numel():
             raise InputError(
-                f"traces have the shape {tuple(self.traces.shape)}; give (traces, samples)"
+                f"`traces` has the shape {tuple(traces.shape)}; give (traces, samples)"
             )
-        if not 0 < self.interval < float("inf"):
+        if not 0 < interval < math.inf:
             raise InputError(
-                f"the sample interval is {self.interval}; give a time above zero, in seconds"
+                f"the sample interval is {interval}; give a time above zero, in seconds"
             )
-        if self.survey is not None and len(self.survey) != len(self):
+        if survey is not None and len(survey) != len(traces):
             raise InputError(
-                f"{len(self)} traces but {len(self.survey)} positions; give one pair for each trace"
+                f"{len(traces)} traces but {len(survey)} positions; give one pair for each trace"
             )
+        fields = {
+            "traces": traces,
+            "interval": interval,
+            "survey": survey,
+            "start": start,
+            "origin": origin,
+            "record": record,
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
         return len(self.traces)
 
     def __repr__(self) -> str:
-        timing = (
-            f"{self.traces.shape[1]} samples at {self.interval:g} s from {span(self.starts, 's')}"
-        )
-        place = (
-            "no geometry"
-            if self.survey is None
-            else f"offsets {span(self.offset.round(decimals=3), 'm')}"
-        )
+        samples = self.traces.shape[1]
+        timing = f"{samples} samples at {self.interval:g} s from {span(self.starts, 's')}"
+        offsets = span(self.offset.round(decimals=3), "m")
+        place = "no geometry" if self.survey is None else f"offsets {offsets}"
         return f"Gather({len(self)} traces of {timing}, {place})"
 
     @property
     def starts(self) -> Tensor:
-        """(traces,), s."""
-        return torch.as_tensor(self.start, dtype=torch.float64, device=self.traces.device).expand(
-            len(self)
-        )
+        """The time of each trace's first sample, (traces,), s."""
+        start = torch.as_tensor(self.start, dtype=torch.float64, device=self.traces.device)
+        return start.expand(len(self))
 
     @property
     def end(self) -> float:
@@ -75,13 +116,17 @@ class Gather:
         return float(self.starts.max()) + self.interval * (self.traces.shape[1] - 1)
 
     @property
+    def times(self) -> Tensor:
+        """The time of every sample, (traces, samples), s."""
+        sample = torch.arange(self.traces.shape[1], dtype=torch.float64, device=self.traces.device)
+        return self.starts[:, None] + self.interval * sample
+
+    @property
     def offset(self) -> Tensor:
-        """(traces,), m; zero where the geometry is unknown."""
-        return (
-            torch.zeros_like(self.starts)
-            if self.survey is None
-            else self.survey.offset.nan_to_num()
-        )
+        """Each trace's distance from the source, (traces,), m; zero if there is no geometry."""
+        if self.survey is None:
+            return torch.zeros_like(self.starts)
+        return self.survey.offset.nan_to_num()
 
     @property
     def placed(self) -> tuple[Survey, Sequence[tuple[str, int]]]:
@@ -91,21 +136,84 @@ class Gather:
         return survey, self.origin or [("", index) for index in range(len(self))]
 
     def plot(self, picks: Picks | None = None) -> "Figure":
-        """Draw the traces; with a survey's `picks`, the first breaks and those of its rows that belong here."""
-        from torchtomo.drawing.figure import shown
-        from torchtomo.drawing.gathers import picked_gathers
+        """Draw the traces as wiggles.
 
-        return shown(picked_gathers([picked_panel(self, picks)]))
+        Parameters
+        ----------
+        picks : Picks, optional
+            A whole survey's. Those that belong here are drawn, with the traces around them.
+        """
+        return shown(draw_picked_gathers([beside_picks(self, picks)]))
 
     def to(self, device: torch.device | str) -> "Gather":
+        """The same gather on `device`."""
         survey = None if self.survey is None else self.survey.to(device)
-        return replace(
-            self, traces=self.traces.to(device), survey=survey, start=self.starts.to(device)
-        )
+        start = self.starts.to(device)
+        return replace(self, traces=self.traces.to(device), survey=survey, start=start)
 
 
 def as_gathers(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
+    """One gather or several, as several."""
     gathers = [gathers] if isinstance(gathers, Gather) else gathers
     if len(gathers) == 0:
         raise InputError("there are no gathers; give at least one")
     return gathers
+
+
+def _pick_rows(gather: Gather, picks: Picks) -> Tensor:
+    """Each trace's row among the picks, found by its position; -1 where it has none."""
+    survey, origin = gather.placed
+    ours = survey.ends.to(picks.time.device)
+    theirs = picks.survey.ends
+    tolerance = SAME_POSITION * float(picks.survey.offset.max().clamp(min=SAME_POSITION))
+    if {"file", "trace"} <= set(picks.columns):
+        # Several rows may have one position. A further coordinate, too small to spoil the match,
+        # makes the row with this trace's own number and file the nearest of them.
+        files = {file for file, _ in origin}
+        is_other_file = theirs.new_tensor([file not in files for file in picks.columns["file"]])
+        their_number = picks.numbers("trace") + is_other_file / 2
+        our_number = ours.new_tensor([trace for _, trace in origin])
+        scale = tolerance / 2 / max(float(their_number.max()), float(our_number.max()), 1)
+        ours = torch.cat([ours, scale * our_number[:, None]], -1)
+        theirs = torch.cat([theirs, scale * their_number[:, None]], -1)
+    distance, row = nearest(ours, theirs)
+    return torch.where(distance <= tolerance, row, -1)
+
+
+def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
+    """The gather and its rows of `picks`, as plain arrays for drawing."""
+    titles = [gather.origin[0][0]] if gather.origin else []
+    if gather.survey is not None:
+        titles.append(f"source at {position(gather.survey.sources[0])}")
+    unknown = np.full(len(gather), np.nan)
+    alone = PickedGather(
+        title=": ".join(titles),
+        traces=array(gather.traces),
+        clock=array(gather.times),
+        time=unknown,
+        error=unknown,
+        predicted=unknown,
+        usable=np.zeros(len(gather), bool),
+        period=math.nan,
+    )
+    if picks is None or not len(picks):
+        return alone
+
+    rows = _pick_rows(gather, picks)
+
+    def by_trace(values: Tensor | None) -> np.ndarray:
+        return unknown if values is None else array(values[rows].masked_fill(rows < 0, torch.nan))
+
+    predicted = picks.numbers("predicted_s") if "predicted_s" in picks.columns else None
+    if "period_s" in picks.columns:
+        period = picks.numbers("period_s")[0]
+    else:
+        period = picks.time.nanmedian() / ASSUMED_PERIODS
+    picked = alone._replace(
+        time=by_trace(picks.time),
+        error=by_trace(picks.error),
+        predicted=by_trace(predicted),
+        usable=array(picks.usable[rows] & (rows >= 0)),
+        period=float(period),
+    )
+    return picked.around_the_picks()

@@ -1,47 +1,113 @@
+"""Arrival times with their errors and quality."""
+
+import contextlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtomo.data.display import html_summary, span
-from torchtomo.data.survey import Survey
+from torchtomo.data.survey import Rows, Survey, as_rows
 from torchtomo.errors import InputError
+from torchtomo.numerics.arrays import ArrayLike, as_floats, as_tensor
 
-Column = Tensor | Sequence[str]
+Column: TypeAlias = Tensor | Sequence[str]
+# The fields that hold a value for each pair, or None.
+_OPTIONAL_FIELDS = ("error", "quality", "accepted", "picker_quality")
+_ROWS_SHOWN = 5
 
 
-@dataclass(frozen=True)
+def _as_column(values: Column | ArrayLike, name: str, device: torch.device) -> Column:
+    """Numbers as a tensor, and anything else as it is."""
+    if isinstance(values, Tensor):
+        return values
+    if len(values) and isinstance(values[0], Real | np.bool_):
+        with contextlib.suppress(InputError):
+            return as_tensor(values, name, device)
+    return values.tolist() if isinstance(values, np.ndarray) else values
+
+
+@dataclass(frozen=True, init=False)
 class Picks:
     """One arrival time for each source and receiver pair.
 
-    time : (n,), s after the shot; NaN where there is none.
-    error : (n,), s: the standard error, NaN or None where unknown.
-    quality : (n,), 0..1: Mackens' weight, or any of the user's own.
-    accepted : (n,), bool: False keeps a pick out of the inversion.
-    columns : everything else in the picks table, by its column name.
+    Index it with a number, a slice, indices or a mask to get those rows as `Picks`.
+
+    Parameters
+    ----------
+    survey : Survey
+        The pairs.
+    time : array_like, shape (pairs,)
+        Seconds after the shot; NaN where there is none.
+    error : array_like, shape (pairs,), optional
+        The standard error of each time, s; NaN where it is unknown.
+    quality : array_like, shape (pairs,), optional
+        A weight from 0 to 1 on each pick's squared residual: Mackens', or the user's own.
+    accepted : array_like of bool, shape (pairs,), optional
+        False keeps a pick out of the inversion.
+    columns : mapping, optional
+        Everything else in the picks table, by its column name: numbers, or a list of texts.
+    picker_quality : array_like, shape (pairs,), optional
+        The quality that the picker gave, if it made these picks. Its errors allow for that much
+        already, so Gauss-Newton applies `quality` only where it has been changed since.
+
+    Examples
+    --------
+    >>> survey = tt.Survey.all_pairs([[0, 0]], [[10, 0], [20, 0], [30, 0]])
+    >>> picks = tt.Picks(survey, [0.02, float("nan"), 0.05])
+    >>> picks.usable.tolist()
+    [True, False, True]
+    >>> picks[2].time.tolist()
+    [0.05]
     """
 
     survey: Survey
     time: Tensor
-    error: Tensor | None = None
-    quality: Tensor | None = None
-    accepted: Tensor | None = None
-    columns: Mapping[str, Column] = field(default_factory=dict)
+    error: Tensor | None
+    quality: Tensor | None
+    accepted: Tensor | None
+    columns: Mapping[str, Column]
+    picker_quality: Tensor | None
 
-    def __post_init__(self) -> None:
-        named = {
-            "time": self.time,
-            "error": self.error,
-            "quality": self.quality,
-            "accepted": self.accepted,
+    def __init__(
+        self,
+        survey: Survey,
+        time: ArrayLike,
+        error: ArrayLike | None = None,
+        quality: ArrayLike | None = None,
+        accepted: ArrayLike | None = None,
+        columns: Mapping[str, Column | ArrayLike] | None = None,
+        picker_quality: ArrayLike | None = None,
+    ) -> None:
+        device = survey.sources.device
+        numbers = {
+            "time": time,
+            "error": error,
+            "quality": quality,
+            "picker_quality": picker_quality,
         }
-        for name, values in {**named, **self.columns}.items():
-            if values is not None and len(values) != len(self.survey):
+        fields = {
+            name: None if values is None else as_floats(values, name, device)
+            for name, values in numbers.items()
+        }
+        fields["accepted"] = None if accepted is None else as_tensor(accepted, "accepted", device)
+        others = {
+            name: _as_column(values, name, device) for name, values in (columns or {}).items()
+        }
+        for name, values in {**fields, **others}.items():
+            is_one_number = isinstance(values, Tensor) and values.ndim == 0
+            if values is not None and (is_one_number or len(values) != len(survey)):
+                count = 1 if is_one_number else len(values)
                 raise InputError(
-                    f"{name} has {len(values)} values for {len(self.survey)} pairs; give one for each"
+                    f"{name} has {count} values for {len(survey)} pairs; give one for each"
                 )
+        for name, value in {**fields, "survey": survey, "columns": others}.items():
+            object.__setattr__(self, name, value)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -50,12 +116,15 @@ class Picks:
         return f"Picks({int(self.usable.sum())} usable of {len(self)}, {self.survey})"
 
     def _repr_html_(self) -> str:
-        usable, head = self.usable, self[:5]
+        usable = self.usable
         lines = [f"{self.survey}.", f"Times: {span(self.time[usable], 's')}."]
         if self.error is not None and usable.any():
             lines.append(f"Median error: {self.error[usable].nanmedian():.3g} s.")
         lines += [f"{count} rejected: {reason}." for reason, count in self.reasons().most_common()]
-        lines += [f"Other columns: {', '.join(self.columns)}."] if self.columns else []
+        if self.columns:
+            lines.append(f"Other columns: {', '.join(self.columns)}.")
+
+        head = self[:_ROWS_SHOWN]
         shown = {
             "offset_m": head.survey.offset,
             "time_s": head.time,
@@ -63,63 +132,65 @@ class Picks:
             "quality": head.quality,
         }
         table = {
-            name: [f"{v:.4g}" for v in values.tolist()]
+            name: [f"{value:.4g}" for value in values.tolist()]
             for name, values in shown.items()
             if values is not None
         }
         return html_summary(f"Picks: {int(usable.sum())} usable of {len(self)}", lines, table)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Picks":
-        index = torch.arange(len(self), device=self.time.device)[rows]
+    def _optional_fields(self) -> dict[str, Tensor]:
+        fields = {name: getattr(self, name) for name in _OPTIONAL_FIELDS}
+        return {name: values for name, values in fields.items() if values is not None}
+
+    def __getitem__(self, rows: Rows) -> "Picks":
+        device = self.time.device
+        index = torch.arange(len(self), device=device)[as_rows(rows, device)]
         listed = index.tolist()
         columns = {
-            k: v[index] if isinstance(v, Tensor) else [v[i] for i in listed]
-            for k, v in self.columns.items()
+            name: values[index] if isinstance(values, Tensor) else [values[row] for row in listed]
+            for name, values in self.columns.items()
         }
-        error, quality, accepted = (
-            v if v is None else v[index] for v in (self.error, self.quality, self.accepted)
-        )
-        return Picks(self.survey[index], self.time[index], error, quality, accepted, columns)
+        fields = {name: values[index] for name, values in self._optional_fields().items()}
+        return Picks(self.survey[index], self.time[index], columns=columns, **fields)
 
     @property
     def usable(self) -> Tensor:
-        """(n,), bool: accepted, and with a time."""
-        return (
-            self.time.isfinite()
-            if self.accepted is None
-            else self.time.isfinite() & self.accepted.bool()
-        )
+        """Which picks are accepted and have a time, (pairs,) of bool."""
+        has_time = self.time.isfinite()
+        return has_time if self.accepted is None else has_time & self.accepted.bool()
+
+    @property
+    def usable_time(self) -> Tensor:
+        """`time` with NaN for every pick that is not usable, (pairs,), s."""
+        return self.time.masked_fill(~self.usable, torch.nan)
 
     def numbers(self, column: str) -> Tensor:
-        """A numeric column, whether it was computed or read as text."""
+        """The `column` of this name as numbers, (pairs,), whether it was computed or read."""
         values = self.columns[column]
         if isinstance(values, Tensor):
             return values
         try:
-            return torch.tensor(
-                [float(cell or "nan") for cell in values],
-                dtype=torch.float64,
-                device=self.time.device,
-            )
+            parsed = [float(cell or "nan") for cell in values]
         except ValueError as error:
             raise InputError(
                 f"the column {column} must hold numbers ({error}); correct or rename it"
             ) from None
+        return torch.tensor(parsed, dtype=torch.float64, device=self.time.device)
 
     def reasons(self) -> Counter[str]:
         """How many rows were rejected for each reason."""
-        return Counter(
-            str(reason).split(":")[0] for reason in self.columns.get("reason", ()) if reason
-        )
+        reasons = filter(None, self.columns.get("reason", ()))
+        return Counter(str(reason).split(":")[0] for reason in reasons)
 
-    def with_columns(self, **columns: Column) -> "Picks":
-        return replace(self, columns={**self.columns, **columns})
+    def with_columns(self, **columns: Column | ArrayLike) -> "Picks":
+        """The same picks with these `columns` added or replaced."""
+        return replace(self, columns={**self.columns, **columns})  # type: ignore[dict-item]
 
     def to(self, device: torch.device | str) -> "Picks":
-        columns = {k: v.to(device) if isinstance(v, Tensor) else v for k, v in self.columns.items()}
-        error, quality, accepted = (
-            v if v is None else v.to(device) for v in (self.error, self.quality, self.accepted)
-        )
-        return Picks(
-            self.survey.to(device), self.time.to(device), error, quality, accepted, columns
-        )
+        """The same picks on `device`."""
+        columns = {
+            name: values.to(device) if isinstance(values, Tensor) else values
+            for name, values in self.columns.items()
+        }
+        fields = {name: values.to(device) for name, values in self._optional_fields().items()}
+        return Picks(self.survey.to(device), self.time.to(device), columns=columns, **fields)

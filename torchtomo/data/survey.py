@@ -1,56 +1,67 @@
+"""Where each trace or pick was shot and recorded."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchtomo.errors import InputError
 from torchtomo.layout.types import Pairs
+from torchtomo.numerics.arrays import ArrayLike, array, as_tensor
+from torchtomo.numerics.neighbours import distinct, median_spacing, nearest
+
+# One index, a slice, several indices, or a mask.
+Rows: TypeAlias = int | slice | ArrayLike
+# A shot is seldom exactly on a geophone. Within this share of their spacing it counts as there.
+SAME_STATION = 0.25
 
 
-def as_points(values: Tensor) -> Tensor:
+def as_points(values: ArrayLike, name: str = "positions") -> Tensor:
     """(n, 3) float64 from rows of x, y, z or of x, z."""
-    points = (
-        values.double()
-        if isinstance(values, Tensor)
-        else torch.as_tensor(values, dtype=torch.float64)
-    )
+    points = as_tensor(values, name).double()
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(
-            f"positions have the shape {tuple(points.shape)}; give rows of x, z or of x, y, z"
+            f"`{name}` has the shape {tuple(points.shape)}; give rows of x, z or of x, y, z"
         )
-    if points.shape[1] == 2:
-        points = torch.stack([points[:, 0], torch.zeros_like(points[:, 0]), points[:, 1]], -1)
-    return points
+    if points.shape[1] == 3:
+        return points
+    x, z = points.unbind(-1)
+    return torch.stack([x, torch.zeros_like(x), z], -1)
 
 
-def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct rows in sorted order, and each row's index among them."""
-    # Ranking one column at a time is far quicker than torch.unique over rows.
-    index = torch.zeros(len(points), dtype=torch.long, device=points.device)
-    for column in points.unbind(-1):
-        index = (index * len(points) + column.unique(return_inverse=True)[1]).unique(
-            return_inverse=True
-        )[1]
-    rows = points.new_empty(int(index.max()) + 1 if len(points) else 0, points.shape[1])
-    rows[index] = points
-    return rows, index
+def as_rows(rows: Rows, device: torch.device) -> Tensor | slice:
+    """An index that keeps its axis even if it picks one row, or none."""
+    if isinstance(rows, slice):
+        return rows
+    index = as_tensor(rows, "rows", device).reshape(-1)  # type: ignore[arg-type]
+    return index if len(index) else index.long()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, eq=False)
 class Survey:
     """The source and the receiver of each trace or pick.
 
-    sources, receivers : (n, 3), x, y and elevation in m. Rows of x and elevation are accepted too.
-    They are kept as float64, because float32 steps are half a metre at a UTM northing.
+    Parameters
+    ----------
+    sources, receivers : array_like, shape (pairs, 3) or (pairs, 2)
+        Rows of x, y and elevation, or of x and elevation, m. They are kept as (pairs, 3) tensors
+        of float64, because the steps of float32 are half a metre at a UTM northing.
+
+    Examples
+    --------
+    >>> survey = tt.Survey.all_pairs([[0, 0]], [[3, -4], [6, -8]])
+    >>> survey.offset.tolist()
+    [5.0, 10.0]
     """
 
     sources: Tensor
     receivers: Tensor
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "sources", as_points(self.sources))
-        object.__setattr__(self, "receivers", as_points(self.receivers))
+    def __init__(self, sources: ArrayLike, receivers: ArrayLike) -> None:
+        object.__setattr__(self, "sources", as_points(sources, "sources"))
+        object.__setattr__(self, "receivers", as_points(receivers, "receivers"))
         if len(self.sources) != len(self.receivers):
             raise InputError(
                 f"{len(self.sources)} sources and {len(self.receivers)} receivers; "
@@ -58,96 +69,90 @@ class Survey:
             )
 
     @classmethod
-    def all_pairs(cls, sources: Tensor, receivers: Tensor) -> "Survey":
-        """Every source into every receiver, source by source."""
-        sources, receivers = as_points(sources), as_points(receivers)
-        return cls(sources.repeat_interleave(len(receivers), 0), receivers.repeat(len(sources), 1))
+    def all_pairs(cls, sources: ArrayLike, receivers: ArrayLike) -> "Survey":
+        """Every source into every receiver, source by source.
+
+        Parameters
+        ----------
+        sources, receivers : array_like, shape (n, 3) or (n, 2)
+            The distinct positions of each end, m.
+        """
+        shots = as_points(sources, "sources")
+        stations = as_points(receivers, "receivers")
+        return cls(shots.repeat_interleave(len(stations), 0), stations.repeat(len(shots), 1))
 
     @classmethod
     def join(cls, surveys: Sequence["Survey"]) -> "Survey":
-        return cls(
-            torch.cat([s.sources for s in surveys]), torch.cat([s.receivers for s in surveys])
-        )
+        """The pairs of several `surveys`, one after another."""
+        sources = torch.cat([survey.sources for survey in surveys])
+        receivers = torch.cat([survey.receivers for survey in surveys])
+        return cls(sources, receivers)
 
     def __len__(self) -> int:
         return len(self.sources)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Survey":
-        return Survey(self.sources[rows], self.receivers[rows])
+    def __getitem__(self, rows: Rows) -> "Survey":
+        index = as_rows(rows, self.sources.device)
+        return Survey(self.sources[index], self.receivers[index])
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Survey):
+            return NotImplemented
+        return torch.equal(self.ends, other.ends.to(self.sources.device))
+
+    def __hash__(self) -> int:
+        return len(self)
 
     def __repr__(self) -> str:
-        sources, receivers = (len(distinct(points)[0]) for points in (self.sources, self.receivers))
-        return f"Survey({len(self)} pairs of {sources} sources and {receivers} receivers)"
+        shots = len(distinct(self.sources)[0])
+        stations = len(distinct(self.receivers)[0])
+        return f"Survey({len(self)} pairs of {shots} sources and {stations} receivers)"
 
     @property
     def offset(self) -> Tensor:
-        """(n,), m: the straight distance from source to receiver."""
+        """The straight distance from each source to its receiver, (pairs,), m."""
         return (self.receivers - self.sources).norm(dim=-1)
 
     @property
     def sensors(self) -> Tensor:
-        """(m, 3): the distinct positions of both ends."""
+        """The distinct positions of both ends, (n, 3), m."""
         return distinct(torch.cat([self.sources, self.receivers]))[0]
 
+    @property
+    def ends(self) -> Tensor:
+        """Each source beside its receiver, (pairs, 6), m."""
+        return torch.cat([self.sources, self.receivers], -1)
+
     def to(self, device: torch.device | str) -> "Survey":
+        """The same survey on `device`."""
         return Survey(self.sources.to(device), self.receivers.to(device))
 
-    @classmethod
-    def from_pairs(cls, pairs: Pairs) -> "Survey":
-        return cls(torch.from_numpy(pairs.sources), torch.from_numpy(pairs.receivers))
-
-    def as_pairs(self, time: Tensor | None = None) -> Pairs:
-        """As the plain arrays that the layout is judged from."""
-        sources, receivers = (
-            self.sources.detach().cpu().numpy(),
-            self.receivers.detach().cpu().numpy(),
-        )
-        if time is None:
-            return Pairs.untimed(sources, receivers)
-        return Pairs(sources, receivers, time.detach().double().cpu().numpy())
-
     def reciprocals(self) -> Tensor:
-        """(n,): for each pair, a pair that has its source and receiver swapped, or -1.
+        """For each pair, the index of one with its source and receiver swapped, or -1: (pairs,)."""
+        shots, shot = distinct(self.sources)
+        stations, station = distinct(self.receivers)
+        if len(stations) < 2:
+            return torch.full_like(shot, -1)
+        distance, closest = nearest(shots, stations)
+        is_on_station = (distance <= SAME_STATION * median_spacing(stations))[shot]
+        shot_station = closest[shot]
 
-        A shot is seldom exactly on a geophone, so positions within a quarter of the receiver spacing count as one.
-        """
-        (sources, source), (receivers, receiver) = distinct(self.sources), distinct(self.receivers)
-        if len(receivers) < 2:
-            return torch.full_like(source, -1)
-        spacing = median_spacing(receivers)
-        gap, station = nearest(sources, receivers)
-        station = torch.where(gap <= spacing / 4, station, -1)[source]
-        keys, order = torch.where(station >= 0, station * len(receivers) + receiver, -1).sort()
-        swapped = receiver * len(receivers) + station
-        found = torch.searchsorted(keys, swapped).clamp(max=len(keys) - 1)
-        return torch.where(
-            (station >= 0) & (station != receiver) & (keys[found] == swapped), order[found], -1
-        )
+        key = torch.where(is_on_station, shot_station * len(stations) + station, -1)
+        swapped_key = station * len(stations) + shot_station
+        keys, order = key.sort()
+        found = torch.searchsorted(keys, swapped_key).clamp(max=len(keys) - 1)
+        has_one = is_on_station & (shot_station != station) & (keys[found] == swapped_key)
+        return torch.where(has_one, order[found], -1)
+
+
+def as_pairs(survey: Survey, time: Tensor | None = None) -> Pairs:
+    """As the plain arrays that a layout is judged from. `time` is NaN where there is none."""
+    if time is None:
+        return Pairs.untimed(array(survey.sources), array(survey.receivers))
+    return Pairs(array(survey.sources), array(survey.receivers), array(time.double()))
 
 
 def require_offsets(survey: Survey) -> None:
+    """Refuse gathers that do not say where they were recorded."""
     if not survey.offset.any():
         raise InputError("the gathers have no geometry; give each a Survey")
-
-
-def nearest(points: Tensor, among: Tensor, *, skip: int = 0) -> tuple[Tensor, Tensor]:
-    """Each point's distance to its nearest in `among`, and that one's index. `skip=1` passes over the point itself."""
-    # Small results kept from between the large temporaries would stop the allocator from reusing their memory.
-    gaps, indices = (
-        points.new_empty(len(points)),
-        torch.empty(len(points), dtype=torch.long, device=points.device),
-    )
-    size = max(1, 1_000_000 // len(among))
-    for chunk, gap, index in zip(
-        points.split(size), gaps.split(size), indices.split(size), strict=True
-    ):
-        found = torch.cdist(chunk, among, compute_mode="donot_use_mm_for_euclid_dist").topk(
-            skip + 1, largest=False
-        )
-        gap[:], index[:] = found.values[:, skip], found.indices[:, skip]
-    return gaps, indices
-
-
-def median_spacing(points: Tensor) -> Tensor:
-    """The usual distance between neighbours, among two or more distinct points."""
-    return nearest(points, points, skip=1)[0].median()

@@ -1,84 +1,115 @@
-"""Which sections of a model are drawn, and where. Every panel is at true aspect, and sizes are in inches."""
+"""Which slices of a model are drawn, and where. Each is at true aspect, and sizes are in inches."""
 
-from typing import NamedTuple
+import math
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import xarray
 
-from torchtomo.drawing.figure import WIDTH
+from torchtomo.drawing.figure import ABOVE, BELOW, WIDTH
 
-# Room for the labels beside and between panels, and for a colour bar with its own.
-LEFT, BELOW, ABOVE, BAR = 1.0, 0.55, 0.35, 1.15
-Box = tuple[float, float, float, float]  # left, top, width, height, from the top left corner
+if TYPE_CHECKING:
+    import xarray
+
+# The room left of each slice for its labels; and a colour bar's gap, width and whole room.
+LEFT = 1.0
+BAR_GAP, BAR_WIDTH, BAR_ROOM = 0.15, 0.17, 1.15
+# The greatest height of a slice, alone or in one of several rows, and the least of a row.
+TALLEST_ALONE, TALLEST_IN_ROWS, LOWEST_ROW = 6.0, 3.5, 0.7
+# From these ratios of height to width on, two and then three sections stand side by side.
+SIDE_BY_SIDE = (0.55, 2.2)
+# A volume that is lower than this share of its width is shown in plan at three depths, which have
+# these shares of the rays' length below them.
+SHALLOW_VOLUME = 0.6
+PLAN_SHARES = (0.85, 0.5, 0.15)
 
 
-class Panel(NamedTuple):
-    section: xarray.Dataset
+class Box(NamedTuple):
+    """From the top left corner."""
+
+    left: float
+    top: float
+    width: float
+    height: float
+
+
+class Slice(NamedTuple):
+    """A section or a map whole, or one cut through a volume."""
+
+    maps: "xarray.Dataset"
     title: str
-    columns: list[int]  # of a sensor's x, [y,] z, along the panel's two axes
+    columns: list[int]  # of a sensor's coordinates, along the slice's two axes
 
     @property
     def lengths(self) -> list[float]:
         """Across and up, m."""
-        return [
-            float(np.ptp(self.section[dim].values))
-            for dim in reversed(self.section["velocity"].dims)
-        ]
+        dims = reversed(self.maps["velocity"].dims)
+        return [float(np.ptp(self.maps[dim].values)) for dim in dims]
 
 
-def panel_rows(model: xarray.Dataset) -> list[list[Panel]]:
-    """A section or a map whole, or slices of a volume through its ray coverage: three depths if it is shallow."""
+def _cut(model: "xarray.Dataset", dim: str, share: float = 0.5) -> Slice:
+    """Across `dim`, where this share of the rays' length lies before the cut."""
+    others = [name for name in "xyz" if name != dim]
+    passed = model["coverage"].sum(others).values.cumsum()
+    maps = model.isel({dim: int(np.searchsorted(passed, share * passed[-1]))})
+    return Slice(maps, f"{dim} = {float(maps[dim]):.7g} m", ["xyz".index(name) for name in others])
+
+
+def slice_rows(model: "xarray.Dataset") -> list[list[Slice]]:
+    """The slices of one map, row by row."""
     if model["velocity"].ndim == 2:
-        return [[Panel(model, "", [0, 1])]]
-
-    def cut(dim: str, share: float = 0.5) -> Panel:
-        total = model["coverage"].sum([other for other in "zyx" if other != dim]).values.cumsum()
-        section = model.isel({dim: int(np.searchsorted(total, share * total[-1]))})
-        return Panel(
-            section,
-            f"{dim} = {float(section[dim]):.7g} m",
-            [k for k, n in enumerate("xyz") if n != dim],
-        )
-
-    across, up = cut("y").lengths
-    if up > 0.6 * across:
-        return [[cut("z"), cut("y"), cut("x")]]
-    plans = {panel.title: panel for panel in (cut("z", share) for share in (0.85, 0.5, 0.15))}
-    return [list(plans.values()), [cut("y")], [cut("x")]]
+        return [[Slice(model, "", [0, 1])]]
+    along_x = _cut(model, "y")
+    along_y = _cut(model, "x")
+    across, up = along_x.lengths
+    if up > SHALLOW_VOLUME * across:
+        return [[_cut(model, "z"), along_x, along_y]]
+    plans = [_cut(model, "z", share) for share in PLAN_SHARES]
+    distinct_plans = list({plan.title: plan for plan in plans}.values())
+    return [distinct_plans, [along_x], [along_y]]
 
 
-def _block(rows: list[list[Panel]], width: float, tallest: float) -> list[Box]:
-    """One map's panels, row by row, and last its colour bar, within `width`."""
-    boxes: list[Box] = []
+def _boxes(rows: list[list[Slice]], width: float) -> list[Box]:
+    """One map's slices, and last its colour bar, within `width`."""
+    tallest = TALLEST_ALONE if len(rows) == 1 else TALLEST_IN_ROWS
+    boxes = []
     top = ABOVE
     for row in rows:
-        across, up = np.array([panel.lengths for panel in row]).T
-        scale, left = min((width - BAR - LEFT * len(row)) / across.sum(), tallest / up.max()), LEFT
-        for panel_width, height in zip(scale * across, scale * up, strict=True):
-            boxes.append((left, top, panel_width, height))
-            left += panel_width + LEFT
-        top += max(scale * up.max(), 0.7) + BELOW + ABOVE
-    return [
-        *boxes,
-        (max(left + w for left, _, w, _ in boxes) + 0.15, ABOVE, 0.17, top - BELOW - 2 * ABOVE),
-    ]
+        across, up = np.array([cut.lengths for cut in row]).T
+        inches_per_metre = min(
+            (width - BAR_ROOM - LEFT * len(row)) / across.sum(), tallest / up.max()
+        )
+        left = LEFT
+        for own_width, own_height in zip(
+            inches_per_metre * across, inches_per_metre * up, strict=True
+        ):
+            boxes.append(Box(left, top, own_width, own_height))
+            left += own_width + LEFT
+        top += max(inches_per_metre * up.max(), LOWEST_ROW) + BELOW + ABOVE
+    right = max(box.left + box.width for box in boxes)
+    return [*boxes, Box(right + BAR_GAP, ABOVE, BAR_WIDTH, top - BELOW - 2 * ABOVE)]
 
 
-def arrange(rows: list[list[Panel]], count: int) -> tuple[tuple[float, float], list[list[Box]]]:
-    """The figure's size for `count` maps; and each map's boxes, as shares of it in the way that `add_axes` takes."""
+Rectangle = tuple[float, float, float, float]
+
+
+def arrange(rows: list[list[Slice]], count: int) -> tuple[float, float, list[list[Rectangle]]]:
+    """The figure's height and width for `count` maps, and each map's boxes for `add_axes`."""
     across, up = rows[0][0].lengths
-    is_section = len(rows) == len(rows[0]) == 1
-    columns = min(
-        count, 1 if up < 0.55 * across or not is_section else 2 if up < 2.2 * across else 3
+    is_one_slice = len(rows) == len(rows[0]) == 1
+    columns = (
+        min(count, 1 + sum(up >= ratio * across for ratio in SIDE_BY_SIDE)) if is_one_slice else 1
     )
-    block = _block(rows, WIDTH / columns, 6.0 if len(rows) == 1 else 3.5)
-    step = block[-1][0] + BAR - 0.15, block[-1][3] + ABOVE + BELOW
-    width, height = columns * step[0], -(-count // columns) * step[1]
-    corners = [(k % columns * step[0], k // columns * step[1]) for k in range(count)]
-    return (width, height), [
-        [
-            ((x + left) / width, 1 - (y + top + h) / height, w / width, h / height)
-            for left, top, w, h in block
-        ]
-        for x, y in corners
-    ]
+    boxes = _boxes(rows, WIDTH / columns)
+    bar = boxes[-1]
+    map_width = bar.left + BAR_ROOM - BAR_GAP
+    map_height = bar.height + ABOVE + BELOW
+    width = columns * map_width
+    height = math.ceil(count / columns) * map_height
+
+    def placed(box: Box, number: int) -> Rectangle:
+        row, column = divmod(number, columns)
+        left = column * map_width + box.left
+        bottom = row * map_height + box.top + box.height
+        return left / width, 1 - bottom / height, box.width / width, box.height / height
+
+    return height, width, [[placed(box, number) for box in boxes] for number in range(count)]

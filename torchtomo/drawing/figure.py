@@ -1,21 +1,51 @@
-"""Making, spacing and saving a figure."""
+"""Making, spacing and saving a figure. Sizes are in inches."""
 
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Drawing = Callable[[], "Figure"]
 
 WIDTH = 10.0
+DOTS_PER_INCH = 110
+# The room round each panel for its labels and its title.
+LEFT, RIGHT, BELOW, ABOVE = 0.95, 0.2, 0.55, 0.35
+SMALLEST_PANEL = 0.5
 
 
-def new_figure(height: float, width: float = WIDTH) -> Figure:
-    """A figure that pyplot does not know, so it needs no screen and is freed with its last reference."""
-    return Figure((width, height), layout="constrained")
+def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False) -> "Figure":
+    """A figure that pyplot does not know, so it needs no screen and is freed like any object.
+
+    Matplotlib's `constrained` layout spaces the panels by drawing everything twice.
+    """
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), layout="constrained" if constrained else None)
 
 
-def shown(figure: Figure) -> Figure:
+def spaced_figure(
+    height: float, width: float = WIDTH, *, rows: int = 1, columns: int = 1, top: float = ABOVE
+) -> "Figure":
+    """A new figure with fixed room for the labels of so many panels, which is quicker to draw."""
+    figure = new_figure(height, width)
+    panel_width = max(width / columns - LEFT - RIGHT, SMALLEST_PANEL)
+    panel_height = max(height / rows - BELOW - top, SMALLEST_PANEL)
+    figure.subplots_adjust(
+        left=LEFT / width,
+        bottom=BELOW / height,
+        right=1 - RIGHT / width,
+        top=1 - top / height,
+        wspace=(LEFT + RIGHT) / panel_width,
+        hspace=(BELOW + ABOVE) / panel_height,
+    )
+    return figure
+
+
+def shown(figure: "Figure") -> "Figure":
     """Hand a figure to pyplot, so that a notebook or `pyplot.show` displays it."""
     from matplotlib import pyplot
 
@@ -23,19 +53,9 @@ def shown(figure: Figure) -> Figure:
     return pyplot.figure(FigureClass=cast(Any, lambda *_, **__: figure))
 
 
-def set_margins(figure: Figure, rows: int = 1, columns: int = 1, *, top: float = 0.35) -> None:
-    """Room for each panel's labels, in inches. A layout engine would find the same by drawing everything twice."""
-    (width, height), left, right, bottom = figure.get_size_inches(), 0.95, 0.2, 0.55
-    across = (left + right) / max(width / columns - left - right, 0.5)
-    down = (bottom + 0.35) / max(height / rows - bottom - top, 0.5)
-    figure.subplots_adjust(
-        left / width, bottom / height, 1 - right / width, 1 - top / height, across, down
-    )
-
-
-def save_figure(figure: Figure | Callable[[], Figure], path: Path) -> None:
-    """As PNG. A figure that is still to be drawn may be given as the call that draws it."""
+def save_figure(drawing: Drawing, path: Path) -> None:
+    """Draw a figure, and save it as PNG."""
     with warnings.catch_warnings():
+        # A file's name may be in any script.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawn = figure if isinstance(figure, Figure) else figure()
-        drawn.savefig(path, dpi=110, format="png", pil_kwargs={"compress_level": 1})
+        drawing().savefig(path, dpi=DOTS_PER_INCH, format="png", pil_kwargs={"compress_level": 1})

@@ -1,93 +1,116 @@
-"""Observed against predicted times. `picks` holds arrays by name, with times in seconds."""
+"""Observed against predicted times."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
-from torchtomo.drawing.figure import WIDTH, set_margins
+from torchtomo.drawing.figure import spaced_figure
 from torchtomo.drawing.units import time_unit
 
-MOST_SHOTS = 12
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_SHOTS = 12  # whose curves can still be told apart
+MOST_PIXELS = 600  # along a side of the matrix of residuals
+# The colour scale holds this share of the residuals, so that outliers do not wash out the rest.
+COLOURED_SHARE = 0.98
+HISTOGRAM_BINS = 41
 
 
-def traveltime_curves(picks: Mapping[str, np.ndarray], is_section: bool) -> Figure:
+class FittedPairs(NamedTuple):
+    """The picks that a model was fitted to. Times are in seconds."""
+
+    time: np.ndarray
+    predicted: np.ndarray
+    source: np.ndarray  # its number among all, so that an unused one leaves a gap
+    receiver: np.ndarray
+    receiver_position: np.ndarray  # in the model's coordinates
+    offset: np.ndarray
+    outlier: np.ndarray
+
+
+def _abscissa(pairs: FittedPairs, is_section: bool) -> tuple[np.ndarray, str]:
+    if not is_section:
+        return pairs.offset, "distance from the source (m)"
+    x, z = pairs.receiver_position.T
+    return (z, "receiver elevation (m)") if np.ptp(z) > np.ptp(x) else (x, "receiver x (m)")
+
+
+def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
     """Against the receiver's place in a section, and against offset in a map or a volume."""
-    figure, receivers, source = Figure((WIDTH, 4.2)), picks["receiver_position"], picks["source"]
-    set_margins(figure)
-    factor, unit = time_unit(picks["time"].max())
-    in_hole, in_volume = np.ptp(receivers[:, -1]) > np.ptp(receivers[:, 0]), not is_section
-    place, label = (
-        (receivers[:, -1], "receiver elevation (m)")
-        if in_hole
-        else (receivers[:, 0], "receiver x (m)")
-    )
-    if in_volume:
-        place, label = picks["offset"], "distance from the source (m)"
-    observed, predicted, axes = (
-        factor * picks["time"],
-        factor * picks["predicted"],
-        figure.subplots(),
-    )
-    every, style = np.unique(source), "_" if in_volume else "-"
-    shots = np.unique(every[np.linspace(0, len(every) - 1, MOST_SHOTS).round().astype(int)])
+    figure = spaced_figure(4.2)
+    axes = figure.subplots()
+    factor, unit = time_unit(pairs.time.max())
+    place, label = _abscissa(pairs, is_section)
+    observed = factor * pairs.time
+    predicted = factor * pairs.predicted
+    every_shot = np.unique(pairs.source)
+    chosen = np.linspace(0, len(every_shot) - 1, MOST_SHOTS).round().astype(int)
+    shots = np.unique(every_shot[chosen])
     for number, shot in enumerate(shots):
-        rows = np.flatnonzero(source == shot)
-        rows, colour = rows[np.argsort(place[rows])], f"C{number % 10}"
-        axes.plot(
-            place[rows], observed[rows], ".", ms=4, color=colour, label="observed" * (number == 0)
+        rows = np.flatnonzero(pairs.source == shot)
+        rows = rows[np.argsort(place[rows])]
+        colour = f"C{number % 10}"
+        (dots,) = axes.plot(place[rows], observed[rows], ".", ms=4, color=colour)
+        (curve,) = axes.plot(
+            place[rows], predicted[rows], "-" if is_section else "_", lw=0.8, color=colour
         )
-        axes.plot(
-            place[rows],
-            predicted[rows],
-            style,
-            lw=0.8,
-            color=colour,
-            label="predicted" * (number == 0),
-        )
-    flagged = picks["outlier"] & np.isin(source, shots)
+        if number == 0:
+            dots.set_label("observed")
+            curve.set_label("predicted")
+    flagged = pairs.outlier & np.isin(pairs.source, shots)
     axes.plot(place[flagged], observed[flagged], "kx", ms=5, label="outlier")
     axes.set(xlabel=label, ylabel=f"time ({unit})")
-    axes.set_title(f"{len(shots)} of {len(every)} shots", y=1.0)
+    axes.set_title(f"{len(shots)} of {len(every_shot)} shots", y=1.0)
     axes.ticklabel_format(useOffset=False)
     figure.legend(loc="upper right", ncols=3, frameon=False)
     return figure
 
 
-def residuals(picks: Mapping[str, np.ndarray], history: Sequence[float]) -> Figure:
-    """`history` is the rms residual at each step."""
-    figure, source, receiver = Figure((WIDTH, 7)), picks["source"], picks["receiver"]
-    set_margins(figure, 2, 3, top=0.15)
-    factor, unit = time_unit(picks["time"].max())
-    residual, label = factor * (picks["time"] - picks["predicted"]), f"residual ({unit})"
-    limit = max(float(np.quantile(np.abs(residual), 0.98)), 1e-9)
-    axes = figure.subplot_mosaic("mmm;dhi", height_ratios=(1.5, 1))
-    # Thousands of positions share the pixels of a smaller matrix.
-    row, column = (index // (index.max() // 600 + 1) for index in (source, receiver))
+def _draw_matrix(
+    axes: "Axes", pairs: FittedPairs, residual: np.ndarray, limit: float, label: str
+) -> None:
+    """By source and receiver. Thousands of positions share the pixels of a smaller matrix."""
+    row = pairs.source // (pairs.source.max() // MOST_PIXELS + 1)
+    column = pairs.receiver // (pairs.receiver.max() // MOST_PIXELS + 1)
     matrix = np.full((row.max() + 1, column.max() + 1), np.nan)
     matrix[row, column] = residual
-    extent = (-0.5, receiver.max() + 0.5, -0.5, source.max() + 0.5)
-    style: dict[str, Any] = {
-        "cmap": "RdBu_r",
-        "vmin": -limit,
-        "vmax": limit,
-        "interpolation": "nearest",
-    }
-    image = axes["m"].imshow(matrix, origin="lower", aspect="auto", extent=extent, **style)
-    axes["m"].set(
-        xlabel="receiver, in order of x, y, z",
-        ylabel="source, in order of x, y, z",
-        facecolor="0.8",
+    image = axes.imshow(
+        matrix,
+        origin="lower",
+        aspect="auto",
+        extent=(-0.5, pairs.receiver.max() + 0.5, -0.5, pairs.source.max() + 0.5),
+        cmap="RdBu_r",
+        vmin=-limit,
+        vmax=limit,
+        interpolation="nearest",
     )
-    axes["m"].locator_params(integer=True)
-    figure.colorbar(image, ax=axes["m"], fraction=0.11, pad=0.02, label=label, extend="both")
-    axes["d"].plot(picks["offset"], residual.clip(-3 * limit, 3 * limit), ".", ms=2)
-    axes["d"].axhline(0, color="k", lw=0.6)
-    axes["d"].set(xlabel="distance from the source (m)", ylabel=label)
-    axes["h"].stairs(*np.histogram(residual.clip(-2 * limit, 2 * limit), 41), fill=True)
-    axes["h"].set(xlabel=label, ylabel="picks")
-    axes["i"].plot(factor * np.array(history), ".-")
-    axes["i"].set(xlabel="step", ylabel=f"rms residual ({unit})", ylim=(0, None))
-    axes["i"].locator_params("x", integer=True)
+    order = "in order of x, y, z"
+    axes.set(xlabel=f"receiver, {order}", ylabel=f"source, {order}", facecolor="0.8")
+    axes.locator_params(integer=True)
+    axes.figure.colorbar(image, ax=axes, fraction=0.11, pad=0.02, label=label, extend="both")
+
+
+def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> "Figure":
+    """By pair, by offset, as a histogram, and as the `history` of their rms at each step."""
+    figure = spaced_figure(7, rows=2, columns=3, top=0.15)
+    mosaic: Any = [["matrix"] * 3, ["offset", "histogram", "steps"]]
+    axes = figure.subplot_mosaic(mosaic, height_ratios=(3, 2))
+    factor, unit = time_unit(pairs.time.max())
+    residual = factor * (pairs.time - pairs.predicted)
+    label = f"residual ({unit})"
+    limit = float(np.quantile(np.abs(residual), COLOURED_SHARE)) or 1.0
+
+    _draw_matrix(axes["matrix"], pairs, residual, limit, label)
+    axes["offset"].plot(pairs.offset, residual.clip(-3 * limit, 3 * limit), ".", ms=2)
+    axes["offset"].axhline(0, color="k", lw=0.6)
+    axes["offset"].set(xlabel="distance from the source (m)", ylabel=label)
+    counts, edges = np.histogram(residual.clip(-2 * limit, 2 * limit), HISTOGRAM_BINS)
+    axes["histogram"].stairs(counts, edges, fill=True)
+    axes["histogram"].set(xlabel=label, ylabel="picks")
+    axes["steps"].plot(factor * np.array(history), ".-")
+    axes["steps"].set(xlabel="step", ylabel=f"rms residual ({unit})", ylim=(0, None))
+    axes["steps"].locator_params("x", integer=True)
     return figure

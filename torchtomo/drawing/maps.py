@@ -1,114 +1,140 @@
 """Maps of a tomogram: sections in 2-D, and slices in 3-D."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from torchtomo.drawing import FADE
-from torchtomo.drawing.arrangement import arrange, panel_rows
-from torchtomo.drawing.figure import set_margins
+from torchtomo.drawing.arrangement import arrange, slice_rows
+from torchtomo.drawing.figure import new_figure, spaced_figure
 from torchtomo.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+    from matplotlib.figure import Figure
+
+_SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
+_FADED = ("velocity", "checkerboard_recovered")
+_BY_CELL = ("coverage", "quality", "residual")  # which are not smooth, and are not drawn so
 _COLOURS = {
     "velocity": "viridis",
     "true_velocity": "viridis",
     "coverage": "cividis",
     "quality": "cividis",
 }
-_SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
-_FADED = ("velocity", "checkerboard_recovered")
+_COLOURS |= dict.fromkeys(_SIGNED, "RdBu_r")
+# Maps that are drawn on another's scale, so that the two can be compared.
+_SCALE_OF = {"true_velocity": "velocity", "checkerboard_recovered": "checkerboard"}
+
+# A colour scale runs between these quantiles of the crossed cells, or to this one of their size.
+COLOURED_QUANTILES = (0.002, 0.995)
+SIGNED_QUANTILE = 0.99
+# Deviations that span more than the first ratio get a logarithmic scale, of at most the second.
+LOGARITHMIC_FROM, WIDEST_SCALE = 8, 300
+NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
+# An unconstrained cell keeps this much of its colour, over a grey of this lightness.
+FADED_COLOUR, FADED_GREY = 0.15, 0.9
+SKY = 0.04  # of a section's height, left white above it
+# A section is shown to this share of the rays' depth below them.
+BELOW_THE_RAYS = 0.2
+# A tick's label takes so many inches a digit, and so many more beside it.
+DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
+MOST_TICKS = 8
+# The white edges of more markers than this would merge into a band.
+MOST_EDGED_MARKERS = 200
 
 
-def _norm(model: xarray.Dataset, name: str) -> Normalize:
+def _scale(model: "xarray.Dataset", name: str) -> "Normalize":
+    from matplotlib.colors import LogNorm, Normalize
+
     if name == "quality":
         return Normalize(0, 1)
-    speeds = name in ("velocity", "true_velocity")
-    values = model[
-        "velocity" if speeds else "checkerboard" if name == "checkerboard_recovered" else name
-    ]
-    seen = values.where(model["coverage"] > 0).values
-    seen = seen[np.isfinite(seen)]
+    crossed = model[_SCALE_OF.get(name, name)].where(model["coverage"] > 0).values
+    crossed = crossed[np.isfinite(crossed)]
     if name in _SIGNED:
-        limit = max(float(np.quantile(np.abs(seen), 0.99)), 1e-6)
+        limit = float(np.quantile(np.abs(crossed), SIGNED_QUANTILE)) or 1.0
         return Normalize(-limit, limit)
-    low, high = np.quantile(seen, [0.002, 0.995])
-    if name == "coverage" or (name == "velocity_std" and high > 8 * low > 0):
-        return LogNorm(max(low, high / 300), high)
-    return Normalize(min(low, 0.99 * high), 1.005 * high)
+    low, high = np.quantile(crossed, COLOURED_QUANTILES)
+    if name == "coverage" or (name == "velocity_std" and high > LOGARITHMIC_FROM * low > 0):
+        return LogNorm(max(low, high / WIDEST_SCALE), high)
+    return Normalize(min(low, NARROWEST_SCALE[0] * high), NARROWEST_SCALE[1] * high)
 
 
-def _label(variable: xarray.DataArray) -> str:
+def axis_label(variable: "xarray.DataArray") -> str:
+    """Its meaning, and its unit if it has one."""
     unit = variable.attrs["units"]
     return variable.attrs["long_name"] + ("" if unit == "1" else f" ({unit})")
 
 
-def _draw_section(
-    axes: Axes, section: xarray.Dataset, name: str, norm: Normalize
-) -> ScalarMappable:
-    """One 2-D map at true aspect."""
-    up, across = (section[str(dim)] for dim in section[name].dims)
-    colours = ScalarMappable(norm, _COLOURS.get(name, "RdBu_r" if name in _SIGNED else "magma"))
-    values = section[name].where(section[name] > 0) if name == "coverage" else section[name]
+def _pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.ndarray:
+    values = maps[name].where(maps[name] > 0) if name == "coverage" else maps[name]
     pixels = colours.to_rgba(np.ma.masked_invalid(values.values))
     if name in _FADED:
-        colourful = np.interp(section["constraint"].fillna(0).values, FADE, (0.15, 1))[..., None]
-        pixels[..., :3] = colourful * pixels[..., :3] + (1 - colourful) * 0.9
-    edges = [
-        edge
-        for axis in (across.values, up.values)
-        for edge in axis[[0, -1]] + np.diff(axis[:2]) * [-0.5, 0.5]
-    ]
-    interpolation = "nearest" if name in ("coverage", "quality", "residual") else "bilinear"
-    axes.imshow(
-        pixels,
-        origin="lower",
-        extent=(edges[0], edges[1], edges[2], edges[3]),
-        interpolation=interpolation,
-    )
-    if "surface" in section and up.name == "z":
-        top = edges[3] + 0.04 * (edges[3] - edges[2])
-        axes.fill_between(across, section["surface"], top, color="white", lw=0)
-        axes.plot(across, section["surface"], color="0.2", lw=0.8)
-        axes.set(xlim=across.values[[0, -1]], ylim=(edges[2], top))
-    axes.set(xlabel=_label(across), ylabel=_label(up))
+        kept = np.interp(maps["constraint"].fillna(0).values, FADE, (FADED_COLOUR, 1))[..., None]
+        pixels[..., :3] = kept * pixels[..., :3] + (1 - kept) * FADED_GREY
+    return pixels
+
+
+def _outer_edges(nodes: np.ndarray) -> tuple[float, float]:
+    half_cell = (nodes[1] - nodes[0]) / 2
+    return nodes[0] - half_cell, nodes[-1] + half_cell
+
+
+def _fit_ticks(axes: "Axes", coordinates: np.ndarray) -> None:
+    """As many along the bottom as there is room for: map coordinates are long."""
+    digits = len(f"{np.abs(coordinates).max():.0f}")
+    room = axes.bbox.width / axes.figure.dpi / (DIGIT_WIDTH * digits + TICK_GAP)
     axes.ticklabel_format(useOffset=False, style="plain")
-    # As many ticks as there is room for: map coordinates are long.
-    digits, inches = len(f"{float(np.abs(across).max()):.0f}"), axes.bbox.width / axes.figure.dpi
-    room = inches / (0.12 * digits + 0.25)
-    axes.locator_params("x", nbins=int(np.clip(room, 1, 8)), min_n_ticks=1 if room < 1 else 2)
-    return colours
-
-
-def mark_sensors(axes: Axes, sources: np.ndarray, receivers: np.ndarray) -> None:
-    # The white edges of hundreds of markers would merge into a band.
-    edge = 0.3 if len(receivers) < 200 else 0
-    axes.plot(
-        *receivers.T, "v", ms=3, color="k", mec="w", mew=edge, clip_on=False, label="receivers"
-    )
-    axes.plot(
-        *sources.T, "*", ms=7, color="crimson", mec="w", mew=0.3, clip_on=False, label="sources"
+    axes.locator_params(
+        "x", nbins=int(np.clip(room, 1, MOST_TICKS)), min_n_ticks=1 if room < 1 else 2
     )
 
 
-def _reached(arrays: dict[str, Any]) -> xarray.Dataset:
-    """The grid is deeper than any ray went, to let them; that part says nothing."""
-    model = xarray.Dataset.from_dict(arrays)
+def _draw_slice(axes: "Axes", maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> None:
+    up, across = (maps[str(dim)] for dim in maps[name].dims)
+    left, right = _outer_edges(across.values)
+    bottom, top = _outer_edges(up.values)
+    axes.imshow(
+        _pixels(maps, name, colours),
+        origin="lower",
+        extent=(left, right, bottom, top),
+        interpolation="nearest" if name in _BY_CELL else "bilinear",
+    )
+    if "surface" in maps and up.name == "z":
+        sky = top + SKY * (top - bottom)
+        axes.fill_between(across, maps["surface"], sky, color="white", lw=0)
+        axes.plot(across, maps["surface"], color="0.2", lw=0.8)
+        axes.set(xlim=across.values[[0, -1]], ylim=(bottom, sky))
+    axes.set(xlabel=axis_label(across), ylabel=axis_label(up))
+    _fit_ticks(axes, across.values)
+
+
+def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> None:
+    """Stars for the sources and triangles for the receivers, each (n, 2)."""
+    edged: dict[str, Any] = {"mec": "w", "mew": 0.3, "clip_on": False}
+    plain = edged if len(receivers) < MOST_EDGED_MARKERS else edged | {"mew": 0}
+    axes.plot(*receivers.T, "v", ms=3, color="k", label="receivers", **plain)
+    axes.plot(*sources.T, "*", ms=7, color="crimson", label="sources", **edged)
+
+
+def _down_to_the_rays(model: "xarray.Dataset") -> "xarray.Dataset":
+    """The grid is made deeper than any ray goes, and that part says nothing."""
     if "z" not in model.dims:
         return model
     z = model["z"].values
     reached = z[(model["coverage"].values > 0).reshape(len(z), -1).any(-1)]
-    return model.sel(z=slice(reached.min() - 0.2 * np.ptp(reached) - 1.001 * (z[1] - z[0]), None))
+    floor = reached.min() - BELOW_THE_RAYS * np.ptp(reached)
+    return model.isel(z=slice(max(int(np.searchsorted(z, floor)) - 1, 0), None))
 
 
-def _colour_bar(axes: Axes, colours: ScalarMappable, label: str) -> None:
+def _colour_bar(axes: "Axes", colours: "ScalarMappable", label: str) -> None:
+    from matplotlib.colors import LogNorm
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
     axes.figure.colorbar(colours, axes, label=label)
     if isinstance(colours.norm, LogNorm):
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
@@ -123,52 +149,53 @@ def draw_maps(
     names: Sequence[str],
     sensors: Sequence[np.ndarray],
     paths: Sequence[np.ndarray] = (),
-) -> Figure:
-    """`arrays` is the model as a dictionary.
+) -> "Figure":
+    """The maps of these `names`, from the model as a dictionary of `arrays`.
 
-    `sensors`, the sources and the receivers, and the `paths` of any rays are rows of x, [y,] z. In 3-D they are
-    projected onto each slice.
+    `sensors`, which are the sources and the receivers, and the `paths` of any rays are rows of the
+    model's coordinates. In 3-D they are projected onto each slice.
     """
-    model = _reached(arrays)
-    if unknown := [name for name in names if name not in model.data_vars or name == "surface"]:
-        choices = ", ".join(str(name) for name in model if name != "surface")
-        raise InputError(f"there is no map {unknown[0]!r}; choose from {choices}")
-    rows = panel_rows(model)
-    panels, (size, places) = [panel for row in rows for panel in row], arrange(rows, len(names))
-    figure = Figure(size)
+    import xarray
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection
+
+    model = _down_to_the_rays(xarray.Dataset.from_dict(arrays))
+    known = [str(name) for name in model if model[name].dims == model["velocity"].dims]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"there is no map {unknown[0]!r}; choose from {', '.join(known)}")
+    rows = slice_rows(model)
+    slices = [cut for row in rows for cut in row]
+    height, width, places = arrange(rows, len(names))
+    figure = new_figure(height, width)
     for name, (*boxes, bar) in zip(names, places, strict=True):
-        norm, meaning, unit = (
-            _norm(model, name),
-            model[name].attrs["long_name"],
-            model[name].attrs["units"],
-        )
-        for panel, box in zip(panels, boxes, strict=True):
+        colours = ScalarMappable(_scale(model, name), _COLOURS.get(name, "magma"))
+        meaning = model[name].attrs["long_name"]
+        title = f"{len(paths)} rays over the {meaning}" if paths else meaning.capitalize()
+        for cut, box in zip(slices, boxes, strict=True):
             axes = figure.add_axes(box)
-            colours = _draw_section(axes, panel.section, name, norm)
-            lines = [path[:, panel.columns] for path in paths]
+            _draw_slice(axes, cut.maps, name, colours)
+            rays = [path[:, cut.columns] for path in paths]
             axes.add_collection(
-                LineCollection(lines, colors="w", linewidths=0.35, alpha=0.6), autolim=False
+                LineCollection(rays, colors="w", linewidths=0.35, alpha=0.6), autolim=False
             )
-            mark_sensors(axes, *(points[:, panel.columns] for points in sensors))
-            whole = f"{len(paths)} rays over the {meaning}" if paths else meaning.capitalize()
-            axes.set_title(panel.title or whole, fontsize=10, y=1.01)
+            mark_sensors(axes, *(points[:, cut.columns] for points in sensors))
+            axes.set_title(cut.title or title, fontsize=10, y=1.01)
+        # The titles of a volume's slices say where they are, so its bar must say what they show.
+        unit = model[name].attrs["units"].removeprefix("1")
         _colour_bar(
-            figure.add_axes(bar),
-            colours,
-            _label(model[name]) if panels[0].title else unit * (unit != "1"),
+            figure.add_axes(bar), colours, axis_label(model[name]) if slices[0].title else unit
         )
     return figure
 
 
-def draw_log(elevation: np.ndarray, velocity: np.ndarray, deviation: np.ndarray) -> Figure:
+def draw_log(elevation: np.ndarray, velocity: np.ndarray, velocity_std: np.ndarray) -> "Figure":
     """Velocity down a hole, within two standard deviations."""
-    figure = Figure((5.0, 6.0))
-    set_margins(figure)
+    figure = spaced_figure(6, 5)
     axes = figure.subplots()
-    axes.fill_betweenx(
-        elevation, velocity - 2 * deviation, velocity + 2 * deviation, alpha=0.25, lw=0
-    )
+    band = (velocity - 2 * velocity_std, velocity + 2 * velocity_std)
+    axes.fill_betweenx(elevation, *band, alpha=0.25, lw=0)
     axes.plot(velocity, elevation)
     axes.set(xlabel="velocity (m/s)", ylabel="elevation (m)")
+    axes.locator_params("x", nbins=6)
     axes.grid(alpha=0.3)
     return figure

@@ -1,14 +1,18 @@
-"""Importing this loads all that a report needs, down to the fonts. It is for helper processes, which have time."""
+"""Importing this loads all that a report needs, down to the fonts.
+
+It is for the output processes, which have time to spare while the command imports torch.
+"""
 
 import gc
 import io
 
 import scipy.io  # noqa: F401
-from matplotlib.figure import Figure
+import xarray
 
 from torchtomo.drawing import fit, gathers, maps, survey  # noqa: F401
+from torchtomo.drawing.figure import new_figure
 
-_figure = Figure((1, 1))
-_figure.subplots().imshow(maps.xarray.DataArray([[0.0]]))
+_figure = new_figure(1, 1)
+_figure.subplots().imshow(xarray.DataArray([[0.0]]))
 _figure.savefig(io.BytesIO(), format="png")
 gc.freeze()

@@ -1,16 +1,27 @@
+"""Times and numbers as people read them."""
+
+# Each unit's count in a second, and the least value that is shown in it.
+_TIME_UNITS = (("s", 1.0, 1.0), ("ms", 1e3, 0.5), ("µs", 1e6, 0.5), ("ns", 1e9, 0.0))
+# One time keeps a unit down to this part of what an axis needs: 0.2 ms reads better than 200 µs.
+_LONE_TIME_PARTS = 5
+
+
 def time_unit(typical: float) -> tuple[float, str]:
     """The factor from seconds to a unit that suits times of this size, and the unit's name."""
-    for factor, name in ((1.0, "s"), (1e3, "ms"), (1e6, "µs")):
-        if abs(typical) * factor >= (1 if name == "s" else 0.5):
+    for name, factor, least in _TIME_UNITS[:-1]:
+        if abs(typical) * factor >= least:
             return factor, name
-    return 1e9, "ns"
+    name, factor, _ = _TIME_UNITS[-1]
+    return factor, name
 
 
 def show_time(seconds: float) -> str:
-    factor, name = time_unit(5 * seconds) if seconds else (1.0, "s")
+    """To three digits, with a unit."""
+    factor, name = time_unit(_LONE_TIME_PARTS * seconds if seconds else 1.0)
     return f"{seconds * factor:.3g} {name}"
 
 
 def show_number(value: float) -> str:
     """To three digits, with no exponent for a large one."""
-    return f"{value:.3g}" if abs(value) < 100 else f"{float(f'{value:.3g}'):,.0f}"
+    rounded = f"{value:.3g}"
+    return rounded if abs(value) < 100 else f"{float(rounded):,.0f}"

@@ -1,2 +1,4 @@
-"""A tomogram with no picks, after Henley, "Projection before picking: a statistical approach to
-tomographic imaging"."""
+"""A tomogram with no picks, after Henley.
+
+The paper is "Projection before picking: a statistical approach to tomographic imaging".
+"""

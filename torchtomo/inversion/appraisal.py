@@ -1,107 +1,157 @@
-"""The maps that say how far a model can be trusted."""
+"""The maps that say how far a model can be trusted. Each is (nodes,)."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchtomo.data.grid import Grid
+from torchtomo.inversion.back_projection import BackProjector
 from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.gauss_newton import learned
 from torchtomo.inversion.linearised import Linearised
-from torchtomo.inversion.sirt import BackProjector
-from torchtomo.numerics.blur import blurred
+from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, Problem
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.smoothing import blurred
 
+# A deviation from so many samples is itself uncertain by a tenth. Neighbouring nodes lend each
+# other theirs, over these widths in nodes: in depth, and sideways.
 SAMPLES = 48
-CHECKER_CONTRAST = 0.1
+LENDING_WIDTHS = (1.0, 2.0)
+# Up to so many parameters of the user's get exact deviations, and more get sampled ones.
+MOST_EXACT_PARAMETERS = 64
+# Refits of the prior and the noise, for a model that another method made.
+LEARNING_ROUNDS = 6
+
 # No ground is known to 5 % beforehand. A fitted prior below that is itself a finding of the data.
 LEAST_PRIOR_STD = 0.05
+# `constraint` is smoothed over this share of the grid, or at least so many nodes. It is tapered
+# where rays cross less than that share of the nodes within such a distance.
+CONSTRAINT_WIDTH, LEAST_CONSTRAINT_WIDTH = 1 / 30, 1.5
+WELL_CROSSED = 0.4
+
+# The checkerboard has this contrast, so many squares across and at least so many down. Its edges
+# are rounded, less so the higher their sharpness.
+CHECKER_CONTRAST = 0.1
+SQUARES_ACROSS, SQUARES_DOWN = 6, 4
+CHECKER_SHARPNESS = 3
 
 
 def ray_maps(fit: Fit) -> dict[str, Tensor]:
     """Coverage, and Mackens' maps of mean quality and of relative slowness residual."""
-    projector, quality = BackProjector.of(fit.rays), fit.problem.data.quality
+    arrivals = fit.terms[ARRIVALS]
+    projector = BackProjector.of(arrivals.rays)
+    quality = arrivals.data.quality
     ones = torch.ones_like(quality)
-    correction = projector.correction(fit.residual, quality * fit.noise.trust(fit.residual))
+    mean_quality = projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
+    correction = projector.correction(arrivals.residual, quality * arrivals.robust_weight)
     return {
-        "coverage": fit.rays.transposed(ones),
-        "quality": (
-            projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
-        ).clamp(max=1),
-        "residual": correction / fit.slowness.flatten(),
+        "coverage": arrivals.rays.transposed(ones),
+        "quality": mean_quality.clamp(max=1),
+        "residual": correction / arrivals.slowness.flatten(),
     }
 
 
-def appraised(fit: Fit, rounds: int = 6) -> Fit:
-    """For a model that another method made: the prior and the noise that its rays and the picks support."""
-    problem = fit.problem
-    reference = problem.slowness(torch.zeros_like(fit.vector)).flatten()
-    # The times are linear in log slowness about this model, so take them back to the reference along that line.
-    rays = fit.rays.with_values(
-        fit.rays.values * (fit.slowness.flatten() / reference)[fit.rays.columns]
-    )
-    residual = fit.residual + rays(reference * (fit.slowness.flatten() / reference).log())
-    vector, prior, noise, determined = torch.zeros_like(fit.vector), fit.prior, fit.noise, 0.0
-    for _ in range(rounds):
-        linear = Linearised(problem, vector, rays, noise.weight(fit.residual), residual)
-        step = linear.solve(prior.deviation(vector)[None], fit.draw)
-        prior, determined = (
-            prior.refitted(step.change[0], step.resolution[0]),
-            float(step.resolution.sum()),
-        )
-        noise = noise.refitted(fit.residual, determined)
-    return replace(fit, rays=rays, prior=prior, noise=noise, determined=determined)
+def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
+    """For a model with no prior: the smooth prior and the noise that its rays and picks support.
+
+    The blocks are those of the start, with the terms of `fit`. It serves only for appraisal.
+    """
+    arrivals = fit.terms[ARRIVALS]
+    smooth = replace(fit, blocks=problem.start.blocks, after_step=None)
+    if LOG in fit.terms:
+        smooth = smooth.with_term(LOG, problem.start.terms[LOG])
+    # The times are linear in log slowness about the model, which takes them back to the start.
+    start = problem.start.terms[ARRIVALS].log_slowness
+    explained = arrivals.sensitivity(arrivals.log_slowness - start)
+    for _ in range(LEARNING_ROUNDS):
+        linear = Linearised(smooth)
+        residual = linear.residual + linear.as_rows(ARRIVALS, explained)
+        step = linear.solve(smooth.prior_std()[None], residual=residual)
+        smooth = learned(smooth, smooth.vector + step.change[0], step.resolution[0])
+    arrivals = smooth.terms[ARRIVALS]
+    return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.as_stated()))
 
 
-def _cautious(fit: Fit) -> Fit:
-    """Stated errors count in full even where the picks scatter less, since picks can share an error."""
-    if fit.problem.data.error is None or fit.problem.options.error_scale is not None:
+def cautious(fit: Fit) -> Fit:
+    """With stated errors in full, even if the picks scatter less: they may share an error."""
+    arrivals = fit.terms[ARRIVALS]
+    noise = arrivals.noise
+    if arrivals.data.error is None or noise.stated_scale is not None:
         return fit
-    return replace(fit, noise=replace(fit.noise, scale=max(fit.noise.scale, 1.0)))
+    noise = replace(noise, error_scale=max(noise.error_scale, 1.0))
+    return fit.with_term(ARRIVALS, replace(arrivals, noise=noise))
 
 
-def uncertainty_maps(fit: Fit, slowness: Tensor) -> dict[str, Tensor]:
-    """`velocity_std` from the linearised posterior, and the share of the prior's deviation removed near the rays."""
-    grid, fit = fit.problem.grid, _cautious(fit)
-    variances = (
-        torch.stack(
-            fit.linearised.log_deviation(fit.prior.deviation(fit.vector), fit.draw, SAMPLES)
-        )
-        ** 2
-    )
-    ground = ~grid.air(slowness.device).view(1, -1)
+def _local_mean(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:
+    """Of `values` : (batch, nodes), over the ground alone."""
+    is_ground = ~grid.air(values.device).view(1, -1)
+    sums = blurred(torch.cat([values * is_ground, is_ground]), grid.shape, widths)
+    return sums[:-1] / sums[-1].clamp(min=TINY**0.5)
 
-    def local_mean(values: Tensor, widths: list[float]) -> Tensor:
-        """Of (batch, nodes), over the ground alone."""
-        sums = blurred(torch.cat([values * ground, ground]), grid, widths)
-        return sums[:-1] / sums[-1].clamp(min=1e-6)
 
-    # Neighbouring nodes lend each other samples.
-    prior, posterior = local_mean(variances, [1.0] + [2.0] * (grid.ndim - 1)).sqrt()
-    # Far from every ray, a small deviation only reflects the prior's smoothness.
-    crossed = (fit.rays.transposed(torch.ones_like(fit.residual)) > 0).to(slowness.dtype)
-    widths = [max(n / 30, 1.5) for n in grid.shape]
-    nearness = (2.5 * local_mean(crossed[None], widths)[0]).clamp(max=1)
+def uncertainty_maps(fit: Fit) -> dict[str, Tensor]:
+    """`velocity_std` from the linearised posterior, and `constraint`.
+
+    That is the share of the prior's deviation that the data remove, near the rays.
+    """
+    arrivals = fit.terms[ARRIVALS]
+    grid = arrivals.grid
+
+    def log_slowness(vectors: Tensor) -> Tensor:
+        return fit.blocks[GROUND].map(fit.part(GROUND, vectors))
+
+    stds = torch.stack(Linearised(cautious(fit)).sampled_std(log_slowness, SAMPLES))
+    in_depth, sideways = LENDING_WIDTHS
+    prior, posterior = _local_mean(stds**2, grid, [in_depth] + [sideways] * (grid.ndim - 1)).sqrt()
     removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
-    constraint = local_mean(removed[None], widths)[0] * nearness
-    return {"velocity_std": posterior / slowness.flatten(), "constraint": constraint}
+
+    # Far from every ray, a small deviation only reflects the prior's smoothness.
+    is_crossed = arrivals.rays.transposed(torch.ones_like(arrivals.residual)) > 0
+    widths = [max(CONSTRAINT_WIDTH * nodes, LEAST_CONSTRAINT_WIDTH) for nodes in grid.shape]
+    removed, crossed = _local_mean(torch.stack([removed, is_crossed]), grid, widths)
+    return {
+        "velocity_std": posterior / arrivals.slowness.flatten(),
+        "constraint": removed * (crossed / WELL_CROSSED).clamp(max=1),
+    }
+
+
+def parameter_std(fit: Fit) -> Tensor:
+    """The posterior deviations of the user's own parameters."""
+    block = fit.blocks[PARAMETERISED]
+    linear = Linearised(cautious(fit))
+    if len(block.values) <= MOST_EXACT_PARAMETERS:
+        covariance = block.departures(block.departures(linear.covariance(PARAMETERISED)).T)
+        return covariance.diagonal().clamp(min=0).sqrt().view_as(block.initial)
+
+    def departures(vectors: Tensor) -> Tensor:
+        return block.departures(fit.part(PARAMETERISED, vectors)).to(vectors)
+
+    return linear.sampled_std(departures, SAMPLES)[1].view_as(block.initial).to(block.initial)
+
+
+def _checker_pattern(grid: Grid, device: torch.device) -> Tensor:
+    width = max(grid.lengths[1:]) / SQUARES_ACROSS
+    sizes = [min(width, grid.lengths[0] / SQUARES_DOWN)] + [width] * (grid.ndim - 1)
+    places = [grid.depth(device)] + [along - along.min() for along in grid.nodes(device)[1:]]
+    waves = [torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)]
+    squares = torch.tanh(CHECKER_SHARPNESS * torch.stack(waves)).prod(0)
+    return CHECKER_CONTRAST * squares.flatten().float()
 
 
 def checkerboard(fit: Fit) -> dict[str, Tensor]:
-    """A pattern of ±10 % in velocity, and what these rays, errors and regularisation recover of it."""
-    problem, grid, draw = fit.problem, fit.problem.grid, fit.draw
-    width = max(grid.lengths[1:]) / 6
-    sizes = [min(width, grid.lengths[0] / 4)] + [width] * (grid.ndim - 1)
-    places = [grid.depth(draw.device)] + [c - c.min() for c in grid.nodes(draw.device)[1:]]
-    waves = torch.stack(
-        [torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)]
-    )
-    pattern = (CHECKER_CONTRAST * torch.tanh(3 * waves).prod(0)).flatten().to(fit.vector)
-    reference = problem.slowness(fit.vector).flatten()
-    times = fit.rays(-pattern * reference) + fit.noise.deviation * draw.normal(len(fit.residual))
-    linear, deviation = fit.linearised, fit.prior.deviation(fit.vector)
+    """A pattern in log velocity, and what these rays, errors and priors recover of it."""
+    arrivals = fit.terms[ARRIVALS]
+    pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
+    noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
+    times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
+    linear = Linearised(fit)
+
+    def stepped(residual: Tensor) -> Tensor:
+        change = linear.solve(fit.prior_std()[None], probes=0, residual=residual).change
+        return fit.maps(fit.vector + change)[GROUND][0]
+
     # Two steps that differ only by the pattern's times.
-    steps = [
-        replace(linear, residual=t).solve(deviation[None], draw, probes=0).change[0]
-        for t in (0 * times, times)
-    ]
-    models = problem.model.log_slowness(problem.split(fit.vector + torch.stack(steps)).model)
-    return {"checkerboard": pattern, "checkerboard_recovered": models[0] - models[1]}
+    rows = linear.as_rows(ARRIVALS, times)
+    recovered = stepped(torch.zeros_like(rows)) - stepped(rows)
+    return {"checkerboard": pattern, "checkerboard_recovered": recovered}

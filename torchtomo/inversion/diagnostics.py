@@ -2,41 +2,71 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from torchtomo.data.display import position
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
-from torchtomo.inversion.fit import Fit, rms
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.observations import Observations
+from torchtomo.inversion.problem import ARRIVALS
+from torchtomo.inversion.terms.picked_times import PickedTimes
+from torchtomo.numerics.arrays import group_sums, rms
 
-OUTLIER_TRUST = 0.3
-# A shot whose errors were raised by this factor is left out of the verdict on the fit,
-# as long as this share of the picks remains.
+# A pick is an outlier below this robust weight, and more than that share of them draws a warning.
+OUTLIER_WEIGHT = 0.3
+MOST_OUTLIERS = 0.15
+# A shot whose errors were raised by this factor is left out of the verdict on the fit, as long as
+# that share of the picks remains.
 DISCOUNTED_SHOT = 2.0
 SOUND_SHARE = 0.7
-# Velocity that changes with direction by more than this share is worth a warning.
+# χ² for residuals of twice and of three times the errors.
+POOR_CHI2, BAD_CHI2 = 4, 9
+# Residuals as a share of the times: below the first a fit is never bad, and above the second it is.
+SMALL_MISFIT, LARGE_MISFIT = 0.01, 0.1
+
+# A shot with so many reciprocals is suspect if they differ by so many times the typical difference,
+# and by that share of the median time.
+FEWEST_RECIPROCALS = 4
+SUSPECT_DIFFERENCE = 4
+NOTABLE_DIFFERENCE = 0.05
+
+# Anisotropy is looked for in so many picks, if sin² of their dips has this standard deviation.
+FEWEST_FOR_ANGLES = 30
+LEAST_RANGE_OF_DIPS = 0.08
+# It is worth a warning above this share of the velocity, and so many standard errors.
 NOTABLE_ANISOTROPY = 0.015
+SIGNIFICANT_ANISOTROPY = 5
+
+
+def is_outlier(times: PickedTimes) -> Tensor:
+    """For each pick that is used."""
+    return times.robust_weight < OUTLIER_WEIGHT
 
 
 def reciprocity(data: Observations) -> dict[str, Any]:
-    """Swapping source and receiver must not change a time. A shot whose pairs all differ has a bad trigger or place."""
+    """Swapping source and receiver must not change a time.
+
+    A shot whose pairs all differ has a bad trigger or a wrong position.
+    """
     other = data.survey.reciprocals()
-    paired = other >= 0
-    if not paired.any():
+    is_paired = other >= 0
+    if not is_paired.any():
         return {"pairs": 0}
-    difference, source = (data.time - data.time[other])[paired], data.source[paired]
+    difference = (data.time - data.time[other])[is_paired]
+    shot = data.shot[is_paired]
     typical = float(difference.abs().median())
-    count = source.bincount()
-    mean = difference.new_zeros(len(count)).index_add_(0, source, difference) / count.clamp(min=1)
-    suspect = (count >= 4) & (mean.abs() > max(4 * typical, 0.05 * float(data.time.median())))
-    if suspect.any():
-        worst = int((mean.abs() * suspect).argmax())
-        place, others = (
-            position(data.survey.sources[data.source == worst][0]),
-            int(suspect.sum()) - 1,
-        )
+    count = shot.bincount()
+    mean = group_sums(difference, shot) / count.clamp(min=1)
+    limit = max(SUSPECT_DIFFERENCE * typical, NOTABLE_DIFFERENCE * float(data.time.median()))
+    is_suspect = (count >= FEWEST_RECIPROCALS) & (mean.abs() > limit)
+    if suspects := int(is_suspect.sum()):
+        worst = int((mean.abs() * is_suspect).argmax())
+        among = f", the most of {suspects} that do" if suspects > 1 else ""
         warn(
-            f"the shot at {place} disagrees with its reciprocals by {show_time(float(mean[worst]))}"
-            f"{f', the most of {others + 1} that do' if others else ''}; check triggers and positions"
+            f"the shot at {position(data.shots[worst])} disagrees with its reciprocals by "
+            f"{show_time(float(mean[worst]))}{among}; check triggers and positions"
         )
     return {
         "pairs": (len(difference) + 1) // 2,
@@ -46,54 +76,64 @@ def reciprocity(data: Observations) -> dict[str, Any]:
 
 
 def angle_dependence(fit: Fit) -> float | None:
-    """By what share vertical rays are slower than level ones, beyond what the model explains; None if unknowable."""
-    survey, time = fit.problem.data.survey, fit.problem.data.time
-    steepness = (((survey.receivers - survey.sources)[:, 2] / survey.offset) ** 2).to(time)
-    if len(time) < 30 or steepness.std() < 0.08:
+    """By what share vertical rays are slower than level ones, beyond what the model explains.
+
+    None if the rays' angles are too alike to tell.
+    """
+    data = fit.terms[ARRIVALS].data
+    rise = (data.survey.receivers - data.survey.sources)[:, 2]
+    steepness = ((rise / data.survey.offset) ** 2).to(data.time)
+    if len(data) < FEWEST_FOR_ANGLES or steepness.std() < LEAST_RANGE_OF_DIPS:
         return None
-    # An isotropic model soaks up most of an anisotropy, so ask how much of the pattern's own remainder is left.
-    linear, deviation = fit.linearised, fit.prior.deviation(fit.vector)
-    pattern = steepness * time
-    size, reach = linear.regress(pattern, deviation)
-    if abs(size) > max(NOTABLE_ANISOTROPY, 5 * reach):
+    # An isotropic model soaks up most of an anisotropy, so a plain correlation would miss it.
+    linear = Linearised(fit)
+    size, std = linear.regress(linear.as_rows(ARRIVALS, steepness * data.time))
+    if abs(size) > max(NOTABLE_ANISOTROPY, SIGNIFICANT_ANISOTROPY * std):
         warn(
             f"the residuals vary with ray angle, as if vertical rays were {100 * abs(size):.0f} % "
-            f"{'slower' if size > 0 else 'faster'} than level ones; this suggests anisotropy, which the model lacks, "
-            "or an error in the holes' positions or in time zero"
+            f"{'slower' if size > 0 else 'faster'} than level ones; this suggests anisotropy, "
+            "which the model lacks, or an error in the holes' positions or in time zero"
         )
     return size
 
 
-def fit_summary(fit: Fit) -> dict[str, Any]:
-    data, residual = fit.problem.data, fit.residual
-    inlier = fit.noise.trust(residual) >= OUTLIER_TRUST
+def _has_stalled(chi2: float | None, relative: float, converged: bool) -> bool:
+    if relative <= SMALL_MISFIT or (chi2 is not None and chi2 <= POOR_CHI2):
+        return False
+    return relative > LARGE_MISFIT or not converged or (chi2 is not None and chi2 > BAD_CHI2)
+
+
+def fit_summary(times: PickedTimes, *, converged: bool, has_known_fault: bool) -> dict[str, Any]:
+    """The size of the residuals. It warns of a fit that stalled, unless the cause is known."""
+    data = times.data
+    residual = times.residual
+    outlier = is_outlier(times)
+    counted = ~outlier
     # A few shots that misfit as a whole have been weighed down, and say nothing against the model.
-    of_sound_shots = fit.noise.doubt[data.source] < DISCOUNTED_SHOT
-    counted = inlier & of_sound_shots if of_sound_shots.float().mean() >= SOUND_SHARE else inlier
+    of_sound_shots = times.noise.shot_error_factor[data.shot] < DISCOUNTED_SHOT
+    if of_sound_shots.float().mean() >= SOUND_SHARE:
+        counted = counted & of_sound_shots
     chi2 = None if data.error is None else rms((residual / data.error)[counted]) ** 2
     relative = rms(residual[counted]) / rms(data.time)
-    stalled = (chi2 is None or chi2 > 4) and (
-        relative > 0.1 or (relative > 0.01 and not fit.notes["converged"])
-    )
-    stalled = stalled or (chi2 is not None and chi2 > 9 and relative > 0.01)
-    if stalled and not fit.problem.site.fault:
+
+    stalled = _has_stalled(chi2, relative, converged)
+    if stalled and not has_known_fault:
         against = "" if chi2 is None else f", {chi2**0.5:.1f} times their errors"
         warn(
-            f"the fit stalled with residuals of {100 * relative:.1f} % of the times{against}; look for wrong "
-            "positions or picks, errors that are too small, the wrong --layout, bounds that are too tight, "
-            "or too few --iterations"
+            f"the fit stalled with residuals of {100 * relative:.1f} % of the times{against}; look "
+            "for wrong positions or picks, errors that are too small, the wrong `layout`, `bounds` "
+            "that are too tight, or too few `iterations`"
         )
-    if (~inlier).float().mean() > 0.15:
+    if outlier.float().mean() > MOST_OUTLIERS:
         warn(
-            f"{int((~inlier).sum())} of {len(data)} picks are outliers; check the geometry and the picks"
+            f"{int(outlier.sum())} of {len(data)} picks are outliers; "
+            "check the geometry and the picks"
         )
     return {
         "rms_residual_s": rms(residual),
         "rms_residual_without_outliers_s": rms(residual[counted]),
         "median_absolute_residual_s": float(residual.abs().median()),
         "chi2": chi2,
-        "outliers": int((~inlier).sum()),
-        "degrees_of_freedom": round(fit.determined, 1),
+        "outliers": int(outlier.sum()),
         "stalled": stalled,
-        "rms_history_s": list(fit.history),
     }

@@ -1,89 +1,89 @@
-"""The state that both methods carry from step to step."""
+"""Where an inversion stands: its blocks, and its terms at their values."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.linearised import Linearised
-from torchtomo.inversion.noise import Noise
-from torchtomo.inversion.problem import Problem
-from torchtomo.inversion.regularisation import Prior
+from torchtomo.inversion.parts import Block, Key, Maps, Parts, Term
+from torchtomo.numerics.arrays import rms
 from torchtomo.numerics.random import Draw, seeded
-from torchtomo.numerics.sparse import SparseMatrix
+
+SomeBlock = TypeVar("SomeBlock", bound=Block)
+SomeTerm = TypeVar("SomeTerm", bound=Term)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Where an inversion stands."""
+    """The state that every method carries from step to step. Its first term is its main data."""
 
-    problem: Problem
-    vector: Tensor
-    slowness: Tensor
-    rays: SparseMatrix
-    residual: Tensor
-    noise: Noise
-    prior: Prior
-    roughness: Tensor | None = None
-    damping: float = 0.0
-    determined: float = 0.0  # degrees of freedom that the picks have fixed
-    history: tuple[float, ...] = ()  # rms residual at the start and after each step, s
-    notes: dict[str, object] = field(default_factory=dict)
+    blocks: Parts[Block]
+    terms: Parts[Term]
+    seed: int
+    damping: float = 0.0  # Levenberg and Marquardt's, in units of the prior
+    determined: float = 0.0  # the degrees of freedom that the data have fixed
+    history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step
+    after_step: Callable[["Fit"], None] | None = None
 
-    @classmethod
-    def at_start(cls, problem: Problem) -> "Fit":
-        data = problem.data
-        vector = data.time.new_zeros(sum(problem.sizes))
-        problem.split(vector).shift.fill_(problem.site.time_shift)
-        slowness = problem.slowness(vector)
-        rays = problem.rays(slowness)
-        residual = data.time - rays(slowness.flatten()) - problem.site.time_shift
-        noise = Noise.first_guess(data, residual, robust=problem.options.robust)
-        return cls(
-            problem,
-            vector,
-            slowness,
-            rays,
-            residual,
-            noise,
-            Prior.first_guess(problem),
-            history=(rms(residual),),
-        )
+    @property
+    def vector(self) -> Tensor:
+        """Every block's values, one after another."""
+        return torch.cat([block.values for block in self.blocks])
+
+    @property
+    def steps(self) -> int:
+        return len(self.history) - 1
+
+    def prior_std(self) -> Tensor:
+        """Of each unknown in `vector`."""
+        return torch.cat([block.prior_std() for block in self.blocks])
+
+    def split(self, vectors: Tensor) -> Iterator[tuple[Key[Any], Block, Tensor]]:
+        """Each block, with its own part of `vectors` : (..., unknowns)."""
+        parts = vectors.split([len(block.values) for block in self.blocks], -1)
+        for (key, block), part in zip(self.blocks.items(), parts, strict=True):
+            yield key, block, part
+
+    def part(self, key: Key[Any], vectors: Tensor) -> Tensor:
+        """One block's part of `vectors` : (..., unknowns)."""
+        return next(part for other, _, part in self.split(vectors) if other == key)
+
+    def maps(self, vectors: Tensor) -> Maps:
+        """For `vectors` : (batch, unknowns)."""
+        return {key: block.map(values) for key, block, values in self.split(vectors)}
+
+    def with_block(self, key: Key[SomeBlock], block: SomeBlock) -> "Fit":
+        """If the block's map has changed, the fit must be `evaluated` again."""
+        return replace(self, blocks=self.blocks.replacing(key, block))
+
+    def with_term(self, key: Key[SomeTerm], term: SomeTerm) -> "Fit":
+        return replace(self, terms=self.terms.replacing(key, term))
+
+    def evaluated(self) -> "Fit":
+        """With every term compared with the blocks' present values."""
+        maps = self.maps(self.vector[None])
+        return replace(self, terms=Parts({key: term.at(maps) for key, term in self.terms.items()}))
 
     def moved(self, vector: Tensor) -> "Fit":
-        straight = self.problem.options.rays == "straight"
-        return self.retraced(vector, self.problem.slowness(vector), self.rays if straight else None)
+        """Evaluated at other values."""
+        blocks = {key: block.holding(values) for key, block, values in self.split(vector)}
+        return replace(self, blocks=Parts(blocks)).evaluated()
 
-    def retraced(self, vector: Tensor, slowness: Tensor, rays: SparseMatrix | None = None) -> "Fit":
-        rays = rays or self.problem.rays(slowness)
-        times = rays(slowness.flatten()) + self.problem.corrections(self.problem.split(vector))
-        return replace(
-            self,
-            vector=vector,
-            slowness=slowness,
-            rays=rays,
-            residual=self.problem.data.time - times,
-        )
+    def recorded(self) -> "Fit":
+        """With the present misfit added to the history, as the end of one more step."""
+        fit = replace(self, history=(*self.history, rms(next(iter(self.terms)).residual)))
+        if self.after_step is not None and fit.steps:
+            self.after_step(fit)
+        return fit
 
-    @property
-    def linearised(self) -> Linearised:
-        weight = self.noise.weight(self.residual)
-        return Linearised(
-            self.problem, self.vector, self.rays, weight, self.residual, self.roughness
-        )
+    def cost(self, prior_std: Tensor) -> float:
+        """What Gauss-Newton minimises: the terms' costs and the prior's."""
+        prior = torch.where(prior_std > 0, self.vector / prior_std, 0).square().sum()
+        penalties = sum(block.penalty(block.values[None]).square().sum() for block in self.blocks)
+        return float(sum(term.cost() for term in self.terms) + prior + penalties)
 
-    @property
-    def draw(self) -> Draw:
-        """The same probes at every step, so that their noise cannot keep the choices moving."""
-        return Draw(seeded(self.problem.options.seed, self.vector.device))
-
-    def cost(self, deviation: Tensor) -> float:
-        terms = [
-            torch.where(deviation > 0, self.vector / deviation, 0),
-            *self.linearised.penalties(self.vector[None]),
-        ]
-        return float(self.noise.cost(self.residual) + sum(term.square().sum() for term in terms))
-
-
-def rms(values: Tensor) -> float:
-    return float(values.double().square().mean().sqrt())
+    def draw(self, stream: int = 0) -> Draw:
+        """The same random probes at every step, or their noise would keep the choices moving."""
+        return Draw(seeded(self.seed + stream, next(iter(self.blocks)).values.device))

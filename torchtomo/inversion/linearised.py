@@ -1,48 +1,53 @@
-"""The problem linearised about one model: its steps, its resolution and its posterior.
+"""A fit linearised about its present model: its steps, its resolution and its posterior.
 
-With residuals over their deviations and unknowns over theirs, the Hessian is  I + JᵀJ.  Only products with J are
-ever taken, and traces of its inverse come from random probes.
+With residuals over their deviations and unknowns over theirs, the Hessian is  I + JᵀJ.  Only
+products with J are ever taken, and traces of the Hessian's inverse come from random probes.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
-from torchtomo.inversion.problem import Problem
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.linear import (
+    Function,
+    Jacobian,
+    conjugate_gradients,
+    low_rank_inverse,
+    sketch,
+)
+from torchtomo.inversion.parts import Key
 from torchtomo.numerics import ranks
-from torchtomo.numerics.random import Draw, seeded
-from torchtomo.numerics.sparse import SparseMatrix
-from torchtomo.traveltime.operator import memory_budget
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.memory import memory_budget
 
+# Only sums over many unknowns are taken from the resolution, so two probes are enough.
 PROBES = 2
 MOST_ITERATIONS = 120
-# The preconditioner takes out this many of the Hessian's strongest directions.
+# The preconditioner takes out this many of the Hessian's strongest directions. It finds them by
+# steps of this many prior deviations, over which the maps are nearly linear.
 RANK = 64
-BYTES_PER_NODE = 32  # for each vector of a batch
+SKETCH_STEP = 0.01
+# For each value of a map, in each vector of a batch.
+BYTES_PER_VALUE = 32
+# A step need only go most of the way. The posterior is a small remainder of the prior, and a
+# regression is a small remainder of its pattern, so those are solved ever more closely.
+STEP_TOLERANCE = 1e-2
+POSTERIOR_TOLERANCE = 2e-5
+EXACT_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Step:
-    """The solution for each of several priors."""
+    """The Gauss-Newton step under each of several priors."""
 
     change: Tensor  # (priors, unknowns)
-    resolution: (
-        Tensor  # (priors, unknowns): the resolution matrix's diagonal; only its sums are accurate
-    )
-    misfit: Tensor  # (priors,): the picks' χ² after the step
-
-
-def differences(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """(batch, nodes) to the forward differences along each axis, (batch, ndim, nodes), zero at the far edges."""
-    values = values.view(-1, *shape)
-    steps = [
-        values.diff(dim=axis, append=values.narrow(axis, -1, 1))
-        for axis in range(1, len(shape) + 1)
-    ]
-    return torch.stack(steps, 1).flatten(2)
+    resolution: Tensor  # (priors, unknowns): the resolution matrix's diagonal, good only in sums
+    misfit: Tensor  # (priors,): the measurements' χ² after the step
 
 
 def _solved(
@@ -50,12 +55,13 @@ def _solved(
 ) -> Tensor:
     """(ridge + JᵀJ)⁻¹ `target`, with a ridge of one unless given.
 
-    `rows` : (priors, rank, unknowns) sketch J under each prior, and the batch holds as many vectors for each.
+    `rows` : (priors, rank, unknowns) sketch J under each prior. The batch holds equally many
+    vectors for each.
     """
     ridge = target.new_ones(1, len(target), 1) if ridge is None else ridge
 
-    def hessian(x: Tensor) -> Tensor:
-        return torch.addcmul(jacobian.transposed(jacobian(x)), ridge.flatten(0, 1), x)
+    def hessian(vectors: Tensor) -> Tensor:
+        return torch.addcmul(jacobian.transposed(jacobian(vectors)), ridge.flatten(0, 1), vectors)
 
     inverse = low_rank_inverse(rows, ridge)
     return conjugate_gradients(
@@ -63,144 +69,149 @@ def _solved(
     )
 
 
-@dataclass(frozen=True)
 class Linearised:
-    problem: Problem
-    vector: Tensor  # the unknowns
-    rays: SparseMatrix
-    weight: Tensor  # (picks,), 1/s
-    residual: Tensor  # (picks,), s
-    roughness: Tensor | None = (
-        None  # (ndim, nodes): weights on the model's differences, for total variation
-    )
+    """Its rows are those of the terms, over their deviations, and then the blocks' penalties."""
 
-    def _common_part(self, present: Tensor, delays: Tensor) -> Tensor:
-        """A delay that all shots share would pass for slow topsoil, so their robust mean is held at zero."""
-        weight = 1 / (1 + (present / (3 * present.abs().median() + 1e-30)) ** 2)
-        return delays @ (weight / weight.sum())[:, None] * (3 * self.weight.norm())
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self.vector = fit.vector
+        self._weights = [term.weight for term in fit.terms]
 
-    def penalties(self, vectors: Tensor) -> list[Tensor]:
-        """Terms other than the picks that should be near zero, each over its deviation."""
-        problem = self.problem
-        now, trial = problem.split(self.vector), problem.split(vectors)
-        terms = [
-            self._common_part(now.sources, trial.sources),
-            self._common_part(now.receivers, trial.receivers),
-        ]
-        if problem.anchors is not None or self.roughness is not None:
-            log_slowness = problem.model.log_slowness(problem.split(vectors).model)
-            if problem.anchors is not None:
-                terms.append(problem.anchors.misfit(log_slowness))
-            if self.roughness is not None:
-                terms.append(
-                    (differences(log_slowness, problem.grid.shape) * self.roughness).flatten(1)
-                )
-        return terms
+    def _rows(self, vectors: Tensor) -> Tensor:
+        maps = self.fit.maps(vectors)
+        weighted = zip(self.fit.terms, self._weights, strict=True)
+        predictions = [term.prediction(maps) * weight for term, weight in weighted]
+        penalties = [block.penalty(values) for _, block, values in self.fit.split(vectors)]
+        return torch.cat([*predictions, *penalties], -1)
+
+    def _rows_after(self, prior_std: Tensor, change: Tensor) -> Tensor:
+        """After a `change` in units of the prior's deviation."""
+        return self._rows(self.vector + change * prior_std)
+
+    def jacobian(self, prior_std: Tensor, batch: int) -> Jacobian:
+        """Of the rows, with respect to the unknowns over their prior deviations."""
+        no_change = self.vector.new_zeros(batch, len(self.vector))
+        return Jacobian(partial(self._rows_after, prior_std), no_change)
 
     @cached_property
-    def sensitivity(self) -> SparseMatrix:
-        """The times' derivatives with respect to log slowness. A node that is held at a bound has none."""
-        model = self.problem.model
-        log_slowness = model.log_slowness(self.problem.split(self.vector).model[None])[0]
-        slope = torch.where(
-            log_slowness == log_slowness.clamp(*model.limits), log_slowness.exp(), 0
-        )
-        return self.rays.with_values(self.rays.values * slope.index_select(0, self.rays.columns))
+    def residual(self) -> Tensor:
+        """(rows,): what a step should add to each row."""
+        weighted = zip(self.fit.terms, self._weights, strict=True)
+        residuals = [term.residual * weight for term, weight in weighted]
+        penalties = [-block.penalty(block.values[None])[0] for block in self.fit.blocks]
+        return torch.cat([*residuals, *penalties])
 
-    def _outputs(self, deviation: Tensor, change: Tensor) -> Tensor:
-        """Every term of the cost but the prior's, after a `change` in units of `deviation`. The times are linear."""
-        vectors = self.vector + change * deviation
-        unknowns = self.problem.split(vectors)
-        times = self.sensitivity(
-            self.problem.model.log_slowness(unknowns.model)
-        ) + self.problem.corrections(unknowns)
-        return torch.cat([times * self.weight, *self.penalties(vectors)], -1)
+    @cached_property
+    def measured(self) -> Tensor:
+        """The indices of the rows that are measurements, and not constraints."""
+        flags = [torch.full_like(term.residual, term.count > 0) for term in self.fit.terms]
+        return torch.cat(flags).nonzero()[:, 0]
 
-    def jacobian(self, deviation: Tensor, batch: int) -> Jacobian:
-        return Jacobian(
-            partial(self._outputs, deviation), self.vector.new_zeros(batch, len(self.vector))
-        )
+    def as_rows(self, key: Key[Any], values: Tensor) -> Tensor:
+        """(rows,): `values` in the units of one term's data, weighted, and zero for the others."""
+        weighted = zip(self.fit.terms.items(), self._weights, strict=True)
+        parts = [weight * (values if other == key else 0) for (other, _), weight in weighted]
+        rows = torch.cat(parts)
+        return torch.nn.functional.pad(rows, (0, len(self.residual) - len(rows)))
 
     def _batches(self, count: int) -> tuple[int, int]:
         """Rounds, and vectors in each, that make at least `count` within the memory budget."""
         # Every rank must make the same products, whatever memory it has.
         budget = min(ranks.joined([memory_budget(self.vector.device)]))
-        rounds = -(-count * self.problem.grid.size * BYTES_PER_NODE // budget)
-        return min(rounds, count), -(-count // rounds)
+        rounds = min(math.ceil(count * self._largest_map * BYTES_PER_VALUE / budget), count)
+        return rounds, math.ceil(count / rounds)
 
-    def _sketch(self, deviation: Tensor) -> Tensor:
-        rounds, batch = self._batches(min(RANK, len(deviation)))
-        draw = Draw(seeded(self.problem.options.seed + 1, deviation.device))
-        return sketch(
-            partial(self._outputs, deviation), 0.01 * draw.sign(rounds, batch, len(deviation))
-        )
+    @cached_property
+    def _largest_map(self) -> int:
+        return max(values.numel() for values in self.fit.maps(self.vector[None]).values())
+
+    def _sketch(self, prior_std: Tensor) -> Tensor:
+        rounds, batch = self._batches(min(RANK, len(prior_std)))
+        steps = SKETCH_STEP * self.fit.draw(stream=1).sign(rounds, batch, len(prior_std))
+        return sketch(partial(self._rows_after, prior_std), steps.to(self.vector.dtype))
+
+    def _in_prior_units(self, prior_stds: Tensor) -> Tensor:
+        return torch.where(prior_stds > 0, self.vector / prior_stds, 0)
 
     def solve(
-        self, deviations: Tensor, draw: Draw, *, damping: float = 0.0, probes: int = PROBES
+        self,
+        prior_stds: Tensor,
+        *,
+        damping: float = 0.0,
+        probes: int = PROBES,
+        residual: Tensor | None = None,
     ) -> Step:
-        """The Gauss-Newton step under each prior in `deviations` : (priors, unknowns), all in one batch."""
-        priors, picks = len(deviations), len(self.residual)
-        jacobian = self.jacobian(deviations.repeat_interleave(1 + probes, 0), priors * (1 + probes))
-        # An unknown whose prior is zero must return to zero; the rest of the step then makes up for it.
-        dropped = -self.vector * (deviations == 0)
-        wanted = jacobian.values.new_zeros(priors, 1 + probes, jacobian.values.shape[1])
-        wanted[:, 0, :picks] = self.weight * (
-            self.residual - self.problem.corrections(self.problem.split(dropped))
-        )
-        wanted[:, 0, picks:] = -jacobian.values[0, picks:]
-        wanted[:, 1:, :picks] = draw.sign(probes, picks)
-        pulled = jacobian.transposed(wanted.flatten(0, 1)).view(priors, 1 + probes, -1)
-        pulled[:, 0] -= torch.where(deviations > 0, self.vector / deviations, 0)
-        ridge = torch.ones_like(pulled[..., :1])
-        ridge[:, 0] += damping
-        widest = deviations.amax(0)
-        rows = self._sketch(widest) * (deviations / widest).nan_to_num()[:, None]
-        solution = _solved(jacobian, rows, pulled.flatten(0, 1), 1e-2, ridge)
-        left = (wanted - jacobian(solution).view_as(wanted))[:, 0, :picks]
-        solution = solution.view_as(pulled)
-        resolution = (pulled * solution)[:, 1:].sum(1) / max(probes, 1)
-        return Step(solution[:, 0] * deviations + dropped, resolution, left.square().sum(-1))
+        """The step under each of the `prior_stds` : (priors, unknowns), all in one batch.
 
-    def regress(self, pattern: Tensor, deviation: Tensor) -> tuple[float, float]:
-        """How much of `pattern` : (picks,), s, the picks hold beside the model; and that amount's standard error."""
-        jacobian, picks = self.jacobian(deviation, 1), len(pattern)
-        wanted = torch.zeros_like(jacobian.values)
-        wanted[0, :picks] = pattern * self.weight
-        absorbed = _solved(
-            jacobian, self._sketch(deviation)[None], jacobian.transposed(wanted), 1e-7
-        )
-        # The part of the pattern that the model cannot imitate, with the prior's price for the part that it can.
-        left = (wanted - jacobian(absorbed))[0, :picks]
-        information = (left.square().sum() + absorbed.square().sum()).clamp(min=1e-30)
-        held = (absorbed[0] * torch.where(deviation > 0, self.vector / deviation, 0)).sum()
-        return float((left @ (self.weight * self.residual) + held) / information), float(
-            information**-0.5
-        )
-
-    def log_deviation(self, deviation: Tensor, draw: Draw, samples: int) -> tuple[Tensor, Tensor]:
-        """The prior and the posterior standard deviation of log slowness, each (nodes,).
-
-        Each sample is a model drawn from the prior, less what an inversion of its own noisy times recovers.
+        `residual` : (rows,) stands in for the fit's own.
         """
-        problem = self.problem
-        rows, (rounds, batch) = self._sketch(deviation)[None], self._batches(samples)
-        jacobian = self.jacobian(deviation, batch)
-        model = Jacobian(
-            lambda v: problem.model.log_slowness(problem.split(v).model),
-            self.vector.expand(batch, -1),
-        )
-        totals = self.vector.new_zeros(2, problem.grid.size)
+        priors = len(prior_stds)
+        columns = 1 + probes  # the step's right-hand side, and then the probes'
+        jacobian = self.jacobian(prior_stds.repeat_interleave(columns, 0), priors * columns)
+        wanted = self.vector.new_zeros(priors, columns, len(self.residual))
+        wanted[:, 0] = self.residual if residual is None else residual
+        wanted[:, 1:, self.measured] = self.fit.draw().sign(probes, len(self.measured)).to(wanted)
+        # An unknown whose prior is zero returns to zero, and the rest of the step makes up for it.
+        dropped = -self.vector * (prior_stds == 0)
+        if dropped.any():
+            wanted[:, 0] -= self._rows(self.vector + dropped) - jacobian.values[0]
+
+        target = jacobian.transposed(wanted.flatten(0, 1)).view(priors, columns, -1)
+        target[:, 0] -= self._in_prior_units(prior_stds)
+        ridge = torch.ones_like(target[..., :1])
+        ridge[:, 0] += damping
+        widest = prior_stds.amax(0)
+        rows = self._sketch(widest) * (prior_stds / widest).nan_to_num()[:, None]
+        solution = _solved(jacobian, rows, target.flatten(0, 1), STEP_TOLERANCE, ridge)
+
+        left = (wanted - jacobian(solution).view_as(wanted))[:, 0, self.measured]
+        solution = solution.view_as(target)
+        resolution = (target * solution)[:, 1:].sum(1) / max(probes, 1)
+        return Step(solution[:, 0] * prior_stds + dropped, resolution, left.square().sum(-1))
+
+    def regress(self, pattern: Tensor) -> tuple[float, float]:
+        """How much of `pattern` : (rows,) the data hold beside the model, and its error."""
+        prior_std = self.fit.prior_std()
+        jacobian = self.jacobian(prior_std, 1)
+        target = jacobian.transposed(pattern[None])
+        imitation = _solved(jacobian, self._sketch(prior_std)[None], target, EXACT_TOLERANCE)
+        # The pattern shows in what the model cannot imitate, and in the prior's price for the rest.
+        left = (pattern - jacobian(imitation)[0])[self.measured]
+        information = (left.square().sum() + imitation.square().sum()).clamp(min=TINY)
+        in_residual = left @ self.residual[self.measured]
+        in_model = imitation[0] @ self._in_prior_units(prior_std)
+        return float((in_residual + in_model) / information), float(information**-0.5)
+
+    def sampled_std(self, function: Function, samples: int) -> tuple[Tensor, Tensor]:
+        """The prior and the posterior deviation of `function` : (batch, unknowns) to (batch, n).
+
+        Each sample is a model drawn from the prior, less what an inversion of its own noisy data
+        recovers of it.
+        """
+        prior_std = self.fit.prior_std()
+        draw = self.fit.draw()
+        rows = self._sketch(prior_std)[None]
+        rounds, batch = self._batches(samples)
+        jacobian = self.jacobian(prior_std, batch)
+        response = Jacobian(function, self.vector.expand(batch, -1))
+        sizes = [len(prior_std), len(self.residual)]
+        prior = torch.zeros_like(response.values[0])
+        posterior = torch.zeros_like(prior)
         for _ in range(rounds):
             # One by one, so that the samples do not depend on the size of the batch.
-            sizes = [len(deviation), jacobian.values.shape[1]]
-            drawn, noise = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).split(
-                sizes, -1
-            )
-            seen = jacobian.transposed(jacobian(drawn) + noise)
-            # What is left is a small part of the whole, so this solve must be closer than a step's.
-            found = _solved(jacobian, rows, seen, 2e-5)
-            totals += torch.stack(
-                [model(x * deviation).square().sum(0) for x in (drawn, drawn - found)]
-            )
-        prior, posterior = (totals / (rounds * batch)).sqrt()
-        return prior, posterior
+            drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior)
+            model, noise = drawn.split(sizes, -1)
+            seen = jacobian.transposed(jacobian(model) + noise)
+            recovered = _solved(jacobian, rows, seen, POSTERIOR_TOLERANCE)
+            prior += response(model * prior_std).square().sum(0)
+            posterior += response((model - recovered) * prior_std).square().sum(0)
+        return (prior / (rounds * batch)).sqrt(), (posterior / (rounds * batch)).sqrt()
+
+    def covariance(self, key: Key[Any]) -> Tensor:
+        """The posterior covariance of one block's values, by one solve for each of them."""
+        prior_std = self.fit.prior_std()
+        index = self.fit.part(key, torch.arange(len(prior_std), device=prior_std.device))
+        units = prior_std.new_zeros(len(index), len(prior_std)).scatter_(1, index[:, None], 1)
+        jacobian = self.jacobian(prior_std, len(index))
+        columns = _solved(jacobian, self._sketch(prior_std)[None], units, EXACT_TOLERANCE)
+        return columns[:, index] * prior_std[index] * prior_std[index, None]

@@ -1,105 +1,121 @@
-"""How much each pick counts: its error, a common scale on the errors, its shot's credit, and a robust weight."""
+"""How much each pick counts: by its error, by how its whole shot fits, and by its own fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchtomo.inversion.observations import Observations
+from torchtomo.numerics.arrays import STD_PER_MAD
 
-# A residual of this many deviations gets half its weight, and one of twice as many gets a seventeenth.
+# A residual of this many deviations gets half its weight, and one of twice as many a seventeenth.
 ROBUST_LIMIT = 3.5
-# The weighted variance of a unit normal under those weights.
-_KEPT_VARIANCE = 0.94
+# The variance of a unit normal under those weights.
+ROBUST_VARIANCE = 0.94
 # No grid computes times better than this share of the median time.
 MODELLING_ERROR = 1e-3
+# Seven in ten sound picks miss by less than one deviation. A shot is judged by that quantile of
+# its misses, if it has so many picks and there are so many shots to compare it with.
+SHOT_QUANTILE = 0.7
+FEWEST_PICKS_A_SHOT = 8
+FEWEST_SHOTS = 3
+# Where no errors are given, these shares of the variance are tried as growing with the time.
+GROWING_SHARES = (0, 0.2, 0.4, 0.6, 0.8)
+# However flexible the model, at least this share of the residuals is taken to be left free.
+LEAST_FREEDOM = 0.15
+# A scale that the user has set is approached from above, by no more than this factor a step. Tight
+# weights on a poor model lead into a local minimum.
+APPROACH = 2
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The picks' standard deviations, `scale` times `shape`, where `shape` is their errors if they have any."""
+    """The picks' standard deviations."""
 
     data: Observations
-    shape: Tensor
-    scale: float
-    robust: bool
-    doubt: Tensor  # (sources,): a further factor, above one for a shot that misfits as a whole
+    pick_error: Tensor  # (picks,), s: as stated, or only their pattern if they were not
+    error_scale: float  # the factor on those
+    shot_error_factor: Tensor  # (shots,): above one for a shot that misfits as a whole
+    is_robust: bool
+    stated_scale: float | None  # the user's own error scale
 
     @classmethod
-    def first_guess(cls, data: Observations, residual: Tensor, *, robust: bool) -> "Noise":
-        # A quality weighs the squared residual, as in Mackens' equation 1. The picker's errors already hold it.
-        shape = data.time.median().expand(len(data)) if data.error is None else data.error
-        shape = shape if data.automatic else shape / data.quality.sqrt()
-        doubt = residual.new_ones(int(data.source.max()) + 1)
-        return cls(
-            data,
-            shape,
-            max(float(1.48 * (residual / shape).abs().median()), data.least_scale),
-            robust,
-            doubt,
-        )
+    def first_guess(
+        cls, data: Observations, residual: Tensor, *, is_robust: bool, stated_scale: float | None
+    ) -> "Noise":
+        """As large as the starting model's residuals."""
+        error = data.time.median().expand(len(data)) if data.error is None else data.error
+        # A quality weighs the squared residual, as in Mackens' equation 1.
+        error = error / data.user_quality.sqrt()
+        scale = max(float(STD_PER_MAD * (residual / error).abs().median()), data.least_error_scale)
+        stated_scale = None if data.error is None else stated_scale
+        return cls(data, error, scale, residual.new_ones(len(data.shots)), is_robust, stated_scale)
 
-    @property
-    def deviation(self) -> Tensor:
-        floor = MODELLING_ERROR * self.data.time.median()
-        return (self.scale * self.shape).hypot(floor) * self.doubt[self.data.source]
+    @cached_property
+    def own_std(self) -> Tensor:
+        """(picks,), s, before any shot is weighed down."""
+        modelling_error = MODELLING_ERROR * self.data.time.median()
+        return (self.error_scale * self.pick_error).hypot(modelling_error)
 
-    def _doubts(self, residual: Tensor) -> Tensor:
-        """A misplaced shot or a reversed spread spoils a whole gather, and any pick that fits does so by chance."""
-        source = self.data.source
-        size, order = (residual.abs() / self.deviation * self.doubt[source]).sort()
-        size, count = size[source[order].argsort(stable=True)], source.bincount()
-        # For sound picks the size that three in ten exceed is about one.
-        usual = size[count.cumsum(0) - count + (0.7 * (count - 1)).long()]
-        usual = usual / usual.median().clamp(min=1)
-        return torch.where((count >= 8) & (len(count) > 2), (usual - 1).clamp(min=1), 1)
+    @cached_property
+    def std(self) -> Tensor:
+        """(picks,), s."""
+        return self.own_std * self.shot_error_factor[self.data.shot]
 
-    def trust(self, residual: Tensor) -> Tensor:
-        """The robust weight, 0..1."""
-        return (
-            1 / (1 + (residual / (ROBUST_LIMIT * self.deviation)) ** 4)
-            if self.robust
-            else torch.ones_like(residual)
-        )
-
-    def weight(self, residual: Tensor) -> Tensor:
-        """What turns a residual into a unit normal for the next least-squares step, 1/s."""
-        return (self.data.share * self.trust(residual)).sqrt() / self.deviation
+    def robust_weight(self, residual: Tensor) -> Tensor:
+        """From one for a pick that fits to zero for a wild one."""
+        if not self.is_robust:
+            return torch.ones_like(residual)
+        return 1 / (1 + (residual / (ROBUST_LIMIT * self.std)) ** 4)
 
     def cost(self, residual: Tensor) -> Tensor:
-        """The misfit that reweighting by `trust` minimises: χ² for small residuals, and bounded for wild ones."""
-        square = (residual / self.deviation) ** 2
-        return (
-            self.data.share
-            * (ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan() if self.robust else square)
-        ).sum()
+        """What the robust weights minimise: χ² for small residuals, and bounded for wild ones."""
+        square = (residual / self.std) ** 2
+        if self.is_robust:
+            square = ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan()
+        return (self.data.copy_weight * square).sum()
+
+    def _shot_error_factors(self, residual: Tensor) -> Tensor:
+        """A misplaced shot spoils its whole gather, so a pick there fits only by chance."""
+        shot = self.data.shot
+        miss, order = (residual.abs() / self.own_std).sort()
+        miss_by_shot = miss[shot[order].argsort(stable=True)]
+        count = shot.bincount()
+        first = count.cumsum(0) - count
+        typical = miss_by_shot[first + (SHOT_QUANTILE * (count - 1).float()).long()]
+        relative = typical / typical.median().clamp(min=1)
+        can_be_judged = (count >= FEWEST_PICKS_A_SHOT) & (len(count) >= FEWEST_SHOTS)
+        # Up to twice the usual miss is left to chance.
+        return torch.where(can_be_judged, (relative - 1).clamp(min=1), 1)
+
+    def _likeliest_errors(self, residual: Tensor, count: Tensor) -> Tensor:
+        """For picks with no errors: the pattern that grows with time as the residuals do."""
+        time = self.data.time
+        growing = residual.new_tensor(GROWING_SHARES)[:, None]
+        patterns = ((1 - growing) * time.median() ** 2 + growing * time**2).sqrt()
+        patterns = patterns / self.data.user_quality.sqrt()
+        # The negative log-likelihood, with each pattern at its own best scale.
+        chi2 = (count * (residual / patterns) ** 2).sum(-1)
+        cost = (count * patterns.log()).sum(-1) + count.sum() / 2 * chi2.log()
+        return patterns[cost.argmin()]
 
     def refitted(self, residual: Tensor, determined: float) -> "Noise":
-        """The scale that the residuals show, allowing for the `determined` degrees of freedom that fitted them."""
-        data, shape, doubt = (
-            self.data,
-            self.shape,
-            self._doubts(residual) if self.robust else self.doubt,
-        )
-        count = data.share * self.trust(residual) / doubt[data.source] ** 2
-        residual = residual / doubt[data.source]
-        if data.error is None:
-            # With no errors given, let the residuals say how fast they grow with time.
-            typical = data.time.median()
-            growth = residual.new_tensor([0, 0.2, 0.4, 0.6, 0.8])[:, None]
-            shapes = (
-                (1 - growth) * typical**2 + growth * data.time**2
-            ).sqrt() / data.quality.sqrt()
-            cost = (count * shapes.log()).sum(-1) + count.sum() / 2 * (
-                count * (residual / shapes) ** 2
-            ).sum(-1).log()
-            shape = shapes[cost.argmin()]
-        freedom = (count.sum() - determined).clamp(min=0.15 * float(count.sum()))
-        variance = (
-            (count * (residual / shape) ** 2).sum()
-            / freedom
-            / (_KEPT_VARIANCE if self.robust else 1)
-        )
-        return replace(
-            self, shape=shape, scale=max(float(variance.sqrt()), data.least_scale), doubt=doubt
-        )
+        """As the residuals show it, allowing for the `determined` degrees of freedom."""
+        data = self.data
+        factors = self._shot_error_factors(residual) if self.is_robust else self.shot_error_factor
+        count = data.copy_weight * self.robust_weight(residual) / factors[data.shot] ** 2
+        residual = residual / factors[data.shot]
+        error = self._likeliest_errors(residual, count) if data.error is None else self.pick_error
+
+        freedom = (count.sum() - determined).clamp(min=LEAST_FREEDOM * float(count.sum()))
+        variance = (count * (residual / error) ** 2).sum() / freedom
+        variance = variance / (ROBUST_VARIANCE if self.is_robust else 1)
+        scale = max(float(variance.sqrt()), data.least_error_scale)
+        if self.stated_scale is not None:
+            scale = max(self.stated_scale, min(scale, self.error_scale / APPROACH))
+        return replace(self, pick_error=error, error_scale=scale, shot_error_factor=factors)
+
+    def as_stated(self) -> "Noise":
+        """At the user's own scale, if there is one."""
+        return replace(self, error_scale=self.stated_scale or self.error_scale)

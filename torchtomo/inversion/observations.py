@@ -5,60 +5,85 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtomo.data.grid import ROUNDING
 from torchtomo.data.picks import Picks
-from torchtomo.data.survey import Survey, distinct
+from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
 from torchtomo.layout.repeats import are_exceptions, disagreeing_records
+from torchtomo.numerics.neighbours import distinct
 
 FEWEST_PICKS = 5
-# Apparent velocities outside this range are neither seismic nor radar.
+# Apparent velocities, m/s, are seismic between the first two and radar between the last two.
 SLOWEST, FASTEST_SEISMIC, SLOWEST_RADAR, LIGHT = 25.0, 2e4, 2e7, 3.2e8
+# A pick that lacks an error gets this quantile of the others'.
+MISSING_ERROR_QUANTILE = 0.9
+# A quality that differs from the picker's by more than a file's rounding is the user's.
+SAME_QUALITY = 1e-4
+# Reasons to leave a pick out that are no fault of the data.
+LATER_ARRIVAL, ZERO_OFFSET = "later arrival", "zero offset"
 
 
 @dataclass(frozen=True)
 class Observations:
-    """The usable picks. All tensors are (n,); times are float32 unless the default dtype says otherwise."""
+    """The usable picks. Unless noted, each tensor is (picks,), and floats are float32."""
 
     rows: Tensor  # each one's index among all the picks
     survey: Survey
     time: Tensor
     error: Tensor | None  # with any missing ones filled in; None if there are none
     quality: Tensor  # 0..1
-    share: Tensor  # one over the number of picks that repeat this one's pair and time
-    source: Tensor  # index among `shots`
+    user_quality: Tensor  # the same, but one where it is the picker's and so in the error already
+    copy_weight: Tensor  # one over the number of rows with this pair and this time
+    shot: Tensor  # index among `shots`
     shots: Tensor  # (shots, 3): the distinct sources; twice where two records from one disagree
-    receiver: Tensor
-    automatic: bool  # whether the errors and qualities are the picker's
-
-    @property
-    def least_scale(self) -> float:
-        """The picker reads each trace beside its neighbours, so they share errors that residuals cannot show."""
-        return float(self.automatic)
+    station: Tensor  # index among `stations`
+    stations: Tensor  # (stations, 3): the distinct receivers
+    is_from_picker: bool
+    has_picker_quality: bool  # whether most of `quality` is still the picker's
 
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def least_error_scale(self) -> float:
+        """The picker reads traces side by side, so they share errors that no residual shows."""
+        return 1.0 if self.is_from_picker else 0.0
+
 
 def exclusions(picks: Picks) -> dict[str, Tensor]:
-    """The accepted picks that no ray can explain, by the reason."""
-    later = picks.usable & (
-        picks.numbers("first_arrival") == 0 if "first_arrival" in picks.columns else False
-    )
-    usable, offset = picks.usable & ~later, picks.survey.offset
-    at_source = usable & (offset <= 1e-6 * offset.max())
-    too_early = usable & ~at_source & (picks.time <= 0)
-    worthless = (
-        usable
-        & ~at_source
-        & ~too_early
-        & (picks.quality == 0 if picks.quality is not None else False)
-    )
-    return {
-        "later arrival": later,
-        "zero offset": at_source,
-        "time at or below zero": too_early,
-        "quality is zero": worthless,
+    """The accepted picks that no first arrival can explain, by the first reason that applies."""
+    nowhere = torch.zeros_like(picks.usable)
+    offset = picks.survey.offset
+    has_phases = "first_arrival" in picks.columns
+    tests = {
+        LATER_ARRIVAL: picks.numbers("first_arrival") == 0 if has_phases else nowhere,
+        ZERO_OFFSET: offset <= ROUNDING * offset.max(),
+        "time at or below zero": picks.time <= 0,
+        "quality is zero": nowhere if picks.quality is None else picks.quality == 0,
     }
+    remaining = picks.usable
+    excluded = {}
+    for reason, applies in tests.items():
+        excluded[reason] = remaining & applies
+        remaining = remaining & ~applies
+    return excluded
+
+
+def _used(picks: Picks) -> Tensor:
+    used = picks.usable
+    for reason, mask in exclusions(picks).items() if len(picks) else ():
+        used = used & ~mask
+        if mask.any() and reason not in (LATER_ARRIVAL, ZERO_OFFSET):
+            warn(
+                f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}"
+            )
+    if used.sum() < FEWEST_PICKS:
+        raise InputError(
+            f"only {int(used.sum())} of {len(picks)} picks are usable, and an inversion needs at "
+            f"least {FEWEST_PICKS}; a usable pick is accepted, away from its source, and has a "
+            "time above zero"
+        )
+    return used
 
 
 def _check_speeds(offset: Tensor, time: Tensor) -> None:
@@ -66,12 +91,13 @@ def _check_speeds(offset: Tensor, time: Tensor) -> None:
     seen = f"the picks imply a velocity of {speed:.3g} m/s"
     if speed < SLOWEST:
         warn(
-            f"{seen}; the times may be milliseconds given as seconds (see --time-unit), "
+            f"{seen}; the times may be milliseconds given as seconds (see `time_unit`), "
             "or the positions kilometres or degrees"
         )
     elif FASTEST_SEISMIC < speed < SLOWEST_RADAR or speed > LIGHT:
         warn(
-            f"{seen}, which is neither seismic nor radar; check the units of the times (--time-unit) and positions"
+            f"{seen}, which is neither seismic nor radar; "
+            "check the units of the times (`time_unit`) and of the positions"
         )
 
 
@@ -81,61 +107,71 @@ def _shots(picks: Picks, used: Tensor) -> tuple[Tensor, Tensor]:
     A record that disagrees with another from the same position is a shot of its own, so that it
     can be weighed down or moved without the other.
     """
-    pairs = picks.survey.as_pairs(picks.time.masked_fill(~used, torch.nan))
+    pairs = as_pairs(picks.survey, picks.time.masked_fill(~used, torch.nan))
     record = disagreeing_records(pairs)
     apart = torch.from_numpy(record * are_exceptions(pairs, record)).to(picks.survey.sources)
     shots, shot = distinct(torch.cat([picks.survey.sources, apart[:, None]], -1)[used])
     return shots[:, :3], shot
 
 
-def observe(picks: Picks) -> Observations:
-    if not (picks.survey.sources.isfinite().all() and picks.survey.receivers.isfinite().all()):
-        raise InputError("some picks have no position; give every source and receiver one")
-    used = picks.usable
-    for reason, mask in exclusions(picks).items() if len(picks) else ():
-        used = used & ~mask
-        if mask.any() and reason not in ("later arrival", "zero offset"):
-            warn(
-                f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}"
-            )
-    rows = used.nonzero()[:, 0]
-    if len(rows) < FEWEST_PICKS:
-        raise InputError(
-            f"only {len(rows)} of {len(picks)} picks are usable, and an inversion needs at least {FEWEST_PICKS}; "
-            "a usable pick is accepted, away from its source, and has a time above zero"
-        )
-    survey, time = picks.survey[rows], picks.time[rows].double()
-    _check_speeds(survey.offset, time)
-    sources, source = _shots(picks, used)
-    receivers, receiver = distinct(survey.receivers)
-    if min(len(sources), len(receivers)) == 1:
-        end = "source" if len(sources) == 1 else "receiver"
+def _errors(error: Tensor | None) -> Tensor | None:
+    if error is None:
+        return None
+    error = error.float()
+    is_stated = error.isfinite() & (error > 0)
+    if not is_stated.any():
+        return None
+    if missing := int((~is_stated).sum()):
         warn(
-            f"all picks share a single {end}, so no rays cross and only the change with depth is constrained"
+            f"{missing} picks have a missing or zero error; "
+            "they get one as large as the worst tenth's"
+        )
+    return torch.where(is_stated, error, error[is_stated].quantile(MISSING_ERROR_QUANTILE))
+
+
+def _qualities(picks: Picks) -> Tensor:
+    """As shares of the highest. A missing one is the median."""
+    if picks.quality is None:
+        return torch.ones_like(picks.time, dtype=torch.float32)
+    quality = picks.quality.double()
+    quality = torch.where(quality.isnan(), quality.nanmedian().nan_to_num(1.0), quality)
+    return (quality / quality.max()).float()
+
+
+def observe(picks: Picks) -> Observations:
+    """Choose the picks to fit, and warn of what is wrong with them."""
+    if not picks.survey.ends.isfinite().all():
+        raise InputError("some picks have no position; give every source and receiver one")
+    used = _used(picks)
+    kept = picks[used]
+    _check_speeds(kept.survey.offset, kept.time)
+    shots, shot = _shots(picks, used)
+    stations, station = distinct(kept.survey.receivers)
+    if min(len(shots), len(stations)) == 1:
+        warn(
+            f"all picks share a single {'source' if len(shots) == 1 else 'receiver'}, so no rays "
+            "cross and only the change with depth is constrained"
         )
 
-    error = None if picks.error is None else picks.error[rows].float()
-    if error is not None and not (stated := error.isfinite() & (error > 0)).all():
-        if stated.any():
-            warn(
-                f"{int((~stated).sum())} picks have a missing or zero error; they get one as large as the worst tenth's"
-            )
-        error = torch.where(stated, error, error[stated].quantile(0.9)) if stated.any() else None
-    quality = torch.ones_like(time) if picks.quality is None else picks.quality[rows].double()
-    quality = torch.where(quality.isnan(), quality.nanmedian().nan_to_num(1.0), quality)
+    error = _errors(kept.error)
+    quality = _qualities(kept)
+    is_pickers = torch.zeros_like(used[used])
+    if error is not None and kept.quality is not None and kept.picker_quality is not None:
+        is_pickers = (kept.quality - kept.picker_quality).abs() <= SAME_QUALITY
     # A copied row is no new measurement.
-    copy = distinct(torch.stack([source.double(), receiver.double(), time], -1))[1]
-    automatic = error is not None and "period_s" in picks.columns
-    share = 1 / copy.bincount()[copy]
+    copy = distinct(torch.stack([shot.double(), station.double(), kept.time.double()], -1))[1]
     return Observations(
-        rows,
-        survey,
-        time.float(),
-        error,
-        (quality / quality.max()).float(),
-        share.float(),
-        source,
-        sources,
-        receiver,
-        automatic,
+        rows=used.nonzero()[:, 0],
+        survey=kept.survey,
+        time=kept.time.float(),
+        error=error,
+        quality=quality,
+        user_quality=quality.masked_fill(is_pickers, 1),
+        copy_weight=1 / copy.bincount()[copy].float(),
+        shot=shot,
+        shots=shots,
+        station=station,
+        stations=stations,
+        is_from_picker=error is not None and kept.picker_quality is not None,
+        has_picker_quality=bool(is_pickers.float().mean() > 0.5),
     )

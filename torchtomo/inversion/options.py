@@ -1,75 +1,191 @@
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal
+"""What a user can tell an inversion."""
 
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Literal, NamedTuple
+
+import numpy as np
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.layout.types import Kind, check_kind
-from torchtomo.tomogram import Tomogram
-from torchtomo.traveltime.operator import RayShape
+from torchtomo.numerics.arrays import ArrayLike
+from torchtomo.tomogram.types import Tomogram
+from torchtomo.traveltime.tracing import RayShape, check_ray_shape
 
 
 @dataclass(frozen=True)
 class KnownVelocities:
-    """Velocities measured in place, such as a sonic log's.
+    """Velocities that were measured in place, such as a sonic log's.
 
-    points : (n, 3) or (n, 2), m. velocity, error : (n,), m/s. An error that is missing or NaN is taken as 3 %.
+    Parameters
+    ----------
+    points : array_like, shape (n, 3) or (n, 2)
+        Rows of x, y, z, or of x, z in the plane of a section, m.
+    velocity : array_like, shape (n,)
+        m/s.
+    error : array_like, shape (n,), optional
+        The standard error of each, m/s. One that is missing or NaN is taken as 3 %.
+
+    Examples
+    --------
+    >>> log = tt.KnownVelocities([[0, -4], [0, -20]], [1600, 2000])
+    >>> options = tt.InvertOptions(known=log)
     """
 
-    points: Tensor
-    velocity: Tensor
-    error: Tensor | None = None
+    points: ArrayLike
+    velocity: ArrayLike
+    error: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
 class Parameterisation:
-    """The user's own model: `slowness` maps parameters shaped like `initial` to s/m on the grid, differentiably.
+    """The user's own model of the ground, with a normal prior on its parameters.
 
-    `deviation` is how far each parameter may stray from `initial`, as a prior standard deviation.
+    The result has the fitted `parameters`, and their posterior deviations in `parameter_std`.
+
+    Parameters
+    ----------
+    slowness : callable
+        Maps a tensor of the shape of `initial` to s/m in the shape of `InvertOptions.grid`. It
+        must be differentiable twice by autograd.
+    initial : array_like
+        The parameters at the start, which are also the prior's mean.
+    deviation : float or array_like
+        The prior's standard deviation: one for all parameters, or one for each.
+    covariance : array_like, shape (parameters, parameters), optional
+        The prior's whole covariance, in the order of `initial.flatten()`, in place of `deviation`.
+
+    Examples
+    --------
+    >>> grid = tt.Grid.spanning(x=(0, 14), z=(-24, 0), spacing=1)
+    >>> z = grid.nodes()[0]
+    >>> gradient = tt.Parameterisation(lambda p: 1 / (p[0] - p[1] * z), [1900, 0], [500, 50])
+    >>> options = tt.InvertOptions(grid=grid, parameterisation=gradient)
+    >>> tt.invert(tt.read_picks("crosshole.csv"), options).parameters.round(decimals=-1).tolist()[0]
+    1500.0
     """
 
     slowness: Callable[[Tensor], Tensor]
-    initial: Tensor
-    deviation: Tensor | float = 1.0
+    initial: ArrayLike
+    deviation: ArrayLike | float = 1.0
+    covariance: ArrayLike | None = None
+
+
+class Iterate(NamedTuple):
+    """What `InvertOptions.callback` is given after each step."""
+
+    step: int  # from 1
+    grid: Grid
+    velocity: Tensor  # m/s, in the grid's shape; NaN above the ground
+    residual: Tensor  # s, of each pick that is used
 
 
 @dataclass(frozen=True, kw_only=True)
 class InvertOptions:
-    """Overrides for what the inversion otherwise chooses from the data. docs/inversion.md explains each."""
+    """Overrides for what an inversion otherwise chooses from the data. None is needed.
+
+    An option that cannot apply together with the others draws a warning.
+
+    Parameters
+    ----------
+    method : {"gauss-newton", "sirt"}
+        How the picks are fitted.
+    rays : {"curved", "straight"}
+        Straight rays ignore refraction.
+    iterations : int, optional
+        The most steps. By default they go on until the fit settles.
+    seed : int
+        Of the random probes and samples.
+    checkerboard : bool
+        Add the maps of a checkerboard test.
+    callback : callable, optional
+        Called after each step with a named tuple: the `step` from 1, the `grid`, the `velocity`
+        on it in m/s, and the `residual` of each pick that is used in s.
+    grid : Grid, optional
+        The nodes, in place of `dimensions`, `cell_size` and `extent`.
+    dimensions : {2, 3}, optional
+        A section or a volume.
+    cell_size : float or (float, float), optional
+        Between nodes, m: one size, or the horizontal and the vertical.
+    extent : sequence of float, optional
+        The grid's limits, m: x0, x1, [y0, y1,] z0, z1; or x0, x1, y0, y1 for a map.
+    topography : array_like, shape (n, 2) or (n, 3), optional
+        Rows of x, [y,] and the ground's elevation, m.
+    layout : {"surface", "buried", "underground", "map"}, optional
+        The ground is at the receivers, at the shots or nowhere; or the waves cross a level plane.
+    water_velocity : float, optional
+        Hold the water between the surface and its bottom at this velocity, m/s.
+    water_bottom : array_like, shape (n, 2) or (n, 3), optional
+        Rows of x, [y,] and its elevation, m. By default it runs through the deeper sensors.
+    start : float, array_like, Tomogram or callable, optional
+        The starting model, which the prior also returns to. It is one velocity in m/s, a velocity
+        at each of the grid's nodes, an earlier result, or a function from depth to velocity.
+    bounds : (float, float), optional
+        The least and the greatest velocity, m/s.
+    known : KnownVelocities, optional
+        Velocities that were measured in place.
+    parameterisation : Parameterisation, optional
+        The user's own model, in place of the smooth one. It needs `grid`.
+    variation : float, optional
+        The prior's standard deviation of log velocity. Less is smoother.
+    correlation_length : float, optional
+        The prior's horizontal correlation length, m.
+    smoothing_ratio : float, optional
+        The horizontal correlation length over the vertical one.
+    anisotropy : float, optional
+        An older name for `smoothing_ratio`.
+    smoothness : float, optional
+        The prior's Matérn order: 0.5 is rough, and 1.5 is smooth.
+    blocky : bool
+        Favour sharp boundaries, by total variation.
+    error_scale : float, optional
+        The factor on the picks' errors; 1 takes them as they are.
+    robust : bool
+        Weigh wild picks and shots down.
+    relocate : bool
+        Move a shot whose picks fit only from another place.
+    source_delays, receiver_statics : bool, optional
+        Solve for a delay of each shot, or at each receiver. By default the data decide.
+    time_shift : bool
+        Solve for one error in time zero.
+
+    Examples
+    --------
+    >>> options = tt.InvertOptions(method="sirt", cell_size=2.0, bounds=(300, 4000))
+    """
 
     method: Literal["gauss-newton", "sirt"] = "gauss-newton"
     rays: RayShape = "curved"
     iterations: int | None = None
     seed: int = 0
     checkerboard: bool = False
+    callback: Callable[[Iterate], object] | None = None
     # The grid.
     grid: Grid | None = None
     dimensions: int | None = None
-    cell_size: float | tuple[float, float] | None = None  # m: one size, or horizontal and vertical
-    extent: tuple[float, ...] | None = None  # m: x0, x1, [y0, y1,] z0, z1
-    topography: Tensor | None = None  # rows of x, [y,] elevation
-    layout: Kind | None = None  # "surface", "buried", "underground" or "map"
+    cell_size: float | Sequence[float] | None = None
+    extent: Sequence[float] | None = None
+    topography: ArrayLike | None = None
+    layout: Kind | None = None
     # What is known beforehand.
-    water_velocity: float | None = None  # m/s, held between the surface and the water's bottom
-    water_bottom: Tensor | None = (
-        None  # rows of x, [y,] elevation; by default, through the deeper sensors
-    )
-    start: float | Tomogram | Callable[[Tensor], Tensor] | None = (
-        None  # m/s, a result, or m/s at a depth
-    )
-    bounds: tuple[float, float] | None = None  # m/s
+    water_velocity: float | None = None
+    water_bottom: ArrayLike | None = None
+    start: float | ArrayLike | Tomogram | Callable[[Tensor], Tensor] | None = None
+    bounds: tuple[float, float] | None = None
     known: KnownVelocities | None = None
     parameterisation: Parameterisation | None = None
     # The regularisation.
-    variation: float | None = None  # prior standard deviation of log velocity
-    correlation_length: float | None = None  # m, horizontal
-    anisotropy: float | None = None  # horizontal over vertical correlation length
-    smoothness: float | None = None  # the Matérn order
+    variation: float | None = None
+    correlation_length: float | None = None
+    smoothing_ratio: float | None = None
+    anisotropy: float | None = None
+    smoothness: float | None = None
     blocky: bool = False
     # The picks.
-    error_scale: float | None = None  # factor on the errors; 1 takes them as they are
+    error_scale: float | None = None
     robust: bool = True
     relocate: bool = True
     source_delays: bool | None = None
@@ -77,52 +193,81 @@ class InvertOptions:
     time_shift: bool = False
 
     def __post_init__(self) -> None:
-        sizes = self.cell_size if isinstance(self.cell_size, tuple) else (self.cell_size,)
-        positive = {
-            "--cell-size": sizes[0],
-            "--cell-height": sizes[-1],
-            "--iterations": self.iterations,
-        }
-        positive |= {"--variation": self.variation, "--correlation-length": self.correlation_length}
-        positive |= {
-            "--anisotropy": self.anisotropy,
-            "--smoothness": self.smoothness,
-            "--error-scale": self.error_scale,
-        }
-        positive["--water-velocity"] = self.water_velocity
-        positive["--start"] = self.start if isinstance(self.start, int | float) else None
-        for name, value in positive.items():
-            if value is not None and not 0 < value < float("inf"):
-                raise InputError(f"{name} is {value}; give a number above zero")
-        if self.method not in ("gauss-newton", "sirt") or self.dimensions not in (None, 2, 3):
-            raise InputError("the method must be gauss-newton or sirt, and the dimensions 2 or 3")
+        for name in ("extent", "bounds"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, tuple(map(float, values)))
+        self._check_each()
+        self._check_together()
+
+    def _check_each(self) -> None:
+        numbers = ("iterations", "water_velocity", "error_scale", *PRIOR_OPTIONS)
+        for name in numbers:
+            require_positive(name, getattr(self, name))
+        for size in cell_sizes(self) or ():
+            require_positive("cell_size", size)
+        if isinstance(self.start, Real):
+            require_positive("start", float(self.start))
+        if self.method not in ("gauss-newton", "sirt"):
+            raise InputError(f"`method` is {self.method!r}; give 'gauss-newton' or 'sirt'")
+        if self.dimensions not in (None, 2, 3):
+            raise InputError(f"`dimensions` is {self.dimensions!r}; give 2 or 3")
+        check_ray_shape(self.rays)
         check_kind(self.layout)
+        if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[-1]:
+            raise InputError(
+                f"`bounds` is {self.bounds}; give two speeds above zero, the lower first"
+            )
+
+    def _check_together(self) -> None:
+        if self.anisotropy is not None and self.smoothing_ratio not in (None, self.anisotropy):
+            raise InputError("anisotropy is an older name for `smoothing_ratio`; give only one")
         if self.water_bottom is not None and self.water_velocity is None:
             raise InputError(
-                "--water-bottom needs --water-velocity; fresh water has about 1,480 m/s"
+                "`water_bottom` needs `water_velocity`; fresh water has about 1,480 m/s"
             )
-        if self.water_velocity is not None and self.parameterisation:
+        if self.method == "sirt" and (self.blocky or self.parameterisation):
+            raise InputError('`blocky` and parameterisations need `method="gauss-newton"`')
+        if self.parameterisation and (self.grid is None or self.blocky):
+            raise InputError(
+                "a parameterisation needs the `grid` that it fills, and cannot be `blocky`"
+            )
+        if self.parameterisation and self.water_velocity is not None:
             raise InputError(
                 "a parameterisation gives every node its velocity; put the water in it"
             )
-        if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[1]:
-            raise InputError(
-                f"--bounds is {self.bounds}; give two speeds above zero, the lower first"
-            )
-        if self.method == "sirt" and (self.blocky or self.parameterisation):
-            raise InputError("--blocky and parameterisations need --method gauss-newton")
-        if self.parameterisation and (self.grid is None or self.blocky):
-            raise InputError(
-                "a parameterisation needs the grid that it fills, and cannot be blocky as well"
-            )
+
+
+PRIOR_OPTIONS = ("variation", "correlation_length", "smoothing_ratio", "anisotropy", "smoothness")
+
+
+def cell_sizes(options: InvertOptions) -> tuple[float, float] | None:
+    """The cells' width and height, m, if they were given."""
+    if options.cell_size is None:
+        return None
+    sizes = np.ravel(options.cell_size)
+    return float(sizes[0]), float(sizes[-1])
+
+
+def smoothing_ratio(options: InvertOptions) -> float | None:
+    """Under either of its names."""
+    return options.anisotropy or options.smoothing_ratio
+
+
+def warn_if_given(options: InvertOptions, names: Iterable[str], fate: str) -> None:
+    """Say that each of these options that was given meets this `fate`."""
+    defaults = {field.name: field.default for field in fields(options)}
+    for name in names:
+        value = getattr(options, name)
+        is_default = value is None or (isinstance(value, bool | str) and value == defaults[name])
+        if not is_default:
+            warn(f"`{name}` {fate}")
 
 
 def with_reading(options: InvertOptions | None, data: object) -> InvertOptions:
-    """The topography and the layout that records were read with are the inversion's too, unless it has its own."""
+    """The topography and the layout that records were read with, unless `options` has its own."""
     options = options or InvertOptions()
-    inherited = {
-        name: getattr(data, name, None)
-        for name in ("topography", "layout")
-        if getattr(options, name) is None
-    }
-    return replace(options, **inherited)  # type: ignore[arg-type]
+    if options.topography is None:
+        options = replace(options, topography=getattr(data, "topography", None))
+    if options.layout is None:
+        options = replace(options, layout=getattr(data, "layout", None))
+    return options

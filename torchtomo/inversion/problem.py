@@ -1,162 +1,149 @@
-"""What an inversion solves for, and how those unknowns predict the picks."""
+"""One survey's inversion, put together from blocks and terms."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.data.survey import Survey, as_points, distinct
-from torchtomo.errors import InputError, muted_warnings
-from torchtomo.inversion.field import Field
-from torchtomo.inversion.observations import Observations
-from torchtomo.inversion.options import InvertOptions, KnownVelocities, Parameterisation
+from torchtomo.data.picks import Picks
+from torchtomo.inversion.blocks.delays import Delays, TimeShift
+from torchtomo.inversion.blocks.field import Field
+from torchtomo.inversion.blocks.ground import Ground, Nodes
+from torchtomo.inversion.blocks.parameterised import Parameterised
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.gridding import choose_grid
+from torchtomo.inversion.noise import Noise
+from torchtomo.inversion.observations import Observations, observe
+from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, Iterate, warn_if_given
+from torchtomo.inversion.parts import Block, Key, Parts, Term
 from torchtomo.inversion.site import Site
-from torchtomo.numerics.sparse import SparseMatrix
-from torchtomo.tomogram import Corrections
-from torchtomo.traveltime.operator import ray_matrix
+from torchtomo.inversion.smooth_model import smooth_model
+from torchtomo.inversion.terms.first_arrivals import FirstArrivals
+from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 
+GROUND = Key[Ground]("ground")
+# The same block, for code that knows which kind it is.
+FIELD = Key[Field]("ground")
+PARAMETERISED = Key[Parameterised]("ground")
+SOURCE_DELAYS = Key[Delays]("source delays")
+RECEIVER_STATICS = Key[Delays]("receiver statics")
+TIME_SHIFT = Key[TimeShift]("time shift")
 
-class Unknowns(NamedTuple):
-    """The parts of the vector of unknowns. Each is zero at the start."""
-
-    model: Tensor
-    sources: Tensor  # trigger delays, s
-    receivers: Tensor  # statics, s
-    shift: Tensor  # one time added to every pick, s
-
-
-class UserModel:
-    """A `Parameterisation` behind the same methods as `Field`."""
-
-    limits = (-torch.inf, torch.inf)
-
-    def __init__(self, given: Parameterisation, grid: Grid) -> None:
-        self.given, self.grid, self.size = given, grid, given.initial.numel()
-
-    def parameters(self, change: Tensor) -> Tensor:
-        return self.given.initial.detach() + change.view(self.given.initial.shape).to(
-            self.given.initial.dtype
-        )
-
-    def slowness(self, change: Tensor) -> Tensor:
-        # A loop over the few right-hand sides asks less of the user's function than vmap would.
-        models = [self.given.slowness(self.parameters(row)) for row in change]
-        if tuple(models[0].shape) != self.grid.shape:
-            raise InputError(
-                f"the parameterisation gives the shape {tuple(models[0].shape)}, not {self.grid.shape}"
-            )
-        return torch.stack([self.grid.extended(model).flatten() for model in models]).to(
-            change.dtype
-        )
-
-    def log_slowness(self, change: Tensor) -> Tensor:
-        return self.slowness(change).log()
-
-
-@dataclass(frozen=True)
-class Anchors:
-    """Known velocities as data on log slowness."""
-
-    at: SparseMatrix
-    target: Tensor
-    weight: Tensor
-
-    @classmethod
-    def on(cls, grid: Grid, known: KnownVelocities, like: Tensor) -> "Anchors":
-        points = as_points(known.points).to(like.device)
-        if grid.line is not None and (known.points.shape[1] == 2 or points[:, 1].isnan().any()):
-            points = grid.on_map(points[:, ::2])
-        inside = grid.contains(points)
-        if not inside.any():
-            raise InputError(
-                f"no known velocity lies inside the {grid}; give x, y and z in the survey's coordinates"
-            )
-        velocity = known.velocity.to(like)[inside]
-        error = (
-            0.03
-            if known.error is None
-            else (known.error.to(like)[inside] / velocity).nan_to_num(0.03)
-        )
-        node, share = grid.corners(grid.local(points[inside]))
-        row = torch.arange(len(node), device=like.device)[:, None]
-        # A log has many samples in each cell, and together they are one measurement of it.
-        cell = node[:, 0].unique(return_inverse=True)[1]
-        weight = 1 / (cell.bincount()[cell].sqrt() * error).clamp(min=1e-3)
-        return cls(
-            SparseMatrix.summing(row, node, share.to(like.dtype), (len(node), grid.size)),
-            -velocity.log(),
-            weight,
-        )
-
-    def misfit(self, log_slowness: Tensor) -> Tensor:
-        return (self.at(log_slowness) - self.target) * self.weight
+ARRIVALS = Key[FirstArrivals]("arrivals")
+LOG = Key[LoggedVelocities]("known velocities")
 
 
 @dataclass(frozen=True)
 class Problem:
+    """All that is settled before the first step."""
+
+    picks: Picks  # every row, usable or not
     data: Observations
-    grid: Grid
-    model: Field | UserModel
-    options: InvertOptions
-    anchors: Anchors | None
-    moves: Tensor  # (sources, 3), m: from each stated position to the one that is used
     site: Site
+    grid: Grid
+    options: InvertOptions
+    start: Fit
 
-    @property
-    def diving(self) -> bool:
-        """Whether the rays leave the surface and return to it."""
-        return isinstance(self.model, Field) and self.model.drape is not None
 
-    @cached_property
-    def sizes(self) -> list[int]:
-        return [
-            self.model.size,
-            int(self.data.source.max()) + 1,
-            int(self.data.receiver.max()) + 1,
-            1,
-        ]
+@dataclass(frozen=True)
+class Outcome:
+    """What a method made of a problem."""
 
-    def split(self, vector: Tensor) -> Unknowns:
-        return Unknowns(*vector.split(self.sizes, -1))
+    fit: Fit
+    smooth: Fit  # the same with a ground that has a prior, which the deviations come from
+    iterations: int
+    chosen_by: str  # who or what set the strength of the regularisation
+    converged: bool
+    total_variation_weight: float | None = None
 
-    def slowness(self, vector: Tensor) -> Tensor:
-        return self.model.slowness(self.split(vector).model[None]).view(self.grid.shape)
 
-    def rays(self, slowness: Tensor) -> SparseMatrix:
-        survey = Survey(
-            self.data.survey.sources + self.moves[self.data.source], self.data.survey.receivers
-        )
-        # A trial model may defeat the solver and be dropped. The final one is traced again, aloud.
-        with muted_warnings():
-            return ray_matrix(slowness, self.grid, survey, rays=self.options.rays)
+def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
+    """The fit with a ground that is given node by node, in s/m."""
+    return fit.with_block(GROUND, Nodes(values=slowness.flatten().log())).evaluated()
 
-    def corrections(self, unknowns: Unknowns) -> Tensor:
-        """What the delays, statics and shift add to each pick."""
-        delays = unknowns.sources.index_select(-1, self.data.source)
-        return delays + unknowns.receivers.index_select(-1, self.data.receiver) + unknowns.shift
 
-    @property
-    def twinned(self) -> Tensor:
-        """(shots,): whether another shot is stated at the same position."""
-        position = distinct(self.data.shots)[1]
-        return position.bincount()[position] > 1
+def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
+    if options.grid is not None:
+        warn_if_given(options, ("dimensions", "cell_size", "extent"), "is not used with a `grid`")
+    if options.parameterisation is not None:
+        fate = "is not used with a parameterisation, which has its own start and prior"
+        warn_if_given(options, ("start", *PRIOR_OPTIONS), fate)
+    if data.error is None:
+        warn_if_given(options, ("error_scale",), "is not used, since the picks have no errors")
 
-    def corrected(self, unknowns: Unknowns) -> Corrections:
-        # Corrections are looked up by position, so a moved twin is listed where it really was.
-        moved_twin = self.twinned[:, None] * self.moves
-        sources, moves = self.data.shots + moved_twin, self.moves - moved_twin
-        delays = unknowns.sources.double()
-        # Of twins that stay in one place, the one with the smaller delay stands for it.
-        position = distinct(sources)[1]
-        least = delays.new_full((len(delays),), torch.inf).scatter_reduce(
-            0, position, delays.abs(), "amin"
-        )
-        kept = delays.abs() == least[position]
-        receivers = distinct(self.data.survey.receivers)[0]
-        statics = unknowns.receivers.double()
-        return Corrections(
-            sources[kept], delays[kept], moves[kept], receivers, statics, float(unknowns.shift)
-        )
+
+def _delay_blocks(
+    data: Observations, site: Site, options: InvertOptions
+) -> dict[Key[Block], Block]:
+    """Delays start switched off, and the time shift at its first guess."""
+    zeros = data.time.new_zeros
+    by_shot = Delays(
+        values=zeros(len(data.shots)),
+        term=ARRIVALS,
+        group=data.shot,
+        is_by_shot=True,
+        wanted=options.source_delays,
+    )
+    by_station = Delays(
+        values=zeros(len(data.stations)),
+        term=ARRIVALS,
+        group=data.station,
+        is_by_shot=False,
+        wanted=options.receiver_statics,
+    )
+    # A deviation as large as the times themselves leaves the shift to the data.
+    shift_std = float(data.time.median()) if options.time_shift else 0.0
+    shift = TimeShift(values=zeros(1) + site.time_shift, std=shift_std)
+    return {SOURCE_DELAYS: by_shot, RECEIVER_STATICS: by_station, TIME_SHIFT: shift}
+
+
+def _call_back(options: InvertOptions, fit: Fit) -> None:
+    assert options.callback is not None
+    arrivals = fit.terms[ARRIVALS]
+    grid = arrivals.grid
+    velocity = (1 / arrivals.slowness).masked_fill(grid.air(arrivals.slowness.device), torch.nan)
+    options.callback(Iterate(fit.steps, grid, velocity, arrivals.residual.clone()))
+
+
+def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
+    ground: Ground
+    if options.parameterisation is None:
+        ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
+    else:
+        ground = Parameterised.of(options.parameterisation, grid, data.time)
+    delays = _delay_blocks(data, site, options)
+    guess_noise = partial(
+        Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
+    )
+    terms: dict[Key[Term], Term] = {}
+    terms[ARRIVALS] = FirstArrivals(
+        residual=data.time,
+        data=data,
+        noise=guess_noise(data.time),
+        delays=tuple(delays),
+        moves=torch.zeros_like(data.shots),
+        ground=GROUND,
+        grid=grid,
+        ray_shape=options.rays,
+        bounds=options.bounds if options.parameterisation else bounds,
+        log_slowness=data.time.new_zeros(grid.size),
+    )
+    if options.known is not None:
+        terms[LOG] = LoggedVelocities.on(grid, options.known, GROUND, data.time)
+
+    after_step = None if options.callback is None else partial(_call_back, options)
+    fit = Fit(Parts({GROUND: ground, **delays}), Parts(terms), options.seed, after_step=after_step)
+    fit = fit.evaluated().recorded()
+    arrivals = fit.terms[ARRIVALS]
+    return fit.with_term(ARRIVALS, replace(arrivals, noise=guess_noise(arrivals.residual)))
+
+
+def set_up(picks: Picks, options: InvertOptions) -> Problem:
+    """Understand the layout, and choose the grid, the starting model and the bounds."""
+    data = observe(picks)
+    _warn_of_unused_options(options, data)
+    site = Site(picks.survey, data, options)
+    grid = choose_grid(site, options, data.time.device)
+    return Problem(picks, data, site, grid, options, _starting_fit(data, site, grid, options))

@@ -1,5 +1,6 @@
-"""Find shots whose stated position is wrong: a lost sign, a skipped station, the other end of the spread."""
+"""Find shots that are misplaced: a lost sign, a skipped station, the spread's far end."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -9,72 +10,96 @@ from torchtomo.data.display import position
 from torchtomo.data.survey import Survey
 from torchtomo.errors import muted_warnings, warn
 from torchtomo.inversion.fit import Fit
-from torchtomo.traveltime.operator import traveltimes
+from torchtomo.inversion.problem import (
+    ARRIVALS,
+    RECEIVER_STATICS,
+    SOURCE_DELAYS,
+    TIME_SHIFT,
+    Problem,
+)
 
-# A shot is searched for if it misfits this many times worse than the rest, and moved if it then fits this much better.
-SUSPECT, GAIN = 3.0, 4.0
+# A shot is searched for if it misfits this many times worse than the rest, and it is moved if it
+# then fits that many times better than before.
+SUSPECT = 3.0
+GAIN = 4.0
+# If more than this share of the shots are suspect, it is the model that is wrong.
+MOST_SUSPECTS = 0.25
 MOST_PLACES = 400
-# A few of its picks choose this many places, and all of them choose among those.
+# So many of a shot's picks choose so many places, and all of its picks choose among those.
 SHORTLIST = 16
 
 
-def _places(fit: Fit) -> Tensor:
+def _thinned(values: Tensor, most: int) -> Tensor:
+    return values[:: math.ceil(len(values) / most)]
+
+
+def _places(problem: Problem) -> Tensor:
     """Where a shot might really have been: at any sensor, or anywhere on the ground of a line."""
-    grid, places = fit.problem.grid, fit.problem.data.survey.sensors
+    grid = problem.grid
+    places = problem.data.survey.sensors
     if grid.line is not None and grid.surface is not None:
-        ground = grid.on_map(
-            torch.stack([grid.axes(places.device)[-1], grid.surface.to(places)], -1)
-        )
+        x = grid.axes(places.device)[-1]
+        ground = grid.on_map(torch.stack([x, grid.surface.to(places)], -1))
         places = torch.cat([places, ground[grid.contains(ground)]])
-    return places[:: -(-len(places) // MOST_PLACES)]
+    return _thinned(places, MOST_PLACES)
 
 
-def _best_place(fit: Fit, rows: Tensor, places: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+def _best_place(fit: Fit, rows: Tensor, places: Tensor) -> tuple[Tensor, float]:
     """Where the picks `rows` of one shot fit best, and their mean miss there in deviations."""
-    problem, data, unknowns = fit.problem, fit.problem.data, fit.problem.split(fit.vector)
-    observed = data.time - unknowns.receivers[data.receiver] - unknowns.shift
-    for some in (rows[:: -(-len(rows) // SHORTLIST)], rows):
-        pairs = Survey.all_pairs(places, data.survey.receivers[some])
+    arrivals = fit.terms[ARRIVALS]
+    data = arrivals.data
+    statics = fit.blocks[RECEIVER_STATICS].values[data.station]
+    observed = data.time - statics - fit.blocks[TIME_SHIFT].values
+    for some in (_thinned(rows, SHORTLIST), rows):
         with muted_warnings():
-            times = traveltimes(fit.slowness, problem.grid, pairs, rays=problem.options.rays).view(
-                len(places), -1
-            )
-        misfit, order = ((observed[some] - times).abs() / deviation[some]).mean(-1).sort()
+            times = arrivals.times_of(Survey.all_pairs(places, data.survey.receivers[some]))
+        miss = (observed[some] - times.view(len(places), -1)).abs() / arrivals.noise.own_std[some]
+        mean_miss, order = miss.mean(-1).sort()
         places = places[order[:SHORTLIST]]
-    return places[0], misfit[0]
+    return places[0], float(mean_miss[0])
 
 
-def relocated(fit: Fit) -> Fit:
-    """Move each suspect shot to where its picks fit like any other's, if there is such a place, and say so."""
-    problem, data = fit.problem, fit.problem.data
-    suspects = (fit.noise.doubt > SUSPECT).nonzero()[:, 0].tolist()
-    # With many suspects it is the model that is wrong.
-    if not suspects or len(suspects) > len(fit.noise.doubt) / 4:
+def _with_shot_at(fit: Fit, shot: int, place: Tensor) -> Fit:
+    """With a fresh start for that shot: no delay, and no more error than any other."""
+    arrivals = fit.terms[ARRIVALS]
+    delays = fit.blocks[SOURCE_DELAYS]
+    is_moved = torch.arange(len(delays.values), device=place.device) == shot
+    moves = torch.where(is_moved[:, None], place - arrivals.data.shots, arrivals.moves)
+    factors = arrivals.noise.shot_error_factor.masked_fill(is_moved, 1)
+    noise = replace(arrivals.noise, shot_error_factor=factors)
+    delays = replace(delays, values=delays.values.masked_fill(is_moved, 0), widening=factors)
+    moved = replace(arrivals.with_moves(moves), noise=noise)
+    return fit.with_term(ARRIVALS, moved).with_block(SOURCE_DELAYS, delays)
+
+
+def relocated(problem: Problem, fit: Fit) -> Fit:
+    """Move each suspect shot to where its picks fit like any other's, if they do, and say so."""
+    arrivals = fit.terms[ARRIVALS]
+    data = arrivals.data
+    suspects = (arrivals.noise.shot_error_factor > SUSPECT).nonzero()[:, 0].tolist()
+    if not 0 < len(suspects) <= MOST_SUSPECTS * len(data.shots):
         return fit
-    stated, places, vector = data.shots, _places(fit), fit.vector.clone()
-    moves, doubt, unknowns = problem.moves.clone(), fit.noise.doubt.clone(), problem.split(vector)
+    places = _places(problem)
+    mended = fit
     for shot in suspects:
-        rows = data.source == shot
-        message = f"the shot at {position(stated[shot])} misfits as a whole"
-        place, misfit = _best_place(
-            fit, rows.nonzero()[:, 0], places, fit.noise.deviation / doubt[shot]
-        )
-        present = (fit.residual[rows].abs() / fit.noise.deviation[rows]).mean() * doubt[shot]
-        if not (misfit < SUSPECT and GAIN * misfit < present):
+        rows = (data.shot == shot).nonzero()[:, 0]
+        place, miss = _best_place(fit, rows, places)
+        present_miss = float((arrivals.residual.abs() / arrivals.noise.own_std)[rows].mean())
+        message = f"the shot at {position(data.shots[shot])} misfits as a whole"
+        if not (miss < SUSPECT and GAIN * miss < present_miss):
             warn(
-                f"{message} and counts for little; check its position, its trigger and the order of its channels"
+                f"{message} and counts for little; "
+                "check its position, its trigger and the order of its channels"
             )
-            continue
-        message += f", but fits at {position(place)}"
-        outcome = "so it was moved there" if problem.options.relocate else "and counts for little"
-        if problem.options.relocate:
-            moves[shot], doubt[shot], unknowns.sources[shot] = place - stated[shot], 1, 0
-        warn(f"{message}, {outcome}; check the geometry")
-    problem = replace(problem, moves=moves)
-    fit = replace(
-        fit,
-        problem=problem,
-        noise=replace(fit.noise, doubt=doubt),
-        prior=replace(fit.prior, doubt=doubt),
-    )
-    return fit.retraced(vector, fit.slowness)
+        elif problem.options.relocate:
+            warn(
+                f"{message}, but fits at {position(place)}, so it was moved there; "
+                "check the geometry"
+            )
+            mended = _with_shot_at(mended, shot, place)
+        else:
+            warn(
+                f"{message}, but fits at {position(place)}, and counts for little; "
+                "check the geometry"
+            )
+    return fit if mended is fit else mended.evaluated()

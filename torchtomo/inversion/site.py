@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.data.display import array
-from torchtomo.data.survey import Survey
-from torchtomo.errors import warn
+from torchtomo.data.survey import Survey, as_pairs
+from torchtomo.errors import InputError, warn
 from torchtomo.inversion.observations import FEWEST_PICKS, Observations
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.start import Profile, refraction_profile
+from torchtomo.inversion.refraction_profile import Profile, refraction_profile
 from torchtomo.layout.curves import MOST_TIMES, Gradient, fit_gradient
 from torchtomo.layout.decide import understand
 from torchtomo.layout.describe import in_words
@@ -21,20 +20,33 @@ from torchtomo.layout.doubts import first_doubt
 from torchtomo.layout.points import size, spacing
 from torchtomo.layout.topography import ground_elevation, require_cover
 from torchtomo.layout.types import Layout, Pairs, distinct_rows
+from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 
 # A pair is on the surface if neither end is buried by more than this share of its offset,
 # and the survey's rays dive if that share of its pairs are.
 SHALLOW = 0.2
 # Sensors within this share of the survey's size of each other see the ground from one place.
 ONE_PLACE = 0.02
-# The grid reaches this many times as deep as the longest ray turns, within these shares of its offset.
+# A few scattered sensors count as if so many spacings crossed the survey.
+FEWEST_SPACINGS = 8
+# The grid reaches so many times as deep as the longest ray, within these shares of its offset.
 DEPTH_MARGIN = 1.6
 DEPTH_LIMITS = (1 / 6, 1 / 2)
 
 
+def as_surface(points: ArrayLike, name: str, pairs: Pairs) -> np.ndarray:
+    """The option `name` as rows of x, [y,] z that lie over the survey."""
+    surface = array(as_floats(points, name).double())
+    if surface.ndim != 2 or surface.shape[1] not in (2, 3):
+        raise InputError(f"`{name}` has the shape {surface.shape}; give rows of x, z or of x, y, z")
+    require_cover(surface, pairs.sensors)
+    return surface
+
+
 def _layout(pairs: Pairs, options: InvertOptions) -> Layout:
     """The decision, within whatever the options about the grid have already settled."""
-    grid, dimensions = options.grid, options.dimensions
+    grid = options.grid
+    dimensions = options.dimensions
     if grid is not None and grid.is_map:
         return Layout("map", level=grid.level)
     if grid is not None:
@@ -54,17 +66,17 @@ def _layout(pairs: Pairs, options: InvertOptions) -> Layout:
 class Site:
     """Where the sensors are, where the ground is, and what the times say about both.
 
-    `survey` holds every pair, so that a dead channel still marks the ground, and `data` the usable picks.
+    `survey` holds every pair, so that a dead channel still marks the ground. `data` are the picks
+    that can be used.
     """
 
     def __init__(self, survey: Survey, data: Observations, options: InvertOptions) -> None:
-        time = torch.full_like(survey.offset, torch.nan).index_copy(
-            0, data.rows, data.time.double()
-        )
-        self.pairs = survey.as_pairs(time)
-        self.topography = None if options.topography is None else array(options.topography.double())
-        if self.topography is not None:
-            require_cover(self.topography, self.pairs.sensors)
+        time = torch.full_like(survey.offset, torch.nan)
+        time[data.rows] = data.time.double()
+        self.pairs = as_pairs(survey, time)
+        self.topography = None
+        if options.topography is not None:
+            self.topography = as_surface(options.topography, "topography", self.pairs)
         self.layout = _layout(self.pairs, options)
         self._device = data.time.device
         self.fault = ""  # what is wrong with the data, if it is something that no model can survive
@@ -94,12 +106,10 @@ class Site:
 
     @cached_property
     def spacing(self) -> float:
-        """Of whichever end is closer spaced, m. A few scattered sensors count as eight."""
-        ends = (
-            distinct_rows(self.layout.place(end))[0]
-            for end in (self.pairs.shots, self.pairs.stations)
-        )
-        return min(*map(spacing, ends), size(self.sensors) / 8)
+        """Of whichever end is closer spaced, m."""
+        shots = distinct_rows(self.layout.place(self.pairs.shots))[0]
+        stations = distinct_rows(self.layout.place(self.pairs.stations))[0]
+        return min(spacing(shots), spacing(stations), size(self.sensors) / FEWEST_SPACINGS)
 
     @property
     def has_ground(self) -> bool:
@@ -115,39 +125,32 @@ class Site:
 
     @cached_property
     def _surface_pairs(self) -> Pairs | None:
-        """The pairs whose rays leave the surface and return to it, if they are a fair part of the survey."""
+        """The pairs whose rays leave the surface and return to it, if there are a fair number."""
         if not self.has_ground:
             return None
         timed = self.pairs.timed
-        is_shallow = self._depths(timed).max(0) < np.maximum(
-            SHALLOW * timed.offset, self.spacing / 2
-        )
-        return (
-            timed[is_shallow]
-            if is_shallow.sum() >= max(FEWEST_PICKS, SHALLOW * len(timed))
-            else None
-        )
+        deepest = np.maximum(SHALLOW * timed.offset, self.spacing / 2)
+        shallow = timed[self._depths(timed).max(0) < deepest]
+        return shallow if len(shallow) >= max(FEWEST_PICKS, SHALLOW * len(timed)) else None
 
     @property
     def is_diving(self) -> bool:
+        """Whether this is a refraction survey."""
         return self._surface_pairs is not None
 
     @cached_property
     def is_one_fan(self) -> bool:
         """Whether all rays run between one place and a hole, so that none cross."""
         smaller_end = min(size(self.pairs.shots), size(self.pairs.stations))
-        return (
-            self.has_ground and not self.is_diving and smaller_end <= ONE_PLACE * size(self.sensors)
-        )
+        is_one_place = smaller_end <= ONE_PLACE * size(self.sensors)
+        return self.has_ground and not self.is_diving and is_one_place
 
     @cached_property
     def _refraction_profile(self) -> Profile:
         pairs = self._surface_pairs
         assert pairs is not None
-        offset, time = (
-            torch.from_numpy(values).to(self._device) for values in (pairs.offset, pairs.time)
-        )
-        return refraction_profile(offset, time)
+        offset = torch.from_numpy(pairs.offset).to(self._device)
+        return refraction_profile(offset, torch.from_numpy(pairs.time).to(offset))
 
     @cached_property
     def _gradient(self) -> Gradient:
@@ -156,7 +159,7 @@ class Site:
 
     @property
     def velocity_with_depth(self) -> Callable[[Tensor], Tensor] | None:
-        """The simplest ground that explains the times, as m/s at a depth. None where there is no ground."""
+        """The simplest ground that explains the times, as m/s at a depth, if there is any depth."""
         if not self.has_ground:
             return None
         return self._refraction_profile if self.is_diving else self._gradient.velocity
@@ -169,11 +172,9 @@ class Site:
         lowest_ground = float(self.ground(self.pairs.sensors).min())
         if self._surface_pairs is None:
             timed = self.pairs.timed.sample(MOST_TIMES)
-            run = np.linalg.norm((timed.receivers - timed.sources)[:, :2], axis=-1)
             depths = self._depths(timed)
-            below_sensors = self._gradient.deepest_ray(run, depths) - depths.max()
+            below_sensors = self._gradient.deepest_ray(timed.run, depths) - depths.max()
             return float(self.sensors[:, -1].min()) - DEPTH_MARGIN * below_sensors
         limits = np.multiply(DEPTH_LIMITS, self._surface_pairs.offset.max())
-        return lowest_ground - float(
-            np.clip(DEPTH_MARGIN * float(self._refraction_profile.depth[-1]), *limits)
-        )
+        turning_depth = float(self._refraction_profile.depth[-1])
+        return lowest_ground - float(np.clip(DEPTH_MARGIN * turning_depth, *limits))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchtomo.data.gather import Gather
+from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, muted_warnings
 from torchtomo.io.recordfile import RecordFile
 from torchtomo.picking.first_breaks import pick
@@ -28,13 +29,13 @@ def _time_zero(file: RecordFile, distance: float) -> float:
     if len(arrivals) < len(file) / 2:
         raise InputError(
             f"{file.path}: only {len(arrivals)} of {len(file)} air shots show an arrival; "
-            "give --first-sample-time in place of --air-shots"
+            "give `first_sample_time` in place of `air_shots`"
         )
     spread = np.ptp(np.percentile(arrivals, [25, 75]))
     if spread > GREATEST_SPREAD * float(picks.numbers("period_s")[0]):
         raise InputError(
-            f"{file.path}: the air shots arrive {1e9 * spread:.3g} ns apart, so they were not all "
-            "at --air-distance; give shots at one distance, or --first-sample-time"
+            f"{file.path}: the air shots arrive {show_time(spread)} apart, so they were not all "
+            "at `air_distance`; give shots at one distance, or `first_sample_time`"
         )
     return float(np.median(arrivals)) - distance / SPEED_OF_LIGHT_IN_AIR
 

@@ -5,44 +5,51 @@ from typing import Any
 
 import numpy as np
 
+from torchtomo.errors import spelled
 from torchtomo.io.gathers import plan_gathers
-from torchtomo.io.geometry import read_topography
 from torchtomo.io.header_doubts import Headers, header_doubts
+from torchtomo.io.positions import read_surface
+from torchtomo.io.read_options import ReadOptions
 from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.records import ReadOptions, unplaced_traces
+from torchtomo.io.records import unplaced_traces
 from torchtomo.layout.decide import understand
 from torchtomo.layout.describe import in_words
 
 _CHUNK_SAMPLES = 4_000_000
 
 
+def _range(values: np.ndarray) -> list[float]:
+    return [values.min().item(), values.max().item()]
+
+
 def _ends(files: Sequence[RecordFile]) -> dict[str, Any] | None:
-    ends = {
-        end: np.concatenate([getattr(file, end)[located(file)] for file in files])
-        for end in ("source", "receiver")
-    }
-    if not len(ends["source"]):
+    pairs = Headers(files).pairs
+    if not len(pairs):
         return None
-    offset = np.linalg.norm(ends["receiver"] - ends["source"], axis=-1)
-    described: dict[str, Any] = {"offset_m": [offset.min(), offset.max()]}
-    for end, points in ends.items():
-        described[f"{end}s"] = len(np.unique(points, axis=0))
-        described |= {
-            f"{end}_{axis}_m": [v.min(), v.max()] for axis, v in zip("xyz", points.T, strict=True)
-        }
+    described: dict[str, Any] = {"offset_m": _range(pairs.offset)}
+    for end, points in (("source", pairs.shots), ("receiver", pairs.stations)):
+        described[f"{end}s"] = len(points)
+        described |= {f"{end}_{axis}_m": _range(points[:, k]) for k, axis in enumerate("xyz")}
     return described
 
 
-def _file(file: RecordFile) -> dict[str, Any]:
-    total, count, dead = 0.0, 0, 0
-    for indices in np.array_split(
-        np.arange(len(file)), min(len(file), file.samples.sum() // _CHUNK_SAMPLES + 1)
-    ):
+def _amplitudes(file: RecordFile) -> tuple[float | None, int]:
+    """The mean absolute amplitude, and the number of dead traces."""
+    total = 0.0
+    count = dead = 0
+    chunks = min(len(file), file.samples.sum() // _CHUNK_SAMPLES + 1)
+    for indices in np.array_split(np.arange(len(file)), chunks):
         for index, trace in zip(indices, file.read(indices), strict=True):
             finite = trace[np.isfinite(trace)]
             with np.errstate(over="ignore"):
-                total, count = total + float(np.abs(finite).sum()), count + len(finite)
+                total += float(np.abs(finite).sum())
+            count += len(finite)
             dead += bool(file.dead[index] or not len(finite) or finite.min() == finite.max())
+    return total / count if count and np.isfinite(total) else None, dead
+
+
+def _file(file: RecordFile) -> dict[str, Any]:
+    mean_amplitude, dead = _amplitudes(file)
     described = {
         "path": str(file.path),
         "format": file.format,
@@ -50,31 +57,34 @@ def _file(file: RecordFile) -> dict[str, Any]:
         "samples": int(file.samples.max()),
         "sample_interval_s": float(file.interval[0]),
         "first_sample_s": float(file.start[0]),
-        "mean_abs_amplitude": total / count if count and np.isfinite(total) else None,
+        "mean_abs_amplitude": mean_amplitude,
         "dead_traces": dead,
         "traces_with_positions": int(located(file).sum()),
         "geometry": _ends([file]),
     }
-    varying = {
+    by_trace = {
         "samples": file.samples,
         "sample_interval_s": file.interval,
         "first_sample_s": file.start,
     }
     return described | {
-        f"{k}_range": [v.min().item(), v.max().item()] for k, v in varying.items() if np.ptp(v)
+        f"{name}_range": _range(values) for name, values in by_trace.items() if np.ptp(values)
     }
 
 
 def _layout(files: Sequence[RecordFile], options: ReadOptions) -> dict[str, str]:
     """As far as the positions alone can tell."""
     pairs = Headers(files).pairs
-    topography = None if options.topography is None else read_topography(options.topography)
+    topography = None if options.topography is None else read_surface(options.topography)
     layout = understand(pairs, options.layout, has_topography=topography is not None)
     described = {"kind": layout.kind, "description": in_words(layout, pairs, topography)}
-    return described | ({"other_reading": layout.other_reading} if layout.other_reading else {})
+    if layout.other_reading:
+        described["other_reading"] = spelled(layout.other_reading)
+    return described
 
 
 def describe(files: Sequence[RecordFile], options: ReadOptions) -> dict[str, Any]:
+    """In values that JSON can hold."""
     geometry = _ends(files)
     gathers = plan_gathers(files, options, by_record=geometry is None)
     faults = [
@@ -84,19 +94,15 @@ def describe(files: Sequence[RecordFile], options: ReadOptions) -> dict[str, Any
     warnings = faults[:1] if faults and geometry is None else [doubt.message for doubt in doubts]
     if geometry is not None and (unplaced := unplaced_traces(files)):
         warnings.append(unplaced)
-    has_shape = (
-        geometry is not None
-        and geometry["offset_m"][1] > 0
-        and not any(doubt.condemns for doubt in doubts)
-    )
+    has_offsets = geometry is not None and geometry["offset_m"][1] > 0
+    has_shape = has_offsets and not any(doubt.condemns for doubt in doubts)
+    blows = [members for gather in gathers for members in (gather.members, *gather.repeats)]
     return {
         "files": [_file(file) for file in files],
         "traces": sum(map(len, files)),
-        "traces_used": sum(
-            int((members[:, 0] >= 0).sum()) for g in gathers for members in (g.members, *g.repeats)
-        ),
+        "traces_used": sum(int((members[:, 0] >= 0).sum()) for members in blows),
         "gathers": len(gathers),
         "geometry": geometry,
         "layout": _layout(files, options) if has_shape else None,
-        "warnings": warnings,
+        "warnings": [spelled(warning) for warning in warnings],
     }

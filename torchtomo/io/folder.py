@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtomo.errors import InputError
-from torchtomo.paths import PathLike, refuse_overwriting, staged
+from torchtomo.paths import ANOTHER_NAME, PathLike, refuse_a_file, refuse_overwriting, staged
 from torchtomo.version import __version__
 
 # Version 2 adds maps, which a reader of version 1 would take for sections. It changes nothing else.
@@ -28,33 +28,33 @@ def _plain(value: Any) -> Any:
 
 
 def read_summary(folder: PathLike) -> dict[str, Any]:
+    """Of a result in any format version that is known."""
     path = Path(folder) / SUMMARY
     if not path.is_file():
-        raise InputError(
-            f"{folder} is not a result folder: it has no {SUMMARY}; give the folder that -o named"
-        )
+        raise InputError(f"{folder} is not a result folder: it has no {SUMMARY}; check the path")
     try:
         summary = json.loads(path.read_text(encoding="utf-8"))
-        found, _ = summary["format_version"], summary["versions"]["torchtomo"]
+        found = summary["format_version"]
+        if "torchtomo" not in summary["versions"]:
+            raise KeyError("torchtomo")
     except (ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} is damaged or was not written by torchtomo; make the result again"
         ) from None
     if found not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {found}, and this torchtomo reads up to {FORMAT_VERSION}; upgrade it"
+            f"{path} has format version {found}, and this torchtomo reads up to {FORMAT_VERSION}; "
+            "upgrade it"
         )
     return summary
 
 
 def stored_reading(picks: Path) -> dict[str, Any]:
-    """The records behind a result's picks table, and the options that read them; empty for any other table."""
+    """The records behind a result's picks, and the options that read them, or nothing."""
     with contextlib.suppress(InputError):
         if picks.name == "picks.csv" and (reading := read_summary(picks.parent).get("reading")):
-            return {
-                **reading,
-                "records": [str(picks.parent.absolute() / path) for path in reading["records"]],
-            }
+            records = [str(picks.parent.absolute() / path) for path in reading["records"]]
+            return reading | {"records": records}
     return {}
 
 
@@ -67,16 +67,16 @@ def _our_files(folder: Path) -> list[str]:
 def check_folder(
     folder: PathLike, inputs: Iterable[PathLike], names: Iterable[str] = _ALWAYS
 ) -> None:
-    """Refuse a folder in which a result would replace an input, or a file that no earlier result put there."""
+    """Refuse a folder where a result would replace an input, or a file that is not a result's."""
     folder = Path(folder)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a folder is needed there; give -o another name")
+    refuse_a_file(folder)
     ours = _our_files(folder)
     refuse_overwriting([folder / name for name in (*names, *ours)], inputs)
     for name in names:
         if (folder / name).exists() and name not in ours:
             raise InputError(
-                f"{folder / name} is not part of an earlier result and would be lost; give -o another name"
+                f"{folder / name} is not part of an earlier result and would be lost; "
+                f"{ANOTHER_NAME}"
             )
 
 
@@ -84,7 +84,7 @@ def check_folder(
 def result_folder(
     folder: PathLike, summary: Mapping[str, Any], inputs: Iterable[PathLike] = ()
 ) -> Iterator[Path]:
-    """Yield a scratch folder to fill. On success it replaces the earlier result, with `summary` listing its files."""
+    """Yield a scratch folder to fill, which on success replaces the earlier result."""
     with staged(folder, remove=_our_files(Path(folder))) as scratch:
         yield scratch
         names = sorted([SUMMARY, *(path.name for path in scratch.iterdir())])
@@ -96,6 +96,5 @@ def result_folder(
             "versions": versions,
             "files": names,
         }
-        (scratch / SUMMARY).write_text(
-            json.dumps(_plain(content), indent=2) + "\n", encoding="utf-8"
-        )
+        text = json.dumps(_plain(content), indent=2)
+        (scratch / SUMMARY).write_text(f"{text}\n", encoding="utf-8")

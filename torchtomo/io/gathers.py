@@ -7,131 +7,145 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchtomo.errors import InputError, warn
+from torchtomo.io.read_options import ReadOptions
 from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.records import ReadOptions
+
+# A trace is known by its file's index and its own. This stands for one that a blow lacks.
+MISSING = (-1, -1)
+# Blows can be stacked if their first samples agree within this share of a sample.
+SAME_START = 0.01
 
 
 @dataclass(frozen=True)
 class GatherPlan:
-    """The traces of one gather, as (file, trace) index pairs, and those of the repeats to stack onto it."""
+    """The traces of one gather, and those of the repeated blows to stack onto it."""
 
     members: np.ndarray  # (traces, 2)
-    repeats: tuple[
-        np.ndarray, ...
-    ] = ()  # each (traces, 2), with -1 where that blow lacks the trace
+    repeats: tuple[np.ndarray, ...] = ()  # each of the same shape
+
+
+def _order_at_receiver(file: RecordFile) -> np.ndarray:
+    """Each trace's number, from 1, among those of its record that have its positions."""
+    seen: Counter[bytes] = Counter()
+    numbers = []
+    for row in np.column_stack([file.record, file.source, file.receiver]):
+        seen[row.tobytes()] += 1
+        numbers.append(seen[row.tobytes()])
+    return np.array(numbers)
 
 
 def _component_mask(file: RecordFile, component: str | None) -> np.ndarray:
     if component is None:
         return np.ones(len(file), bool)
     if component.isdigit():
-        seen: Counter[bytes] = Counter()
-        rank = []
-        for row in np.column_stack([file.record, file.source, file.receiver]):
-            seen[row.tobytes()] += 1
-            rank.append(seen[row.tobytes()])
-        mask = np.array(rank) == int(component)
+        mask = _order_at_receiver(file) == int(component)
     else:
         mask = file.component == component.lower()
     if not mask.any():
         raise InputError(
-            f"{file.path} has no component {component}; try --component 1, 2 or 3, the order at a receiver"
+            f"{file.path} has no component {component}; "
+            "give `component` as 1, 2 or 3, the order at a receiver"
         )
     return mask
 
 
-def _along_the_line(members: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Put neighbours side by side where the receivers form one line; otherwise keep the channel order."""
-    if len(points) < 3 or not np.isfinite(points).all():
-        return np.arange(len(members))
-    centred = points - points.mean(0)
-    _, spread, axes = np.linalg.svd(centred, full_matrices=False)
-    along = centred @ axes[0]
+def _length(route: np.ndarray) -> float:
+    return float(np.linalg.norm(np.diff(route, axis=0), axis=-1).sum())
+
+
+def _along_the_line(receivers: np.ndarray) -> np.ndarray:
+    """The order that puts neighbours side by side on a line; or else the channel order."""
+    by_channel = np.arange(len(receivers))
+    if len(receivers) < 3 or not np.isfinite(receivers).all():
+        return by_channel
+    centred = receivers - receivers.mean(0)
+    along = centred @ np.linalg.svd(centred, full_matrices=False).Vh[0]
     order = np.argsort(along if along[-1] >= along[0] else -along, kind="stable")
-
-    def walk(route: np.ndarray) -> float:
-        return float(np.linalg.norm(np.diff(route, axis=0), axis=-1).sum())
-
-    return (
-        order if spread[0] > 0 and walk(points[order]) < walk(points) else np.arange(len(members))
-    )
+    return order if _length(receivers[order]) < _length(receivers) else by_channel
 
 
 def plan_gathers(
     files: Sequence[RecordFile], options: ReadOptions, *, by_record: bool = False
 ) -> list[GatherPlan]:
-    """A gather is one source position's traces, across files; a repeat of a pair starts another gather.
+    """A gather is one source position's traces, across files. A repeat of a pair starts another.
 
     With `by_record`, each field record of each file is a gather, and positions may be missing.
     """
-    groups: dict[tuple, dict[object, tuple[int, int]]] = defaultdict(dict)
-    repeats: Counter[tuple] = Counter()
-    for k, file in enumerate(files):
+    # For each shot, interval and component: its blows, each as its traces by their receivers.
+    shots: dict[tuple, list[dict[object, tuple[int, int]]]] = defaultdict(list)
+    in_order = []
+    for number, file in enumerate(files):
         wanted = _component_mask(file, options.component) & (by_record or located(file))
         for index in np.flatnonzero(wanted).tolist():
-            shot = (k, file.record[index]) if by_record else tuple(file.source[index].tolist())
+            shot = (number, file.record[index]) if by_record else tuple(file.source[index].tolist())
             receiver = index if by_record else tuple(file.receiver[index].tolist())
-            key = (shot, file.interval[index], file.component[index])
-            groups[key, repeats[key, receiver]][receiver] = (k, index)
-            repeats[key, receiver] += 1
-    if len(kinds := {key[2] for key, _ in groups} - {""}) > 1:
+            blows = shots[shot, file.interval[index], file.component[index]]
+            blow = next((blow for blow in blows if receiver not in blow), None)
+            if blow is None:
+                blows.append(blow := {})
+                in_order.append((blow, blows))
+            blow[receiver] = (number, index)
+    if len(components := {component for _, _, component in shots} - {""}) > 1:
         warn(
-            f"the records hold the components {', '.join(sorted(kinds))}, and all are used; --component chooses one"
+            f"the records hold the components {', '.join(sorted(components))}, and all are used; "
+            "`component` chooses one"
         )
 
     plans = []
-    for (key, blow), traces in groups.items():
-        if options.stack and blow:
+    for blow, blows in in_order:
+        if options.stack and blow is not blows[0]:
             continue
-        members = np.array(list(traces.values()))
+        members = np.array(list(blow.values()))
+        if options.stack == "subtract" and len(blows) < 2:
+            path = files[members[0, 0]].path
+            raise InputError(f"{path} has no opposite blow at its source; add it or drop `stack`")
         order = _along_the_line(
-            members, np.array([files[k].receiver[index] for k, index in members])
+            np.array([files[number].receiver[index] for number, index in members])
         )
-        blows = max(repeats[key, receiver] for receiver in traces) if options.stack else 1
-        if options.stack == "subtract" and blows < 2:
-            raise InputError(
-                f"{files[members[0, 0]].path} has no opposite blow at its source; add it or drop --stack"
-            )
-        others = [
-            np.array([groups[key, n].get(r, (-1, -1)) for r in traces])[order]
-            for n in range(1, blows)
+        others = blows[1:] if options.stack else []
+        repeats = [
+            np.array([other.get(receiver, MISSING) for receiver in blow]) for other in others
         ]
-        plans.append(GatherPlan(members[order], tuple(others)))
+        plans.append(GatherPlan(members[order], tuple(repeat[order] for repeat in repeats)))
     return plans
 
 
 def _samples(files: Sequence[RecordFile], members: np.ndarray) -> np.ndarray:
-    """(traces, samples); shorter traces end in NaN."""
-    present = members[:, 0] >= 0
-    block = np.full(
-        (len(members), max(files[k].samples[index] for k, index in members[present])), np.nan
-    )
-    for k in np.unique(members[present, 0]):
-        rows = np.flatnonzero(members[:, 0] == k)
-        for row, trace in zip(rows, files[k].read(members[rows, 1]), strict=True):
-            block[row, : len(trace)] = 0 if files[k].dead[members[row, 1]] else trace
-    return block
+    """(traces, samples). Shorter traces end in NaN."""
+    present = members[members[:, 0] >= 0]
+    longest = max(files[number].samples[index] for number, index in present)
+    samples = np.full((len(members), longest), np.nan)
+    for number in np.unique(present[:, 0]):
+        file = files[number]
+        rows = np.flatnonzero(members[:, 0] == number)
+        indices = members[rows, 1]
+        for row, index, trace in zip(rows, indices, file.read(indices), strict=True):
+            samples[row, : len(trace)] = 0 if file.dead[index] else trace
+    return samples
+
+
+def _require_same_starts(
+    files: Sequence[RecordFile], members: np.ndarray, repeat: np.ndarray
+) -> None:
+    present = repeat[:, 0] >= 0
+    for (number, index), (other_number, other_index) in zip(
+        members[present], repeat[present], strict=True
+    ):
+        file = files[number]
+        other = files[other_number]
+        if abs(file.start[index] - other.start[other_index]) > SAME_START * file.interval[index]:
+            raise InputError(f"{file.path} and {other.path} start at different times; drop `stack`")
 
 
 def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
-    """The gather's samples, stacked if asked. Traces flagged as dead are zero."""
+    """The gather's samples, stacked if asked. Traces that are flagged as dead are zero."""
     first = _samples(files, plan.members)
     total = first.copy()
-    for members in plan.repeats:
-        for (k, index), (j, other) in zip(plan.members, members, strict=True):
-            if (
-                j >= 0
-                and abs(files[k].start[index] - files[j].start[other])
-                > 0.01 * files[k].interval[index]
-            ):
-                raise InputError(
-                    f"{files[k].path} and {files[j].path} start at different times; drop --stack"
-                )
-        blow = np.nan_to_num(_samples(files, members))[:, : total.shape[1]]
+    for repeat in plan.repeats:
+        _require_same_starts(files, plan.members, repeat)
+        blow = np.nan_to_num(_samples(files, repeat))[:, : total.shape[1]]
         blow = np.pad(blow, ((0, 0), (0, total.shape[1] - blow.shape[1])))
         # Of several shear blows, those struck the other way correlate negatively with the first.
-        opposite = options.stack == "subtract" and (
-            len(plan.repeats) == 1 or np.nansum(blow * first) < 0
-        )
-        total += -blow if opposite else blow
+        is_opposite = len(plan.repeats) == 1 or np.nansum(blow * first) < 0
+        total += -blow if options.stack == "subtract" and is_opposite else blow
     return total

@@ -13,44 +13,45 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
-from torchtomo.io import geometry
-from torchtomo.io.gathers import plan_gathers, read_gather
+from torchtomo.io.file_names import short_names
+from torchtomo.io.gathers import GatherPlan, plan_gathers, read_gather
 from torchtomo.io.header_doubts import header_doubts
+from torchtomo.io.positions import read_surface
+from torchtomo.io.read_options import ReadOptions, as_stored
 from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.records import ReadOptions, open_records, require_geometry, unplaced_traces
+from torchtomo.io.records import open_records, require_geometry, unplaced_traces
 from torchtomo.io.segy import write_segy
 from torchtomo.io.table import read_table
 from torchtomo.layout.types import Kind
+from torchtomo.numerics.arrays import array
 from torchtomo.paths import PathLike
 
 
 def read_topography(path: PathLike) -> Tensor:
-    """Rows of x and elevation, or of x, y and elevation, m."""
-    return torch.from_numpy(geometry.read_topography(path))
+    """Read the ground's elevation, for `InvertOptions.topography`.
+
+    Parameters
+    ----------
+    path : path
+        A table with rows of x and elevation, or of x, y and elevation.
+
+    Returns
+    -------
+    Tensor, shape (points, 2) or (points, 3)
+        Metres.
+
+    Examples
+    --------
+    >>> tt.read_topography("topography.csv").tolist()
+    [[0.0, 102.5], [50.0, 104.0]]
+    """
+    return torch.from_numpy(read_surface(path))
 
 
 def read_wavelet(path: PathLike) -> Tensor:
     """The amplitudes of a table with rows of time and amplitude, or of amplitude alone."""
     table = read_table(path, unheaded={1: ("amplitude",), 2: ("time", "amplitude")})
     return torch.from_numpy(table.values("amplitude"))
-
-
-def _labels(paths: Sequence[Path]) -> list[str]:
-    """Base names, with as many folders as it takes to tell namesakes apart."""
-    parts = [path.absolute().parts for path in paths]
-    labels, depth = [path.name for path in paths], 1
-    while len(set(labels)) < len(labels):
-        depth += 1
-        clashing = {
-            label
-            for label, count in zip(*np.unique(labels, return_counts=True), strict=True)
-            if count > 1
-        }
-        labels = [
-            "/".join(p[-depth:]) if label in clashing else label
-            for p, label in zip(parts, labels, strict=True)
-        ]
-    return labels
 
 
 class Records(Sequence[Gather]):
@@ -63,43 +64,48 @@ class Records(Sequence[Gather]):
         device: torch.device,
         by_record: bool,
     ) -> None:
-        self.files, self.options, self.device = files, options, device
+        self.files = files
+        self.options = options
+        self.device = device
         # What it takes to open these records again, from any working folder.
         self.provenance = {
             "records": [str(file.path.absolute()) for file in files],
-            "options": options.as_stored(),
+            "options": as_stored(options),
         }
         self._plans = plan_gathers(files, options, by_record=by_record)
 
     @cached_property
     def labels(self) -> list[str]:
-        return _labels([file.path for file in self.files])
+        """Each file's name, as the picks table gives it."""
+        return short_names([file.path for file in self.files])
+
+    def _origin(self, plan: GatherPlan) -> list[tuple[str, int]]:
+        return [(self.labels[file], trace) for file, trace in plan.members.tolist()]
+
+    def _header(self, plan: GatherPlan, name: str) -> np.ndarray:
+        return np.array([getattr(self.files[file], name)[trace] for file, trace in plan.members])
 
     @property
     def origins(self) -> list[list[tuple[str, int]]]:
         """Each gather's files and traces."""
-        return [
-            [(self.labels[k], trace) for k, trace in plan.members.tolist()] for plan in self._plans
-        ]
+        return [self._origin(plan) for plan in self._plans]
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """Each gather's traces and samples."""
+        """Each gather's numbers of traces and of samples."""
         return [
-            (len(p.members), max(int(self.files[k].samples[i]) for k, i in p.members))
-            for p in self._plans
+            (len(plan.members), int(self._header(plan, "samples").max())) for plan in self._plans
         ]
 
     @property
     def topography(self) -> Tensor | None:
-        return (
-            None
-            if self.options.topography is None
-            else read_topography(self.options.topography).to(self.device)
-        )
+        """The one that the records were read with."""
+        path = self.options.topography
+        return None if path is None else read_topography(path).to(self.device)
 
     @property
     def layout(self) -> Kind | None:
+        """The one that the records were read with."""
         return self.options.layout
 
     def __len__(self) -> int:
@@ -109,34 +115,32 @@ class Records(Sequence[Gather]):
         traces = sum(len(plan.members) for plan in self._plans)
         return f"Records({len(self)} gathers, {traces} traces, {len(self.files)} files)"
 
+    def _survey(self, plan: GatherPlan) -> Survey | None:
+        is_located = {file: located(self.files[file]) for file in np.unique(plan.members[:, 0])}
+        receivers = self._header(plan, "receiver")
+        # Moveout needs only the receivers, and a passive record has no source to give.
+        has_receivers = np.isfinite(receivers).all() and receivers.any()
+        if not (has_receivers or all(is_located[file][trace] for file, trace in plan.members)):
+            return None
+        return Survey(np.nan_to_num(self._header(plan, "source")), receivers)
+
     @overload
     def __getitem__(self, index: int) -> Gather: ...
     @overload
     def __getitem__(self, index: slice) -> list[Gather]: ...
     def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
         if isinstance(index, slice):
-            return [self[k] for k in range(len(self))[index]]
+            return [self[number] for number in range(len(self))[index]]
         plan = self._plans[index]
-        members = plan.members.tolist()
-
-        def header(name: str) -> Tensor:
-            return torch.from_numpy(
-                np.array([getattr(self.files[k], name)[trace] for k, trace in members])
-            )
-
-        placed = {k: located(self.files[k]) for k in {k for k, _ in members}}
-        receivers = header("receiver")
-        # Moveout needs only the receivers, and a passive record has no source to give.
-        is_placed = all(placed[k][i] for k, i in members) or bool(
-            receivers.isfinite().all() and receivers.any()
+        gather = Gather(
+            traces=torch.from_numpy(read_gather(self.files, plan, self.options)).float(),
+            interval=float(self._header(plan, "interval")[0]),
+            survey=self._survey(plan),
+            start=self._header(plan, "start"),
+            origin=tuple(self._origin(plan)),
+            record=int(self._header(plan, "record")[0]),
         )
-        survey = Survey(header("source").nan_to_num(), receivers) if is_placed else None
-        traces = torch.from_numpy(read_gather(self.files, plan, self.options)).float()
-        record = int(header("record")[0])
-        origin = tuple((self.labels[k], trace) for k, trace in members)
-        return Gather(
-            traces, float(header("interval")[0]), survey, header("start"), origin, record
-        ).to(self.device)
+        return gather.to(self.device)
 
 
 def read_records(
@@ -146,9 +150,28 @@ def read_records(
     by_record: bool = False,
     device: torch.device | str = "cpu",
 ) -> Records:
-    """Open SEG-Y, SU, SEG-2, miniSEED or MALÅ files, folders or wildcards, and group their traces by source.
+    """Open SEG-Y, SU, SEG-2, miniSEED or MALÅ records, and group their traces by source.
 
-    With `by_record`, each field record of each file is a gather instead, and no geometry is needed.
+    Parameters
+    ----------
+    paths : path or iterable of path
+        Files, folders or wildcards.
+    options : ReadOptions, optional
+        What overrides or completes the headers.
+    by_record : bool
+        Make each field record of each file a gather instead. That needs no geometry.
+    device : torch.device or str
+        Where the gathers go.
+
+    Returns
+    -------
+    sequence of Gather
+        Each is read from disk when it is asked for.
+
+    Examples
+    --------
+    >>> tt.read_records("shots")
+    Records(4 gathers, 96 traces, 1 files)
     """
     return load_records(paths, options or ReadOptions(), device, by_record=by_record)
 
@@ -176,10 +199,12 @@ def load_records(
 
 def write_records(gathers: Sequence[Gather], path: Path) -> None:
     """Synthetic gathers, which share one clock and have geometry, as one SEG-Y file."""
-    survey = Survey.join([gather.survey for gather in gathers if gather.survey is not None]).to(
-        "cpu"
+    survey = Survey.join([gather.placed[0] for gather in gathers])
+    write_segy(
+        path,
+        traces=array(torch.cat([gather.traces for gather in gathers])),
+        interval=gathers[0].interval,
+        start=float(gathers[0].starts[0]),
+        ends=array(survey.ends),
+        record=np.repeat(np.arange(len(gathers)) + 1, [len(gather) for gather in gathers]),
     )
-    traces = torch.cat([gather.traces for gather in gathers]).cpu().numpy()
-    record = np.repeat(np.arange(len(gathers)) + 1, [len(gather) for gather in gathers])
-    timing = (gathers[0].interval, float(gathers[0].starts[0]))
-    write_segy(path, traces, *timing, survey.sources.numpy(), survey.receivers.numpy(), record)

@@ -1,4 +1,4 @@
-"""MALÅ radar: samples in .rd3 or .rd7, their timing in .rad, and a crosshole survey's depths in .tlf."""
+"""MALÅ radar: samples in .rd3 or .rd7, their timing in .rad, and crosshole depths in .tlf."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from torchtomo.errors import InputError, warn
 from torchtomo.io.recordfile import RecordFile, check_limits
 from torchtomo.io.table import read_table
 from torchtomo.io.text import Numbers, read_lines
+from torchtomo.io.units import MICROSECOND
 from torchtomo.paths import PathLike
 
 SAMPLE_TYPES = {".rd3": "<i2", ".rd7": "<i4"}
@@ -36,7 +37,7 @@ def _settings(path: Path) -> dict[str, float]:
 
 
 def _depths(path: Path, traces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each trace's sweep, and the depths of its fixed and moving antennas; NaN outside any sweep."""
+    """Each trace's sweep, and the depths of its fixed and moving antennas, or NaN."""
     table = read_table(path, columns=_SWEEP_COLUMNS)
     first_trace = table.integers("trace")
     last_trace = table.integers("last_trace")
@@ -82,7 +83,8 @@ def read_mala(path: Path) -> RecordFile:
     check_limits(path, traces, samples)
 
     unknown = np.full(traces, np.nan)
-    sweep, fixed, moving = np.zeros(traces, int), unknown, unknown
+    sweep = np.zeros(traces, int)
+    fixed = moving = unknown
     if sweeps := _beside(path, ".tlf"):
         sweep, fixed, moving = _depths(sweeps, traces)
 
@@ -94,7 +96,7 @@ def read_mala(path: Path) -> RecordFile:
         path=path,
         format="MALÅ",
         samples=np.full(traces, samples),
-        interval=np.full(traces, 1e-6 / settings["FREQUENCY"]),
+        interval=np.full(traces, MICROSECOND / settings["FREQUENCY"]),
         start=np.zeros(traces),
         source=_down_a_hole(fixed),
         receiver=_down_a_hole(moving),
@@ -106,7 +108,7 @@ def read_mala(path: Path) -> RecordFile:
         read=read,
         doubts={
             "start": "MALÅ files hold no time zero, so times count from the first sample "
-            "unless --air-shots and --air-distance are given"
+            "unless `air_shots` and `air_distance` are given"
         },
         has_only_depths=sweeps is not None,
     )
@@ -115,7 +117,7 @@ def read_mala(path: Path) -> RecordFile:
 def warn_of_reversed_sweeps(logged: RecordFile, placed: RecordFile, table: PathLike) -> None:
     """Compare the depths that the radar `logged` with those that a geometry `table` gave it.
 
-    The file keeps traces as they were recorded, but tables are often numbered from the top of each sweep.
+    The file keeps traces as they were recorded, but tables often number each sweep from its top.
     """
     known = np.isfinite(logged.receiver[:, 2] + placed.receiver[:, 2])
     in_one_sweep = np.diff(logged.record[known]) == 0
@@ -123,7 +125,8 @@ def warn_of_reversed_sweeps(logged: RecordFile, placed: RecordFile, table: PathL
     reversed_sweeps = np.unique(logged.record[known][1:][in_one_sweep & (steps < 0)])
     if len(reversed_sweeps):
         warn(
-            f"{table}: in {len(reversed_sweeps)} sweeps of {logged.path.name} the depths run the other way "
-            "than in its .tlf, so those traces get the wrong positions; number the rows in the order of "
-            "recording, or give --source-hole and --receiver-hole in place of --geometry"
+            f"{table}: in {len(reversed_sweeps)} sweeps of {logged.path.name} the depths run the "
+            "other way than in its .tlf, so those traces get the wrong positions; number the rows "
+            "in the order of recording, or give `source_hole` and `receiver_hole` in place of "
+            "`geometry`"
         )

@@ -1,4 +1,7 @@
-"""miniSEED, through ObsPy. It holds no geometry and no shot time: times count from the file's earliest sample."""
+"""miniSEED, through ObsPy.
+
+It holds no geometry and no shot time, so times count from the file's earliest sample.
+"""
 
 import re
 from pathlib import Path
@@ -12,10 +15,12 @@ _COMPONENTS = {"Z": "z", "N": "y", "E": "x", "1": "x", "2": "y"}
 
 
 def is_miniseed(head: bytes) -> bool:
+    """By a file's first bytes."""
     return bool(re.match(rb"[0-9 \0]{5}[0-9][DRQM][ \0][A-Za-z0-9 ]{10}", head))
 
 
 def read_miniseed(path: Path) -> RecordFile:
+    """Each channel is a trace."""
     try:
         import obspy
     except ImportError:
@@ -35,6 +40,7 @@ def read_miniseed(path: Path) -> RecordFile:
             f"{path}: a channel has gaps or overlaps; cut one continuous window for each shot"
         )
     earliest = min(trace.stats.starttime for trace in stream)
+    stations = [trace.stats.station for trace in stream]
     return RecordFile(
         path=path,
         format="miniSEED",
@@ -44,9 +50,7 @@ def read_miniseed(path: Path) -> RecordFile:
         source=np.full((count, 3), np.nan),
         receiver=np.full((count, 3), np.nan),
         source_station=np.full(count, np.nan),
-        receiver_station=np.array(
-            [float(t.stats.station) if t.stats.station.isdigit() else np.nan for t in stream]
-        ),
+        receiver_station=np.array([float(name) if name.isdigit() else np.nan for name in stations]),
         record=np.zeros(count, int),
         dead=np.zeros(count, bool),
         component=np.array([_COMPONENTS.get(trace.stats.channel[-1:], "") for trace in stream]),

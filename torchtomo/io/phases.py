@@ -6,12 +6,13 @@ from typing import Any
 import torch
 
 from torchtomo.data.picks import Picks
-from torchtomo.data.survey import Survey, distinct
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
 from torchtomo.io.pickformats import Columns, read_pick_table
 from torchtomo.io.picks import stood_upright, table_picks, table_survey, write_picks
 from torchtomo.io.priors import LAYERS
 from torchtomo.io.table import write_table
+from torchtomo.numerics.neighbours import distinct
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases
 
@@ -28,24 +29,24 @@ def read_arrivals(
     if "receiver_x" in table or "offset" not in table:
         survey = table_survey(table)
     else:
-        receivers = (
-            torch.from_numpy(table.values("offset"))[:, None] * torch.eye(3, dtype=torch.float64)[0]
-        )
+        offset = torch.from_numpy(table.values("offset"))
+        receivers = torch.stack([offset, torch.zeros_like(offset)], -1)
         survey = Survey(torch.zeros_like(receivers), receivers)
     if "layer" in table:
-        table.values("layer", blank=True)
+        table.values("layer", blank=True)  # only to refuse one that is no number, by its line
     picks = stood_upright(table, table_picks(table, survey, time_unit), None)
     if shot is None:
         return picks
     sources, source = distinct(picks.survey.sources)
     if shot >= len(sources):
         raise InputError(
-            f"{table.path} has {len(sources)} shots, so there is no --shot {shot}; count from 0"
+            f"{table.path} has {len(sources)} shots, so there is no `shot={shot}`; count from 0"
         )
     return picks[source == shot]
 
 
 def stored_summary(result: Phases) -> dict[str, Any]:
+    """The entries of summary.json."""
     model = {
         "velocities_m_s": result.velocities,
         "velocity_errors_m_s": result.velocity_errors,
@@ -56,11 +57,9 @@ def stored_summary(result: Phases) -> dict[str, Any]:
 
 
 def write_layers(result: Phases, folder: Path) -> None:
-    """The classified picks, and the model as steps of depth and velocity, which `--start` reads."""
+    """The classified picks, and the model as steps of depth and velocity, which can be a start."""
     write_picks(result.picks, folder / "picks.csv")
     tops = torch.nn.functional.pad(result.thicknesses.cumsum(0), (1, 0))
     velocity = result.velocity_at(tops).repeat_interleave(2)[:-1]
-    write_table(
-        folder / LAYERS,
-        {"depth_m": tops.repeat_interleave(2)[1:].tolist(), "velocity_m_s": velocity.tolist()},
-    )
+    depth = tops.repeat_interleave(2)[1:]
+    write_table(folder / LAYERS, {"depth_m": depth.tolist(), "velocity_m_s": velocity.tolist()})

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from torchtomo.errors import InputError, warn
+from torchtomo.io.headings import names_its_columns
 from torchtomo.io.sgt import is_sgt, read_sgt
-from torchtomo.io.table import Table, names_its_columns, read_table
+from torchtomo.io.table import Table, read_table
 from torchtomo.io.text import is_spreadsheet, read_lines
 from torchtomo.io.units import TIME_UNITS
 from torchtomo.io.words import Row, as_table, is_count, rows_of, unquoted
@@ -15,8 +17,9 @@ from torchtomo.paths import PathLike, existing_file
 # The names of a table's columns in order, as a sequence or between commas.
 Columns = str | Sequence[str] | None
 _SKIPPED_COLUMN = ("-", "_", "", "skip")
-_NAME_THEM = "add one, or name the columns with --columns, as in --columns sx,sz,rx,rz,time_ms"
+_NAME_THEM = 'add one, or name the columns as in `columns="sx,sz,rx,rz,time_ms"`'
 _TX_FIELD_WIDTH = 10
+_TX_HEADINGS = "source_x_km source_z receiver_x_km receiver_z time_s error_s phase_code"
 
 
 def read_pick_table(path: PathLike, time_unit: str | None = None, columns: Columns = None) -> Table:
@@ -64,13 +67,13 @@ def _read_tom(path: Path, time_unit: str) -> Table:
     if z is not None and z.min() >= 0 and z.any():
         warn(
             f"{path}: z was read as elevation, but ReflexW often keeps depth there; if it does, "
-            "name the columns with --columns, using source_depth and receiver_depth"
+            "name the columns with `columns`, using source_depth and receiver_depth"
         )
     return table
 
 
 def _read_pck(path: Path, time_unit: str) -> Table:
-    """ReflexW's picks along a level line. Only a file with nothing in its other columns is understood."""
+    """ReflexW's picks along a level line. Its other columns must hold nothing."""
     names = ("trace position", f"time_{time_unit}", "sx", "sy", "sz", "rx", "rz")
     table = read_table(path, unheaded={len(names): names}, remedy=_NAME_THEM)
     if tuple(table.headings) != names:
@@ -78,7 +81,7 @@ def _read_pck(path: Path, time_unit: str) -> Table:
     if any(table.values(quantity).any() for quantity in ("source_y", "source_z", "receiver_z")):
         raise InputError(
             f"{path}: columns 4, 5 and 7 are not all zero, and what they hold depends on how "
-            "ReflexW saved them; name the columns with --columns"
+            "ReflexW saved them; name the columns with `columns`"
         )
     kept = [names.index(name) for name in names[1:] if name != "sy"]
     rows = [
@@ -89,7 +92,7 @@ def _read_pck(path: Path, time_unit: str) -> Table:
 
 
 def _read_vs(path: Path, rows: list[Row]) -> Table:
-    """SeisImager: two header lines, then for each shot its x and count, and rows of x, ms and a flag."""
+    """SeisImager: two header lines, then each shot's x and count, and rows of x, ms and a flag."""
 
     def triple(at: int) -> Row:
         if at >= len(rows) or len(rows[at].words) != 3:
@@ -117,39 +120,29 @@ def _read_vs(path: Path, rows: list[Row]) -> Table:
         at += 1 + picks
     if at < len(rows) and len(rows[at].words) == 3:
         raise InputError(
-            f"{path}, line {rows[at].line}: more rows than the counts declare; export the file again"
+            f"{path}, line {rows[at].line}: more rows than the counts declare; "
+            "export the file again"
         )
     return as_table(path, ["source_x", "source_z", "receiver_x", "receiver_z", "time_ms"], body)
 
 
 def _read_tx(path: Path, lines: list[str], rows: list[Row]) -> Table:
-    """RAYINVR: kilometres and seconds in fixed fields. Phase 0 opens a shot, and -1 ends the file."""
-    headings = [
-        "source_x_km",
-        "source_z",
-        "receiver_x_km",
-        "receiver_z",
-        "time_s",
-        "error_s",
-        "phase_code",
-    ]
+    """RAYINVR: km and seconds in fixed fields. Phase 0 opens a shot, and -1 ends the file."""
     body: list[Row] = []
     shot = ""
     for line, words in rows:
         if len(words) != 4:
             # A number that fills its field touches the one before it.
             text = lines[line - 1]
-            words = [
-                text[k * _TX_FIELD_WIDTH : (k + 1) * _TX_FIELD_WIDTH].strip() for k in range(3)
-            ]
-            words.append(text[3 * _TX_FIELD_WIDTH :].strip())
+            edges = [field * _TX_FIELD_WIDTH for field in range(4)]
+            words = [text[start:end].strip() for start, end in pairwise([*edges, len(text)])]
         x, time, error, phase = words
         if not re.fullmatch("-?[0-9]+", phase):
             raise InputError(
                 f"{path}, line {line}: expected x, time, error and a phase code; correct the line"
             )
         if phase == "-1":
-            return as_table(path, headings, body)
+            return as_table(path, _TX_HEADINGS.split(), body)
         if phase == "0":
             shot = x
         else:

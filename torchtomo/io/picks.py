@@ -10,10 +10,11 @@ from torch import Tensor
 from torchtomo.data.corrections import with_corrections
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Column, Picks
-from torchtomo.data.survey import Survey
+from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
-from torchtomo.io import geometry
+from torchtomo.io.pick_columns import first_release_quality, with_typed_columns
 from torchtomo.io.pickformats import Columns, read_pick_table
+from torchtomo.io.positions import POSITION_QUANTITIES, positions
 from torchtomo.io.sgt import write_sgt
 from torchtomo.io.table import Table, write_table
 from torchtomo.layout.decide import understand
@@ -23,6 +24,8 @@ from torchtomo.paths import PathLike
 
 # Projecting sensors onto their line is worth a warning if it shortens an offset by this share.
 NOTABLE_SHORTENING = 0.02
+_FIRST_COLUMNS = ("file", "gather", "event", "trace")
+_FIELD_QUANTITIES = ("time", "error", "quality", "accepted", "picker_quality")
 
 
 def _upright(survey: Survey) -> Survey:
@@ -38,7 +41,7 @@ def _is_padded(table: Table, survey: Survey) -> bool:
 
 def table_survey(table: Table, grid: Grid | None = None) -> Survey:
     """The table's pairs. Without y on the map they are in the plane of `grid`, if one is given."""
-    survey = Survey(*map(torch.from_numpy, geometry.positions(table)))
+    survey = Survey(*positions(table))
     if grid is None:
         return survey
     if grid.line is not None and _is_padded(table, survey):
@@ -56,7 +59,7 @@ def stood_upright(table: Table, picks: Picks, layout: Kind | None) -> Picks:
     """The picks of a padded section with its y as elevation; any others as they are."""
     if layout == "map" or not _is_padded(table, picks.survey):
         return picks
-    pairs = picks.survey.as_pairs(picks.time.masked_fill(~picks.usable, torch.nan))
+    pairs = as_pairs(picks.survey, picks.usable_time)
     if layout is None:
         is_section = y_is_elevation(pairs)
     else:
@@ -64,40 +67,43 @@ def stood_upright(table: Table, picks: Picks, layout: Kind | None) -> Picks:
     if layout is None and is_section:
         warn(
             f"{table.path}: z is all zero, so y was read as elevation, as pyGIMLi means it; "
-            "give --layout map or --dimensions 3 if y is on the map"
+            'give `layout="map"` or `dimensions=3` if y is on the map'
         )
     elif layout is None:
         warn(
-            f"{table.path}: z is all zero, and y was read as a map coordinate, which suits these positions "
-            "and times; give --layout buried or --layout underground if y is elevation"
+            f"{table.path}: z is all zero, and y was read as a map coordinate, which suits these "
+            'positions and times; give `layout="buried"` or '
+            '`layout="underground"` if y is elevation'
         )
     return replace(picks, survey=_upright(picks.survey)) if is_section else picks
 
 
 def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
-    def optional(quantity: str) -> Tensor | None:
+    """The table's times, and all else that it holds beside the positions."""
+
+    def optional(quantity: str) -> np.ndarray | None:
         if quantity not in table:
             return None
         values = table.values(quantity, blank=True, time_unit=time_unit)
         if (values < 0).any():
-            raise InputError(
-                f"{table.place(int(np.argmax(values < 0)))}: {quantity} is negative; correct or empty it"
-            )
-        return torch.from_numpy(values)
+            place = table.place(int(np.argmax(values < 0)))
+            raise InputError(f"{place}: {quantity} is negative; correct or empty it")
+        return values
 
-    time = torch.from_numpy(table.values("time", blank=True, time_unit=time_unit))
     accepted = optional("accepted" if "accepted" in table else "inlier")
-    columns = table.columns(
-        without=[*geometry.POSITION_QUANTITIES, "time", "error", "quality", "accepted"]
-    )
-    return Picks(
+    picks = Picks(
         survey,
-        time,
-        optional("error"),
-        optional("quality"),
-        None if accepted is None else accepted != 0,
-        columns,
+        time=table.values("time", blank=True, time_unit=time_unit),
+        error=optional("error"),
+        quality=optional("quality"),
+        accepted=None if accepted is None else accepted != 0,
+        columns=table.columns(without=[*POSITION_QUANTITIES, *_FIELD_QUANTITIES]),
+        picker_quality=optional("picker_quality"),
     )
+    picks = with_typed_columns(picks)
+    if picks.picker_quality is None:
+        return replace(picks, picker_quality=first_release_quality(picks))
+    return picks
 
 
 def corrections_path(picks: PathLike) -> Path:
@@ -106,14 +112,12 @@ def corrections_path(picks: PathLike) -> Path:
 
 
 def read_corrections(path: Path) -> Picks | None:
+    """None if there is no such file."""
     if not path.exists():
         return None
     table = read_pick_table(path)
-    keys: dict[str, Column] = {
-        "file": table.text("file"),
-        "trace": torch.from_numpy(table.integers("trace")),
-    }
-    return table_picks(table, table_survey(table), None).with_columns(**keys)
+    picks = table_picks(table, table_survey(table), None)
+    return picks.with_columns(file=table.text("file"), trace=table.integers("trace"))
 
 
 def read_picks(
@@ -126,9 +130,29 @@ def read_picks(
 ) -> Picks:
     """Read a table, a workbook, .sgt, SeisImager .vs, ReflexW .tom or .PCK, or RAYINVR tx.in.
 
-    `time_unit` serves where the file names none. `columns` names those of a table with no headings.
-    `layout` settles whether the y of an .sgt whose z is all zero is elevation; "map" keeps it on the map.
-    Corrections that `torchtomo review` saved beside the file are applied, unless `corrected` is False.
+    Parameters
+    ----------
+    path : path
+        The file.
+    time_unit : {"s", "ms", "us", "ns"}, optional
+        For a file that names none.
+    corrected : bool
+        Apply the corrections that `torchtomo review` saved beside the file.
+    columns : str or sequence of str, optional
+        The names of a table's columns, if it has no headings, as in "-,sx,sz,rx,rz,time_ms".
+    layout : {"surface", "buried", "underground", "map"}, optional
+        Settles whether y is elevation in an .sgt whose z is all zero. "map" keeps it on the map.
+
+    Returns
+    -------
+    Picks
+        In metres and seconds. The columns that torchtomo writes come back as tensors, and any
+        others as text.
+
+    Examples
+    --------
+    >>> tt.read_picks("crosshole.csv")
+    Picks(144 usable of 144, Survey(144 pairs of 12 sources and 12 receivers))
     """
     table = read_pick_table(path, time_unit, columns)
     picks = stood_upright(table, table_picks(table, table_survey(table), time_unit), layout)
@@ -140,21 +164,19 @@ def picks_columns(picks: Picks) -> dict[str, list]:
     """The picks table, in the documented order of columns."""
     survey = picks.survey
     axes = "xyz" if survey.sources[:, 1].any() or survey.receivers[:, 1].any() else "xz"
-    columns: dict[str, Column] = {
-        name: picks.columns[name]
-        for name in ("file", "gather", "event", "trace")
-        if name in picks.columns
-    }
+    columns = {name: picks.columns[name] for name in _FIRST_COLUMNS if name in picks.columns}
     for end, points in (("source", survey.sources), ("receiver", survey.receivers)):
         columns |= {f"{end}_{axis}": points[:, "xyz".index(axis)] for axis in axes}
-    known = {
+    fields = {
         "time_s": picks.time,
         "error_s": picks.error,
         "accepted": picks.usable,
         "quality": picks.quality,
     }
-    columns |= {name: values for name, values in known.items() if values is not None}
+    columns |= {name: values for name, values in fields.items() if values is not None}
     columns |= {name: values for name, values in picks.columns.items() if name not in columns}
+    if picks.picker_quality is not None:
+        columns["picker_quality"] = picks.picker_quality
     return {name: listed(values) for name, values in columns.items()}
 
 
@@ -162,18 +184,17 @@ def listed(values: Column) -> list:
     """A column for `write_table`, with float32 cut to the digits that it has."""
     if not isinstance(values, Tensor):
         return list(values)
-    return (
-        [float(f"{v:.7g}") for v in values.tolist()]
-        if values.dtype == torch.float32
-        else values.tolist()
-    )
+    if values.dtype == torch.float32:
+        return [float(f"{value:.7g}") for value in values.tolist()]
+    return values.tolist()
 
 
 def _sgt_positions(
     pairs: Pairs, line: Line | None, path: PathLike
 ) -> tuple[np.ndarray, np.ndarray]:
     """pyGIMLi takes a section as distance and elevation, and anything else as x, y and z."""
-    sources, receivers = in_plane(pairs.sources, line), in_plane(pairs.receivers, line)
+    sources = in_plane(pairs.sources, line)
+    receivers = in_plane(pairs.receivers, line)
     lost = pairs.offset - np.linalg.norm(receivers - sources, axis=-1)
     if shortened := int((lost > NOTABLE_SHORTENING * pairs.offset).sum()):
         warn(
@@ -184,22 +205,33 @@ def _sgt_positions(
 
 
 def write_sgt_picks(picks: Picks, path: PathLike, grid: Grid | None = None) -> None:
-    """The usable picks in pyGIMLi's format, along the line of `grid` or of their own survey if there is one."""
+    """The usable picks in pyGIMLi's format, along the line of `grid` or else their own."""
     if not picks.usable.any():
         raise InputError(
             f"{path}: no pick is usable, and .sgt holds only those; write a .csv to see why"
         )
-    pairs = picks.survey.as_pairs(picks.time.masked_fill(~picks.usable, torch.nan))
-    line = understand(pairs).line if grid is None else grid.line
+    line = understand(as_pairs(picks.survey, picks.usable_time)).line if grid is None else grid.line
     kept = picks[picks.usable].to("cpu")
     columns = {"t": kept.time.numpy()}
     if kept.error is not None and kept.error.isfinite().all():
         columns["err"] = kept.error.numpy()
-    write_sgt(path, *_sgt_positions(kept.survey.as_pairs(), line, path), columns)
+    write_sgt(path, *_sgt_positions(as_pairs(kept.survey), line, path), columns)
 
 
 def write_picks(picks: Picks, path: PathLike) -> None:
-    """Write a CSV table, or the usable picks alone in pyGIMLi's format if `path` ends in .sgt."""
+    """Write picks as a CSV table.
+
+    Parameters
+    ----------
+    picks : Picks
+        With all their columns.
+    path : path
+        If it ends in .sgt, the usable picks alone are written, in pyGIMLi's format.
+
+    Examples
+    --------
+    >>> tt.write_picks(tt.read_picks("crosshole.csv"), "crosshole.sgt")
+    """
     if Path(path).suffix.lower() == ".sgt":
         write_sgt_picks(picks, path)
     else:

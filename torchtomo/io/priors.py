@@ -9,19 +9,28 @@ from torch import Tensor
 from torchtomo.errors import InputError
 from torchtomo.inversion.options import KnownVelocities
 from torchtomo.io.folder import read_summary
-from torchtomo.io.geometry import read_known_velocities
+from torchtomo.io.positions import point_columns
 from torchtomo.io.results import read_result
 from torchtomo.io.table import read_table
+from torchtomo.layout.types import NO_LENGTH
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.paths import PathLike
-from torchtomo.tomogram import Tomogram
+from torchtomo.tomogram.types import Tomogram
 
 # The table of depth and velocity that a layered model's folder holds.
 LAYERS = "layers.csv"
 
 
 def read_known(path: PathLike) -> KnownVelocities:
-    return KnownVelocities(*map(torch.from_numpy, read_known_velocities(path)))
+    """Rows of x, [y,] z and velocity, with its error if that is known."""
+    table = read_table(path)
+    velocity = table.values("velocity")
+    if (velocity <= 0).any():
+        place = table.place(int(velocity.argmin()))
+        raise InputError(f"{place}: a velocity must be above zero; delete the row")
+    error = table.values("velocity_error", blank=True) if "velocity_error" in table else None
+    points = point_columns(table)
+    return KnownVelocities(points if "y" in table else points[:, ::2], velocity, error)
 
 
 def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
@@ -32,7 +41,7 @@ def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
             return float(text)
         except ValueError:
             raise InputError(
-                f"--start {text} is neither a number nor a file or folder; check the path"
+                f"`start` {text} is neither a number nor a file or folder; check the path"
             ) from None
     if path.is_dir() and LAYERS not in read_summary(path)["files"]:
         return read_result(path)
@@ -41,8 +50,9 @@ def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
     velocity = torch.from_numpy(table.values("velocity"))[order]
     if (velocity <= 0).any() or (depth < 0).any():
         raise InputError(
-            f"{table.path}: depths must be zero or more, and velocities above zero; correct the rows"
+            f"{table.path}: depths must be zero or more, and velocities above zero; "
+            "correct the rows"
         )
-    # A depth given twice is a step.
-    depth = depth + 1e-9 * torch.arange(len(depth))
+    # A depth that is given twice is a step.
+    depth = depth + NO_LENGTH * torch.arange(len(depth)).to(depth)
     return lambda at: interpolate(at, depth.to(at), velocity.to(at))

@@ -16,7 +16,7 @@ _FEW_TRACES = 3
 
 @dataclass(frozen=True)
 class RecordFile:
-    """One file's traces. Each array has a row per trace, in metres and seconds, with NaN for what is unknown."""
+    """One file's traces. Each array has a row for each, in metres and seconds; NaN is unknown."""
 
     path: Path
     format: str
@@ -31,7 +31,8 @@ class RecordFile:
     dead: np.ndarray  # flagged in the header as dead or as not seismic
     component: np.ndarray  # "x", "y", "z" or ""
     read: Callable[[np.ndarray], list[np.ndarray]]  # the samples of the traces at these indices
-    # Why the headers' "interval", "start" or "geometry" cannot be used, and what is doubtful about those that can.
+    # By topic, which is "interval", "start" or "geometry": why the headers' values cannot be used,
+    # and what is doubtful about those that can.
     faults: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     has_only_depths: bool = False  # z is a depth along each hole, and the holes' places are unknown
@@ -50,11 +51,11 @@ def located(file: RecordFile) -> np.ndarray:
 
 
 def check_limits(path: Path, traces: int, samples: int) -> None:
-    for count, limit, what in (
-        (traces, MAX_TRACES, "traces"),
-        (samples, MAX_SAMPLES, "samples a trace"),
-    ):
+    """Refuse sizes that only a damaged header gives, before any memory is taken for them."""
+    sizes = {"traces": (traces, MAX_TRACES), "samples a trace": (samples, MAX_SAMPLES)}
+    for what, (count, limit) in sizes.items():
         if count > limit:
             raise InputError(
-                f"{path} declares {count:,} {what}, above the limit of {limit:,}; split or re-export it"
+                f"{path} declares {count:,} {what}, above the limit of {limit:,}; "
+                "split or re-export it"
             )

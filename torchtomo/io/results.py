@@ -13,91 +13,119 @@ from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
 from torchtomo.io.load import Records
-from torchtomo.io.netcdf import write_netcdf
+from torchtomo.io.netcdf import read_netcdf, write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
-from torchtomo.tomogram import Corrections, Tomogram
 from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.corrections import Corrections
+from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
-_MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
+# What reading a damaged file, or one from another result, may raise.
+DAMAGE = (ValueError, KeyError, TypeError, IndexError, RuntimeError)
+# Each list of corrections in summary.json: the field of `Corrections` behind each of its entries.
+_CORRECTIONS = {
+    "sources": {"position_m": "sources", "delay_s": "source_delays", "move_m": "source_moves"},
+    "receivers": {"position_m": "receivers", "static_s": "receiver_statics"},
+}
+_PARAMETERS = ("parameters", "parameter_std")
+
+
+def _stored_corrections(corrections: Corrections) -> dict[str, Any]:
+    stored: dict[str, Any] = {"time_shift_s": corrections.shift}
+    for name, fields in _CORRECTIONS.items():
+        columns = [getattr(corrections, field).tolist() for field in fields.values()]
+        stored[name] = [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)]
+    return stored
+
+
+def _read_corrections(stored: dict[str, Any], device: torch.device | str) -> Corrections:
+    values = {
+        field: torch.tensor(
+            [row[entry] for row in stored[name]], dtype=torch.float64, device=device
+        )
+        for name, fields in _CORRECTIONS.items()
+        for entry, field in fields.items()
+    }
+    return Corrections(**values, shift=stored["time_shift_s"])
+
+
+def _read_grid(stored: dict[str, Any], surface: Tensor | None) -> Grid:
+    line = Line(*stored["line"]) if stored["line"] else None
+    return Grid(
+        stored["origin_m"],
+        stored["spacing_m"],
+        stored["shape"],
+        line,
+        surface,
+        stored.get("level_m"),
+    )
 
 
 def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) -> dict[str, Any]:
-    grid, corrections = tomogram.grid, tomogram.corrections
-    sources = zip(
-        corrections.sources.tolist(),
-        corrections.source_delays.tolist(),
-        corrections.source_moves.tolist(),
-        strict=True,
-    )
-    receivers = zip(
-        corrections.receivers.tolist(), corrections.receiver_statics.tolist(), strict=True
-    )
-    stored: dict[str, Any] = {
-        "grid": {
-            "origin_m": grid.origin,
-            "spacing_m": grid.spacing,
-            "shape": grid.shape,
-            "line": grid.line and astuple(grid.line),
-            "level_m": grid.level,
-            "rays": tomogram.rays,
-        },
-        "corrections": {
-            "time_shift_s": corrections.shift,
-            "sources": [
-                {"position_m": at, "delay_s": delay, "move_m": move} for at, delay, move in sources
-            ],
-            "receivers": [{"position_m": at, "static_s": static} for at, static in receivers],
-        },
+    """The entries of summary.json."""
+    grid = tomogram.grid
+    stored = dict(tomogram.summary)
+    stored["grid"] = {
+        "origin_m": grid.origin,
+        "spacing_m": grid.spacing,
+        "shape": grid.shape,
+        "line": grid.line and astuple(grid.line),
+        "level_m": grid.level,
+        "rays": tomogram.rays,
     }
+    stored["corrections"] = _stored_corrections(tomogram.corrections)
     if isinstance(gathers, Records):
         stored["reading"] = gathers.provenance
-    if tomogram.parameters is not None:
-        stored["parameters"] = tomogram.parameters.tolist()
-    return {**tomogram.summary, **stored}
+    for name in _PARAMETERS:
+        if (values := getattr(tomogram, name)) is not None:
+            stored[name] = values.tolist()
+    return stored
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    write_netcdf(as_arrays(tomogram), folder / "model.nc")
+    """model.nc and picks.csv."""
+    write_netcdf(as_arrays(tomogram.grid, tomogram.maps), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
 
 
 def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomogram:
-    """Open a folder that `run`, `invert`, `image` or `write_result` made."""
-    import xarray
+    """Open a folder that `run`, `invert`, `image` or `write_result` made.
 
+    Parameters
+    ----------
+    folder : path
+        From this release or any earlier one.
+    device : torch.device or str
+        Where the tensors go.
+
+    Returns
+    -------
+    Tomogram
+
+    Examples
+    --------
+    >>> tt.read_result("result").picks.columns["outlier"].dtype
+    torch.bool
+    """
     summary = read_summary(folder)
     path = existing_file(Path(folder) / "model.nc")
-
-    def column(rows: list[dict], name: str) -> Tensor:
-        return torch.tensor([row[name] for row in rows], dtype=torch.float64, device=device)
-
     try:
-        with xarray.open_dataset(path, engine="scipy", mmap=False) as model:
-            maps = {
-                str(k): torch.from_numpy(v.values.astype(v.dtype.name)).to(device)
-                for k, v in model.items()
-            }
-        stored, fitted = summary.pop("grid"), summary.pop("corrections")
-        line = Line(*stored["line"]) if stored["line"] else None
-        origin, spacing, shape = (
-            tuple(stored[name]) for name in ("origin_m", "spacing_m", "shape")
-        )
-        grid = Grid(origin, spacing, shape, line, maps.pop("surface", None), stored.get("level_m"))
-        sources = [column(fitted["sources"], name) for name in ("position_m", "delay_s", "move_m")]
-        receivers = [column(fitted["receivers"], name) for name in ("position_m", "static_s")]
-        corrections = Corrections(
-            sources[0], sources[1], sources[2], receivers[0], receivers[1], fitted["time_shift_s"]
-        )
-        named: dict[str, Any] = {name: maps.pop(name).view(grid.shape) for name in _MAPS}
-    except (ValueError, KeyError, TypeError, IndexError, RuntimeError):
+        maps = {
+            name: torch.from_numpy(values).to(device)
+            for name, values in read_netcdf(path)[0].items()
+        }
+        stored_grid = summary.pop("grid")
+        grid = _read_grid(stored_grid, maps.pop("surface", None))
+        fields: dict[str, Any] = {name: maps.pop(name).view(grid.shape) for name in OWN_MAPS}
+        fields["corrections"] = _read_corrections(summary.pop("corrections"), device)
+    except DAMAGE:
         raise InputError(
             f"{path} is damaged or does not match its summary.json; make the result again"
         ) from None
-    parameters = (
-        torch.tensor(summary.pop("parameters"), device=device) if "parameters" in summary else None
-    )
+    for name in set(_PARAMETERS) & set(summary):
+        fields[name] = torch.tensor(summary.pop(name), device=device)
     picks = read_picks(Path(folder) / "picks.csv", corrected=False).to(device)
-    rest = {"picks": picks, "corrections": corrections, "rays": stored["rays"], "summary": summary}
-    return Tomogram(grid=grid, extras=maps, parameters=parameters, **named, **rest)
+    return Tomogram(
+        grid, picks=picks, rays=stored_grid["rays"], summary=summary, extras=maps, **fields
+    )

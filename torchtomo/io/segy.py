@@ -1,7 +1,8 @@
 """SEG-Y revisions 0 to 2, and Seismic Unix.
 
-segyio reads the samples wherever it reads them right. It misreads unnormalised IBM floats, 24-bit integers and
-some extended headers, and guesses at intervals and delays, so those are taken from the bytes.
+segyio reads the samples wherever it reads them right. It misreads unnormalised IBM floats, 24-bit
+integers and some extended headers, and guesses at intervals and delays, so those are taken from the
+bytes.
 """
 
 from pathlib import Path
@@ -10,13 +11,14 @@ import numpy as np
 import segyio
 from segyio import TraceField as Field
 
+from torchtomo.io import segy_structure as header
 from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.segy_structure import IBM, IEEE, SAMPLE_TYPES, TRACE_HEADER, Structure
+from torchtomo.io.segy_structure import IBM, IEEE, SAMPLE_TYPES, Structure
 from torchtomo.io.units import FOOT
 
 # Trace identification codes, at byte 29.
 _DEAD = 2
-# Dummy, time break, uphole, sweep, timing, water break, gun signatures, vibrator signals, velocities.
+# Dummy, time break, uphole, sweep, timing, water break, gun and vibrator signals, velocities.
 _AUXILIARY = (*range(3, 11), *range(18, 23))
 # Revision 2 adds tables, depth-domain data and potential fields. Before it, these codes were free.
 _AUXILIARY_FROM_REVISION_2 = tuple(range(23, 27))
@@ -27,28 +29,52 @@ _SAMPLING_RATES_KHZ = np.array([0.8, 3, 6, 8, 12, 16, 24, 32, 44.1, 48, 64, 96])
 _USUAL_INTERVALS = np.concatenate([_ROUND_INTERVALS, 1000 / _SAMPLING_RATES_KHZ])
 
 
-def _read(structure: Structure, indices: np.ndarray) -> list[np.ndarray]:
-    kind = SAMPLE_TYPES[structure.code]
-    ordinary = (
-        (structure.first, structure.header, structure.samples)
-        == (3600, TRACE_HEADER, structure.binary(3221, "h"))
-        and structure.binary(3505, "h") == structure.binary(3269, "I") == 0
+# The codes for coordinates in arc seconds or degrees, and for lengths in feet.
+_GEOGRAPHIC = (2, 3, 4)
+_FEET = 2
+# Outside these limits, µs, the extended interval is not a number that anyone wrote.
+_EXTENDED_INTERVALS = (1e-9, 1e12)
+_MICROSECONDS, _MILLISECONDS, _MILLIMETRES = 1e6, 1e3, 1000
+
+
+def _is_ordinary(structure: Structure) -> bool:
+    """Whether segyio would find the traces where they are, and decode them rightly."""
+    extensions = [
+        structure.binary(entry) for entry in (header.TEXT_HEADERS, header.EXTENDED_SAMPLES)
+    ]
+    return (
+        (structure.first, structure.header) == (header.FILE_HEADER, header.TRACE_HEADER)
+        and structure.samples == structure.binary(header.SAMPLES) < 1 << 15
+        and not any(extensions)
         and structure.first + structure.traces * structure.stride == structure.path.stat().st_size
+        and structure.code != IBM
+        and SAMPLE_TYPES[structure.code] not in ("i3", "u3")
     )
-    if ordinary and structure.code != IBM and kind[1] != "3":
+
+
+def _from_24_bits(raw: np.ndarray, order: str, *, is_signed: bool) -> np.ndarray:
+    low_byte_first = raw.reshape(len(raw), -1, 3)[..., :: 1 if order == "<" else -1]
+    values = low_byte_first @ np.array([1.0, 2**8, 2**16])
+    return values - 2**24 * (values >= 2**23) if is_signed else values
+
+
+def _from_ibm(words: np.ndarray) -> np.ndarray:
+    fraction = (words & 0xFFFFFF) / 2**24
+    exponent = ((words >> 24) & 0x7F).astype(int) - 64
+    return np.where(words >> 31, -fraction, fraction) * 16.0**exponent
+
+
+def _read(structure: Structure, indices: np.ndarray) -> list[np.ndarray]:
+    if _is_ordinary(structure):
         endian = "big" if structure.order == ">" else "little"
         with segyio.open(structure.path, ignore_geometry=True, endian=endian) as file:
             return [file.trace.raw[int(index)].astype(np.float64) for index in indices]
+    kind = SAMPLE_TYPES[structure.code]
     raw = np.array(structure.rows()[indices, structure.header :])
-    if kind[1] == "3":
-        triples = raw.reshape(len(raw), -1, 3)[..., :: 1 if structure.order == "<" else -1]
-        values = triples @ np.array([1.0, 2**8, 2**16])
-        return list(values - 2**24 * (values >= 2**23) * (kind[0] == "i"))
+    if kind in ("i3", "u3"):
+        return list(_from_24_bits(raw, structure.order, is_signed=kind == "i3"))
     words = raw.view(structure.order + kind)
-    if structure.code != IBM:
-        return list(words.astype(np.float64))
-    magnitude = (words & 0xFFFFFF) / 2**24 * 16.0 ** (((words >> 24) & 0x7F).astype(int) - 64)
-    return list(np.where(words >> 31, -magnitude, magnitude))
+    return list(_from_ibm(words) if structure.code == IBM else words.astype(np.float64))
 
 
 def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
@@ -69,24 +95,27 @@ def _likely_interval(microseconds: float) -> float | None:
 
 
 def _interval(structure: Structure, faults: dict[str, str], doubts: dict[str, str]) -> np.ndarray:
-    own, shared = structure.field(Field.TRACE_SAMPLE_INTERVAL, "u2"), structure.binary(3217, "H")
-    exact = structure.binary(3273, "d") if structure.revision == 2 else 0
-    if 1e-9 < exact < 1e12:
-        return np.full(structure.traces, exact / 1e6)
+    own = structure.field(Field.TRACE_SAMPLE_INTERVAL, "u2")
+    shared = structure.binary(header.INTERVAL)
+    exact = structure.binary(header.EXTENDED_INTERVAL) if structure.revision == 2 else 0
+    if _EXTENDED_INTERVALS[0] < exact < _EXTENDED_INTERVALS[1]:
+        return np.full(structure.traces, exact / _MICROSECONDS)
     microseconds = np.where(own > 0, own, shared)
     if not microseconds.all():
         faults["interval"] = "the headers give no sample interval"
     elif shared and (microseconds != shared).any():
         index = np.argmax(microseconds != shared)
         faults["interval"] = (
-            f"the sample interval is {shared:g} µs in the file header, {own[index]:g} in trace {index}"
+            f"the sample interval is {shared:g} µs in the file header, "
+            f"{own[index]:g} in trace {index}"
         )
     elif likely := _likely_interval(microseconds[0]):
         doubts["interval"] = (
-            f"the sample interval of {microseconds[0]:g} µs may be {likely / 1e6:.6g} s cut to "
-            f"whole microseconds, which would put every time out by {abs(microseconds[0] / likely - 1):.2%}"
+            f"the sample interval of {microseconds[0]:g} µs may be {likely / _MICROSECONDS:.6g} s "
+            "cut to whole microseconds, which would put every time out by "
+            f"{abs(microseconds[0] / likely - 1):.2%}"
         )
-    return microseconds / 1e6
+    return microseconds / _MICROSECONDS
 
 
 def _positions(structure: Structure, faults: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,11 +125,11 @@ def _positions(structure: Structure, faults: dict[str, str]) -> tuple[np.ndarray
     def up(byte: int) -> np.ndarray:
         return _scaled(structure.field(byte, "i4"), structure.field(Field.ElevationScalar, "i2"))
 
-    if np.isin(structure.field(Field.CoordinateUnits, "i2"), (2, 3, 4)).any():
+    if np.isin(structure.field(Field.CoordinateUnits, "i2"), _GEOGRAPHIC).any():
         faults["geometry"] = (
             "its coordinates are geographic (trace header byte 89) and must be projected to metres"
         )
-    unit = FOOT if structure.binary(3255, "h") == 2 else 1.0
+    unit = FOOT if structure.binary(header.MEASUREMENT_SYSTEM) == _FEET else 1.0
     source = [
         along(Field.SourceX),
         along(Field.SourceY),
@@ -111,11 +140,12 @@ def _positions(structure: Structure, faults: dict[str, str]) -> tuple[np.ndarray
 
 
 def _reaches_origin(receivers: np.ndarray) -> bool:
-    """Whether a spread could have a channel at the origin, along each axis, without doubling in size."""
+    """Whether a spread could have a channel at the origin without doubling in size."""
     return bool((np.abs(receivers).min(0) <= np.ptp(receivers, axis=0)).all())
 
 
 def read_segy(structure: Structure) -> RecordFile:
+    """Or SU, which has the same trace headers."""
     faults: dict[str, str] = {}
     doubts: dict[str, str] = {}
     source, receiver = _positions(structure, faults)
@@ -143,7 +173,7 @@ def read_segy(structure: Structure) -> RecordFile:
         format="SEG-Y" if structure.file_header else "SU",
         samples=np.full(structure.traces, structure.samples),
         interval=_interval(structure, faults, doubts),
-        start=_scaled(structure.field(Field.DelayRecordingTime, "i2"), scalar) / 1e3,
+        start=_scaled(structure.field(Field.DelayRecordingTime, "i2"), scalar) / _MILLISECONDS,
         source=source,
         receiver=receiver,
         source_station=station(Field.EnergySourcePoint),
@@ -162,27 +192,28 @@ def write_segy(
     traces: np.ndarray,
     interval: float,
     start: float,
-    source: np.ndarray,
-    receiver: np.ndarray,
+    ends: np.ndarray,
     record: np.ndarray,
 ) -> None:
-    """Positions are kept to the millimetre. `interval` and `start` must be whole microseconds and ms."""
+    """`ends` : (traces, 6) are kept to the mm, `interval` to the µs and `start` to the ms."""
     spec = segyio.spec()
-    spec.format, spec.tracecount, spec.samples = IEEE, len(traces), np.arange(traces.shape[1])
-    microseconds = round(interval * 1e6)
+    spec.format = IEEE
+    spec.tracecount = len(traces)
+    spec.samples = np.arange(traces.shape[1])
+    microseconds = round(interval * _MICROSECONDS)
     shared = {
-        Field.SourceGroupScalar: -1000,
-        Field.ElevationScalar: -1000,
+        Field.SourceGroupScalar: -_MILLIMETRES,
+        Field.ElevationScalar: -_MILLIMETRES,
         Field.TraceIdentificationCode: 1,
+        Field.TRACE_SAMPLE_INTERVAL: microseconds,
+        Field.TRACE_SAMPLE_COUNT: traces.shape[1],
+        Field.DelayRecordingTime: round(start * _MILLISECONDS),
     }
-    shared |= {Field.TRACE_SAMPLE_INTERVAL: microseconds, Field.TRACE_SAMPLE_COUNT: traces.shape[1]}
-    shared |= {Field.DelayRecordingTime: round(start * 1e3)}
     places = [Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation]
     places += [Field.GroupX, Field.GroupY, Field.ReceiverGroupElevation]
     with segyio.create(path, spec) as file:
         file.bin.update(hdt=microseconds, dto=microseconds, mfeet=1)
         file.trace = traces.astype(np.float32)
-        for index, row in enumerate(np.rint(1000 * np.hstack([source, receiver])).astype(int)):
-            file.header[index] = (
-                shared | {Field.FieldRecord: record[index]} | dict(zip(places, row, strict=True))
-            )
+        for index, row in enumerate(np.rint(_MILLIMETRES * ends).astype(int)):
+            own = dict(zip(places, row, strict=True)) | {Field.FieldRecord: record[index]}
+            file.header[index] = shared | own

@@ -13,12 +13,11 @@ from torchtomo.io.text import Numbers
 from torchtomo.io.words import Row, as_table, is_count, is_number
 from torchtomo.paths import PathLike, staged_file
 
-# Our own files with three coordinates say this, since level ground would look like a padded section.
+# Our own files with three coordinates say this, or level ground would pass for a padded section.
 _ON_THE_MAP = "# x and y are map coordinates"
 _USUAL_PICK_COLUMNS = ("s", "g", "t", "err", "valid")
-_TIME_COLUMNS = {"t": "time", "time": "time"} | dict.fromkeys(
-    ("err", "error", "std", "sigma"), "error"
-)
+_TIME_COLUMNS = dict.fromkeys(("t", "time"), "time")
+_TIME_COLUMNS |= dict.fromkeys(("err", "error", "std", "sigma"), "error")
 
 
 class _Column(NamedTuple):
@@ -38,6 +37,7 @@ class _Block(NamedTuple):
 
 
 def is_sgt(rows: list[Row]) -> bool:
+    """Whether a lone count comes before a row of numbers."""
     if len(rows) < 3:
         return False
     return len(rows[0].words) == 1 and is_count(rows[0].words[0]) and is_number(rows[1].words[0])
@@ -60,19 +60,19 @@ def _block(path: Path, lines: list[str], rows: list[Row], what: str) -> _Block:
     body = rows[1 : 1 + count]
     if len(body) < count or not count:
         raise InputError(
-            f"{path}, line {rows[0].line}: {count} {what} declared, {len(body)} found; is it cut short?"
+            f"{path}, line {rows[0].line}: {count} {what} declared, {len(body)} found; "
+            "is it cut short?"
         )
-    comments = [
-        _Block(_named_columns(line), body) for line in lines[rows[0].line : body[0].line - 1]
-    ]
-    block = next(
-        (b for b in comments if "x" in b.names or {"s", "g"} <= set(b.names)), _Block([], body)
-    )
+    comments = lines[rows[0].line : body[0].line - 1]
+    named = (_Block(_named_columns(line), body) for line in comments)
+    headed = (block for block in named if "x" in block.names or {"s", "g"} <= set(block.names))
+    block = next(headed, _Block([], body))
     width = len(block.columns or body[0].words)
     for line, words in body:
         if len(words) != width:
             raise InputError(
-                f"{path}, line {line}: {len(words)} values where {what} have {width}; check the counts"
+                f"{path}, line {line}: {len(words)} values where {what} have {width}; "
+                "check the counts"
             )
     return block
 
@@ -91,7 +91,8 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
     rest = rows[2 + len(sensors.rows) + len(picks.rows) :]
     if rest and len(rest[0].words) > 1:
         raise InputError(
-            f"{path}, line {rest[0].line}: more picks than the {len(picks.rows)} declared; correct the count"
+            f"{path}, line {rest[0].line}: more picks than the {len(picks.rows)} declared; "
+            "correct the count"
         )
     if not sensors.columns:
         sensors.columns.extend(map(_Column, "xyz"[: len(sensors.rows[0].words)]))
@@ -99,7 +100,8 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
         picks.columns.extend(map(_Column, _USUAL_PICK_COLUMNS[: len(picks.rows[0].words)]))
     if len(picks.columns) < len(picks.rows[0].words) or not {"s", "g"} <= set(picks.names):
         raise InputError(
-            f"{path}, line {picks.rows[0].line}: unknown pick columns; name them in a line such as '# s g t'"
+            f"{path}, line {picks.rows[0].line}: unknown pick columns; "
+            "name them in a line such as '# s g t'"
         )
 
     axes = {axis: sensors.names.index(axis) for axis in "xyz" if axis in sensors.names}
@@ -112,14 +114,14 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
         index = numbers.parse(word, f"{path}, line {row.line}")
         if not (1 <= index <= len(sensors.rows) and index == int(index)):
             raise InputError(
-                f"{path}, line {row.line}: sensor {word} is not among 1 to {len(sensors.rows)}; count from 1"
+                f"{path}, line {row.line}: sensor {word} is not among 1 to {len(sensors.rows)}; "
+                "count from 1"
             )
         return [sensors.rows[int(index) - 1].words[k] for k in axes.values()]
 
     others = [k for k, name in enumerate(picks.names) if name not in ("s", "g")]
-    time_column_unit = next(
-        (c.unit for c in picks.columns if _TIME_COLUMNS.get(c.name) == "time"), ""
-    )
+    time_columns = (column for column in picks.columns if _TIME_COLUMNS.get(column.name) == "time")
+    time_column_unit = next((column.unit for column in time_columns), "")
     headings = [
         f"{end}_{axis} ({sensors.columns[k].unit or 'm'})"
         for end in ("source", "receiver")
@@ -145,6 +147,5 @@ def write_sgt(
     axes, note = ("x y z", _ON_THE_MAP) if sensors.shape[1] == 3 else ("x y", "# sensors")
     with staged_file(path) as scratch, scratch.open("w") as file:
         np.savetxt(file, sensors, "%.14g", header=f"{len(sensors)} {note}\n# {axes}", comments="")
-        np.savetxt(
-            file, picks, "%.14g", header=f"{len(picks)}\n# s g {' '.join(columns)}", comments=""
-        )
+        names = " ".join(["s", "g", *columns])
+        np.savetxt(file, picks, "%.14g", header=f"{len(picks)}\n# {names}", comments="")

@@ -19,6 +19,10 @@ _MARKS = (
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
+# Anything larger is a spreadsheet's or a plotting program's mark for no data.
+_LARGEST = 1e30
+# UTF-16 shows by the zeros among so many first bytes.
+_HEAD_BYTES = 400
 BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{mark} '][0-9]{{3}})+") for mark in ".,"}
@@ -27,7 +31,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{mark} '][0-9]{{3}})+") 
 def read_lines(path: Path) -> list[str]:
     """Decode by the byte-order mark, else as UTF-16, UTF-8 or the Western Windows code page."""
     raw = path.read_bytes()
-    head = raw[:400]
+    head = raw[:_HEAD_BYTES]
     encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not encodings and head.count(0) > len(head) // 4:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
@@ -42,11 +46,13 @@ def read_lines(path: Path) -> list[str]:
 
 
 def is_spreadsheet(path: Path) -> bool:
+    """By its first bytes, whatever it is called."""
     with path.open("rb") as file:
         return file.read(4) == b"PK\x03\x04"
 
 
 def read_sheets(path: Path) -> list[list[list[str]]]:
+    """The text of each cell, by sheet and by row."""
     import openpyxl
 
     try:
@@ -57,10 +63,11 @@ def read_sheets(path: Path) -> list[list[list[str]]]:
         raise InputError(
             f"{path} is not a readable .xlsx workbook; save it again, or as CSV"
         ) from None
-    return [
-        [["" if c is None else str(c).translate(_LOOKALIKES) for c in row] for row in sheet]
-        for sheet in sheets
-    ]
+    return [[[_cell_text(cell) for cell in row] for row in sheet] for sheet in sheets]
+
+
+def _cell_text(value: object) -> str:
+    return "" if value is None else str(value).translate(_LOOKALIKES)
 
 
 def _respell(cell: str, decimal: str) -> str | None:
@@ -74,41 +81,38 @@ def _respell(cell: str, decimal: str) -> str | None:
     return plain if _PLAIN.fullmatch(plain) else None
 
 
-class Numbers:
-    """Reads cells with the decimal mark that the whole file shows, and refuses those that could mean two things."""
+def _readings(cell: str) -> dict[str, str]:
+    """The cell's plain spelling under each decimal mark that it allows."""
+    return {mark: plain for mark in ".," if (plain := _respell(cell, mark))}
 
-    def __init__(self, cells: Iterable[str], *, comma_separated: bool = False) -> None:
+
+class Numbers:
+    """Reads cells by the decimal mark that the whole file shows, and refuses ambiguous ones."""
+
+    def __init__(self, cells: Iterable[str]) -> None:
         marked = {cell for cell in cells if "," in cell or "." in cell}
-        self.shown = {"."}
-        self.has_commas = any(
-            "," in cell and (_respell(cell, ",") or _respell(cell, ".")) for cell in marked
-        )
+        self.has_commas = any("," in cell and _readings(cell) for cell in marked)
+        self._marks = {"."}
         if self.has_commas:
-            pairs = ((".", ","), (",", "."))
-            self.shown = {
-                a
-                for a, b in pairs
-                if any(_respell(cell, a) and not _respell(cell, b) for cell in marked)
-            }
-            if comma_separated and not self.shown:
-                self.shown = {".", ","}
+            sure = [set(readings) for readings in map(_readings, marked) if len(readings) == 1]
+            shown = set().union(*sure)
+            self._marks = shown if len(shown) == 1 else {".", ","}
 
     def spell(self, cell: str) -> str | None:
-        """The cell with a decimal point and no grouping; None if it is not a number, or not clearly one."""
+        """With a decimal point and no grouping; None if it is not clearly a number."""
         if not self.has_commas and _PLAIN.fullmatch(cell):
             return cell
-        marks = self.shown if len(self.shown) == 1 else {".", ","}
-        readings = {_respell(cell, mark) for mark in marks} - {None}
-        return readings.pop() if len(readings) == 1 else None
+        spellings = {plain for mark, plain in _readings(cell).items() if mark in self._marks}
+        return spellings.pop() if len(spellings) == 1 else None
 
     def parse(self, cell: str, place: str) -> float:
         """NaN for a blank cell."""
         plain = self.spell(cell)
-        if plain is not None and abs(value := float(plain)) < 1e30:
+        if plain is not None and abs(value := float(plain)) < _LARGEST:
             return value
         if cell.lower() in BLANKS:
             return float("nan")
-        if plain is None and (_respell(cell, ".") or _respell(cell, ",")):
+        if plain is None and _readings(cell):
             raise InputError(
                 f"{place}: {cell!r} may hold a decimal mark or a thousands separator; "
                 "save the file with one decimal mark throughout and no separators"

@@ -1,11 +1,15 @@
 """Unit names as people spell them, in metres and seconds."""
 
+import math
+
 
 def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
     return {name: size for size, names in rows for name in names.split()}
 
 
 FOOT = 0.3048
+MILLISECOND = 1e-3
+MICROSECOND = 1e-6
 LENGTH_UNITS = _spellings(
     (1.0, "m meter meters metre metres masl"),
     (1e3, "km kilometer kilometers kilometre kilometres"),
@@ -23,4 +27,4 @@ TIME_UNITS = _spellings(
 SPEED_UNITS = _spellings(
     (1.0, "m_s mps"), (1e3, "km_s"), (FOOT, "ft_s fps"), (1e9, "m_ns"), (1e6, "m_us")
 )
-ANGLE_UNITS = _spellings((1.0, "deg degree degrees"), (57.29577951308232, "rad radians"))
+ANGLE_UNITS = _spellings((1.0, "deg degree degrees"), (math.degrees(1), "rad radians"))

@@ -34,7 +34,7 @@ def _head(path: Path) -> bytes:
 
 
 def unread_records(path: Path) -> str | None:
-    """What the file is and what to do about it, if it holds records in a format that is not read."""
+    """What the file is and what to do about it, if it holds records that are not read."""
     head = _head(path)
     names = [name for mark, name in _BY_FIRST_BYTES.items() if head.startswith(mark)]
     if _SEG_D.match(head.hex()) or _SEG_D_TAPE_LABEL.match(head):

@@ -7,42 +7,58 @@ import torch
 from torchtomo.errors import InputError
 from torchtomo.imaging.image import Image
 from torchtomo.imaging.volume import Volume
-from torchtomo.io.netcdf import write_netcdf
-from torchtomo.io.results import read_result
+from torchtomo.io.netcdf import read_netcdf, write_netcdf
+from torchtomo.io.results import DAMAGE, read_result
 from torchtomo.paths import PathLike
-from torchtomo.tomogram.arrays import as_arrays, variable
+from torchtomo.tomogram.arrays import coordinates, variable
 
 
 def write_volume(image: Image, folder: Path) -> None:
-    volume, dims, coords = (
-        image.volume,
-        image.tomogram.grid.names,
-        as_arrays(image.tomogram)["coords"],
-    )
-    coords["change"] = variable(
-        ("change",), volume.change, "1", "slowness over background, less one"
-    )
+    """volume.nc."""
+    volume = image.volume
+    grid = image.tomogram.grid
+    change = variable(("change",), volume.change, "1", "slowness over background, less one")
     variables = {
-        "background": variable(dims, volume.background, "s/m", "background slowness"),
-        "density": variable(("change", *dims), volume.density, "1", "back-projected probability"),
+        "background": variable(grid.names, volume.background, "s/m", "background slowness"),
+        "density": variable(
+            ("change", *grid.names), volume.density, "1", "back-projected probability"
+        ),
     }
-    write_netcdf({"coords": coords, "data_vars": variables}, folder / "volume.nc")
+    arrays = {"coords": coordinates(grid) | {"change": change}, "data_vars": variables}
+    write_netcdf(arrays, folder / "volume.nc")
 
 
 def read_image(folder: PathLike, *, device: torch.device | str = "cpu") -> Image:
-    """Open a result of `image` that was saved with its volume."""
-    import xarray
+    """Open a result of `image` that was saved with its volume.
 
-    tomogram, path = read_result(folder, device=device), Path(folder) / "volume.nc"
+    Parameters
+    ----------
+    folder : path
+        From `write_image` with `volume=True`, or from `torchtomo image --save-volume`.
+    device : torch.device or str
+        Where the tensors go.
+
+    Returns
+    -------
+    Image
+
+    Examples
+    --------
+    >>> tt.read_image("image").cut("expected").tomogram.summary["imaging"]["surface"]
+    'expected'
+    """
+    tomogram = read_result(folder, device=device)
+    path = Path(folder) / "volume.nc"
     if "volume.nc" not in tomogram.summary["files"] or not path.is_file():
-        raise InputError(f"{folder} has no volume.nc; make it with `torchtomo image --save-volume`")
+        raise InputError(f"{folder} has no volume.nc; make the image again with `volume=True`")
     try:
-        with xarray.open_dataset(path, engine="scipy", mmap=False) as stored:
-            parts = [
-                torch.from_numpy(stored[name].values.astype("float32"))
-                for name in ("background", "change", "density")
-            ]
-        parts[2] = parts[2].view(len(parts[1]), *tomogram.grid.shape)
-    except (ValueError, KeyError, TypeError, IndexError, RuntimeError):
+        variables, axes = read_netcdf(path)
+        stored = (variables["background"], axes["change"], variables["density"])
+        background, change, density = (
+            torch.from_numpy(values).float().to(device) for values in stored
+        )
+        return Image(
+            tomogram, Volume(background, change, density.view(len(change), *tomogram.grid.shape))
+        )
+    except DAMAGE:
         raise InputError(f"{path} is damaged or belongs to another result; make it again") from None
-    return Image(tomogram, Volume(*(part.to(device) for part in parts)))

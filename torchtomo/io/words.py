@@ -37,10 +37,12 @@ def is_number(word: str) -> bool:
 
 
 def is_count(word: str) -> bool:
+    """Whether it is a whole number of a size that a count can have."""
     return bool(re.fullmatch("[0-9]{1,9}", word))
 
 
 def as_table(path: Path, headings: list[str], rows: list[Row]) -> Table:
+    """With the decimal mark that the rows show."""
     if not rows:
         raise InputError(f"{path} holds no picks; export it again")
     numbers = Numbers(word for row in rows for word in row.words)

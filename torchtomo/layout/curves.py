@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchtomo.layout.types import Array
+from torchtomo.layout.types import NO_LENGTH, Array
 
 # A verdict on the times needs at least this many, and gains nothing from more than that many.
 FEWEST_TIMES = 8
@@ -27,10 +27,10 @@ class Gradient(NamedTuple):
         return self.top_velocity * (1 + depth / self.doubling_depth)
 
     def deepest_ray(self, run: np.ndarray, depths: np.ndarray) -> float:
-        """The depth reached by rays over the map distances `run` between ends at `depths` : (2, n), m."""
+        """The depth, m, that rays reach over the map distances `run`, from `depths` : (2, n)."""
         # Each ray is an arc whose centre lies at the height where the velocity would be zero.
         first, second = depths + self.doubling_depth
-        centre = (run**2 + second**2 - first**2) / np.maximum(2 * run, 1e-12)
+        centre = (run**2 + second**2 - first**2) / np.maximum(2 * run, NO_LENGTH)
         turns = (centre > 0) & (centre < run)
         bottom = np.where(turns, np.hypot(centre, first), np.maximum(first, second))
         return float(bottom.max() - self.doubling_depth)
@@ -69,20 +69,23 @@ class ApparentVelocity(NamedTuple):
 
 
 def apparent_velocity(offset: np.ndarray, time: np.ndarray) -> ApparentVelocity:
+    """For offsets and times that are all above zero."""
     velocity = offset / time
-    near, far = np.quantile(offset, [0.25, 0.75])
-    return ApparentVelocity(
-        float(np.median(velocity[offset <= near])), float(np.median(velocity[offset >= far]))
-    )
+    lower_quartile, upper_quartile = np.percentile(offset, [25, 75])
+    near = np.median(velocity[offset <= lower_quartile])
+    far = np.median(velocity[offset >= upper_quartile])
+    return ApparentVelocity(float(near), float(far))
 
 
 class StraightLine(NamedTuple):
+    """Time against offset."""
+
     intercept: float  # s
     slowness: float  # s/m
 
 
 def fit_line(offset: np.ndarray, time: np.ndarray) -> StraightLine:
-    """Through the medians of the nearer and the farther half of the offsets, so wild picks do not count."""
+    """Through the medians of the nearer and the farther half, so that wild picks do not count."""
     is_near = offset < (offset.min() + offset.max()) / 2
     if is_near.all() or not is_near.any():
         return StraightLine(np.nan, np.nan)

@@ -7,9 +7,11 @@ import numpy as np
 from torchtomo.errors import InputError
 from torchtomo.layout import plane
 from torchtomo.layout.curves import FEWEST_TIMES, MOST_TIMES, apparent_velocity, fit_gradient
-from torchtomo.layout.ground import Ground, find_ground, is_covered, with_tops
+from torchtomo.layout.ground import Ground, deeper_end, find_ground, is_covered, with_tops
 from torchtomo.layout.points import elevation, height_above, neighbours, size, slope, spacing
 from torchtomo.layout.types import (
+    HALF,
+    ROUNDING,
     Kind,
     Layout,
     Line,
@@ -19,8 +21,8 @@ from torchtomo.layout.types import (
     in_plane,
 )
 
-# The way round a valley must be this much longer than the way across it, for this share of the pairs,
-# before the times can tell whether there is air in it.
+# The times can tell whether there is air in a valley if the way round it is this much longer than
+# the way across, for this share of the pairs.
 _NOTABLE_DETOUR = 1.05
 _NOTABLE_SHARE = 0.1
 # The ground is looked at in this many places between the ends of a pair.
@@ -52,20 +54,12 @@ def understand(
         Whether the user has given the ground, which rules out a map.
     """
     if stated == "map":
-        if has_topography or dimensions == 3:
-            raise InputError(
-                "--layout map is flat and has no ground; leave out --topography and --dimensions 3"
-            )
-        if not _spreads_on_the_map(pairs):
-            raise InputError(
-                "--layout map needs sensors that spread in both x and y, and these lie on one line"
-            )
+        _require_a_map(pairs, is_ruled_out=has_topography or dimensions == 3)
         return _as_map(pairs)
 
-    may_be_map = stated in (None, "underground") and not (dimensions or line or has_topography)
-    may_be_map = (
-        may_be_map and min(len(pairs.shots), len(pairs.stations)) > 1 and _spreads_on_the_map(pairs)
-    )
+    is_open = stated in (None, "underground") and not (dimensions or line or has_topography)
+    has_crossing_rays = min(len(pairs.shots), len(pairs.stations)) > 1
+    may_be_map = is_open and has_crossing_rays and _spreads_on_the_map(pairs)
     if line is None and dimensions != 3:
         line = plane.best_line(pairs.sensors)
         is_section = dimensions == 2 or plane.lies_along(line, pairs)
@@ -78,20 +72,28 @@ def understand(
 
     reading = plane.read_as_map(pairs)
     if reading.is_map:
-        return replace(
-            _as_map(pairs), other_reading="" if reading.is_sure else _may_be_surface(reading.rise)
-        )
+        warning = "" if reading.is_sure else _may_be_surface(reading.rise)
+        return replace(_as_map(pairs), other_reading=warning)
     layout = _under_the_ground(pairs, line, None)
-    return (
-        layout
-        if reading.is_sure or line is not None
-        else replace(layout, other_reading=_may_be_map(reading.rise))
-    )
+    if reading.is_sure or line is not None:
+        return layout
+    return replace(layout, other_reading=_may_be_map(reading.rise))
 
 
 def _spreads_on_the_map(pairs: Pairs) -> bool:
     across = plane.best_line(pairs.sensors).project(pairs.sensors)[1]
-    return bool(np.ptp(across) > 1e-6 * size(pairs.sensors))
+    return bool(np.ptp(across) > ROUNDING * size(pairs.sensors))
+
+
+def _require_a_map(pairs: Pairs, *, is_ruled_out: bool) -> None:
+    if is_ruled_out:
+        raise InputError(
+            '`layout="map"` is flat and has no ground; leave out `topography` and `dimensions=3`'
+        )
+    if not _spreads_on_the_map(pairs):
+        raise InputError(
+            '`layout="map"` needs sensors that spread in both x and y, and these lie on one line'
+        )
 
 
 def _as_map(pairs: Pairs) -> Layout:
@@ -106,15 +108,17 @@ def _evidence(rise: float) -> str:
 
 def _may_be_surface(rise: float) -> str:
     return (
-        "the survey was read as a map of the plane that its sensors surround, but it may be an array "
-        f"on the ground ({_evidence(rise)}); give --layout surface if it is, or --layout map"
+        "the survey was read as a map of the plane that its sensors surround, but it may be an "
+        f"array on the ground ({_evidence(rise)}); "
+        'give `layout="surface"` if it is, or `layout="map"`'
     )
 
 
 def _may_be_map(rise: float) -> str:
     return (
-        "the survey was read as an array on the ground, but its waves may cross a level plane, as "
-        f"between tunnels ({_evidence(rise)}); give --layout map if they do, or --layout surface"
+        "the survey was read as an array on the ground, but its waves may cross a level plane, "
+        f"as between tunnels ({_evidence(rise)}); "
+        'give `layout="map"` if they do, or `layout="surface"`'
     )
 
 
@@ -130,16 +134,17 @@ def _under_the_ground(pairs: Pairs, line: Line | None, stated: Kind | None) -> L
     if stated is None and (not len(ground.points) or _is_upright_ring(sources, receivers, sensors)):
         return underground
 
-    points = (
-        with_tops(ground.points, sensors) if len(ground.points) else sensors[~is_covered(sensors)]
-    )
-    kind = stated or ("surface" if ground.receivers_on_it.mean() >= 0.5 else "buried")
+    if len(ground.points):
+        points = with_tops(ground.points, sensors)
+    else:
+        points = sensors[~is_covered(sensors)]
+    kind = stated or ("surface" if ground.receivers_on_it.mean() >= HALF else "buried")
     layout = Layout(kind, line, ground=points)
     return layout if stated else _held_against_times(layout, pairs, ground, sensors)
 
 
 def _is_upright_ring(sources: np.ndarray, receivers: np.ndarray, sensors: np.ndarray) -> bool:
-    """Whether shots and receivers both run all the way round a section, as round a beam or a dam."""
+    """Whether shots and receivers both run all the way round a section, as round a beam."""
     middle = (sensors[:, -1].min() + sensors[:, -1].max()) / 2
     goes_round = all(end[:, -1].min() < middle < end[:, -1].max() for end in (sources, receivers))
     return sensors.shape[1] == 2 and goes_round and plane.is_ring(sensors)
@@ -148,19 +153,18 @@ def _is_upright_ring(sources: np.ndarray, receivers: np.ndarray, sensors: np.nda
 def _held_against_times(
     layout: Layout, pairs: Pairs, ground: Ground, sensors: np.ndarray
 ) -> Layout:
-    """Keep the ground only if it is not the top of a fan of holes, or the floor of a space between them.
+    """Keep the ground unless it is the top of a fan of holes, or the floor of the rock between two.
 
-    Ground that is left out only lets rays stray a little, while invented ground turns rock into air.
+    Ground that is left out only lets rays stray a little. Invented ground turns rock into air.
     """
     assert layout.ground is not None
     underground = Layout("underground", layout.line)
     may_be_ground = (
         "the uppermost sensors were read as lying in holes or tunnels, but they may stand on steep "
-        f"ground; give --layout {layout.kind} if they do, or --layout underground"
+        f'ground; give `layout="{layout.kind}"` if they do, or `layout="underground"`'
     )
-    some = (pairs.timed if len(pairs.timed) >= FEWEST_TIMES else pairs[pairs.offset > 0]).sample(
-        MOST_TIMES
-    )
+    has_times = len(pairs.timed) >= FEWEST_TIMES
+    some = (pairs.timed if has_times else pairs[pairs.offset > 0]).sample(MOST_TIMES)
     around = _way_around(layout, some)
     if len(some) and (around > _NOTABLE_DETOUR * some.offset).mean() >= _NOTABLE_SHARE:
         ratio = _misfit_across_over_around(some, around)
@@ -178,15 +182,13 @@ def _way_around(layout: Layout, pairs: Pairs) -> np.ndarray:
     """Each pair's distance, m, along a path that bends once to stay under the ground."""
     assert layout.ground is not None
     along = np.linspace(0, 1, _DETOUR_STEPS)[:, None, None]
-    path = (1 - along) * pairs.sources + along * pairs.receivers
-    places = in_plane(path.reshape(-1, 3), layout.line)[:, :-1]
-    path[..., 2] = np.minimum(
-        path[..., 2], elevation(layout.ground, places).reshape(path.shape[:2])
-    )
-    legs = np.linalg.norm(path - pairs.sources, axis=-1) + np.linalg.norm(
-        path - pairs.receivers, axis=-1
-    )
-    return legs.max(0, initial=0)
+    bend = (1 - along) * pairs.sources + along * pairs.receivers
+    places = in_plane(bend.reshape(-1, 3), layout.line)[:, :-1]
+    ground = elevation(layout.ground, places).reshape(bend.shape[:2])
+    bend[..., 2] = np.minimum(bend[..., 2], ground)
+    from_source = np.linalg.norm(bend - pairs.sources, axis=-1)
+    to_receiver = np.linalg.norm(bend - pairs.receivers, axis=-1)
+    return (from_source + to_receiver).max(0, initial=0)
 
 
 def _misfit_across_over_around(pairs: Pairs, around: np.ndarray) -> float:
@@ -206,12 +208,8 @@ def _may_be_a_fan(ground: np.ndarray, sensors: np.ndarray) -> bool:
 
 
 def _waves_dive(layout: Layout, timed: Pairs) -> bool:
-    """Whether pairs with both ends on the supposed ground show the rise of velocity that ground has."""
-    assert layout.ground is not None
-    ends = (in_plane(end, layout.line) for end in (timed.sources, timed.receivers))
-    depth = np.maximum(*(-height_above(layout.ground, end) for end in ends))
-    along = timed[depth < plane.PLANE_TOLERANCE * timed.offset]
-    return (
-        len(along) >= FEWEST_TIMES
-        and apparent_velocity(along.offset, along.time).rise >= plane.SOME_RISE
-    )
+    """Whether the apparent velocity rises with offset, among pairs on the supposed ground."""
+    along = timed[deeper_end(layout, timed) < plane.PLANE_TOLERANCE * timed.offset]
+    if len(along) < FEWEST_TIMES:
+        return False
+    return apparent_velocity(along.offset, along.time).rise >= plane.SOME_RISE

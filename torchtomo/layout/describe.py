@@ -23,7 +23,8 @@ def _standing(name: str, depth: np.ndarray, tolerance: float) -> str:
     whole = f"the {name}" if len(depth) == 1 else f"the {len(depth):,} {name}s"
     if not len(buried):
         return f"{whole} {'is' if len(depth) == 1 else 'are'} on it"
-    shallowest, deepest = show_number(buried.min()), show_number(buried.max())
+    shallowest = show_number(buried.min())
+    deepest = show_number(buried.max())
     depths = deepest if shallowest == deepest else f"{shallowest} to {deepest}"
     some = whole if len(buried) == len(depth) else f"{len(buried):,} of {whole}"
     return f"{some} {'is' if len(buried) == 1 else 'are'} {depths} m below it"
@@ -38,7 +39,10 @@ def in_words(layout: Layout, pairs: Pairs, topography: np.ndarray | None = None)
         )
     opening = f"The survey is {_shape(layout)}."
     if layout.ground is None and topography is None:
-        return f"{opening} Its sensors are all in holes or underground, so the model has no ground surface."
+        return (
+            f"{opening} Its sensors are all in holes or underground, "
+            "so the model has no ground surface."
+        )
 
     marks = {"surface": "runs through the receivers", "buried": "runs through the shots"}
     course = "follows the topography" if topography is not None else marks[layout.kind]

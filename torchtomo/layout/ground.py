@@ -17,11 +17,11 @@ from torchtomo.layout.points import (
     slope,
     spacing,
 )
-from torchtomo.layout.types import Kind, distinct_rows
+from torchtomo.layout.types import HALF, ROUNDING, Kind, Layout, Pairs, distinct_rows
 
 # Two sensors more steeply apart than this (about 72°) are one above the other, not on a slope.
 STEEPEST_GROUND = 3.0
-# If this share of one end's sensors are more steeply apart than 45°, they are all in deviated holes.
+# If most of one end's sensors are more steeply apart than 45°, they are all in deviated holes.
 STEEP = 0.99
 MOSTLY = 0.8
 # Among buried sensors, one with slopes of over 27° up to both its neighbours is buried too.
@@ -32,6 +32,11 @@ SAME_GROUND = 0.15
 _COVER_NEIGHBOURS = 8
 # The top of a string has two others steeply below it, among this many of its nearest.
 _STRING_NEIGHBOURS = 4
+# A whole hole has one place on the map. With the elevations shrunk so, the next one down is
+# nearest.
+_FLATTENING = 1e-3
+# Receivers follow the relief if their cover varies by less than this share of it.
+_STEADY_COVER = 0.25
 
 
 @dataclass(frozen=True)
@@ -46,15 +51,22 @@ class Ground:
 
 def same_ground(sources: np.ndarray, receivers: np.ndarray) -> float:
     """The difference in elevation, m, within which two of these sensors are on the same ground."""
-    return SAME_GROUND * min(
-        spacing(sources), spacing(receivers), size(np.vstack([sources, receivers]))
-    )
+    extent = size(np.vstack([sources, receivers]))
+    return SAME_GROUND * min(spacing(sources), spacing(receivers), extent)
+
+
+def deeper_end(layout: Layout, pairs: Pairs) -> np.ndarray:
+    """How far below the layout's ground each pair's deeper end lies, m."""
+    assert layout.ground is not None
+    source = height_above(layout.ground, layout.place(pairs.sources))
+    receiver = height_above(layout.ground, layout.place(pairs.receivers))
+    return -np.minimum(source, receiver)
 
 
 def is_covered(points: np.ndarray) -> np.ndarray:
     """Whether another of the points lies steeply above each."""
-    # A whole hole has one place on the map. Shrinking the elevations puts the next one down nearest.
-    others = neighbours(points * np.r_[np.ones(points.shape[1] - 1), 1e-3], _COVER_NEIGHBOURS)
+    flattened = np.column_stack([points[:, :-1], _FLATTENING * points[:, -1]])
+    others = neighbours(flattened, _COVER_NEIGHBOURS)
     return slope(points[others] - points[:, None]).max(-1, initial=0) > STEEPEST_GROUND
 
 
@@ -79,7 +91,7 @@ def _in_holes(points: np.ndarray, *, may_be_deviated: bool) -> np.ndarray:
 
 
 def _in_pits(points: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """`hidden`, and the points of a profile that lie well below both neighbours, as a shallow row does.
+    """`hidden`, and the points of a profile that lie well below both their neighbours.
 
     Where no other sensor is buried, a single or a shallow pit is only a dip in the ground.
     """
@@ -87,9 +99,9 @@ def _in_pits(points: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     while points.shape[1] == 2:
         rest = np.flatnonzero(~hidden)
         rise = slope(np.diff(points[rest], axis=0))
-        down, up = -rise[:-1], rise[1:]
+        gentler_side = np.minimum(-rise[:-1], rise[1:])
         is_suspect = hidden.any()
-        pits = rest[1:-1][np.minimum(down, up) > (SHALLOW_PIT if is_suspect else STEEP)]
+        pits = rest[1:-1][gentler_side > (SHALLOW_PIT if is_suspect else STEEP)]
         if len(pits) < (1 if is_suspect else 2):
             break
         hidden[pits] = True
@@ -103,20 +115,19 @@ def _raised(sources: np.ndarray, receivers: np.ndarray, tolerance: float) -> np.
     is_steep = slope(sources - receivers[closest]) > STEEP
     raised = (height_above(receivers, sources) > tolerance) & (is_among | is_steep)
     # One high shot among others on the ground has a wrong elevation, or stands on a knoll.
-    return raised & (raised.sum() > 1 or raised.mean() >= 0.5)
+    return raised & (raised.sum() > 1 or raised.mean() >= HALF)
 
 
 def _under_the_shots(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """Which receivers lie below a row of shots: in a level well, in a tunnel, or on the bed of a lake."""
+    """Which receivers lie below a row of shots: in a level well, a tunnel or a lake."""
     tolerance = same_ground(sources, receivers)
     closest = nearest(receivers[:, :-1], sources[:, :-1])[1]
-    return _raised(sources, receivers, tolerance)[closest] & (
-        height_above(sources, receivers) < -tolerance
-    )
+    is_lower = height_above(sources, receivers) < -tolerance
+    return is_lower & _raised(sources, receivers, tolerance)[closest]
 
 
 def _steady_cover(sources: np.ndarray, receivers: np.ndarray) -> float | None:
-    """How deep the receivers lie, if it is a shallow, steady depth under ground that rises and falls.
+    """How deep the receivers lie, if it is a shallow, steady depth under uneven ground.
 
     Their own relief then draws the ground better than the few shots do.
     """
@@ -124,16 +135,13 @@ def _steady_cover(sources: np.ndarray, receivers: np.ndarray) -> float | None:
     if among.sum() < 2:
         return None
     cover = height_above(receivers, sources[among])
-    follows_relief = np.std(cover) < np.std(sources[among, -1]) / 4
-    return (
-        float(np.median(cover))
-        if follows_relief and 0 < np.median(cover) < spacing(receivers)
-        else None
-    )
+    follows_relief = np.std(cover) < _STEADY_COVER * np.std(sources[among, -1])
+    depth = float(np.median(cover))
+    return depth if follows_relief and 0 < depth < spacing(receivers) else None
 
 
 def _through_both(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
-    """The ground through receivers that stand on it, and through the shots that add to what they say.
+    """The ground through the receivers that stand on it, and the shots that add to what they say.
 
     Shots may be buried, so one counts only beyond the spread, or where it stands above it.
     """
@@ -146,19 +154,19 @@ def _through_both(sources: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         # Level ground does not start to fall just where the spread ends.
         beyond[:, -1] += np.maximum(burial[~among], 0)
     elif among.any():
-        beyond[:, -1] += max(np.quantile(burial[among], 0.5, method="lower"), 0)
+        beyond[:, -1] += max(np.quantile(burial[among], HALF, method="lower"), 0)
     return np.vstack([receivers, sources[among & (burial < 0)], beyond])
 
 
 def with_tops(ground: np.ndarray, sensors: np.ndarray) -> np.ndarray:
     """`ground` raised where it must be, since it cannot lie below the top of a hole."""
     tops = sensors[~is_covered(sensors)]
-    above = tops[:, -1] > elevation(ground, tops[:, :-1]) + 1e-6 * size(sensors)
+    above = tops[:, -1] > elevation(ground, tops[:, :-1]) + ROUNDING * size(sensors)
     return np.vstack([ground, tops[above]])
 
 
 def find_ground(sources: np.ndarray, receivers: np.ndarray, stated: Kind | None = None) -> Ground:
-    """The ground that these sensors mark. `stated` is "surface" or "buried" if the user has said which."""
+    """The ground that these sensors mark. The user may have `stated` "surface" or "buried"."""
     is_shared = _share_a_line(sources, receivers)
     sources_in_holes = _in_holes(sources, may_be_deviated=not is_shared and stated != "buried")
     planted = ~_in_holes(receivers, may_be_deviated=not is_shared and stated != "surface")

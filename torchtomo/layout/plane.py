@@ -6,7 +6,7 @@ import numpy as np
 
 from torchtomo.layout.curves import FEWEST_TIMES, MOST_TIMES, apparent_velocity, fit_gradient
 from torchtomo.layout.points import size, slope, spacing
-from torchtomo.layout.types import Line, Pairs, distinct_rows
+from torchtomo.layout.types import ROUNDING, Line, Pairs, distinct_rows
 
 # Sensors are in a plane if none is farther from it than this share of the survey's length.
 PLANE_TOLERANCE = 0.05
@@ -21,7 +21,7 @@ _HULL_SIDES = 720  # of the polygon that stands for that edge
 # Apparent velocity at far offsets over that at near ones. Below the first value the waves do not
 # dive, above the last they do, and the one between divides the doubtful cases.
 NO_RISE, SOME_RISE, CLEAR_RISE = 1.05, 1.2, 1.5
-# No surface survey has such speeds at its nearest offsets, m/s: ground is weathered, and radar does not dive.
+# No diving wave is this fast at the nearest offsets, m/s, since the ground is weathered.
 SOUND_ROCK = 2500.0
 # An outline smaller than this, m, is a trunk or a column, whose rim is often slower than its core.
 SPECIMEN_SIZE = 3.0
@@ -43,7 +43,7 @@ def best_line(sensors: np.ndarray) -> Line:
         return Line(y=float(places[0, 1]))
     centre = places.mean(0)
     direction = np.linalg.svd(places - centre, full_matrices=False).Vh[0]
-    direction *= np.sign(direction[0] if abs(direction[0]) > 1e-6 else direction[1])
+    direction *= np.sign(direction[0] if abs(direction[0]) > ROUNDING else direction[1])
     first = centre + ((places - centre) @ direction).min() * direction
     return Line(*first.tolist(), *direction.tolist())
 
@@ -56,7 +56,7 @@ def is_one_deep_hole(pairs: Pairs) -> bool:
 
 
 def lies_along(line: Line, pairs: Pairs) -> bool:
-    """Whether the survey is near enough to `line` to be a section. One hole is, however it wanders."""
+    """Whether the survey is a section along `line`. One hole is, however it wanders."""
     along, across = line.project(pairs.sensors)
     return bool(np.abs(across).max() <= PLANE_TOLERANCE * np.ptp(along)) or is_one_deep_hole(pairs)
 
@@ -92,7 +92,7 @@ def is_ring(places: np.ndarray) -> bool:
 
 
 def rays_cross(line: Line, pairs: Pairs) -> bool:
-    """Whether most rays cross from one side of a narrow survey to the other, as between two tunnels."""
+    """Whether most rays cross a narrow survey from side to side, as between two tunnels."""
     width = np.ptp(line.project(pairs.sensors)[1])
     crossed = np.abs(line.project(pairs.sources)[1] - line.project(pairs.receivers)[1])
     is_wide = width > 2 * min(spacing(pairs.shots), spacing(pairs.stations))
@@ -100,6 +100,8 @@ def rays_cross(line: Line, pairs: Pairs) -> bool:
 
 
 class MapReading(NamedTuple):
+    """What a level survey was taken for."""
+
     is_map: bool
     is_sure: bool
     rise: float = np.nan  # of apparent velocity with offset
@@ -121,9 +123,8 @@ def read_as_map(pairs: Pairs) -> MapReading:
         return MapReading(does_not_dive and is_rock, not does_not_dive, velocity.rise)
     if is_rock or size(pairs.sensors) < SPECIMEN_SIZE:
         return MapReading(velocity.rise < CLEAR_RISE, velocity.rise < SOME_RISE, velocity.rise)
-    return MapReading(
-        velocity.rise < SOME_RISE, not NO_RISE <= velocity.rise < CLEAR_RISE, velocity.rise
-    )
+    is_doubtful = NO_RISE <= velocity.rise < CLEAR_RISE
+    return MapReading(velocity.rise < SOME_RISE, not is_doubtful, velocity.rise)
 
 
 def is_profile(places: np.ndarray) -> bool:
@@ -138,10 +139,9 @@ def upright_misfit_ratio(pairs: Pairs) -> float:
     if len(timed) < FEWEST_TIMES:
         return 1.0
     depths = pairs.sensors[:, 1].max() - np.stack([timed.sources[:, 1], timed.receivers[:, 1]])
-    return (
-        fit_gradient(timed.offset, timed.time, depths).misfit
-        / fit_gradient(timed.offset, timed.time).misfit
-    )
+    upright = fit_gradient(timed.offset, timed.time, depths)
+    level = fit_gradient(timed.offset, timed.time)
+    return upright.misfit / level.misfit
 
 
 def y_is_elevation(pairs: Pairs) -> bool:

@@ -1,8 +1,10 @@
-"""Neighbours and surfaces among distinct sensors. The last coordinate of a point is its elevation."""
+"""Neighbours and surfaces among distinct sensors. A point's last coordinate is its elevation."""
 
 from collections.abc import Iterable
 
 import numpy as np
+
+from torchtomo.layout.types import HALF, NO_LENGTH
 
 # Up to so many distances are all worked out in less time than it takes to import a search tree.
 _MOST_DIRECT_DISTANCES = 250_000
@@ -10,14 +12,14 @@ _MOST_DIRECT_DISTANCES = 250_000
 _SURFACE_NEIGHBOURS = 8
 # Their weights fall with distance to this power, so that the surface is level at each point.
 _DISTANCE_POWER = 3
-# Points that spread less than this share as far across as along lie on one line, with no slope across.
+# Points that spread less than this share as far across as along give no slope across.
 _THIN = 1e-3
 
 
 def _closest(
     points: np.ndarray, among: np.ndarray, ranks: Iterable[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's distances to its nth nearest in `among`, and their indices, for n in `ranks` from 1."""
+    """Each point's distance to its nth nearest in `among`, and that one's index, for n from 1."""
     ranks = list(ranks)
     if len(points) * len(among) <= _MOST_DIRECT_DISTANCES:
         distance = np.linalg.norm(points[:, None] - among, axis=-1)
@@ -27,7 +29,8 @@ def _closest(
     from scipy.spatial import KDTree
 
     # SciPy's tree splits just above a coordinate. Above zero that is a denormal number, and where
-    # those are flushed to zero, as the command has torch do, it would split until the stack is gone.
+    # those are flushed to zero, as the command has torch do, it would split until the stack is
+    # gone.
     origin = among.min(0) - 1
     return KDTree(among - origin).query(points - origin, ranks)
 
@@ -49,7 +52,7 @@ def spacing(points: np.ndarray) -> float:
     if len(points) < 2:
         return np.inf
     distances = _closest(points, points, [2])[0]
-    return float(np.quantile(distances, 0.5, method="lower"))
+    return float(np.quantile(distances, HALF, method="lower"))
 
 
 def size(points: np.ndarray) -> float:
@@ -76,7 +79,7 @@ def elevation(surface: np.ndarray, at: np.ndarray) -> np.ndarray:
     relief = surface[:, 2] - places @ slope
     ranks = range(1, min(_SURFACE_NEIGHBOURS, len(surface)) + 1)
     distance, index = _closest(at, places, ranks)
-    distance = np.maximum(distance, 1e-9)
+    distance = np.maximum(distance, NO_LENGTH)
     weight = (distance[:, :1] / distance) ** _DISTANCE_POWER
     return at @ slope + (weight * relief[index]).sum(-1) / weight.sum(-1)
 
@@ -89,4 +92,4 @@ def height_above(surface: np.ndarray, points: np.ndarray) -> np.ndarray:
 def slope(steps: np.ndarray) -> np.ndarray:
     """Rise over run of `steps` : (..., d), with its sign."""
     run = np.linalg.norm(steps[..., :-1], axis=-1)
-    return steps[..., -1] / np.maximum(run, 1e-12)
+    return steps[..., -1] / np.maximum(run, NO_LENGTH)

@@ -11,22 +11,22 @@ _FEWEST_SHARED_RECEIVERS = 4
 
 
 def _occurrence(pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, how many earlier rows have the same `pair` index; and the first row that has."""
+    """For each row, how many earlier rows have the same `pair` index; and the first that has."""
     order = pair.argsort(kind="stable")
     first = np.searchsorted(pair[order], pair)
     return order.argsort() - first, order[first]
 
 
 def disagreeing_records(pairs: Pairs) -> np.ndarray:
-    """For each pair, the number of its record at its shot if that disagrees with the first there, or else 0.
+    """For each pair, the number of its record if that disagrees with its shot's first, or else 0.
 
-    A table does not say which rows are one record, so the nth row of each pair is taken as the nth.
+    A table does not say which rows are one record, so each pair's nth row is taken as the nth.
     """
     shot = distinct_rows(pairs.sources)[1]
     record, first = _occurrence(distinct_rows(np.column_stack([shot, pairs.receivers]))[1])
-    later, earlier = np.abs(pairs.time), np.abs(pairs.time[first])
-    differs = np.abs(pairs.time - pairs.time[first]) > _DISAGREEMENT * (later + earlier) / 2
-    compared = (record > 0) & np.isfinite(later + earlier)
+    mean_time = (np.abs(pairs.time) + np.abs(pairs.time[first])) / 2
+    differs = np.abs(pairs.time - pairs.time[first]) > _DISAGREEMENT * mean_time
+    compared = (record > 0) & np.isfinite(mean_time)
 
     group = distinct_rows(np.column_stack([shot, record]))[1]
     count = np.bincount(group, compared)
@@ -35,5 +35,5 @@ def disagreeing_records(pairs: Pairs) -> np.ndarray:
 
 
 def are_exceptions(pairs: Pairs, disagreeing: np.ndarray) -> bool:
-    """Whether the records that disagree are at so few shots that the others can show which is right."""
-    return 3 * len(pairs[disagreeing > 0].shots) <= len(pairs.shots)
+    """Whether the records that disagree are at so few shots that the others can judge them."""
+    return len(pairs[disagreeing > 0].shots) <= len(pairs.shots) / 3

@@ -17,7 +17,7 @@ from torchtomo.layout.types import (
     in_plane,
 )
 
-# A topography may fall short of the sensors by this share of its length, and for this share of them.
+# A topography may miss this share of the sensors by this share of its length.
 _SHORTFALL = 0.25
 # Elevations that differ by less than this, m, are the same to a surveyor.
 _SURVEY_PRECISION = 0.02
@@ -26,7 +26,8 @@ _SURVEY_PRECISION = 0.02
 def require_cover(topography: np.ndarray, sensors: np.ndarray) -> None:
     """Refuse a topography that is plainly in other coordinates than the sensors."""
     places = topography[:, :-1]
-    low, high = places.min(0), places.max(0)
+    low = places.min(0)
+    high = places.max(0)
     margin = _SHORTFALL * (high - low).max()
     at = sensors[:, : places.shape[1]]
     outside = ((at < low - margin) | (at > high + margin)).any(-1)
@@ -50,7 +51,7 @@ def elevation_of(topography: np.ndarray, line: Line | None, points: np.ndarray) 
 def ground_elevation(
     layout: Layout, topography: np.ndarray | None, points: np.ndarray
 ) -> np.ndarray:
-    """At the map `points` : (n, 3): from the topography if there is one, or else from the sensors."""
+    """At the map `points` : (n, 3): from the topography, or else from the sensors."""
     if topography is not None:
         return elevation_of(topography, layout.line, points)
     assert layout.ground is not None
@@ -111,7 +112,7 @@ def draped(
     line = understand(pairs, "underground", has_topography=True).line
     shots_are_set = shots[:, 2].any()
     stations_are_set = stations[:, 2].any() or stated == "buried"
-    # Receivers at zero under shots with elevations are probably unset, but could be a tunnel at the datum.
+    # Receivers at zero under higher shots are probably unset, but could be a tunnel at the datum.
     may_be_at_datum = not stations_are_set and shots[:, 2].max() > 0
     if stations_are_set and not shots_are_set:
         shots[:, 2] = elevation_of(topography, line, shots)
@@ -126,7 +127,7 @@ def draped(
     if moved := int((moves > _SURVEY_PRECISION).sum()):
         warn(
             f"the topography moved {moved} sensors from their stated elevations, by up to "
-            f"{moves.max():.3g} m; if they are truly off the ground, give --layout buried "
-            "to keep the receivers' elevations, or --layout underground to keep all"
+            f'{moves.max():.3g} m; if they are truly off the ground, give `layout="buried"` '
+            'to keep the receivers\' elevations, or `layout="underground"` to keep all'
         )
     return Pairs(shots[shot], stations[station], pairs.time)

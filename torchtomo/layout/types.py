@@ -13,15 +13,22 @@ Array = TypeVar("Array", bound=Any)  # of NumPy or of torch
 Kind = Literal["surface", "buried", "underground", "map"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
+HALF = 0.5
+# Positions differ by this share of a survey's size through rounding alone.
+ROUNDING = 1e-6
+# The least length that is divided by, m.
+NO_LENGTH = 1e-9
+
 
 def check_kind(stated: str | None) -> None:
+    """Refuse a `layout` that is none of the four."""
     if stated not in (None, *KINDS):
-        raise InputError(f"--layout is {stated!r}; give {', '.join(KINDS[:-1])} or {KINDS[-1]}")
+        raise InputError(f"`layout` is {stated!r}; give {', '.join(KINDS[:-1])} or {KINDS[-1]}")
 
 
 @dataclass(frozen=True)
 class Line:
-    """A vertical plane on the map: a point in it, and the unit direction in which the model's x rises."""
+    """A vertical plane on the map: a point in it, and the unit direction of the model's x."""
 
     x: float = 0.0
     y: float = 0.0
@@ -36,7 +43,7 @@ class Line:
 
 
 def in_plane(points: np.ndarray, line: Line | None) -> np.ndarray:
-    """Map `points` : (n, 3) as rows of distance and elevation along `line`; unchanged if there is none."""
+    """Map `points` : (n, 3) as rows of distance along `line` and elevation, if there is a line."""
     return points if line is None else np.stack([line.project(points)[0], points[:, 2]], -1)
 
 
@@ -45,22 +52,21 @@ def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Ranking one column at a time is far quicker than np.unique over rows.
     index = np.zeros(len(points), np.int64)
     for column in points.T:
-        index = np.unique(
-            index * len(points) + np.unique(column, return_inverse=True)[1], return_inverse=True
-        )[1]
+        rank = np.unique(column, return_inverse=True)[1]
+        index = np.unique(index * len(points) + rank, return_inverse=True)[1]
     rows = np.empty((index.max(initial=-1) + 1, points.shape[1]))
     rows[index] = points
     return rows, index
 
 
 def distinct_places(points: np.ndarray, line: Line | None) -> tuple[np.ndarray, np.ndarray]:
-    """`distinct_rows` of map `points` in the plane of `line`, with those a micrometre apart as one."""
+    """`distinct_rows` of map `points` in the plane of `line`, to the micrometre."""
     return distinct_rows(in_plane(points, line).round(6))
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Sources and receivers, each (pairs, 3) in m, and their times, (pairs,) in s with NaN for none."""
+    """Sources and receivers, each (pairs, 3) in m, and times, (pairs,) in s with NaN for none."""
 
     sources: np.ndarray
     receivers: np.ndarray
@@ -80,6 +86,11 @@ class Pairs:
     def offset(self) -> np.ndarray:
         """The straight distance from source to receiver, m."""
         return np.linalg.norm(self.receivers - self.sources, axis=-1)
+
+    @cached_property
+    def run(self) -> np.ndarray:
+        """The same on the map, m."""
+        return np.linalg.norm((self.receivers - self.sources)[:, :2], axis=-1)
 
     @cached_property
     def shots(self) -> np.ndarray:

@@ -11,114 +11,151 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchtomo.data.gather import Gather, as_gathers
 from torchtomo.moveout.blends import unblended
-from torchtomo.moveout.candidates import Peaks
 from torchtomo.moveout.finder import Curve, EventFinder
-from torchtomo.moveout.ransac import MOST_HYPOTHESES, Search
-from torchtomo.moveout.significance import log_false_alarms
 from torchtomo.moveout.types import Moveout, MoveoutOptions
 from torchtomo.numerics.random import seeded
+from torchtomo.picking.sample_scores import network_candidates
 from torchtomo.progress import progress
+from torchtomo.ransac.search import MOST_HYPOTHESES, Peaks, Search
+from torchtomo.ransac.significance import log_false_alarms
 
-BLOCK_SAMPLES = 2_000_000
-# The factor on the default tolerance in a last search of each gather.
+CHUNK_SAMPLES = 2_000_000
+# A gather that shows no more events is searched once more, at this many times the tolerance. A
+# wavelet that changes across the array moves its peak from lobe to lobe.
 LOOSE = 3.0
+# A curve that was fitted again among all candidates must keep this share of its inliers.
+KEPT_INLIERS = 0.7
 
 
-def _padded(parts: Sequence[Tensor], fill: float) -> Tensor:
-    return pad_sequence(list(parts), batch_first=True, padding_value=fill)
+def _padded(parts: list[Tensor], fill: float) -> Tensor:
+    return pad_sequence(parts, batch_first=True, padding_value=fill)
+
+
+def _search_batch(
+    peaks: dict[EventFinder, Peaks], generator: torch.Generator, widening: float
+) -> Iterator[Curve]:
+    """For gathers whose arrays and candidates have the same number of axes and ranks."""
+    finders = list(peaks)
+    options = finders[0].options
+    position = _padded([finder.position for finder in finders], 0)
+    present = _padded([torch.ones_like(finder.position[:, 0]) for finder in finders], 0) > 0
+    # Each gather counts time in its own tolerances, so that one search serves them all.
+    unit = position.new_tensor([[widening * finder.tolerance] for finder in finders])
+    time = _padded([own.time[0] for own in peaks.values()], torch.nan) / unit[..., None]
+    strength = _padded([own.strength[0] for own in peaks.values()], 0)
+    search = Search(
+        Peaks(time, strength),
+        position,
+        present,
+        finders[0].model,
+        tolerance=1.0,
+        concave=options.concave or options.model == "sorted",
+        prefers_hyperbolas=options.model == "auto",
+    )
+    found = search.run(generator, round(MOST_HYPOTHESES / widening))
+
+    length = unit.new_tensor([finder.correlation.shape[1] for finder in finders]) / unit[:, 0]
+    for row, alarms in enumerate(log_false_alarms(search, found, length).tolist()):
+        fitted = (found.time[row] * unit[row])[present[row]]
+        measured = (found.measured[row] * unit[row])[present[row]]
+        yield Curve(fitted, measured, alarms, search.parameters)
 
 
 def _search(
-    peaks: dict[EventFinder, Peaks],
-    positions: dict[EventFinder, Tensor],
-    generator: torch.Generator,
-    widening: float = 1.0,
+    peaks: dict[EventFinder, Peaks], generator: torch.Generator, widening: float = 1.0
 ) -> dict[EventFinder, Curve]:
-    """The best curve through each gather's peaks; gathers of one kind go in one batch."""
-    batches, curves = defaultdict(list), {}
-    for hunt in peaks:
-        batches[positions[hunt].shape[1], peaks[hunt].time.shape[-1]].append(hunt)
-    for hunts in batches.values():
-        position, options = _padded([positions[hunt] for hunt in hunts], 0), hunts[0].options
-        # Each gather counts time in its own tolerances, so that one search serves them all.
-        unit = position.new_tensor([widening * hunt.tolerance for hunt in hunts])[:, None]
-        time = _padded([peaks[hunt].time[0] for hunt in hunts], torch.nan) / unit[..., None]
-        strength = _padded([peaks[hunt].strength[0] for hunt in hunts], 0)
-        present = _padded([torch.ones_like(positions[hunt][:, 0]) for hunt in hunts], 0) > 0
-        concave = options.concave or options.model == "sorted"
-        search = Search(
-            Peaks(time, strength),
-            position,
-            present,
-            hunts[0].model,
-            1.0,
-            concave,
-            options.model == "auto",
-        )
-        found = search.run(generator, round(MOST_HYPOTHESES / widening))
-        length = unit.new_tensor([hunt.correlation.shape[1] for hunt in hunts]) / unit[:, 0]
-        alarms = log_false_alarms(search, found, length).tolist()
-        for hunt, fitted, measured, alarm, kept in zip(
-            hunts, found.time * unit, found.measured * unit, alarms, present, strict=True
-        ):
-            curves[hunt] = Curve(fitted[kept], measured[kept], alarm, search.parameters)
+    """The best curve through each gather's peaks."""
+    batches: dict[tuple[int, int], dict[EventFinder, Peaks]] = defaultdict(dict)
+    for finder, own in peaks.items():
+        batches[finder.position.shape[1], own.time.shape[-1]][finder] = own
+    curves: dict[EventFinder, Curve] = {}
+    for batch in batches.values():
+        curves.update(zip(batch, _search_batch(batch, generator, widening), strict=True))
     return curves
 
 
-def _search_one(hunt: EventFinder, generator: torch.Generator, peaks: Peaks) -> Curve:
-    return _search({hunt: peaks}, {hunt: hunt.array.position}, generator)[hunt]
+def _search_one(finder: EventFinder, generator: torch.Generator, peaks: Peaks) -> Curve:
+    return _search({finder: peaks}, generator)[finder]
 
 
-def _block(gathers: Sequence[Gather], options: MoveoutOptions) -> list[Moveout]:
+def _next_events(
+    finders: Sequence[EventFinder], generator: torch.Generator
+) -> dict[EventFinder, Curve]:
+    """One more event in each gather that has one."""
+
+    def events_in(some: Sequence[EventFinder], widening: float) -> dict[EventFinder, Curve]:
+        curves = _search({finder: finder.peaks for finder in some}, generator, widening)
+        return {finder: curve for finder, curve in curves.items() if finder.is_event(curve)}
+
+    found = events_in(finders, 1.0)
+    touching = {
+        finder: peaks for finder, curve in found.items() if (peaks := finder.peaks_to_regrow(curve))
+    }
+    for finder, regrown in _search(touching, generator).items():
+        curve = found[finder]
+        kept = (regrown.time - curve.measured).abs() <= finder.tolerance
+        if kept.sum() > KEPT_INLIERS * curve.inliers:
+            found[finder] = replace(regrown, log_false_alarms=curve.log_false_alarms)
+    others = [
+        finder for finder in finders if finder not in found and finder.options.tolerance is None
+    ]
+    return found | events_in(others, LOOSE)
+
+
+def _moveouts(gathers: Sequence[Gather], options: MoveoutOptions) -> list[Moveout]:
     generator = seeded(options.seed, gathers[0].traces.device)
-    hunts = [EventFinder(gather, options) for gather in gathers]
-    active = [hunt for hunt in hunts if not hunt.reason]
+    finders = [EventFinder(gather, options) for gather in gathers]
+    active = [finder for finder in finders if not finder.reason]
+    # Each event may bring one side lobe, which is found and dropped.
     for _ in range(2 * options.max_events):
-        positions = {
-            hunt: position for hunt in active if (position := hunt.position(generator)) is not None
-        }
-        found = _search({hunt: hunt.peaks for hunt in positions}, positions, generator)
-        found = {hunt: curve for hunt, curve in found.items() if hunt.is_event(curve)}
-        touching = {
-            hunt: peaks for hunt, curve in found.items() if (peaks := hunt.peaks_to_regrow(curve))
-        }
-        for hunt, grown in _search(touching, positions, generator).items():
-            inlier = found[hunt].measured.isfinite()
-            if (
-                (grown.time - found[hunt].measured).abs() <= hunt.tolerance
-            ).sum() > 0.7 * inlier.sum():
-                found[hunt] = replace(grown, log_false_alarms=found[hunt].log_false_alarms)
-        if options.tolerance is None:
-            # A wavelet that changes across the array moves its peak from lobe to lobe.
-            looser = _search(
-                {hunt: hunt.peaks for hunt in positions if hunt not in found},
-                positions,
-                generator,
-                LOOSE,
-            )
-            found |= {hunt: curve for hunt, curve in looser.items() if hunt.is_event(curve)}
-        active = [hunt for hunt, curve in found.items() if hunt.take(curve)]
+        ready = [finder for finder in active if finder.prepare(generator)]
+        active = [
+            finder for finder, curve in _next_events(ready, generator).items() if finder.take(curve)
+        ]
     if options.candidates == "local" and options.inlier_ratio is None and options.model != "sorted":
-        for hunt in (hunt for hunt in hunts if hunt.curves):
-            hunt.curves = unblended(hunt, partial(_search_one, hunt, generator))
-    return [hunt.result() for hunt in hunts]
+        for finder in finders:
+            if finder.curves:
+                finder.curves = unblended(finder, partial(_search_one, finder, generator))
+    return [finder.result() for finder in finders]
 
 
 def each_moveout(gathers: Gather | Sequence[Gather], options: MoveoutOptions) -> Iterator[Moveout]:
-    """A block of gathers at a time, so that memory does not grow with their number."""
-    gathers, block = as_gathers(gathers), []
+    """A few gathers at a time, so that memory does not grow with their number."""
+    gathers = as_gathers(gathers)
+    if options.candidates == "network":
+        options = replace(options, candidates=network_candidates())
+    chunk = []
     for index in progress(range(len(gathers)), "fitting moveout"):
-        block.append(gathers[index])
-        if (
-            sum(gather.traces.numel() for gather in block) >= BLOCK_SAMPLES
-            or index == len(gathers) - 1
-        ):
-            yield from _block(block, options)
-            block = []
+        chunk.append(gathers[index])
+        is_full = sum(gather.traces.numel() for gather in chunk) >= CHUNK_SAMPLES
+        if is_full or index == len(gathers) - 1:
+            yield from _moveouts(chunk, options)
+            chunk = []
 
 
 def find_events(
     gathers: Gather | Sequence[Gather], options: MoveoutOptions | None = None
 ) -> list[Moveout]:
-    """Fit the moveout of every event in each gather, on the gathers' device."""
+    """Fit the moveout of every event in each gather.
+
+    Parameters
+    ----------
+    gathers : Gather or sequence of Gather
+        They need no geometry. The work is done on their device.
+    options : MoveoutOptions, optional
+        The shape of the curves, the wavelet, and what counts as an event.
+
+    Returns
+    -------
+    list of Moveout
+        One for each gather, with its `events` or else the `reason` that it has none.
+
+    Examples
+    --------
+    >>> time = np.arange(400) / 1000 - np.hypot(0.15, np.linspace(-0.1, 0.1, 24))[:, None]
+    >>> ricker = (1 - 2 * (125 * time) ** 2) * np.exp(-((125 * time) ** 2))
+    >>> (moveout,) = tt.find_events(tt.Gather(ricker, 0.001))
+    >>> [round(float(event.time.min()), 3) for event in moveout.events]
+    [0.15]
+    """
     return list(each_moveout(gathers, options or MoveoutOptions()))

@@ -7,33 +7,54 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.gather import Gather
-from torchtomo.errors import InputError
-from torchtomo.moveout.arrays import Array, locate
-from torchtomo.moveout.candidates import MOST_CANDIDATES, QUIETEST, Peaks, find_peaks, without_event
-from torchtomo.moveout.models import Model, parameter_count
-from torchtomo.moveout.significance import FALSE_ALARMS
+from torchtomo.errors import InputError, spelled
+from torchtomo.moveout.arrays import ReceiverArray
+from torchtomo.moveout.candidates import MOST_CANDIDATES, MUTE, QUIETEST, find_peaks, without_event
+from torchtomo.moveout.location import locate
 from torchtomo.moveout.types import Event, Moveout, MoveoutOptions
 from torchtomo.moveout.wavelet import Template, estimate
+from torchtomo.numerics.arrays import as_floats
 from torchtomo.numerics.signal import normalised, sample_at
+from torchtomo.ransac.curves import Model, parameter_count
+from torchtomo.ransac.search import Peaks
+from torchtomo.ransac.significance import FALSE_ALARMS
 
-# In periods: the default inlier distance, the reach of a wavelet's own lobes, and how near events disturb each other.
-TOLERANCE, LOBES, TOUCHING = 0.15, 1.1, 1.5
-_MODELS: dict[str, Model] = {"line": "line", "hyperbola": "hyperbola"}
-_MODELS |= dict.fromkeys(("auto", "conic", "surface", "sorted"), "conic")
+# In periods: the usual inlier distance, and how near two events come before they disturb each
+# other.
+TOLERANCE, TOUCHING = 0.15, 1.5
+# A curve that stays within so many periods of an event, on this share of the traces, is its lobe.
+LOBES, LOBE_SHARE = 1.1, 0.8
+# A curve is an event of its own if more than this share of its inliers are on no other.
+OWN_SHARE = 0.2
+# When a curve is fitted again among all candidates, they count this much beside its own inliers.
+REGROWTH_STRENGTH = 0.6
+# In samples: the shortest period of a Ricker wavelet, and the least error of any event.
+SHORTEST_PERIOD = 2.5
+LEAST_ERROR = 0.05
+MOST_LOG_FALSE_ALARMS = 50
 
 
 def _template(gather: Gather, options: MoveoutOptions) -> Template:
     device = gather.traces.device
     if options.wavelet is not None:
-        return Template.of(options.wavelet.to(device, torch.float32))
-    if options.frequency is not None:
-        period = 1 / (options.frequency * gather.interval)
-        if not 2.5 <= period <= gather.traces.shape[1]:
-            raise InputError(
-                f"--frequency {options.frequency:g} Hz is too high or too low for these records"
-            )
-        return Template.ricker(period, device)
-    return estimate(normalised(gather.traces).nan_to_num())
+        return Template.of(as_floats(options.wavelet, "wavelet").to(device, torch.float32))
+    if options.frequency is None:
+        return estimate(normalised(gather.traces).nan_to_num())
+    period = 1 / (options.frequency * gather.interval)
+    if not SHORTEST_PERIOD <= period <= gather.traces.shape[1]:
+        raise InputError(
+            f"`frequency={options.frequency:g}` Hz is too high or too low for these records"
+        )
+    return Template.ricker(period, device)
+
+
+def _on_one_clock(rows: Tensor, gather: Gather) -> Tensor:
+    """Values at the gather's samples, shifted so that all traces start with the earliest."""
+    delay = (gather.starts - gather.starts.min()) / gather.interval
+    if not delay.any():
+        return rows
+    sample = torch.arange(rows.shape[1] + math.ceil(delay.max()), device=delay.device)
+    return sample_at(rows, sample - delay[:, None]).nan_to_num()
 
 
 @dataclass(frozen=True)
@@ -46,135 +67,153 @@ class Curve:
     parameters: int
     source: Tensor | None = None
 
+    @property
+    def inliers(self) -> int:
+        return int(self.measured.isfinite().sum())
+
 
 class EventFinder:
-    """One gather while its events are taken out of it. Times are in samples from its earliest one."""
+    """One gather while its events are taken out of it. Times are in samples from its first."""
 
     def __init__(self, gather: Gather, options: MoveoutOptions) -> None:
-        self.gather, self.options, self.array = gather, options, Array.of(gather)
-        self.template, self.start = _template(gather, options), float(gather.starts.min())
+        self.gather = gather
+        self.options = options
+        self.model: Model = options.model if options.model in ("line", "hyperbola") else "conic"
+        self.array = ReceiverArray.of(gather)
+        self.position = self.array.position  # what the curves are a function of
+        self.source: Tensor | None = None
+        self.template = _template(gather, options)
         self.period = self.template.period
-        self.tolerance = (
-            options.tolerance / gather.interval
-            if options.tolerance
-            else max(TOLERANCE * self.period, 1.0)
-        )
-        delay = (gather.starts - self.start) / gather.interval
-        sample = torch.arange(gather.traces.shape[1] + math.ceil(delay.max()), device=delay.device)
+        self.tolerance = max(TOLERANCE * self.period, 1.0)
+        if options.tolerance:
+            self.tolerance = options.tolerance / gather.interval
 
-        def on_one_clock(rows: Tensor) -> Tensor:
-            return sample_at(rows, sample - delay[:, None]).nan_to_num() if delay.any() else rows
-
-        self.traces = on_one_clock(normalised(gather.traces).nan_to_num())
+        self.traces = _on_one_clock(normalised(gather.traces).nan_to_num(), gather)
         if callable(options.candidates):
-            self.correlation = on_one_clock(options.candidates(gather))
+            scores = as_floats(options.candidates(gather), "candidates", self.traces.device)
+            self.correlation = _on_one_clock(scores, gather)
         else:
             self.correlation = self.template.correlate(self.traces)
-        self.floor = QUIETEST * self.correlation.abs().amax(-1, keepdim=True)
-        self.model = _MODELS[options.model]
-        self.peaks = self.first_peaks = self.find_peaks()
-        self.seen, self.first_count = [self.peaks.time[0]], int((self.peaks.strength > 0).sum())
+        self._floor = QUIETEST * self.correlation.abs().amax(-1, keepdim=True)
+        self._peaks_by_round = [self._find_peaks()]
         self.curves: list[Curve] = []
-        self.source: Tensor | None = None
-        self.reason = self.obstacle()
+        self.reason = self._obstacle()
 
-    def find_peaks(self) -> Peaks:
+    @property
+    def peaks(self) -> Peaks:
+        """The candidates that the events so far have left."""
+        return self._peaks_by_round[-1]
+
+    def _find_peaks(self) -> Peaks:
         most = 1 if self.options.candidates == "global" else MOST_CANDIDATES
         strength = self.correlation.abs()
-        return find_peaks(
-            (strength * (strength > self.floor))[None], self.period, self.options.threshold, most
-        )
+        strength = strength * (strength > self._floor)
+        return find_peaks(strength[None], self.period, self.options.threshold, most)
 
-    def obstacle(self) -> str:
-        ndim, model = self.array.position.shape[1], self.options.model
+    def _obstacle(self) -> str:
+        """Why no event can be found, if there is a reason."""
+        ndim = self.array.position.shape[1]
+        model = self.options.model
         needed = parameter_count(self.model, 1 if model == "sorted" else ndim) + 1
         if ndim == 1 and model in ("surface", "sorted"):
-            return f"the receivers are collinear, and the {model} model needs an area; use --model conic"
+            return (
+                f"the receivers are collinear, and the {model} model needs an area; "
+                'use `model="conic"`'
+            )
         if len(self.gather) < needed:
-            return f"{len(self.gather)} traces are too few for this model, which needs {needed}; try a simpler --model"
+            return (
+                f"{len(self.gather)} traces are too few for this model, which needs {needed}; "
+                "try a simpler `model`"
+            )
         if int((self.peaks.strength[..., 0] > 0).sum()) < needed:
             return "too few traces have a candidate; they are dead or flat"
         return ""
 
-    def position(self, generator: torch.Generator) -> Tensor | None:
+    def prepare(self, generator: torch.Generator) -> bool:
+        """Sort by the next event's source, if the model needs one. False if none can be found."""
         if self.options.model != "sorted":
-            return self.array.position
-        given = self.options.source
-        self.source = (
-            self.array.centre.new_tensor(given)
-            if given
-            else locate(self.array, self.peaks, self.tolerance, generator)
-        )
+            return True
+        if self.options.source is None:
+            self.source = locate(self.array, self.peaks, self.tolerance, generator)
+        else:
+            self.source = self.array.centre.new_tensor(self.options.source)
         if self.source is None:
-            self.reason = "no source could be located from straight rows of receivers; try --model surface or --source"
-            return None
-        return self.array.distance_from(self.source)
+            self.reason = (
+                "no source could be located from straight rows of receivers; "
+                'try `model="surface"` or `source`'
+            )
+            return False
+        self.position = self.array.distance_from(self.source)
+        return True
 
     def is_event(self, found: Curve) -> bool:
-        inliers, ratio = int(found.measured.isfinite().sum()), self.options.inlier_ratio
-        good = (
-            inliers > ratio * self.first_count
-            if ratio
-            else found.log_false_alarms < math.log(FALSE_ALARMS)
+        """Whether the curve has more inliers than chance would give, or than the user asks for."""
+        if self.options.inlier_ratio is None:
+            is_supported = found.log_false_alarms < math.log(FALSE_ALARMS)
+        else:
+            candidates = int((self._peaks_by_round[0].strength > 0).sum())
+            is_supported = found.inliers > self.options.inlier_ratio * candidates
+        return (
+            is_supported and found.inliers > found.parameters and bool(found.time.isfinite().all())
         )
-        return good and inliers > found.parameters and bool(found.time.isfinite().all())
+
+    def _periods_from_others(self, found: Curve) -> list[Tensor]:
+        return [(found.time - other.time).abs() / self.period for other in self.curves]
 
     def peaks_to_regrow(self, found: Curve) -> Peaks | None:
-        """An earlier event that this one meets may have taken part of it; gives its inliers among all candidates."""
-        if all(
-            (found.time - other.time).abs().min() > TOUCHING * self.period for other in self.curves
-        ):
+        """Its inliers and all first candidates, if an earlier event may have taken part of it."""
+        if all(gap.min() > TOUCHING for gap in self._periods_from_others(found)):
             return None
         own = found.measured[None, :, None]
-        return Peaks(
-            torch.cat([own, self.first_peaks.time], -1),
-            torch.cat([own.isfinite().float(), 0.6 * self.first_peaks.strength], -1),
-        )
+        first = self._peaks_by_round[0]
+        strength = torch.cat([own.isfinite().float(), REGROWTH_STRENGTH * first.strength], -1)
+        return Peaks(torch.cat([own, first.time], -1), strength)
+
+    def _drop_hybrids(self) -> None:
+        """A curve may turn from one event onto another. Once both are found, it adds nothing."""
+        while len(self.curves) > 2:
+            times = torch.stack([curve.time for curve in self.curves])
+            is_shared = ((times[:, None] - times).abs() < MUTE * self.period).sum(1) > 1
+            inlier = torch.stack([curve.measured.isfinite() for curve in self.curves])
+            own_share, weakest = ((inlier & ~is_shared).sum(-1) / inlier.sum(-1)).min(0)
+            if own_share > OWN_SHARE:
+                return
+            del self.curves[int(weakest)]
 
     def take(self, found: Curve) -> bool:
         """Keep the event, remove it from the traces, and say whether to look for another."""
-        # What follows an event so closely, all the way across, is one of its lobes.
-        if all(
-            (found.time - other.time).abs().quantile(0.8) > LOBES * self.period
-            for other in self.curves
-        ):
+        if all(gap.quantile(LOBE_SHARE) > LOBES for gap in self._periods_from_others(found)):
             self.curves.append(replace(found, source=self.source))
-        # A curve may have turned from one event onto another that crosses it; once both are found, it adds nothing.
-        while len(self.curves) > 2:
-            times = torch.stack([curve.time for curve in self.curves])
-            shared = ((times[:, None] - times).abs() < 0.4 * self.period).sum(1) > 1
-            inlier = torch.stack([curve.measured.isfinite() for curve in self.curves])
-            own, weakest = ((inlier & ~shared).sum(-1) / inlier.sum(-1)).min(0)
-            if own > 0.2:
-                break
-            del self.curves[int(weakest)]
+        self._drop_hybrids()
         self.correlation = without_event(self.correlation, found.time, self.period)
-        self.peaks = self.find_peaks()
-        self.seen.append(self.peaks.time[0])
+        self._peaks_by_round.append(self._find_peaks())
         return len(self.curves) < self.options.max_events
 
+    def _seconds(self, samples: Tensor) -> Tensor:
+        return float(self.gather.starts.min()) + self.gather.interval * samples
+
     def _event(self, curve: Curve) -> Event:
-        step, freedom = (
-            self.gather.interval,
-            int(curve.measured.isfinite().sum()) - curve.parameters,
-        )
-        scatter = float(((curve.measured - curve.time).square().nansum() / freedom).sqrt())
-        time, measured = (self.start + step * values for values in (curve.time, curve.measured))
+        squares = float((curve.measured - curve.time).square().nansum())
+        scatter = math.sqrt(squares / max(curve.inliers - curve.parameters, 1))
         return Event(
-            time,
-            measured,
-            step * max(scatter, 0.05),
-            math.exp(min(curve.log_false_alarms, 50)),
-            curve.source,
+            time=self._seconds(curve.time),
+            measured=self._seconds(curve.measured),
+            error=self.gather.interval * max(scatter, LEAST_ERROR),
+            false_alarms=math.exp(min(curve.log_false_alarms, MOST_LOG_FALSE_ALARMS)),
+            source=curve.source,
         )
 
     def result(self) -> Moveout:
-        step = self.gather.interval
-        reason = (
-            "" if self.curves else self.reason or "no curve has more inliers than chance would give"
-        )
-        candidates = self.start + step * torch.cat(self.seen[: max(len(self.curves), 1)], -1)
-        events = sorted(map(self._event, self.curves), key=lambda event: float(event.time.mean()))
+        """In seconds."""
+        reason = self.reason or "no curve has more inliers than chance would give"
+        searched = self._peaks_by_round[: max(len(self.curves), 1)]
         return Moveout(
-            self.gather, self.period * step, self.template.lead * step, candidates, events, reason
+            gather=self.gather,
+            period=self.period * self.gather.interval,
+            lead=self.template.lead * self.gather.interval,
+            candidates=self._seconds(torch.cat([peaks.time[0] for peaks in searched], -1)),
+            events=sorted(
+                map(self._event, self.curves), key=lambda event: float(event.time.mean())
+            ),
+            reason="" if self.curves else spelled(reason),
         )

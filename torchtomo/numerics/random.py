@@ -6,14 +6,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+# The least and the greatest value that is drawn.
+Range = tuple[float, float]
+# A smooth random function is the sum of so many sines.
+SINES = 4
+
 
 def seeded(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A new generator on `device`."""
     return torch.Generator(device).manual_seed(seed)
 
 
 @dataclass(frozen=True)
 class Draw:
-    """Shorthand for the distributions that synthetics and random probes need."""
+    """The distributions that synthetics and random probes need. Each method ends in a shape."""
 
     generator: torch.Generator
     dtype: torch.dtype = torch.float32
@@ -33,15 +39,16 @@ class Draw:
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
     def chance(self, probability: float, *shape: int) -> Tensor:
+        """True with this probability."""
         return self.uniform(0, 1, *shape) < probability
 
     def sign(self, *shape: int) -> Tensor:
+        """One or minus one."""
         return 1 - 2 * self.chance(0.5, *shape).to(self.dtype)
 
     def smooth(self, position: Tensor, shortest: float, longest: float) -> Tensor:
-        """A random function of `position` along its last axis, of unit variance, with wavelengths in the range."""
-        shape = (*position.shape[:-1], 1, 4)
-        cycles = position[..., None] / self.log_uniform(shortest, longest, *shape) + self.uniform(
-            0, 1, *shape
-        )
-        return torch.sin(2 * math.pi * cycles).sum(-1) / math.sqrt(2)
+        """A function of `position` along its last axis, with unit variance and such wavelengths."""
+        shape = (*position.shape[:-1], 1, SINES)
+        wavelength = self.log_uniform(shortest, longest, *shape)
+        cycles = position[..., None] / wavelength + self.uniform(0, 1, *shape)
+        return torch.sin(2 * math.pi * cycles).sum(-1) / math.sqrt(SINES / 2)

@@ -1,4 +1,7 @@
-"""Trace operations that the picker, the moveout fits and the imaging share. Samples are on the last axis."""
+"""Operations on traces that the picker, the moveout fits and the imaging share.
+
+Samples are on the last axis.
+"""
 
 import math
 
@@ -6,53 +9,63 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchtomo.numerics.arrays import TINY
+
+# A position this far off either end of a record, in samples, is only rounding.
+END_SLACK = 0.01
+# No wave is taken to have fewer samples in a period than this.
+FEWEST_SAMPLES_A_PERIOD = 4
+
+# The search for a spectrum's peak: how many frequencies are tried, how widely the power is
+# smoothed in octaves, and the power to which it is then raised to stand for a maximum.
+TRIAL_FREQUENCIES = 200
+SPECTRAL_SMOOTHING = 0.25
+SOFT_MAXIMUM = 6
+
+# A record's last twentieth is tapered. Its start is not, since the arrival may be there.
+TAPERED_PARTS = 20
+# The lowest frequencies hold drift, and a running median over so many removes the lines of hum.
+DRIFT_FREQUENCIES = 3
+LINE_FILTER = 7
+
 
 def normalised(traces: Tensor) -> Tensor:
-    """Each trace less its median and over its peak, as float32. Samples that are not finite become NaN."""
+    """Each trace less its median and over its peak, as float32. What is not finite becomes NaN."""
     traces = traces if traces.is_floating_point() else traces.double()
     traces = torch.where(traces.isfinite(), traces, torch.nan)
-    centred = (
-        traces
-        - traces.nanmedian(-1, keepdim=True).values / 2
-        - (-traces).nanmedian(-1, keepdim=True).values / -2
-    )
+    # torch's median is the lower of the two middle values, which would depend on the polarity.
+    lower_median = traces.nanmedian(-1, keepdim=True).values
+    upper_median = -(-traces).nanmedian(-1, keepdim=True).values
+    centred = traces - lower_median / 2 - upper_median / 2
     peak = centred.abs().nan_to_num().amax(-1, keepdim=True)
     return (centred / torch.where(peak > 0, peak, 1)).float()
 
 
+def _cubic_kernel(distance: Tensor) -> Tensor:
+    """Keys' cubic convolution, at distances of zero or more."""
+    near = (3 * distance - 5) / 2 * distance**2 + 1
+    far = ((5 - distance) / 2 * distance - 4) * distance + 2
+    return torch.where(distance < 1, near, far * (distance < 2))
+
+
 def sample_at(traces: Tensor, position: Tensor, *, stride: float = 1.0) -> Tensor:
-    """Cubic interpolation of `traces` : (n, samples) at `position` : (n, m), in samples; NaN off the record.
+    """Interpolate `traces` : (n, samples) at `position` : (n, m), in samples; NaN off the record.
 
     `stride` is the spacing of the positions. Above one, the kernel widens to keep out aliases.
     """
     width = max(stride, 1.0)
     reach = math.ceil(2 * width)
-    # Traces that start together share their weights.
-    shared = position[:1] if bool((position == position[:1]).all()) else position
-    index = shared.floor().long()[..., None] + torch.arange(
-        1 - reach, reach + 1, device=traces.device
-    )
-    distance = ((index - shared[..., None]).abs() / width).to(traces.dtype)
-    near = (1.5 * distance - 2.5) * distance**2 + 1
-    far = ((2.5 - 0.5 * distance) * distance - 4) * distance + 2
-    weight = torch.where(distance < 1, near, far * (distance < 2))
+    # Traces that start together have the same weights.
+    common = position[:1] if bool((position == position[:1]).all()) else position
+    taps = torch.arange(1 - reach, reach + 1, device=traces.device)
+    index = common.floor().long()[..., None] + taps
+    weight = _cubic_kernel(((index - common[..., None]).abs() / width).to(traces.dtype))
+
     last = (traces.isfinite().cumsum(-1).amax(-1, keepdim=True) - 1).clamp(min=0)
     index = index.clamp(min=0).flatten(1).minimum(last)
     values = traces.gather(-1, index).view(len(traces), position.shape[1], -1)
-    inside = (position > -0.01) & (position < last + 0.01)
-    return torch.where(inside, (values * weight).sum(-1) / weight.sum(-1), torch.nan)
-
-
-def smooth(values: Tensor, deviation: float) -> Tensor:
-    """Gaussian smoothing, with `deviation` in samples and zeros beyond the ends."""
-    reach = math.ceil(3 * deviation)
-    kernel = (
-        -0.5 * (torch.arange(-reach, reach + 1, device=values.device) / deviation) ** 2
-    ).softmax(0)
-    rows = functional.conv1d(
-        values.reshape(-1, 1, values.shape[-1]), kernel.to(values.dtype)[None, None], padding=reach
-    )
-    return rows.view(values.shape)
+    is_recorded = (position > -END_SLACK) & (position < last + END_SLACK)
+    return torch.where(is_recorded, (values * weight).sum(-1) / weight.sum(-1), torch.nan)
 
 
 def local_maxima(values: Tensor) -> Tensor:
@@ -69,31 +82,43 @@ def analytic(traces: Tensor) -> Tensor:
     return torch.fft.ifft(spectrum, 2 * samples)[..., :samples]
 
 
-def spectral_peak(power: Tensor, frequency: Tensor, *, octaves: float = 0.25) -> float:
+def spectral_peak(
+    power: Tensor, frequency: Tensor, *, octaves: float = SPECTRAL_SMOOTHING
+) -> float:
     """The frequency about which `power` is greatest, once smoothed over `octaves`."""
-    power, octave = power[frequency > 0], frequency[frequency > 0].log2()
+    octave = frequency[frequency > 0].log2()
+    power = power[frequency > 0].to(octave.dtype)
     trial = torch.linspace(
-        float(octave[0]), float(octave[-1]), 200, dtype=octave.dtype, device=power.device
+        float(octave[0]),
+        float(octave[-1]),
+        TRIAL_FREQUENCIES,
+        dtype=octave.dtype,
+        device=power.device,
     )
-    level = (-0.5 * ((trial[:, None] - octave) / octaves) ** 2).softmax(-1) @ power.to(octave.dtype)
-    # A soft maximum moves smoothly with the data, where a hard one would jump between two near-equal peaks.
-    weight = (level / level.max().clamp(min=1e-30)) ** 6 + 1e-30
+    level = (-0.5 * ((trial[:, None] - octave) / octaves) ** 2).softmax(-1) @ power
+    # A soft maximum moves smoothly with the data. A hard one would jump between two similar peaks.
+    weight = (level / level.max().clamp(min=TINY)) ** SOFT_MAXIMUM + TINY
     return float(2 ** ((weight * trial).sum() / weight.sum()))
 
 
 def dominant_period(traces: Tensor, interval: float) -> float:
-    """The period, s, at which normalised `traces` : (n, samples) hold most power. Steady hum and drift count little."""
+    """The period, s, at which normalised `traces` : (n, samples) hold most power.
+
+    Steady hum and drift count little.
+    """
     traces = traces.nan_to_num()
     samples = traces.shape[-1]
-    taper = torch.linspace(0, 20, samples, device=traces.device).flip(0).clamp(max=1)
-    power = torch.fft.rfft((traces - traces.mean(-1, keepdim=True)) * taper).abs() ** 2
-    power = (power / power.sum(-1, keepdim=True).clamp(min=1e-30)).sqrt().mean(0)[3:]
-    if len(power) < 8:
-        return 4 * interval
-    # A running median removes spectral lines.
-    power = (
-        functional.pad(power[None], (3, 3), mode="replicate")[0].unfold(0, 7, 1).median(-1).values
-        ** 2
-    )
-    frequency = torch.fft.rfftfreq(samples, dtype=torch.float64, device=traces.device)[3:]
+    taper = torch.linspace(0, TAPERED_PARTS, samples, dtype=traces.dtype, device=traces.device)
+    tapered = (traces - traces.mean(-1, keepdim=True)) * taper.flip(0).clamp(max=1)
+    power = torch.fft.rfft(tapered).abs() ** 2
+    power = power / power.sum(-1, keepdim=True).clamp(min=TINY)
+    amplitude = power.sqrt().mean(0)[DRIFT_FREQUENCIES:]
+    if len(amplitude) <= LINE_FILTER:
+        return FEWEST_SAMPLES_A_PERIOD * interval
+
+    padded = functional.pad(amplitude[None], (LINE_FILTER // 2,) * 2, mode="replicate")[0]
+    power = padded.unfold(0, LINE_FILTER, 1).median(-1).values ** 2
+    frequency = torch.fft.rfftfreq(samples, dtype=torch.float64, device=traces.device)
+    frequency = frequency[DRIFT_FREQUENCIES:]
+    # First arrivals are higher in frequency than the surface waves that hold most of the power.
     return interval / spectral_peak(power * frequency.sqrt(), frequency)

@@ -1,7 +1,7 @@
 """A fixed sparse matrix as a differentiable, batched function."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +12,18 @@ from torchtomo.numerics import ranks
 
 
 class _Product(torch.autograd.Function):
-    # torch's own sparse backward transposes the matrix on every call, and cannot be differentiated again.
+    """torch's own sparse backward transposes at every call, and cannot be differentiated again."""
+
     @staticmethod
     def forward(ctx: Any, vectors: Tensor, matrix: "SparseMatrix", transposed: bool) -> Tensor:
-        ctx.matrix, ctx.transposed = matrix, transposed
+        ctx.matrix = matrix
+        ctx.transposed = transposed
         compressed = matrix.by_column if transposed else matrix.by_row
         rows = vectors.reshape(-1, vectors.shape[-1])
         product = compressed @ (rows[0] if len(rows) == 1 else rows.T)
-        return (
-            (ranks.summed(product) if matrix.sharded else product)
-            .t()
-            .reshape(*vectors.shape[:-1], -1)
-        )
+        if matrix.is_sharded:
+            product = ranks.summed(product)
+        return product.t().reshape(*vectors.shape[:-1], -1)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -31,9 +31,8 @@ class _Product(torch.autograd.Function):
 
 
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    starts = torch.searchsorted(
-        rows, torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device), out_int32=True
-    )
+    every_row = torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device)
+    starts = torch.searchsorted(rows, every_row, out_int32=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
@@ -49,20 +48,18 @@ class SparseMatrix:
     columns: Tensor
     values: Tensor
     shape: tuple[int, int]
-    sharded: bool = (
-        False  # each rank holds some of the rows, and products are summed over the ranks
-    )
+    is_sharded: bool = False  # each rank holds some rows, and products are summed over the ranks
 
     @classmethod
     def summing(
         cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> "SparseMatrix":
-        """From entries in any order, adding up those that coincide. The three tensors broadcast."""
+        """From entries in any order, adding up those that coincide. The indices broadcast."""
         keys, order = (rows.long() * shape[1] + columns).flatten().sort()
         keys, slot = keys.unique_consecutive(return_inverse=True)
         totals = values.new_zeros(len(keys)).index_add_(0, slot, values.flatten()[order])
-        keys, totals = keys[totals != 0], totals[totals != 0]
-        return cls((keys // shape[1]).int(), (keys % shape[1]).int(), totals, shape)
+        keys = keys[totals != 0]
+        return cls((keys // shape[1]).int(), (keys % shape[1]).int(), totals[totals != 0], shape)
 
     @cached_property
     def by_row(self) -> Tensor:
@@ -71,9 +68,7 @@ class SparseMatrix:
     @cached_property
     def by_column(self) -> Tensor:
         columns, order = self.columns.sort(stable=True)
-        return _compressed(
-            columns, self.rows[order], self.values[order], (self.shape[1], self.shape[0])
-        )
+        return _compressed(columns, self.rows[order], self.values[order], self.shape[::-1])
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """(..., columns) to (..., rows)."""
@@ -84,4 +79,15 @@ class SparseMatrix:
         return _Product.apply(vectors, self, True)
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
-        return SparseMatrix(self.rows, self.columns, values, self.shape, self.sharded)
+        return replace(self, values=values)
+
+    def scaled(self, factors: Tensor) -> "SparseMatrix":
+        """With each column multiplied by its own factor."""
+        return self.with_values(self.values * factors.index_select(0, self.columns))
+
+    def as_torch(self) -> Tensor:
+        """As torch's own sparse tensor, in its coordinate layout."""
+        indices = torch.stack([self.rows, self.columns]).long()
+        return torch.sparse_coo_tensor(
+            indices, self.values, self.shape, device=self.values.device, check_invariants=False
+        ).coalesce()

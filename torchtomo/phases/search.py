@@ -1,6 +1,7 @@
 """The best layered model for each number of layers, with no starting model."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,150 +11,186 @@ from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.phases import em
+from torchtomo.phases.intercepts import intercept_models
 from torchtomo.phases.layered import phase_names
-from torchtomo.phases.stripping import intercept_models, stripped_models
+from torchtomo.phases.stripping import stripped_models
 from torchtomo.phases.types import PhaseOptions, horizontal_offset
 
+# Left to the data, so many layers are tried, or until so many more than the best have not helped.
 SUGGESTED_UP_TO = 6
-RANDOM_STARTS = 12
-# A phase must raise the log-likelihood by this much; the best of many tries gains some by chance.
+PATIENCE = 2
+# A phase must raise the log-likelihood by this much. The best of many tries gains some by chance.
 EVIDENCE = 8.0
+# Picks with no errors are never taken as better than this share of the latest time.
+LEAST_ERROR = 2e-5
+
+# The best start is also tried so many times with its logarithms shaken by this deviation.
+SHAKEN_STARTS, SHAKING = 12, 0.15
+# The errors start at these shares of the times: for a scanned model, a shaken one and the user's.
+SCANNED_HEAT, SHAKEN_HEAT, GIVEN_HEAT = 0.015, 0.08, 0.03
+COOLING = 0.7
+# After each of these runs of iterations, so many of the models go on.
+HEATS = ((10, 6), (8, 1))
+# A half-space that the user gave no velocity starts this many times faster than the last layer.
+HALF_SPACE_RATIO = 1.3
+# Iterations that show whether a deep layer is missed.
+TRIAL_ITERATIONS = 4
 
 
 def _labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
-    """The user's sure labels. Those in a table that this method wrote are its own opinion, and are not held."""
-    columns = {name.lower(): name for name in picks.columns}
-    labels = [em.FREE] * len(picks)
-    if "phase" in columns and "membership" not in columns and not options.ignore_labels:
-        index = {name: k for k, name in enumerate([*phase_names(layers), ("outlier", 0)])}
-        depths = (
-            picks.numbers(columns["layer"]).tolist()
-            if "layer" in columns
-            else [math.nan] * len(picks)
-        )
-        for row, (phase, layer) in enumerate(
-            zip(picks.columns[columns["phase"]], depths, strict=True)
-        ):
-            if name := str(phase).strip().lower():
-                if (key := (name, 0 if name in ("direct", "outlier") else layer)) not in index:
-                    raise InputError(
-                        f"pick {row} is labelled {phase!r} in layer {layer:g}, which {layers} layers do not have; give "
-                        "direct, reflection, refraction or outlier and a layer from 0, or --ignore-labels"
-                    )
-                labels[row] = index[key]
-    return torch.tensor(labels, device=picks.time.device)
+    """The user's sure labels. Those in a table that this method wrote are only its opinion."""
+    heading = {name.lower(): name for name in picks.columns}
+    labels = torch.full((len(picks),), em.FREE, device=picks.time.device)
+    if "phase" not in heading or "membership" in heading or options.ignore_labels:
+        return labels
+    classes = [*phase_names(layers), ("outlier", 0)]
+    given_layers = [math.nan] * len(picks)
+    if "layer" in heading:
+        given_layers = picks.numbers(heading["layer"]).tolist()
+    for row, (phase, layer) in enumerate(
+        zip(picks.columns[heading["phase"]], given_layers, strict=True)
+    ):
+        name = str(phase).strip().lower()
+        if not name:
+            continue
+        key = (name, 0 if name in ("direct", "outlier") else layer)
+        if key not in classes:
+            raise InputError(
+                f"pick {row} is labelled {phase!r} in layer {layer:g}, "
+                f"which {layers} layers do not "
+                "have; give direct, reflection, refraction or outlier and a layer from 0, "
+                "or `ignore_labels=True`"
+            )
+        labels[row] = classes.index(key)
+    return labels
 
 
-def _arrivals(picks: Picks, options: PhaseOptions) -> em.Arrivals:
-    offset, time = horizontal_offset(picks), picks.time.double()
+def _against_offset(picks: Picks, options: PhaseOptions) -> em.OffsetPicks:
+    offset = horizontal_offset(picks)
+    time = picks.time.double()
     if "measured_s" in picks.columns:
-        # An event's fitted times are one smooth curve; its measurements are independent.
-        time = torch.where((measured := picks.numbers("measured_s")).isfinite(), measured, time)
+        # An event's fitted times are one smooth curve, but its measurements are independent.
+        measured = picks.numbers("measured_s")
+        time = torch.where(measured.isfinite(), measured, time)
     if not ((offset > 0) & (time > 0)).any():
         raise InputError("no pick has an offset and a time above zero; give positions or offset_m")
-    error = picks.error if options.error is None else torch.full_like(time, options.error)
-    label = torch.full_like(time, em.FREE).long()
-    if error is None or not (stated := error.isfinite() & (error > 0)).any():
-        return em.Arrivals(
-            offset, time, torch.ones_like(time), label, 2e-5 * float(time.max()), options.outliers
-        )
-    error = torch.where(stated, error, error[stated].max()).double()
-    return em.Arrivals(
-        offset, time, error, label, 1.0, options.outliers, fixed_scale=options.error is not None
+    unlabelled = torch.full_like(time, em.FREE).long()
+    least_error = LEAST_ERROR * float(time.max())
+    data = em.OffsetPicks(
+        offset, time, torch.ones_like(time), unlabelled, least_error, options.outliers
     )
 
+    error = picks.error if options.error is None else torch.full_like(time, options.error)
+    if error is None or not (is_stated := error.isfinite() & (error > 0)).any():
+        return data
+    error = torch.where(is_stated, error, error[is_stated].max()).double()
+    return replace(data, error=error, least_scale=1.0, has_fixed_scale=options.error is not None)
 
-def _search(starts: Tensor, data: em.Arrivals, free: Tensor, seed: int) -> list[em.State]:
-    """Anneal the stripped starts, and shaken copies of the best, in one batch; gives the winner's whole path."""
+
+def _annealed(starts: Tensor, data: em.OffsetPicks, free: Tensor, seed: int) -> list[em.State]:
+    """Anneal the starts, and shaken copies of the best, in one batch; return the winner's path."""
     draw = Draw(seeded(seed, starts.device), starts.dtype)
     if free.all():
         starts = torch.cat([starts, intercept_models(data, starts.shape[1] // 2, draw)])
-    shaken = starts[:1] + 0.15 * free * draw.normal(RANDOM_STARTS, starts.shape[1])
-    unit = data.time.median() / data.shape.median()
-    heat = torch.cat(
-        [starts.new_full((len(starts),), 0.015), starts.new_full((RANDOM_STARTS,), 0.08)]
-    )
-    history = [
-        em.State.starting(
-            torch.cat([starts, shaken]), (heat * unit).clamp(min=data.least_scale), data
-        )
-    ]
-    for iteration in range(18):
-        history.append(em.iterate(history[-1], data, free, cooling=0.7))
-        if iteration in (9, 17):
-            leaders = (
-                em.evaluate(history[-1], data).likelihood.topk(6 if iteration == 9 else 1).indices
-            )
-            history = [state[leaders] for state in history]
+    shaken = starts[:1] + SHAKING * free * draw.normal(SHAKEN_STARTS, starts.shape[1])
+    heat = starts.new_tensor([SCANNED_HEAT] * len(starts) + [SHAKEN_HEAT] * SHAKEN_STARTS)
+    history = [em.State.starting(torch.cat([starts, shaken]), data.scale_for(heat), data)]
+    for iterations, survivors in HEATS:
+        for _ in range(iterations):
+            history.append(em.iterate(history[-1], data, free, cooling=COOLING))
+        leaders = em.evaluate(history[-1], data).log_likelihood.topk(survivors).indices
+        history = [state[leaders] for state in history]
     return history[:-1] + em.converge(history[-1], data, free)
 
 
 @dataclass(frozen=True)
 class Solution:
+    """One model's path to its end."""
+
     history: list[em.State]
-    data: em.Arrivals
-    free: Tensor
+    data: em.OffsetPicks
+    free: Tensor  # which of the model's parameters were fitted
 
     @property
-    def likelihood(self) -> float:
-        return float(em.evaluate(self.history[-1], self.data).likelihood)
+    def layers(self) -> int:
+        return len(self.free) // 2
+
+    @property
+    def sees_half_space(self) -> bool:
+        """Whether a head wave from the half-space was found."""
+        return bool(self.free[self.layers])
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(em.evaluate(self.history[-1], self.data).log_likelihood)
 
     @property
     def criterion(self) -> float:
-        """Schwarz's information criterion; each free parameter brings a class, and so a rate, with it."""
-        return 2 * int(self.free.sum()) * math.log(len(self.data.time)) - 2 * self.likelihood
+        """Schwarz's. Each free parameter brings a class with it, and so a rate."""
+        return 2 * int(self.free.sum()) * math.log(len(self.data.time)) - 2 * self.log_likelihood
 
 
-def _solve(starts: Tensor, data: em.Arrivals, options: PhaseOptions) -> Solution:
+def _solve(starts: Tensor, data: em.OffsetPicks, options: PhaseOptions) -> Solution:
     layers = starts.shape[1] // 2
-    free = torch.arange(2 * layers + 1, device=starts.device) <= (
-        layers if options.thicknesses else 2 * layers
-    )
-    found = Solution(_search(starts, data, free, options.seed), data, free)
+    free = torch.ones_like(starts[0], dtype=torch.bool)
+    free[layers + 1 :] = not options.thicknesses
+    found = Solution(_annealed(starts, data, free, options.seed), data, free)
     if options.velocities:
-        # The paper's plain EM. Even from a near start it can lock a curve onto its neighbour's picks.
-        spread = max(data.least_scale, float(0.03 * data.time.median() / data.shape.median()))
-        start = em.State.starting(
-            starts, starts.new_tensor(1.0 if data.fixed_scale else spread), data
+        # The paper's plain EM. Even from a near start it can lock a curve onto its neighbour's
+        # picks.
+        scale = data.scale_for(0.0 if data.has_fixed_scale else GIVEN_HEAT)
+        plain = Solution(
+            em.converge(em.State.starting(starts, scale, data), data, free), data, free
         )
-        plain = Solution(em.converge(start, data, free), data, free)
-        found = plain if plain.likelihood > found.likelihood - 1 else found
-    if (data.label == layers).any():
+        if plain.log_likelihood > found.log_likelihood - 1:
+            found = plain
+
+    half_space = layers  # the index of its slowness, and of its head wave
+    if (data.label == half_space).any():
         return found
     blind = free.clone()
-    blind[layers] = False
-    without = Solution(
-        found.history[:-1] + em.converge(em.without_phase(found.history[-1], layers), data, blind),
-        data,
-        blind,
-    )
-    return found if found.likelihood > without.likelihood + EVIDENCE else without
+    blind[half_space] = False
+    ending = em.converge(em.without_phases(found.history[-1], half_space), data, blind)
+    without = Solution(found.history[:-1] + ending, data, blind)
+    return found if found.log_likelihood > without.log_likelihood + EVIDENCE else without
+
+
+def _starts(data: em.OffsetPicks, options: PhaseOptions, most_layers: int) -> Iterator[Tensor]:
+    """A batch of models for each number of layers that is to be tried."""
+    if not options.thicknesses:
+        yield from stripped_models(data, most_layers, None)
+        return
+    thicknesses = data.time.new_tensor(options.thicknesses)
+    layers = len(thicknesses)
+    if options.velocities:
+        velocities = [*options.velocities, HALF_SPACE_RATIO * options.velocities[-1]][: layers + 1]
+        yield torch.cat([1 / thicknesses.new_tensor(velocities), thicknesses]).log()[None]
+        return
+    *_, starts = stripped_models(data, layers, thicknesses)
+    starts[:, layers + 1 :] = thicknesses.log()
+    yield starts
+
+
+def best_layer_count(solutions: dict[int, Solution]) -> int:
+    """By the information criterion."""
+    return min(solutions, key=lambda layers: solutions[layers].criterion)
 
 
 def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
-    """For each number of layers worth trying."""
+    """For each number of layers that is worth trying."""
     wanted = len(options.thicknesses) or options.layers
     unknowns = (wanted or 1) * (1 if options.thicknesses else 2) + 1
     if len(picks) <= unknowns:
         raise InputError(
-            f"{len(picks)} usable picks cannot fix {unknowns} unknowns; give more picks or fewer layers"
+            f"{len(picks)} usable picks cannot fix {unknowns} unknowns; "
+            "give more picks or fewer layers"
         )
-    data = _arrivals(picks, options)
-    known = data.time.new_tensor(options.thicknesses) if options.thicknesses else None
-    most = len(options.thicknesses) or min(
-        (wanted or SUGGESTED_UP_TO - 1) + 1, max((len(picks) - 2) // 2, 1)
-    )
-    if options.velocities and known is not None:
-        speeds = [*options.velocities, 1.3 * options.velocities[-1]][: len(known) + 1]
-        stages = {len(known): torch.cat([1 / known.new_tensor(speeds), known]).log()[None]}.items()
-    else:
-        stages = enumerate(stripped_models(data, most, known), 1)  # type: ignore[assignment]
+    data = _against_offset(picks, options)
+    # One layer more than is wanted shows whether the picks would favour it.
+    most = min(wanted + 1 if wanted else SUGGESTED_UP_TO, max((len(picks) - 2) // 2, 1))
     solutions: dict[int, Solution] = {}
-    for layers, starts in stages:
-        if known is not None:
-            if layers < len(known):
-                continue
-            starts[:, layers + 1 :] = known.log()
+    for starts in _starts(data, options, most):
+        layers = starts.shape[1] // 2
         try:
             labelled = replace(data, label=_labels(picks, layers, options))
         except InputError:
@@ -161,22 +198,22 @@ def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
                 raise
             continue
         solutions[layers] = _solve(starts, labelled, options)
-        if wanted is None and layers >= min(solutions, key=lambda n: solutions[n].criterion) + 2:
+        if wanted is None and layers >= best_layer_count(solutions) + PATIENCE:
             break
     return solutions
 
 
 def needed_layers(solution: Solution) -> int:
-    """How many layers the picks would miss; a deeper one has at most borrowed picks from a curve that it touches."""
-    state, layers = solution.history[-1], len(solution.free) // 2
-    while layers > 1 and not solution.free[len(solution.free) // 2]:
-        phases = [layers - 1, len(solution.free) // 2 + layers]
-        state = em.without_phase(em.without_phase(state, phases[0]), phases[1])
-        fewer = replace(solution, history=em.converge(state, solution.data, solution.free, 4))
-        if (
-            fewer.likelihood < solution.likelihood - EVIDENCE
-            or (solution.data.label[:, None] == solution.data.label.new_tensor(phases)).any()
-        ):
+    """How many layers the picks would miss. A deeper one has only borrowed from another curve."""
+    state = solution.history[-1]
+    layers = solution.layers
+    while layers > 1 and not solution.sees_half_space:
+        head_wave_and_reflection = (layers - 1, solution.layers + layers)
+        if any((solution.data.label == phase).any() for phase in head_wave_and_reflection):
+            break
+        state = em.without_phases(state, *head_wave_and_reflection)
+        history = em.converge(state, solution.data, solution.free, TRIAL_ITERATIONS)
+        if replace(solution, history=history).log_likelihood < solution.log_likelihood - EVIDENCE:
             break
         layers -= 1
     return layers

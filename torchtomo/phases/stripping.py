@@ -1,4 +1,4 @@
-"""Starting models by layer stripping: scan each layer in turn from the top, keeping several of the best so far."""
+"""Starting models by layer stripping: scan each layer from the top, and keep the best few."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,15 +6,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.numerics.random import Draw
-from torchtomo.phases.em import Arrivals
+from torchtomo.phases.em import OffsetPicks
 from torchtomo.phases.layered import head_wave_times, reflection_times
 
+# So many partial models are kept. A refractor's depth is scanned again under the best few of them.
 BEAM = 8
+RESCANNED = 3
 MOST_PICKS = 200
-# A pick supports a curve within about this share of its time.
-WIDTH = {True: 0.008, False: 0.014}
-CHUNK = 4_000_000
+TRIAL_PICKS_AT_ONCE = 1_000_000
+# A pick supports a curve within this share of its time, to which that share of the median time is
+# added. Known thicknesses allow a finer scan, and so a narrower band.
+BAND, NARROW_BAND = 0.035, 0.02
+ADDED_TIME = 0.3
+# A trial is a peak if it is the best within so many steps of the scan.
+PEAK_REACH = 3
+
+# The top layer's slowness runs between these multiples of these quantiles of apparent slowness.
+TOP_RANGE, APPARENT_QUANTILES = (0.6, 3), (0.02, 0.9)
+# A deeper layer's slowness over that of the one above; and its two-way time over the latest pick's.
+SLOWNESS_RATIOS = (0.15, 1.7)
+TWO_WAY_TIMES = (0.01, 1)
+# The steps in a scan of slowness and thickness together; and of a refractor's slowness, a layer's
+# slowness, and a thickness, each alone.
+SLOWNESS_STEPS, THICKNESS_STEPS = 100, 90
+REFRACTOR_STEPS, LONE_SLOWNESS_STEPS, LONE_THICKNESS_STEPS = 400, 500, 200
+# The slowness of a half-space that gives no head wave, over that of the layer above.
+UNSEEN_HALF_SPACE = 0.7
 
 
 @dataclass(frozen=True)
@@ -25,172 +42,126 @@ class _Beam:
     thickness: Tensor  # (models, layers)
     support: Tensor  # (models, picks)
 
+    def __getitem__(self, rows: Tensor | slice) -> "_Beam":
+        return _Beam(self.slowness[rows], self.thickness[rows], self.support[rows])
+
+    def __add__(self, other: "_Beam") -> "_Beam":
+        parts = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _Beam(*map(torch.cat, parts))
+
 
 class _Scanner:
-    def __init__(self, data: Arrivals, known: Tensor | None) -> None:
+    """Trial models lie on a grid of the shape (beam, slownesses, thicknesses, layers)."""
+
+    def __init__(self, data: OffsetPicks, thicknesses: Tensor | None) -> None:
         order = data.offset.argsort()
-        rows = order[
-            torch.linspace(
-                0, len(order) - 1, min(len(order), MOST_PICKS), device=order.device
-            ).long()
-        ]
-        self.time, self.known = data.time[rows].float(), known
-        self.offset, self.column = data.offset[rows].float().unique(return_inverse=True)
-        self.width = WIDTH[known is not None] * (self.time.abs() + 0.3 * self.time.median())
+        count = min(len(order), MOST_PICKS)
+        chosen = torch.linspace(0, len(order) - 1, count, dtype=torch.float32, device=order.device)
+        rows = order[chosen.long()]
+        self.thicknesses = thicknesses
+        self.time = data.time[rows].float()
+        self.offsets, self.column = data.offset[rows].float().unique(return_inverse=True)
+        band = BAND if thicknesses is None else NARROW_BAND
+        self.band = band * (self.time.abs() + ADDED_TIME * self.time.median())
         apparent = (data.time / data.offset)[(data.offset > 0) & (data.time > 0)]
-        self.fastest, self.slowest = (float(apparent.quantile(q)) for q in (0.02, 0.9))
+        quantiles = apparent.quantile(apparent.new_tensor(APPARENT_QUANTILES))
+        self.top_slowness = (quantiles * quantiles.new_tensor(TOP_RANGE)).tolist()
 
-    def spaced(self, low: float, high: float, count: int) -> Tensor:
-        return low * (high / low) ** torch.linspace(0, 1, count, device=self.time.device)
+    def _spaced(self, low: float, high: float, count: int) -> Tensor:
+        steps = torch.linspace(0, 1, count, dtype=self.time.dtype, device=self.time.device)
+        return low * (high / low) ** steps
 
-    def support(self, time: Tensor, exists: Tensor | None = None) -> Tensor:
-        near = (
-            (1 - ((time[..., self.column] - self.time) / (2.5 * self.width)).square_())
-            .clamp_(min=0)
-            .square_()
-        )
-        return near if exists is None else near * exists[..., self.column]
+    def _support(self, time: Tensor) -> Tensor:
+        """Tukey's biweight of each pick about curves with these times."""
+        distance = (time[..., self.column] - self.time) / self.band
+        return (1 - distance.square_()).clamp_(min=0).square_()
 
-    def layer_support(self, slowness: Tensor, thickness: Tensor) -> Tensor:
-        """From the wave along the last layer's top and, if it has a thickness, the reflection from its base."""
+    def _layer_support(self, slowness: Tensor, thickness: Tensor) -> Tensor:
+        """From the wave along the last layer's top, and from its base if it has a thickness."""
         above = slowness.shape[-1] - 1
-        along = head_wave_times(
-            slowness[:, :above], thickness[:, :above], slowness[:, above:], self.offset
+        time, exists = head_wave_times(
+            slowness[:, :above], thickness[:, :above], slowness[:, above:], self.offsets
         )
-        support = self.support(*along)
-        if thickness.shape[-1] > above:
-            support = support.maximum(
-                self.support(reflection_times(slowness, thickness, self.offset))
-            )
-        return support
+        support = self._support(time) * exists[..., self.column]
+        if thickness.shape[-1] == above:
+            return support
+        return support.maximum(self._support(reflection_times(slowness, thickness, self.offsets)))
 
-    def best(self, beam: _Beam, slowness: Tensor, thickness: Tensor, count: int) -> _Beam:
-        """The best distinct peaks among trial models on a grid, (beam, rows, columns, layers)."""
+    def _best(self, beam: _Beam, slowness: Tensor, thickness: Tensor, count: int) -> _Beam:
+        """The highest distinct peaks of support among the trial models."""
         shape = torch.broadcast_shapes(slowness.shape[:3], thickness.shape[:3])
-        slowness, thickness = (
-            part.expand(*shape, -1).flatten(0, 2) for part in (slowness, thickness)
-        )
-        parent = torch.arange(shape[0], device=slowness.device).repeat_interleave(
-            shape[1] * shape[2]
-        )
+        slowness = slowness.expand(*shape, -1).flatten(0, 2)
+        thickness = thickness.expand(*shape, -1).flatten(0, 2)
+        trial = torch.arange(len(slowness), device=slowness.device)
+        parent = trial // (shape[1] * shape[2])
 
-        def total(rows: Tensor) -> Tensor:
-            return self.layer_support(slowness[rows], thickness[rows]).maximum(
+        def support(rows: Tensor) -> Tensor:
+            return self._layer_support(slowness[rows], thickness[rows]).maximum(
                 beam.support[parent[rows]]
             )
 
-        trials = torch.arange(len(parent), device=parent.device).split(
-            CHUNK // (4 * len(self.time))
-        )
-        score = torch.cat([total(rows).sum(-1) for rows in trials]).view(shape)
-        peaks = score * (score >= torch.nn.functional.max_pool2d(score, 7, 1, 3))
-        rows = peaks.flatten().topk(min(count, peaks.numel())).indices
-        return _Beam(slowness[rows], thickness[rows], total(rows))
+        pieces = trial.split(TRIAL_PICKS_AT_ONCE // len(self.time))
+        score = torch.cat([support(rows).sum(-1) for rows in pieces]).view(shape)
+        best_nearby = torch.nn.functional.max_pool2d(score, 2 * PEAK_REACH + 1, 1, PEAK_REACH)
+        peaks = (score * (score >= best_nearby)).flatten()
+        rows = peaks.topk(min(count, len(peaks))).indices
+        return _Beam(slowness[rows], thickness[rows], support(rows))
 
-    def trial_slowness(self, beam: _Beam, count: int) -> Tensor:
-        """(beam, count, 1, layers + 1)."""
+    def _trial_slownesses(self, beam: _Beam, count: int) -> Tensor:
+        """For one layer more."""
         if beam.slowness.shape[1] == 0:
-            trial = self.spaced(0.6 * self.fastest, 3 * self.slowest, 2 * count).expand(
-                len(beam.slowness), -1
-            )
+            low, high = self.top_slowness
+            trial = self._spaced(low, high, 2 * count).expand(len(beam.slowness), -1)
         else:
-            trial = beam.slowness[:, -1:] * self.spaced(0.15, 1.7, count)
-        return torch.cat(
-            [beam.slowness[:, None].expand(-1, trial.shape[1], -1), trial[..., None]], -1
-        )[:, :, None]
+            trial = beam.slowness[:, -1:] * self._spaced(*SLOWNESS_RATIOS, count)
+        above = beam.slowness[:, None].expand(-1, trial.shape[1], -1)
+        return torch.cat([above, trial[..., None]], -1)[:, :, None]
 
-    def with_thickness(self, above: Tensor, slowness: Tensor, count: int) -> Tensor:
-        """Trial thicknesses below `above`, by their two-way time: (beam, rows, columns, layers + 1)."""
-        if self.known is not None:
-            trial = self.known[above.shape[1]].float().expand(len(above), 1, 1, 1)
+    def _trial_thicknesses(self, above: Tensor, slowness: Tensor, count: int) -> Tensor:
+        """For the last layer of the trials' `slowness`, below the thicknesses `above`."""
+        if self.thicknesses is None:
+            two_way_time = self._spaced(*TWO_WAY_TIMES, count) * self.time.max()
+            trial = two_way_time[:, None] / (2 * slowness[..., -1:])
         else:
-            trial = (self.spaced(0.01, 1, count) * self.time.max())[:, None] / (2 * slowness)
+            trial = self.thicknesses[above.shape[1]].float().expand(len(above), 1, 1, 1)
         return torch.cat([above[:, None, None].expand(-1, *trial.shape[1:3], -1), trial], -1)
 
-    def refractor(self, beam: _Beam, count: int) -> _Beam:
-        """Add a layer by its head wave alone; where thicknesses are unknown, that may also set the one above."""
-        kept = self.best(beam, self.trial_slowness(beam, 400), beam.thickness[:, None, None], count)
-        if self.known is not None:
-            return kept
-        beam = _Beam(*(part[:3] for part in vars(beam).values()))
-        thickness = self.with_thickness(
-            beam.thickness[:, :-1], beam.slowness[:, None, None, -1:], 90
+    def with_refractor(self, beam: _Beam, count: int) -> _Beam:
+        """Add a layer by its head wave alone. That may also set the thickness of the one above."""
+        slowness = self._trial_slownesses(beam, REFRACTOR_STEPS)
+        as_deep = self._best(beam, slowness, beam.thickness[:, None, None], count)
+        if self.thicknesses is not None:
+            return as_deep
+        beam = beam[:RESCANNED]
+        thickness = self._trial_thicknesses(
+            beam.thickness[:, :-1], beam.slowness[:, None, None], THICKNESS_STEPS
         )
-        moved = self.best(beam, self.trial_slowness(beam, 100), thickness, count // 2)
-        return _Beam(
-            *(
-                torch.cat(parts)
-                for parts in zip(vars(kept).values(), vars(moved).values(), strict=True)
-            )
+        return as_deep + self._best(
+            beam, self._trial_slownesses(beam, SLOWNESS_STEPS), thickness, count // 2
         )
 
-    def deepen(self, beam: _Beam) -> _Beam:
-        """Add a whole layer."""
-        slowness = self.trial_slowness(beam, 100 if self.known is None else 500)
-        deeper = self.best(
-            beam, slowness, self.with_thickness(beam.thickness, slowness[..., -1:], 90), BEAM
-        )
-        if self.known is not None or beam.slowness.shape[1] == 0:
-            return deeper
-        found = self.refractor(beam, 4)
-        slowness = found.slowness[:, None, None]
-        other = self.best(
-            found,
-            slowness,
-            self.with_thickness(found.thickness, slowness[..., -1:], 200),
-            BEAM // 2,
-        )
-        both = _Beam(
-            *(
-                torch.cat(parts)
-                for parts in zip(vars(deeper).values(), vars(other).values(), strict=True)
-            )
-        )
-        order = both.support.sum(-1).topk(min(BEAM, len(both.support))).indices
-        return _Beam(*(part[order] for part in vars(both).values()))
+    def with_layer(self, beam: _Beam) -> _Beam:
+        """Add a whole layer: by both its waves at once, or by its head wave and then its base."""
+        is_known = self.thicknesses is not None
+        slowness = self._trial_slownesses(beam, LONE_SLOWNESS_STEPS if is_known else SLOWNESS_STEPS)
+        thickness = self._trial_thicknesses(beam.thickness, slowness, THICKNESS_STEPS)
+        at_once = self._best(beam, slowness, thickness, BEAM)
+        if is_known or beam.slowness.shape[1] == 0:
+            return at_once
+        refractors = self.with_refractor(beam, BEAM // 2)
+        slowness = refractors.slowness[:, None, None]
+        thickness = self._trial_thicknesses(refractors.thickness, slowness, LONE_THICKNESS_STEPS)
+        both = at_once + self._best(refractors, slowness, thickness, BEAM // 2)
+        return both[both.support.sum(-1).topk(min(BEAM, len(both.support))).indices]
 
 
-def intercept_models(data: Arrivals, layers: int, draw: Draw, count: int = 4) -> Tensor:
-    """Starting models from the earliest picks alone, by the intercept-time method with random crossover distances."""
-    offset, column = data.distinct
-    time = torch.zeros_like(offset).scatter_reduce(0, column, data.time, "amin", include_self=False)
-    crossovers = (
-        offset[(draw.uniform(0, 1, 400, layers) ** 1.5 * len(offset)).long()].sort(-1).values
-    )
-    segment = (offset[:, None] > crossovers[:, None]).sum(-1)
-    member = (segment[:, None] == torch.arange(layers + 1, device=offset.device)[:, None]).to(
-        offset.dtype
-    )
-    size = member.sum(-1).clamp(min=1e-9)
-    x, t = member @ offset / size, member @ time / size
-    # The direct wave's line passes through the origin.
-    x[:, 0], t[:, 0] = 0, 0
-    slowness = (member @ (offset * time) - size * x * t) / (member @ offset**2 - size * x**2)
-    intercept = t - slowness * x
-    misfit = (member * (time - intercept[..., None] - slowness[..., None] * offset).abs()).sum(
-        (1, 2)
-    )
-    delays = 2 * (slowness[:, None, :-1] ** 2 - slowness[:, 1:, None] ** 2).sqrt().tril()
-    thickness = torch.linalg.solve_triangular(delays, intercept[:, 1:, None], upper=False)[..., 0]
-    models = torch.cat([slowness, thickness], -1).log()
-    possible = models.isfinite().all(-1)
-    return models[possible][misfit[possible].argsort()[:count]]
-
-
-def stripped_models(data: Arrivals, layers: int, known: Tensor | None) -> Iterator[Tensor]:
-    """For one layer, then two, and so on up to `layers`: starting models, in the form that EM takes."""
-    scanner = _Scanner(data, known)
+def stripped_models(data: OffsetPicks, layers: int, thicknesses: Tensor | None) -> Iterator[Tensor]:
+    """Starting models in the form that EM takes: for one layer, then two, and up to `layers`."""
+    scanner = _Scanner(data, thicknesses)
     nothing = scanner.time.new_zeros(1, 0)
     beam = _Beam(nothing, nothing, torch.zeros_like(scanner.time)[None])
     for _ in range(layers):
-        beam = scanner.deepen(beam)
-        whole = scanner.refractor(beam, BEAM)
-        # One more start for each, in case the half-space gives no head wave.
-        slowness = torch.cat(
-            [whole.slowness, torch.cat([beam.slowness, 0.7 * beam.slowness[:, -1:]], -1)]
-        )
-        yield (
-            torch.cat([slowness, torch.cat([whole.thickness, beam.thickness])], -1)
-            .to(data.time.dtype)
-            .log()
-        )
+        beam = scanner.with_layer(beam)
+        unseen = torch.cat([beam.slowness, UNSEEN_HALF_SPACE * beam.slowness[:, -1:]], -1)
+        whole = scanner.with_refractor(beam, BEAM) + _Beam(unseen, beam.thickness, beam.support)
+        yield torch.cat([whole.slowness, whole.thickness], -1).to(data.time.dtype).log()

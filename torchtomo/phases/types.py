@@ -3,59 +3,88 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.display import html_summary
 from torchtomo.data.picks import Picks
+from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.phases import PhaseClass, draw_classes, draw_iterations, draw_memberships
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError
+from torchtomo.numerics.arrays import ArrayLike, array, as_floats
+from torchtomo.phases.layered import layered_times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PlotKind = Literal["classes", "memberships", "iterations"]
 MOST_LAYERS = 12
+CURVE_POINTS = 300
 
 
 @dataclass(frozen=True, kw_only=True)
 class PhaseOptions:
-    """Give `thicknesses`, or `layers` to solve for them, or neither to let the data choose their number."""
+    """What is known of the layers. With nothing given, the data choose their number.
 
-    thicknesses: Sequence[float] = ()  # m, top down
+    Parameters
+    ----------
+    thicknesses : sequence of float
+        From the top down, m. They are then held fixed.
+    layers : int, optional
+        Solve for so many thicknesses.
+    velocities : sequence of float
+        A start for each layer, and perhaps for the half-space, m/s. It needs `thicknesses`.
+        Annealing from near it is kept only if that fits better.
+    error : float, optional
+        Of every pick, s. By default it is the table's, or is estimated.
+    outliers : bool
+        Allow a class for wild picks.
+    ignore_labels : bool
+        Do not hold the table's `phase` and `layer` fixed.
+    seed : int
+        Of the random starts.
+
+    Examples
+    --------
+    >>> options = tt.PhaseOptions(thicknesses=[200, 300], error=0.002)
+    """
+
+    thicknesses: Sequence[float] = ()
     layers: int | None = None
-    velocities: Sequence[
-        float
-    ] = ()  # m/s: start from these; annealing from near them is kept only if it fits better
-    error: float | None = None  # s, of every pick
+    velocities: Sequence[float] = ()
+    error: float | None = None
     outliers: bool = True
     ignore_labels: bool = False
     seed: int = 0
 
     def __post_init__(self) -> None:
+        for name in ("thicknesses", "velocities"):
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+        errors = [] if self.error is None else [self.error]
         positive = {
-            "thickness": self.thicknesses,
-            "velocity": self.velocities,
-            "error": [self.error] * (self.error is not None),
+            "a thickness": self.thicknesses,
+            "a velocity": self.velocities,
+            "an error": errors,
         }
         for name, values in positive.items():
-            if wrong := [
-                value for value in values if value is not None and not 0 < value < math.inf
-            ]:
-                raise InputError(f"a {name} of {wrong[0]:g} is impossible; give values above zero")
+            if wrong := [value for value in values if not 0 < value < math.inf]:
+                raise InputError(f"{name} of {wrong[0]:g} is impossible; give values above zero")
         count = len(self.thicknesses) or self.layers
         if self.thicknesses and self.layers not in (None, count):
             raise InputError(
-                f"--layers {self.layers} contradicts the {count} thicknesses; give one or the other"
+                f"`layers={self.layers}` contradicts the {count} thicknesses; give one or the other"
             )
         if count is not None and not 1 <= count <= MOST_LAYERS:
             raise InputError(f"{count} layers were asked for; give 1 to {MOST_LAYERS}")
-        if self.velocities and not (
-            self.thicknesses and len(self.velocities) - len(self.thicknesses) in (0, 1)
-        ):
+        extra_velocities = len(self.velocities) - len(self.thicknesses)
+        if self.velocities and not (self.thicknesses and extra_velocities in (0, 1)):
             raise InputError(
-                "--velocities needs --thicknesses, with one value for each and perhaps one for the half-space"
+                "`velocities` needs `thicknesses`, with one value for each and perhaps one for "
+                "the half-space"
             )
 
 
@@ -63,82 +92,105 @@ class PhaseOptions:
 class Phases:
     """N layers over a half-space, and the class of every pick.
 
-    velocities, velocity_errors : (N + 1,), m/s; NaN for a half-space that no head wave constrains.
-    thicknesses, thickness_errors : (N,), m; the errors are zero where they were given.
-    memberships : (picks, classes), in the order of `classes`; NaN for a row with no usable time.
-    picks : with the columns `phase`, `layer`, `membership`, `predicted_s`, `residual_s` and `first_arrival`.
-    history : (iterations + 1, 2 N + 1): the winning start's velocities and then thicknesses, at each iteration.
+    Attributes
+    ----------
+    velocities, velocity_errors : Tensor, shape (N + 1,)
+        m/s; NaN for a half-space that no head wave constrains.
+    thicknesses, thickness_errors : Tensor, shape (N,)
+        m. The errors are zero where the thicknesses were given.
+    classes : list of (str, int or None)
+        Each one's phase and layer. The last is the outliers.
+    memberships : Tensor, shape (picks, classes)
+        NaN for a row with no usable time.
+    picks : Picks
+        With the columns `phase`, `layer`, `membership`, `predicted_s`, `residual_s` and
+        `first_arrival`.
+    history : Tensor, shape (iterations + 1, 2 N + 1)
+        The winning start's velocities and then its thicknesses, at each iteration.
+    summary : mapping
+        The fit, the settings and any warnings, as in summary.json.
     """
 
     velocities: Tensor
     velocity_errors: Tensor
     thicknesses: Tensor
     thickness_errors: Tensor
-    classes: list[tuple[str, int | None]]
+    classes: list[PhaseClass]
     memberships: Tensor
     picks: Picks
     history: Tensor
     summary: Mapping[str, Any]
 
     def __repr__(self) -> str:
-        speeds, sizes = (
-            ", ".join(f"{v:.4g}" for v in values) for values in (self.velocities, self.thicknesses)
-        )
-        return f"Phases(velocities {speeds} m/s; thicknesses {sizes} m; {len(self.picks)} picks)"
+        velocities = ", ".join(f"{value:.4g}" for value in self.velocities)
+        thicknesses = ", ".join(f"{value:.4g}" for value in self.thicknesses)
+        layers = f"velocities {velocities} m/s; thicknesses {thicknesses} m"
+        return f"Phases({layers}; {len(self.picks)} picks)"
 
     def _repr_html_(self) -> str:
         return html_summary(f"Phases of {len(self.picks)} picks", self.describe())
 
+    def _speed(self, layer: int) -> str:
+        if self.velocities[layer].isnan():
+            return "not constrained, as no head wave from it was found"
+        return f"{self.velocities[layer]:.0f} ± {self.velocity_errors[layer]:.0f} m/s"
+
+    def _size(self, layer: int) -> str:
+        error = float(f"{self.thickness_errors[layer]:.2g}")
+        return f"{self.thicknesses[layer]:.5g}" + (f" ± {error:g}" if error else "")
+
     def describe(self) -> list[str]:
         """The layers and the fit, in sentences."""
-        lines = []
-        for layer, (velocity, error) in enumerate(
-            zip(self.velocities.tolist(), self.velocity_errors.tolist(), strict=True)
-        ):
-            speed = (
-                "not constrained, as no head wave from it was found"
-                if math.isnan(velocity)
-                else f"{velocity:.0f} ± {error:.0f} m/s"
-            )
-            if layer == len(self.thicknesses):
-                lines.append(f"Half-space: {speed}.")
-            else:
-                spread = float(self.thickness_errors[layer])
-                size = f"{self.thicknesses[layer]:.5g}" + (
-                    f" ± {float(f'{spread:.2g}'):g}" if spread else ""
-                )
-                lines.append(f"Layer {layer}: {speed}, {size} m thick.")
-        summary = self.summary
+        count = len(self.thicknesses)
+        scatter = show_time(self.summary["pick_error_s"])
         return [
-            *lines,
-            f"Picks scatter by {show_time(summary['pick_error_s'])}, and {summary['outlier_share']:.0%} are outliers.",
+            *(f"Layer {k}: {self._speed(k)}, {self._size(k)} m thick." for k in range(count)),
+            f"Half-space: {self._speed(count)}.",
+            f"Picks scatter by {scatter}, and {self.summary['outlier_share']:.0%} are outliers.",
         ]
 
-    def plot(
-        self,
-        kind: Literal["classes", "memberships", "iterations"] = "classes",
-        *,
-        offset: float | None = None,
-    ) -> "Figure":
-        """Draw the picks by class, the memberships of those at one `offset`, m, or the model at each iteration."""
-        from torchtomo.drawing.figure import shown
-        from torchtomo.phases import plots
+    def plot(self, kind: PlotKind = "classes", *, offset: float | None = None) -> "Figure":
+        """Draw the result.
 
-        if kind not in ("classes", "memberships", "iterations"):
-            raise InputError(
-                f"there is no plot {kind!r}; choose from classes, memberships, iterations"
-            )
-        if kind == "memberships":
-            return shown(plots.plot_memberships(self, offset))
-        return shown(plots.plot_classes(self) if kind == "classes" else plots.plot_iterations(self))
+        Parameters
+        ----------
+        kind : {"classes", "memberships", "iterations"}
+            The picks by class, the memberships of those at one offset, or the model at each step.
+        offset : float, optional
+            Where the memberships are shown, m.
+        """
+        return shown(phases_drawing(self, kind, offset)())
 
-    def velocity_at(self, depth: Tensor) -> Tensor:
-        """m/s at depths below the surface; it can be `InvertOptions.start`."""
+    def velocity_at(self, depth: ArrayLike) -> Tensor:
+        """m/s at each `depth` below the surface, m. This method can be `InvertOptions.start`."""
+        depth = as_floats(depth, "depth").contiguous()
         velocities = self.velocities.nan_to_num(float(self.velocities[-2])).to(depth)
-        return velocities[
-            torch.bucketize(depth.contiguous(), self.thicknesses.cumsum(0).to(depth), right=True)
-        ]
+        return velocities[torch.bucketize(depth, self.thicknesses.cumsum(0).to(depth), right=True)]
 
 
 def horizontal_offset(picks: Picks) -> Tensor:
+    """Each pick's distance from its source on the map, m."""
     return (picks.survey.receivers - picks.survey.sources)[:, :2].norm(dim=-1)
+
+
+def phases_drawing(result: Phases, kind: PlotKind, at: float | None = None) -> Drawing:
+    """One of the figures that `Phases.plot` describes."""
+    if kind not in get_args(PlotKind):
+        raise InputError(f"there is no plot {kind!r}; choose from {', '.join(get_args(PlotKind))}")
+    if kind == "iterations":
+        velocities, thicknesses = result.history.tensor_split([len(result.velocities)], -1)
+        return partial(draw_iterations, array(velocities), array(thicknesses))
+    usable = result.picks.usable
+    offset = horizontal_offset(result.picks)[usable]
+    time = array(result.picks.time[usable])
+    memberships = array(result.memberships[usable])
+    if kind == "memberships":
+        return partial(draw_memberships, result.classes, array(offset), time, memberships, at)
+
+    along = torch.linspace(0, float(offset.max()), CURVE_POINTS).to(offset)
+    # An unconstrained half-space is drawn as slow, so that it has no head wave.
+    slowness = (1 / result.velocities).nan_to_num(2 / float(result.velocities[0]))
+    curves, exists = layered_times(slowness, result.thicknesses, along)
+    curves = curves.masked_fill(~exists, torch.nan)
+    picks = (array(offset), time, memberships.argmax(-1))
+    return partial(draw_classes, result.classes, *picks, array(along), array(curves))

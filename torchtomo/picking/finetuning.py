@@ -9,92 +9,141 @@ from torch.utils.data import Dataset
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.picks import Picks
-from torchtomo.data.survey import distinct, median_spacing, nearest
+from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
+from torchtomo.numerics.neighbours import distinct, median_spacing, nearest
 from torchtomo.numerics.random import Draw, seeded
-from torchtomo.picking.examples import Example, SyntheticGathers
-from torchtomo.picking.first_breaks import first_breaks, survey_period
-from torchtomo.picking.fitting import LogRow, Schedule, fit
+from torchtomo.picking.checkpoints import LogRow
+from torchtomo.picking.conditioning import conditioned
+from torchtomo.picking.examples import SEED_STRIDE, Example, SyntheticGathers
+from torchtomo.picking.first_breaks import first_breaks
+from torchtomo.picking.fitting import Schedule, fit
+from torchtomo.picking.inference import HORIZON_FACTOR
 from torchtomo.picking.network import Panel, Scores
-from torchtomo.picking.panels import Clock, PickOptions, conditioned, make_panel
+from torchtomo.picking.options import PickOptions
+from torchtomo.picking.panels import Clock, make_panel
+from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.training import Trial
 
 FINE_TUNING_STEPS = 150
+LEARNING_RATE = 1.5e-3
+REPORT_EVERY = 25
 # A pick within this share of a period of the user's counts as a hit.
 HIT_TOLERANCE = 0.125
+FEWEST_LABELS = 10
+# If more than this share of the picks come after their records' end, their unit is wrong.
+MOST_BEYOND_THE_END = 0.1
+# A pick is a trace's if it is within this share of the receivers' spacing, or with one receiver
+# within so many metres.
+SAME_POSITION = 0.2
+SAME_LONE_POSITION = 2e-4
+# Each batch shows a gather at some multiple of its period, and ends some periods after its picks.
+STRETCH = (0.75, 1.35)
+TRAILING_PERIODS = (3, 7)
+# One batch in so many is synthetic, against forgetting; and one gather in so many is left out.
+SYNTHETIC_EVERY = 3
+LEFT_OUT_EVERY = 3
+
 Labelled = Sequence[tuple[Gather, Tensor]]
 
 
 @dataclass(frozen=True)
 class FineTuning:
+    """What `fine_tune` returns.
+
+    Attributes
+    ----------
+    picker : Picker
+        The adapted picker.
+    log : list of dict
+        The `step`, `training_loss` and `validation_loss` at each report.
+    trial : Trial
+        Its picks on the gathers that were left out.
+    left_out : int
+        How many those are. If none, the figures are on the training gather.
+    tolerance : float
+        A pick this near to the user's is a hit, s.
+    hits_before, hits_after : float
+        As shares of the user's picks.
+    """
+
     picker: Picker
     log: list[LogRow]
-    trial: Trial  # the new picker on the gathers below
-    left_out: (
-        int  # gathers that the training did not see; 0 if the figures are on the training gathers
-    )
-    tolerance: float  # s
-    hits_before: float  # share of the user's picks
+    trial: Trial
+    left_out: int
+    tolerance: float
+    hits_before: float
     hits_after: float
 
 
+def _labels_by_name(origin: Sequence[tuple[str, int]], picks: Picks) -> list[float]:
+    files = [str(name).replace("\\", "/") for name in picks.columns["file"]]
+    keys = zip(files, picks.numbers("trace").tolist(), strict=True)
+    time_of = dict(zip(keys, picks.time.tolist(), strict=True))
+    # The table may give more of a file's path than the records do.
+    spelling = {
+        ours: next((theirs for theirs in set(files) if f"/{theirs}".endswith(f"/{ours}")), ours)
+        for ours in {file for file, _ in origin}
+    }
+    return [time_of.get((spelling[file], trace), torch.nan) for file, trace in origin]
+
+
+def _labels_by_position(survey: Survey, picks: Picks) -> Tensor:
+    picks = picks.to(survey.sources.device)
+    distance, row = nearest(survey.ends, picks.survey.ends)
+    stations = distinct(picks.survey.receivers)[0]
+    tolerance = (
+        SAME_POSITION * median_spacing(stations) if len(stations) > 1 else SAME_LONE_POSITION
+    )
+    return torch.where(distance <= tolerance, picks.time.double()[row], torch.nan)
+
+
 def labels_for(gather: Gather, picks: Picks) -> Tensor:
-    """The user's time for each trace, or NaN: matched by file and trace where the picks name them, else by position."""
-    times = torch.full_like(gather.starts, torch.nan)
+    """The user's time for each trace, or NaN: by file and trace if known, or else by position."""
     if {"file", "trace"} <= set(picks.columns) and gather.origin:
-        names = [str(name).replace("\\", "/") for name in picks.columns["file"]]
-        given = dict(
-            zip(
-                zip(names, picks.numbers("trace").tolist(), strict=True),
-                picks.time.tolist(),
-                strict=True,
-            )
-        )
-        for index, (file, trace) in enumerate(gather.origin):
-            spelling = next((n for n in set(names) if f"/{n}".endswith(f"/{file}")), file)
-            times[index] = given.get((spelling, trace), torch.nan)
-    elif gather.survey is not None:
-        theirs = torch.cat([picks.survey.sources, picks.survey.receivers], -1).to(times.device)
-        gap, row = nearest(torch.cat([gather.survey.sources, gather.survey.receivers], -1), theirs)
-        receivers = distinct(picks.survey.receivers)[0]
-        spacing = float(median_spacing(receivers)) if len(receivers) > 1 else 1e-3
-        times = torch.where(gap <= 0.2 * spacing, picks.time.to(times)[row], torch.nan)
-    return times
+        return gather.starts.new_tensor(_labels_by_name(gather.origin, picks))
+    if gather.survey is not None and len(picks):
+        return _labels_by_position(gather.survey, picks)
+    return torch.full_like(gather.starts, torch.nan)
+
+
+def _presence(onset: Tensor) -> Tensor:
+    """A pick shows an arrival. Its absence shows nothing."""
+    return torch.ones_like(onset).masked_fill(onset.isnan(), torch.nan)
 
 
 class PickedGathers(Dataset[Example]):
-    """The user's gathers, stretched, cut and reversed at random. Every third batch is synthetic, against forgetting."""
+    """The user's gathers, stretched, cut and reversed at random, among some synthetic ones."""
 
     def __init__(
         self, labelled: Labelled, period: float, options: PickOptions, batches: int, seed: int
     ) -> None:
         self.labelled = [(conditioned(gather, options)[0], times) for gather, times in labelled]
-        self.period, self.options, self.batches, self.seed = period, options, batches, seed
+        self.period = period
+        self.options = options
+        self.seed = seed
         self.synthetic = SyntheticGathers(batches, seed=seed + 1, device=labelled[0][1].device)
 
     def __len__(self) -> int:
-        return self.batches
+        return len(self.synthetic)
 
     def __getitem__(self, index: int) -> Example:
-        if index % 3 == 2:
+        if (index + 1) % SYNTHETIC_EVERY == 0:
             return self.synthetic[index]
-        gather, times = self.labelled[(index - index // 3) % len(self.labelled)]
-        draw = Draw(seeded(self.seed * 1_000_003 + index, times.device))
-        period = self.period * float(draw.log_uniform(0.75, 1.35))
-        until = 1.25 * float(times.nan_to_num().max()) + float(draw.uniform(3, 7)) * period
+        gather, times = self.labelled[(index - index // SYNTHETIC_EVERY) % len(self.labelled)]
+        draw = Draw(seeded(self.seed * SEED_STRIDE + index, times.device))
+        period = self.period * float(draw.log_uniform(*STRETCH))
+        trailing = float(draw.uniform(*TRAILING_PERIODS)) * period
+        until = HORIZON_FACTOR * float(times.nan_to_num().max()) + trailing
         clock = Clock.covering([gather], self.options, period, until)
         clock = replace(clock, start=clock.start + float(draw.uniform(0, 1)) * clock.step)
-        panel, onset = (
-            make_panel([gather], clock, self.options),
-            ((times - clock.start) / clock.step).float()[None],
-        )
+
+        onset = clock.sample(times).float()[None]
         onset = torch.where(onset < clock.samples, onset.clamp(min=0), torch.nan)
-        panel = Panel(*(torch.cat([part, part.flip(1)]) for part in panel))
-        onset = torch.cat([onset, onset.flip(1)])
-        return Example(
-            panel._replace(traces=panel.traces * draw.sign(2, 1, 1)), onset, onset * 0 + 1
-        )
+        parts = (*make_panel([gather], clock, self.options), onset)
+        traces, *others, onset = (torch.cat([part, part.flip(1)]) for part in parts)
+        return Example(Panel(traces * draw.sign(2, 1, 1), *others), onset, _presence(onset))
 
 
 class _KeepingStatistics(nn.Module):
@@ -111,14 +160,29 @@ class _KeepingStatistics(nn.Module):
 def _trial(picker: Picker, labelled: Labelled, options: PickOptions) -> Trial:
     found = first_breaks([gather for gather, _ in labelled], options, picker=picker)
     times = torch.cat([times for _, times in labelled])
-    return Trial(found.candidates, times, times * 0 + 1, found.period)
+    return Trial(found.candidates, times, _presence(times), found.period)
 
 
 def _hits(trial: Trial) -> float:
-    return float(
-        (trial.kept & (trial.miss.abs() <= HIT_TOLERANCE * trial.period)).sum()
-        / trial.onset.isfinite().sum()
-    )
+    is_hit = trial.kept & (trial.miss.abs() <= HIT_TOLERANCE * trial.period)
+    return float(is_hit.sum() / trial.onset.isfinite().sum())
+
+
+def _labelled(gathers: Sequence[Gather], picks: Picks) -> Labelled:
+    every = ((gather, labels_for(gather, picks)) for gather in gathers)
+    labelled = [(gather, times) for gather, times in every if times.isfinite().any()]
+    if sum(int(times.isfinite().sum()) for _, times in labelled) < FEWEST_LABELS:
+        raise InputError(
+            f"fewer than {FEWEST_LABELS} picks match a trace of the records; "
+            "check their file, trace and positions"
+        )
+    too_late = sum(int((times > gather.end).sum()) for gather, times in labelled)
+    if too_late > MOST_BEYOND_THE_END * len(picks):
+        raise InputError(
+            "many picks lie beyond the end of their records; are they in milliseconds? "
+            "See `time_unit`"
+        )
+    return labelled
 
 
 def fine_tune(
@@ -130,41 +194,68 @@ def fine_tune(
     steps: int = FINE_TUNING_STEPS,
     seed: int = 0,
 ) -> FineTuning:
-    """Train on the gathers that `picks` covers. Every third is left out, to recalibrate the errors and count hits."""
-    options, picker, picks = options or PickOptions(), picker or Picker.load(), picks[picks.usable]
-    labelled = [
-        (gather, times)
-        for gather in gathers
-        if len(picks) and (times := labels_for(gather, picks)).isfinite().any()
-    ]
-    if sum(int(times.isfinite().sum()) for _, times in labelled) < 10:
-        raise InputError(
-            "fewer than 10 picks match a trace of the records; check their file, trace and positions"
-        )
-    if sum(int((times > gather.end).sum()) for gather, times in labelled) > len(picks) / 10:
-        raise InputError(
-            "many picks lie beyond the end of their records; are they in milliseconds? See --time-unit"
-        )
-    left_out, taught = labelled[1::3], [pair for k, pair in enumerate(labelled) if k % 3 != 1]
+    """Train a picker further on your own picks.
+
+    Every third gather that has picks is left out, to recalibrate the errors and to count hits.
+
+    Parameters
+    ----------
+    gathers : sequence of Gather
+        The records. The work is done on their device.
+    picks : Picks
+        On some of them. They are matched by the columns `file` and `trace`, or else by position.
+    options : PickOptions, optional
+        The filters and the window that will be used for picking.
+    picker : Picker, optional
+        To start from, in place of the shipped one. It is not changed.
+    steps : int
+        Of the optimiser.
+    seed : int
+        Of the random stretches and cuts.
+
+    Returns
+    -------
+    FineTuning
+        The new `picker`, with the shares `hits_before` and `hits_after`.
+
+    Examples
+    --------
+    >>> records = tt.read_records("shots")
+    >>> tuned = tt.fine_tune(records, tt.pick(records[:2]), steps=2)
+    >>> tuned.left_out
+    1
+    """
+    options = options or PickOptions()
+    picker = picker or Picker.load()
+    labelled = _labelled(gathers, picks[picks.usable])
+    left_out = labelled[1::LEFT_OUT_EVERY]
+    taught = [pair for index, pair in enumerate(labelled) if index % LEFT_OUT_EVERY != 1]
     if not left_out:
         warn(
-            "only one gather has picks, so none is left out and the hits flatter the result; pick two or more"
+            "only one gather has picks, so none is left out and the hits flatter the result; "
+            "pick two or more"
         )
-    options = replace(options, period=(period := survey_period(gathers, picker, options)))
-    before = _trial(picker, left_out or taught, options)
+    checked = left_out or taught
+    period = survey_period(gathers, picker, options)
+    options = replace(options, period=period)
+    before = _trial(picker, checked, options)
 
     network = picker.network_on(taught[0][1].device)
     log = fit(
         _KeepingStatistics(network),
         PickedGathers(taught, period, options, steps, seed),
-        PickedGathers(left_out or taught, period, options, 2, seed),
-        Schedule(steps, learning_rate=1.5e-3, report_every=25),
+        PickedGathers(checked, period, options, SYNTHETIC_EVERY - 1, seed),
+        Schedule(steps, LEARNING_RATE, REPORT_EVERY),
     )
-    after = _trial(Picker(network), left_out or taught, options)
+    after = _trial(Picker(network), checked, options)
+    calibration = after.calibrate(picker.calibration) if left_out else picker.calibration
     notes = {**picker.notes, "fine_tuned_on_gathers": len(taught), "fine_tuning_steps": steps}
-    tuned = Picker(
-        network, after.calibrate(picker.calibration) if left_out else picker.calibration, notes
-    )
     return FineTuning(
-        tuned, log, after, len(left_out), HIT_TOLERANCE * period, _hits(before), _hits(after)
+        picker=Picker(network, calibration, notes),
+        log=log,
+        trial=after,
+        left_out=len(left_out),
+        tolerance=HIT_TOLERANCE * period,
+        hits_before=_hits(before),
+        hits_after=_hits(after),
     )

@@ -11,11 +11,15 @@ from torchtomo.data.gather import Gather, as_gathers
 from torchtomo.data.picks import Column, Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import warn
-from torchtomo.picking.blocks import by_blocks
-from torchtomo.picking.consistency import moveout_times
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.picking.chunks import by_chunks
+from torchtomo.picking.conditioning import FAULTS, SOUND
 from torchtomo.picking.features import Candidates, find_candidates
-from torchtomo.picking.inference import Onsets, first_arrival_period, onset_probabilities
-from torchtomo.picking.panels import FAULTS, PickOptions, conditioned
+from torchtomo.picking.inference import onset_probabilities
+from torchtomo.picking.moveout_check import moveout_times
+from torchtomo.picking.options import PickOptions
+from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight
 from torchtomo.picking.uncertainty import (
@@ -26,21 +30,31 @@ from torchtomo.picking.uncertainty import (
     tau_with_absence,
 )
 
-REASONS = (*FAULTS, "no arrival", "ambiguous: normalized_qf is below 0.5")
-_NO_ARRIVAL, _AMBIGUOUS = len(FAULTS), len(FAULTS) + 1
+REASONS = (*FAULTS, "no arrival", f"ambiguous: normalized_qf is below {REJECT_BELOW}")
+NO_ARRIVAL, AMBIGUOUS = range(len(FAULTS), len(REASONS))
+
+# An expected time weighs a candidate by Student's distribution with so many degrees of freedom,
+# but never by less than this. So it can tip a close choice, and cannot overrule a clear one.
+DEGREES_OF_FREEDOM = 4
+LEAST_LIKELIHOOD = 0.03
+# A reciprocal pick or a moveout curve tells the time to this share of a period.
+EXPECTED_WITHIN = 0.2
+# A reciprocal pick counts above this quality factor.
+SURE_RECIPROCAL = 0.7
 
 
 @dataclass(frozen=True)
-class Prior:
-    """Where each trace's arrival is expected, s; NaN for no expectation."""
+class ExpectedTimes:
+    """When each trace's arrival is expected, and how closely, s. NaN stands for no expectation."""
 
     time: Tensor
-    width: Tensor | float
+    width: float
 
     def likelihood(self, onset: Tensor) -> Tensor:
-        """Heavy-tailed and floored, so that it can tip a close choice but cannot overrule a clear measurement."""
-        distance = ((onset.T - self.time) / self.width).T
-        return (0.03 + (1 + distance**2 / 4) ** -2.5).nan_to_num(1.0).float()
+        """Of each candidate `onset` : (traces, candidates)."""
+        distance = (onset - self.time[:, None]) / self.width
+        density = (1 + distance**2 / DEGREES_OF_FREEDOM) ** (-(DEGREES_OF_FREEDOM + 1) / 2)
+        return (LEAST_LIKELIHOOD + density).nan_to_num(1.0).float()
 
 
 @dataclass(frozen=True)
@@ -53,98 +67,80 @@ class FirstBreaks:
     fault: Tensor
     period: float
     calibration: Calibration
-    moveout: Prior | None = None
+    moveout: ExpectedTimes | None = None
 
-    def _reciprocal_prior(self) -> Prior:
+    def _by_reciprocity(self) -> ExpectedTimes:
         other = self.survey.reciprocals()
-        sure = (
-            (other >= 0)
-            & (self.candidates.quality_factor[other, 0] > 0.7)
-            & (self.fault[other] == 0)
-        )
-        return Prior(
-            torch.where(sure, self.candidates.onset[other, 0], torch.nan), 0.2 * self.period
-        )
+        is_sure = self.candidates.quality_factor[other, 0] > SURE_RECIPROCAL
+        counts = (other >= 0) & is_sure & (self.fault[other] == SOUND)
+        time = torch.where(counts, self.candidates.onset[other, 0], torch.nan)
+        return ExpectedTimes(time, EXPECTED_WITHIN * self.period)
 
-    def picks(self, prior: Prior | None = None) -> Picks:
-        """Take each trace's best feature, reweighed by its reciprocal's time and by `prior`.
-
-        The time is always a measured onset, and the error is never less than it is without the reweighing.
-        """
+    def _reweighed(self, expected: ExpectedTimes | None) -> Tensor:
+        """The candidates' p-ratios in the light of all that is expected, with the same sum."""
         found = self.candidates
-        likelihood = self._reciprocal_prior().likelihood(found.onset)
-        for other in filter(None, (self.moveout, prior)):
+        likelihood = self._by_reciprocity().likelihood(found.onset)
+        for other in filter(None, (self.moveout, expected)):
             likelihood = likelihood * other.likelihood(found.onset)
-        share = found.share * likelihood
-        share = share * (found.share.sum(-1) / share.sum(-1).clamp(min=1e-30))[:, None]
-        p, choice = share.clamp(max=1).max(-1)
-        alone = self.calibration.error(
-            error_terms(found, found.share, torch.zeros_like(choice), self.period)
-        )
-        error = self.calibration.error(error_terms(found, share, choice, self.period)).maximum(
-            alone
-        )
-        onset, peak, snr = (
-            values.gather(1, choice[:, None])[:, 0]
-            for values in (found.onset, found.peak, found.snr)
-        )
+        p_ratio = found.p_ratio * likelihood
+        return p_ratio * (found.p_ratio.sum(-1) / p_ratio.sum(-1).clamp(min=TINY))[:, None]
 
-        reason = torch.where(found.arrival < 0.5, _NO_ARRIVAL, (p < REJECT_BELOW) * _AMBIGUOUS)
-        reason = torch.where(self.fault > 0, self.fault, reason)
-        accepted, timed = reason == 0, (reason == 0) | (reason == _AMBIGUOUS)
-        arrival = found.arrival * (self.fault == 0)
+    def _error(self, p_ratio: Tensor, choice: Tensor) -> Tensor:
+        """Never less than it is without the reweighing, which is no new measurement."""
+        found = self.candidates
+        alone = error_terms(found, found.p_ratio, torch.zeros_like(choice), self.period)
+        reweighed = error_terms(found, p_ratio, choice, self.period)
+        return torch.maximum(self.calibration.error(reweighed), self.calibration.error(alone))
+
+    def picks(self, expected: ExpectedTimes | None = None) -> Picks:
+        """Take each trace's best feature. The time is always a measured onset."""
+        found = self.candidates
+        p_ratio = self._reweighed(expected)
+        p, choice = p_ratio.clamp(max=1).max(-1)
+        trace = torch.arange(len(choice), device=choice.device)
+        onset = found.onset[trace, choice]
+        snr = found.snr[trace, choice]
+
+        is_sound = self.fault == SOUND
+        reason = torch.where(p < REJECT_BELOW, AMBIGUOUS, SOUND)
+        reason = reason.masked_fill(found.arrival < REJECT_BELOW, NO_ARRIVAL)
+        reason = torch.where(is_sound, reason, self.fault)
+        accepted = reason == SOUND
+        arrival = found.arrival * is_sound
         quality = torch.zeros_like(snr)
+        spread = self.period
         if accepted.any():
             quality[accepted] = quality_weight(snr[accepted])
+            spread = max(float(onset[accepted].std(correction=0)), self.period)
 
         def where_timed(values: Tensor) -> Tensor:
-            return torch.where(timed, values, torch.nan)
+            return torch.where(accepted | (reason == AMBIGUOUS), values, torch.nan)
 
         # Peaks and troughs both count, so features lie half a period apart.
         wrong_feature = tau(p, self.period / 2)
-        spread = (
-            onset[accepted].std(correction=0).clamp(min=self.period)
-            if accepted.any()
-            else self.period
-        )
         columns: dict[str, Column] = {
             "file": [file for file, _ in self.origin],
-            "trace": reason.new_tensor([trace for _, trace in self.origin]),
+            "trace": reason.new_tensor([index for _, index in self.origin]),
             "reason": [REASONS[code] for code in reason.tolist()],
             "max_qf": p * arrival,
-            "normalized_qf": torch.where(self.fault > 0, torch.nan, p.double()),
-            "tau_s": torch.where(self.fault > 0, torch.nan, wrong_feature),
+            "normalized_qf": torch.where(is_sound, p.double(), torch.nan),
+            "tau_s": torch.where(is_sound, wrong_feature, torch.nan),
             "tau_a4_s": where_timed(tau_with_absence(wrong_feature, arrival, spread)),
             "p_no_arrival": 1 - arrival,
             "snr": where_timed(snr),
-            "peak_s": where_timed(peak),
+            "peak_s": where_timed(found.peak[trace, choice]),
             "period_s": torch.full_like(onset, self.period),
         }
+        error = where_timed(self._error(p_ratio, choice))
         return Picks(
-            self.survey, where_timed(onset), where_timed(error), quality, accepted, columns
+            self.survey,
+            where_timed(onset),
+            error,
+            quality,
+            accepted,
+            columns,
+            picker_quality=quality.clone(),
         )
-
-
-def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOptions) -> float:
-    """The first arrival's dominant period, s, from about 300 traces spread through the survey."""
-    count = min(len(gathers), max(3, 300 // len(gathers[0])))
-    sample = [
-        conditioned(gathers[(2 * k + 1) * len(gathers) // (2 * count)], options)[0]
-        for k in range(count)
-    ]
-    sample = [gather for gather in sample if gather.traces.nan_to_num().any()] or sample
-    return first_arrival_period(picker.network_on(sample[0].traces.device), sample, options)
-
-
-def candidates_of(onsets: Onsets) -> Candidates:
-    return find_candidates(
-        onsets.traces,
-        onsets.density,
-        onsets.arrival,
-        onsets.doubt,
-        onsets.clock.start,
-        onsets.clock.step,
-    )
 
 
 def first_breaks(
@@ -153,35 +149,33 @@ def first_breaks(
     *,
     picker: Picker | None = None,
 ) -> FirstBreaks:
-    gathers, options, picker = (
-        as_gathers(gathers),
-        options or PickOptions(),
-        picker or Picker.load(),
-    )
+    """Run the network over a survey."""
+    gathers = as_gathers(gathers)
+    options = options or PickOptions()
+    picker = picker or Picker.load()
     period = survey_period(gathers, picker, options)
 
-    def candidates_in(block: list[Gather]) -> list[Tensor]:
-        network = picker.network_on(block[0].traces.device)
-        return list(
-            vars(candidates_of(onset_probabilities(network, block, period, options))).values()
-        )
+    def candidates_in(chunk: list[Gather]) -> Candidates:
+        network = picker.network_on(chunk[0].traces.device)
+        return find_candidates(onset_probabilities(network, chunk, period, options))
 
-    survey, origin, fault, parts = by_blocks(candidates_in, gathers, options, "picking")
+    survey, origin, fault, parts = by_chunks(candidates_in, gathers, options, "picking")
     candidates = Candidates(*map(torch.cat, parts))
-    moveout = (
-        Prior(moveout_times(candidates, survey, period, options.seed), 0.2 * period)
-        if options.moveout
-        else None
-    )
+    moveout = None
+    if options.moveout:
+        width = EXPECTED_WITHIN * period
+        moveout = ExpectedTimes(moveout_times(candidates, survey, width, options.seed), width)
     return FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
 
 
 def warn_of_empty_shots(picks: Picks) -> None:
-    sources, source = picks.survey.sources.unique(dim=0, return_inverse=True)
-    empty = sources[source[picks.usable].bincount(minlength=len(sources)) == 0]
+    """Name the first shot that has no usable pick."""
+    shots, shot = distinct(picks.survey.sources)
+    empty = shots[shot[picks.usable].bincount(minlength=len(shots)) == 0]
     if len(empty):
         warn(
-            f"{len(empty)} of {len(sources)} shots gave no usable picks, the first at {position(empty[0])}"
+            f"{len(empty)} of {len(shots)} shots gave no usable picks, "
+            f"the first at {position(empty[0])}"
         )
 
 
@@ -191,7 +185,28 @@ def pick(
     *,
     picker: Picker | None = None,
 ) -> Picks:
-    """First breaks with calibrated errors and quality, one row for each trace, on the gathers' device."""
+    """Pick first breaks, with calibrated errors and quality.
+
+    Parameters
+    ----------
+    gathers : Gather or sequence of Gather
+        The work is done on their device.
+    options : PickOptions, optional
+        Filters, a search window, and traces to leave out.
+    picker : Picker, optional
+        In place of the shipped one.
+
+    Returns
+    -------
+    Picks
+        One row for each trace. The column `reason` says why a pick is not accepted.
+
+    Examples
+    --------
+    >>> picks = tt.pick(tt.read_records("shots"))
+    >>> bool(picks.usable.float().mean() > 0.9)
+    True
+    """
     picks = first_breaks(gathers, options, picker=picker).picks()
     warn_of_empty_shots(picks)
     return picks

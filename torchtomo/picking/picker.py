@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -27,9 +28,43 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
     return sha256(b"".join(tensors[name].numpy().tobytes() for name in sorted(tensors))).hexdigest()
 
 
+def read_tensors(path: Path, key: str) -> tuple[dict[str, Tensor], Any]:
+    """A safetensors file's tensors, and the JSON that it keeps under `key`."""
+    with safe_open(path, "pt") as file:
+        names = file.keys()
+        return {name: file.get_tensor(name) for name in names}, json.loads(file.metadata()[key])
+
+
+def _check_settings(path: Path, settings: Mapping[str, Any], *, has_network: bool) -> None:
+    if settings["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has weights format version {settings['format_version']}, and this torchtomo "
+            f"reads version {FORMAT_VERSION}; upgrade torchtomo or train the weights again"
+        )
+    if settings["widths"] is None and not has_network:
+        raise InputError(
+            f"{path} is for a custom {settings['network']}; use Picker.load(path, network=...)"
+        )
+
+
 @dataclass(frozen=True)
 class Picker:
-    """`network` maps a `Panel` to `Scores`; `notes` says how it was trained."""
+    """A picking network, with the calibration of its errors.
+
+    Parameters
+    ----------
+    network : torch.nn.Module
+        Maps a `Panel` to `Scores`.
+    calibration : Calibration, optional
+        The factors on the three parts of a pick's error. `train` and `fine_tune` fit them.
+    notes : mapping, optional
+        How it was trained, in values that JSON can hold.
+
+    Examples
+    --------
+    >>> tt.Picker.load().notes["trained_on"]
+    'synthetics'
+    """
 
     network: nn.Module
     calibration: Calibration = field(default_factory=Calibration)
@@ -37,24 +72,22 @@ class Picker:
 
     @classmethod
     def load(cls, path: PathLike | None = None, *, network: nn.Module | None = None) -> "Picker":
-        """The shipped picker, or the one at `path`. Weights of your own architecture need a `network` to go into."""
+        """Read a picker.
+
+        Parameters
+        ----------
+        path : path, optional
+            A file that `save` wrote. By default the shipped picker is read.
+        network : torch.nn.Module, optional
+            Weights of your own architecture need one to go into.
+        """
         path = existing_file(path or SHIPPED)
         try:
-            with safe_open(path, "pt") as file:
-                settings = json.loads(file.metadata()["torchtomo"])
-                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
-            if settings["format_version"] != FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has weights format version {settings['format_version']}, and this torchtomo reads "
-                    f"version {FORMAT_VERSION}; upgrade torchtomo or train the weights again"
-                )
+            tensors, settings = read_tensors(path, "torchtomo")
+            _check_settings(path, settings, has_network=network is not None)
             if settings["sha256"] != _digest(tensors):
                 raise ValueError("checksum")
             if network is None:
-                if settings["widths"] is None:
-                    raise InputError(
-                        f"{path} is for a custom {settings['network']}; use Picker.load(path, network=...)"
-                    )
                 with torch.random.fork_rng(devices=[]), torch.device("cpu"):
                     network = OnsetNetwork(tuple(settings["widths"]))
             network.load_state_dict(tensors)
@@ -67,10 +100,11 @@ class Picker:
             ) from None
 
     def network_on(self, device: torch.device) -> nn.Module:
-        """A copy, so that the caller's network keeps its device and its mode."""
+        """A copy on `device`, so that the caller's network keeps its own device and mode."""
         return copy.deepcopy(self.network).to(device).eval()
 
     def save(self, path: PathLike) -> None:
+        """Write the weights, the calibration and the notes to one safetensors file at `path`."""
         tensors = {
             name: value.detach().cpu().contiguous()
             for name, value in self.network.state_dict().items()

@@ -1,33 +1,45 @@
-"""Signal quality after Mackens et al., "Interpretation of seismic tomography results using data quality and
-residual error maps"."""
+"""Signal quality, after Mackens et al.
+
+The paper is "Interpretation of seismic tomography results using data quality and residual error
+maps".
+"""
 
 import torch
 from torch import Tensor
 
+from torchtomo.numerics.arrays import TINY
+
 # Above this ratio picks hardly improve; scripts/study_snr.py measures it.
 SATURATION_SNR = 20.0
+# The noise is measured over so many periods, and needs so many recorded samples.
+NOISE_PERIODS = 3
+FEWEST_NOISE_SAMPLES = 3
+# The ratio of a noise-free synthetic.
+GREATEST_SNR = 1e5
 
 
 def signal_to_noise(traces: Tensor, onset: Tensor, period: int) -> Tensor:
     """The first arrival's greatest amplitude over the mean amplitude of the noise before it.
 
-    traces : (n, samples), NaN where unrecorded. onset : (n, k) and `period` are in samples.
-    The result, (n, k), is NaN where too little was recorded before the onset.
+    `traces` is (n, samples), with NaN where nothing was recorded. `onset` : (n, k) and `period` are
+    in samples. The result, (n, k), is NaN where too little was recorded before the onset.
     """
-    index = onset.round().long()[..., None] + torch.arange(
-        -3 * period, period + 1, device=traces.device
-    )
-    window = traces.gather(1, index.clamp(0, traces.shape[1] - 1).flatten(1)).view_as(index)
-    window = torch.where((index >= 0) & (index < traces.shape[1]), window, torch.nan)
-    noise, signal = window[..., : 3 * period - 1], window[..., 3 * period :]
+    samples = traces.shape[1]
+    lead = NOISE_PERIODS * period
+    index = onset.round().long()[..., None] + torch.arange(-lead, period + 1, device=traces.device)
+    window = traces.gather(1, index.clamp(0, samples - 1).flatten(1)).view_as(index)
+    window = torch.where((index >= 0) & (index < samples), window, torch.nan)
+    noise = window[..., : lead - 1]
     baseline = noise.nanmean(-1, keepdim=True)
-    peak = (signal - baseline).abs().nan_to_num().amax(-1)
-    ratio = peak / torch.maximum((noise - baseline).abs().nanmean(-1), 1e-5 * peak + 1e-30)
-    return torch.where(noise.isfinite().sum(-1) >= 3, ratio, torch.nan)
+    peak = (window[..., lead:] - baseline).abs().nan_to_num().amax(-1)
+    noise_level = torch.maximum((noise - baseline).abs().nanmean(-1), peak / GREATEST_SNR + TINY)
+    return torch.where(
+        noise.isfinite().sum(-1) >= FEWEST_NOISE_SAMPLES, peak / noise_level, torch.nan
+    )
 
 
 def quality_weight(snr: Tensor) -> Tensor:
-    """The ratio saturated, then normalised to the survey's highest. An unknown ratio gets the median weight."""
+    """The ratio saturated, and over the survey's highest. An unknown one gets the median weight."""
     saturated = snr.clamp(max=SATURATION_SNR)
     saturated = torch.where(snr.isnan(), saturated.nanmedian().nan_to_num(1.0), saturated)
-    return saturated / saturated.max().clamp(min=1e-30)
+    return saturated / saturated.max().clamp(min=TINY)

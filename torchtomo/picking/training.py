@@ -11,18 +11,23 @@ from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
 from torchtomo.numerics import ranks
 from torchtomo.paths import PathLike
-from torchtomo.picking.examples import Example, SyntheticGathers
-from torchtomo.picking.features import Candidates
-from torchtomo.picking.first_breaks import candidates_of
-from torchtomo.picking.fitting import Examples, LogRow, Schedule, fit
+from torchtomo.picking.checkpoints import LogRow
+from torchtomo.picking.conditioning import conditioned
+from torchtomo.picking.examples import CYCLE, Example, SyntheticGathers
+from torchtomo.picking.features import Candidates, find_candidates
+from torchtomo.picking.fitting import Examples, Schedule, fit
 from torchtomo.picking.inference import onset_probabilities
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork
-from torchtomo.picking.panels import PickOptions, conditioned
+from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.uncertainty import REJECT_BELOW, Calibration, error_terms
 from torchtomo.progress import progress
 
 SHIPPED_STEPS = 12_000
+# The batches in each split but the training one. A cycle has every shape of gather.
+VALIDATION_BATCHES = CYCLE + 1
+CALIBRATION_BATCHES = 4 * CYCLE
+TEST_BATCHES = 2 * CYCLE
 
 
 @dataclass(frozen=True)
@@ -36,48 +41,57 @@ class Trial:
 
     @property
     def miss(self) -> Tensor:
+        """By how much each trace's best candidate is late."""
         return self.candidates.onset[:, 0] - self.onset
 
     @property
     def kept(self) -> Tensor:
         """The traces that the picker accepts and that have a true onset."""
-        return (
-            (self.candidates.share[:, 0] >= REJECT_BELOW)
-            & (self.candidates.arrival >= 0.5)
-            & self.onset.isfinite()
-        )
+        weakest = torch.minimum(self.candidates.p_ratio[:, 0], self.candidates.arrival)
+        return (weakest >= REJECT_BELOW) & self.onset.isfinite()
 
     @property
     def terms(self) -> Tensor:
+        """The `error_terms` of each trace's best candidate."""
         best = torch.zeros_like(self.onset, dtype=torch.long)
-        return error_terms(self.candidates, self.candidates.share, best, self.period)
+        return error_terms(self.candidates, self.candidates.p_ratio, best, self.period)
 
     def calibrate(self, start: Calibration) -> Calibration:
-        return (
-            start.refitted(self.terms[self.kept], self.miss[self.kept])
-            if self.kept.any()
-            else start
-        )
+        """`start` refitted to these misses."""
+        kept = self.kept
+        return start.refitted(self.terms[kept], self.miss[kept]) if kept.any() else start
 
 
 @dataclass(frozen=True)
 class Training:
+    """What `train` returns.
+
+    Attributes
+    ----------
+    picker : Picker
+        The trained and calibrated picker.
+    log : list of dict
+        The `step`, `training_loss` and `validation_loss` at each report.
+    trial : Trial
+        Its picks on gathers that neither training nor calibration saw.
+    """
+
     picker: Picker
     log: list[LogRow]
-    trial: Trial  # on gathers that neither training nor calibration saw
+    trial: Trial
 
 
 def _as_gathers(example: Example) -> Iterator[tuple[Gather, Tensor, Tensor]]:
-    """The batch's gathers in units of samples, with their onsets and arrivals, but for those with a search window."""
-    for traces, recorded, searched, offset, onset, arrival in zip(
-        *example.panel, *example[1:], strict=True
-    ):
-        if searched[:, -1].all() and (searched == searched[0]).all():
-            start = -float(searched[0].int().argmax())
-            zero = torch.zeros_like(offset)
-            survey = Survey(torch.stack([zero, zero], -1), torch.stack([offset, zero], -1))
-            gather = Gather(torch.where(recorded, traces, torch.nan), 1.0, survey, start)
-            yield conditioned(gather, PickOptions())[0], onset + start, arrival
+    """The batch's gathers that have no search window, in units of samples, with their labels."""
+    each_gather = zip(*example.panel, example.onset, example.arrival, strict=True)
+    for traces, recorded, searched, offset, onset, arrival in each_gather:
+        if not (searched[:, -1].all() and (searched == searched[0]).all()):
+            continue
+        start = -float(searched[0].int().argmax())
+        receivers = torch.stack([offset, torch.zeros_like(offset)], -1)
+        survey = Survey(torch.zeros_like(receivers), receivers)
+        gather = Gather(torch.where(recorded, traces, torch.nan), 1.0, survey, start)
+        yield conditioned(gather, PickOptions())[0], onset + start, arrival
 
 
 def trial(network: nn.Module, examples: Examples) -> Trial:
@@ -85,12 +99,10 @@ def trial(network: nn.Module, examples: Examples) -> Trial:
     rows = []
     for index in progress(range(len(examples)), "checking"):
         for gather, onset, arrival in _as_gathers(examples[index]):
-            found = candidates_of(
-                onset_probabilities(network, [gather], SAMPLES_PER_PERIOD, PickOptions())
-            )
-            rows.append((*vars(found).values(), onset, arrival))
-    *fields, onset, arrival = (torch.cat(column) for column in zip(*rows, strict=True))
-    return Trial(Candidates(*fields), onset, arrival, SAMPLES_PER_PERIOD)
+            onsets = onset_probabilities(network, [gather], SAMPLES_PER_PERIOD, PickOptions())
+            rows.append((*find_candidates(onsets), onset, arrival))
+    *candidates, onset, arrival = (torch.cat(column) for column in zip(*rows, strict=True))
+    return Trial(Candidates(*candidates), onset, arrival, SAMPLES_PER_PERIOD)
 
 
 def train(
@@ -107,37 +119,66 @@ def train(
 ) -> Training:
     """Train and calibrate a picker. The defaults are those of the shipped one.
 
-    `network` is trained in place. `examples` is called like `SyntheticGathers`, once for each split.
-    Each step takes `batches` batches: by default one for each rank.
+    Parameters
+    ----------
+    steps : int
+        Of the optimiser.
+    network : torch.nn.Module, optional
+        Maps a `Panel` to `Scores`, and is trained in place. By default a new `OnsetNetwork`.
+    examples : callable
+        Called like `SyntheticGathers`, once for each split.
+    batches : int, optional
+        In each step. By default there is one for each rank.
+    seed : int
+        Of the first weights and of the examples.
+    device : torch.device or str
+        Where the examples are made and the network is trained.
+    checkpoint : path, optional
+        The state is saved there at each report.
+    resume : bool
+        Continue from that checkpoint.
+    on_report : callable, optional
+        Called with the log so far.
+
+    Returns
+    -------
+    Training
+        The `picker`, the `log` of its losses, and a `trial` of it on unseen gathers.
+
+    Examples
+    --------
+    >>> training = tt.train(2, network=tt.OnsetNetwork((8, 16)))
+    >>> training.log[-1]["step"]
+    2
     """
     if network is None:
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed)
             network = OnsetNetwork()
     network = network.to(device)
-
     schedule = Schedule(steps, batches=batches or ranks.size())
+    training_batches = steps * schedule.batches
 
     def split(name: str, count: int) -> Examples:
-        return examples(
-            min(count, max(steps * schedule.batches, 2)), split=name, seed=seed, device=device
-        )
+        # A short run is not checked at greater length than it is trained.
+        return examples(min(count, max(training_batches, 2)), split=name, seed=seed, device=device)
 
     log = fit(
         network,
-        split("training", steps * schedule.batches),
-        split("validation", 24),
+        split("training", training_batches),
+        split("validation", VALIDATION_BATCHES),
         schedule,
         checkpoint=None if checkpoint is None else Path(checkpoint),
         resume=resume,
         seed=seed,
         on_report=on_report,
     )
-    calibration = trial(network, split("calibration", 92)).calibrate(Calibration())
+    calibration = trial(network, split("calibration", CALIBRATION_BATCHES)).calibrate(Calibration())
     notes = {
         "trained_on": "synthetics",
         "steps": steps,
         "seed": seed,
         "validation_loss": log[-1]["validation_loss"],
     }
-    return Training(Picker(network, calibration, notes), log, trial(network, split("test", 46)))
+    picker = Picker(network, calibration, notes)
+    return Training(picker, log, trial(network, split("test", TEST_BATCHES)))

@@ -1,42 +1,51 @@
 """How wrong a pick may be, after Mateeva, "Estimating errors in picked traveltimes"."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
 
 from torchtomo.picking.features import Candidates
 
-# Below this normalised quality factor, most picks are wrong or have no arrival.
+# Below this p-ratio, or this probability of an arrival, most picks are wrong.
 REJECT_BELOW = 0.5
-# A band-limited onset is a matter of convention to about this share of a period, though synthetic labels are exact.
+# A band-limited onset is a matter of convention to about this share of a period, though the labels
+# of synthetics are exact.
 LEAST_BANDWIDTH = 0.022
-# Rare misses by whole cycles would drive this factor up, and with it the errors of the cleanest picks.
+# Rare misses by whole cycles would drive this factor up, and the errors of clean picks with it.
 MOST_WRONG_FEATURE = 1.6
-# An arrival hidden in the noise would make the pick an outlier, not a little wrong, so that chance adds only so much.
-MOST_DOUBT = 0.003
+# An arrival hidden in the noise would make the pick an outlier and not a little wrong, so no more
+# than this chance of one adds to the error.
+MOST_ELSEWHERE = 0.003
+
+# The calibration takes the misses as Student's, with so many degrees of freedom. That is nearly
+# normal, but one wild label cannot set the scale.
+DEGREES_OF_FREEDOM = 12
+# The cost of moving a factor to e times its present value, in units of one pick's log-likelihood.
+STAYING_COST = 5
+# The search starts this far inside the limits, where it has a gradient.
+INSIDE_LIMITS = 0.01
 
 
 def tau(p: Tensor, interval: Tensor | float) -> Tensor:
-    """Equation 1: the rms error from choosing the wrong feature, where features lie `interval` apart."""
-    return interval * (-0.125 / torch.log1p(-(p.double() ** 2))).abs().sqrt()
+    """Equation 1: the rms error from choosing wrongly among features that lie `interval` apart."""
+    return interval * (-1 / (8 * torch.log1p(-(p.double() ** 2)))).abs().sqrt()
 
 
 def tau_with_absence(tau: Tensor, arrival: Tensor, miss: Tensor | float) -> Tensor:
-    """Equation A4: the same where an arrival is there only with probability `arrival`; if not, we are `miss` off."""
+    """Equation A4: the same given the probability of an `arrival`, and the `miss` if none."""
     return (arrival * tau**2 + (1 - arrival) * miss**2).sqrt()
 
 
-def error_terms(candidates: Candidates, share: Tensor, choice: Tensor, period: float) -> Tensor:
-    """(traces, 3), s²: the variances from noise at the onset, from the other features, and one period squared."""
-    onset, deviation = (
-        values.gather(1, choice[:, None]) for values in (candidates.onset, candidates.deviation)
-    )
-    # A miss by a period and a miss by ten are equally wrong, and the inversion's robust weights take either out.
-    risk = (share * (candidates.onset - onset).square().clamp(max=period**2)).sum(-1)
-    risk = risk + (1 - share.sum(-1)).clamp(min=0) * period**2
-    risk = risk + candidates.doubt.clamp(max=MOST_DOUBT) * period**2
-    return torch.stack([deviation[:, 0] ** 2, risk, torch.full_like(risk, period**2)], -1)
+def error_terms(candidates: Candidates, p_ratio: Tensor, choice: Tensor, period: float) -> Tensor:
+    """(traces, 3), s²: the variances from noise and from other features, and a period squared."""
+    onset = candidates.onset.gather(1, choice[:, None])
+    onset_std = candidates.onset_std.gather(1, choice[:, None])[:, 0]
+    # A miss by one period is as wrong as a miss by ten: robust weights will take either out.
+    risk = (p_ratio * (candidates.onset - onset).square().clamp(max=period**2)).sum(-1)
+    risk = risk + (1 - p_ratio.sum(-1)).clamp(min=0) * period**2
+    risk = risk + candidates.elsewhere.clamp(max=MOST_ELSEWHERE) * period**2
+    return torch.stack([onset_std**2, risk, torch.full_like(risk, period**2)], -1)
 
 
 @dataclass(frozen=True)
@@ -48,28 +57,28 @@ class Calibration:
     bandwidth: float = LEAST_BANDWIDTH
 
     def error(self, terms: Tensor) -> Tensor:
-        return (
-            terms @ terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]) ** 2
-        ).sqrt()
+        """The standard error, s, for each row of `terms`."""
+        return (terms @ terms.new_tensor(astuple(self)) ** 2).sqrt()
 
     def refitted(self, terms: Tensor, miss: Tensor) -> "Calibration":
-        """The factors that best explain the signed `miss`es. With few picks they stay near the present ones."""
-        terms, miss = terms.detach(), miss.detach()
-        start = terms.new_tensor([self.noise, self.wrong_feature, self.bandwidth]).log()
+        """The factors that best explain each pick's `miss`. With few picks they change little."""
+        terms = terms.detach()
+        miss = miss.detach()
+        present = terms.new_tensor(astuple(self)).log()
         least = terms.new_tensor([0, 0, LEAST_BANDWIDTH]).log()
         most = terms.new_tensor([torch.inf, MOST_WRONG_FEATURE, torch.inf]).log()
-        factors = start.clamp(least + 0.01, most - 0.01).requires_grad_()
-        optimiser = torch.optim.LBFGS([factors], max_iter=100, line_search_fn="strong_wolfe")
+        log_factors = present.clamp(least + INSIDE_LIMITS, most - INSIDE_LIMITS).requires_grad_()
+        optimiser = torch.optim.LBFGS([log_factors], max_iter=100, line_search_fn="strong_wolfe")
 
         def objective() -> Tensor:
-            # Student's t with 12 degrees of freedom: nearly normal, but one wild label cannot set the scale.
             optimiser.zero_grad()
-            variance = terms @ (2 * factors.clamp(least, most)).exp()
-            value = (0.5 * variance.log() + 6.5 * torch.log1p(miss**2 / (10 * variance))).sum()
-            value = (value + 5 * (factors - start).square().sum()) / len(miss)
-            value.backward()
-            return value
+            variance = terms @ (2 * log_factors.clamp(least, most)).exp()
+            tail = torch.log1p(miss**2 / ((DEGREES_OF_FREEDOM - 2) * variance))
+            misfit = (variance.log() + (DEGREES_OF_FREEDOM + 1) * tail).sum() / 2
+            cost = (misfit + STAYING_COST * (log_factors - present).square().sum()) / len(miss)
+            cost.backward()
+            return cost
 
         with torch.enable_grad():
             optimiser.step(objective)
-        return Calibration(*factors.detach().clamp(least, most).exp().tolist())
+        return Calibration(*log_factors.detach().clamp(least, most).exp().tolist())

@@ -4,14 +4,18 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from torchtomo.data.gather import Gather
-from torchtomo.imaging.image import Image
-from torchtomo.imaging.plot import plot_volume
+from torchtomo.imaging.image import Image, volume_drawing
 from torchtomo.io.folder import result_folder
 from torchtomo.io.results import stored_summary, write_model
 from torchtomo.io.volume import write_volume
 from torchtomo.paths import PathLike
 from torchtomo.report.page import Section
 from torchtomo.report.result import write_report
+
+_SLICES = (
+    "The back-projected probabilities, with the tomogram in red. Where they are broad or split, "
+    "the rays disagree."
+)
 
 
 def write_image(
@@ -22,13 +26,24 @@ def write_image(
     gathers: Sequence[Gather] | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """The same folder as `write_result`; with `volume`, volume.nc as well."""
-    text = "The back-projected probabilities, with the tomogram in red. Where they are broad or split, the rays disagree."
+    """Write the same folder as `write_result`, with slices through the volume in its report.
+
+    Parameters
+    ----------
+    image : Image
+        The result.
+    folder, gathers, inputs
+        As in `write_result`.
+    volume : bool
+        Keep volume.nc too, so that `read_image` can open it.
+
+    Examples
+    --------
+    >>> tt.write_image(tt.read_image("image").cut("0.4"), "another image")
+    """
     with result_folder(folder, stored_summary(image.tomogram, gathers), inputs) as scratch:
         write_model(image.tomogram, scratch)
         if volume:
             write_volume(image, scratch)
-        slices = Section(
-            "volume", "Slices through the volume", text, plot_volume(image.volume, image.tomogram)
-        )
+        slices = Section("volume", "Slices through the volume", _SLICES, volume_drawing(image))
         write_report(image.tomogram, scratch, Path(folder).resolve().name, gathers, [slices])

@@ -3,48 +3,49 @@
 import base64
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from torchtomo.drawing.figure import Drawing, save_figure
 from torchtomo.drawing.units import show_time
 from torchtomo.output_processes import Job, carry_out
 from torchtomo.version import __version__
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+# The endings of the names in summary.json.
+_UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
 
 
 @dataclass(frozen=True)
 class Section:
+    """A figure with its words."""
+
     name: str  # of the figure's file
     heading: str
     text: str
-    figure: "Figure | Job"  # or the job that draws it
-
-
-_UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
+    drawing: Drawing
 
 
 def _shown(value: object, unit: str) -> str:
+    if value is None or value in ([], ()):
+        return "none"
     if isinstance(value, list | tuple):
-        return (
-            f"{', '.join(_shown(item, '') for item in value)} {unit}".strip() if value else "none"
-        )
+        return f"{', '.join(_shown(item, '') for item in value)} {unit}".strip()
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, int | float):
-        return "none" if value is None else str(value)
+        return str(value)
     if unit == "s":
         return show_time(value)
-    return f"{value:.{'4g' if isinstance(value, float) and abs(value) < 1000 else '0f'}} {unit}".strip()
+    digits = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1000 else f"{value:.0f}"
+    return f"{digits} {unit}".strip()
 
 
-def _row(name: object, value: object) -> tuple[str, str]:
-    """An entry of summary.json as it is read aloud: the unit moves from the name's ending to the value."""
-    ending = next((ending for ending in _UNITS if str(name).endswith(ending)), "")
-    return str(name).removesuffix(ending).replace("_", " "), _shown(value, _UNITS.get(ending, ""))
+def _row(name: str, value: object) -> tuple[str, str]:
+    """An entry of summary.json as it is read aloud: the unit moves from the name to the value."""
+    ending = next((ending for ending in _UNITS if name.endswith(ending)), "")
+    return name.removesuffix(ending).replace("_", " "), _shown(value, _UNITS.get(ending, ""))
 
 
 def write_page(
@@ -56,30 +57,25 @@ def write_page(
     tables: Mapping[str, Mapping[str, object]],
 ) -> None:
     """All text is escaped, so file names and header text stay text."""
-    done = []
+    files: dict[Section, Path] = {}
 
     def jobs() -> Iterator[Job]:
         for section in sections:
-            done.append(section)
-            yield Job(
-                "torchtomo.drawing.figure:save_figure",
-                section.figure,
-                folder / f"{section.name}.png",
-            )
+            files[section] = folder / f"{section.name}.png"
+            yield partial(save_figure, section.drawing, files[section])
 
     carry_out(jobs())
-    images = {
-        s.name: base64.b64encode((folder / f"{s.name}.png").read_bytes()).decode() for s in done
-    }
-    environment = Environment(
-        loader=PackageLoader("torchtomo.report"), autoescape=True, undefined=StrictUndefined
-    )
+    loader = PackageLoader("torchtomo.report")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("report.html").render(
         title=title,
         verdict=verdict,
         notices=notices,
-        sections=done,
-        images=images,
+        sections=list(files),
+        images={
+            section.name: base64.b64encode(path.read_bytes()).decode()
+            for section, path in files.items()
+        },
         tables={
             heading: [_row(*entry) for entry in rows.items()] for heading, rows in tables.items()
         },

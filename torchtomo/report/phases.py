@@ -6,9 +6,17 @@ from pathlib import Path
 from torchtomo.io.folder import result_folder
 from torchtomo.io.phases import stored_summary, write_layers
 from torchtomo.paths import PathLike
-from torchtomo.phases.plots import plot_classes, plot_iterations, plot_memberships
-from torchtomo.phases.types import Phases
+from torchtomo.phases.types import Phases, PlotKind, phases_drawing
 from torchtomo.report.page import Section, write_page
+
+_SECTIONS: dict[PlotKind, tuple[str, str]] = {
+    "classes": (
+        "Classes",
+        "Each pick has its likeliest class. Colour gives the layer; reflections are solid.",
+    ),
+    "memberships": ("Memberships", "Where two curves cross, a pick is shared between them."),
+    "iterations": ("The model at each iteration", "Later iterations are darker."),
+}
 
 
 def write_phases(
@@ -18,34 +26,32 @@ def write_phases(
     offset: float | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Write picks.csv, layers.csv, summary.json and report.html. `offset`, m, is where memberships are shown."""
+    """Write picks.csv, layers.csv, summary.json and report.html, or nothing if any of them fails.
+
+    Parameters
+    ----------
+    result : Phases
+        From `classify_phases`.
+    folder, inputs
+        As in `write_result`.
+    offset : float, optional
+        Where the report shows the memberships, m.
+
+    Examples
+    --------
+    >>> picks = tt.pick(tt.read_records("shots")[0])
+    >>> tt.write_phases(tt.classify_phases(picks, tt.PhaseOptions(layers=1)), "layers")
+    """
+    summary = result.summary
     sections = [
-        Section(
-            "classes",
-            "Classes",
-            "Each pick has its likeliest class. Colour gives the layer; reflections are solid.",
-            plot_classes(result),
-        ),
-        Section(
-            "memberships",
-            "Memberships",
-            "Where two curves cross, a pick is shared between them.",
-            plot_memberships(result, offset),
-        ),
-        Section(
-            "iterations",
-            "The model at each iteration",
-            "Later iterations are darker.",
-            plot_iterations(result),
-        ),
+        Section(kind, heading, text, phases_drawing(result, kind, offset))
+        for kind, (heading, text) in _SECTIONS.items()
     ]
     tables = {
-        "Settings": result.summary["settings"],
-        "Information criterion by layers (lower is better)": result.summary[
-            "information_criterion"
-        ],
+        "Settings": summary["settings"],
+        "Information criterion by layers (lower is better)": summary["information_criterion"],
     }
     with result_folder(folder, stored_summary(result), inputs) as scratch:
         write_layers(result, scratch)
         title = f"Layers and phases: {Path(folder).resolve().name}"
-        write_page(scratch, title, result.describe(), result.summary["warnings"], sections, tables)
+        write_page(scratch, title, result.describe(), summary["warnings"], sections, tables)

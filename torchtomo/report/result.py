@@ -6,107 +6,63 @@ from itertools import chain
 from pathlib import Path
 
 from torchtomo.data.gather import Gather
+from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
+from torchtomo.drawing.gathers import draw_picked_gathers
+from torchtomo.drawing.maps import draw_log, draw_maps
+from torchtomo.drawing.survey import draw_layout
+from torchtomo.errors import spelled
 from torchtomo.io.folder import result_folder
 from torchtomo.io.results import stored_summary, write_model
-from torchtomo.output_processes import Job
 from torchtomo.paths import PathLike
-from torchtomo.report import figures
+from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page
-from torchtomo.tomogram import Tomogram
-from torchtomo.tomogram.arrays import as_arrays, sensor_positions
-from torchtomo.tomogram.verdict import verdict
+from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.types import Tomogram, sensor_positions
 
-_RESIDUAL = (
-    "Where the residual is positive the rays still arrive late, so the velocity is too high; where it is negative, "
-    "too low."
-)
-_MAP_SECTIONS = (
-    (
-        "velocity",
-        ("velocity", "true_velocity"),
-        "Velocity",
-        "Stars are sources and triangles are receivers. Cells that the data do not constrain are faded: they show "
-        "the starting model and the smoothing, not the ground.",
-    ),
-    (
-        "uncertainty",
-        ("velocity_std", "velocity_spread", "coverage"),
-        "Uncertainty and coverage",
-        "The standard deviation carries the pick errors and the gaps between rays through to each cell. It assumes "
-        "isotropic ground and the right geometry. Coverage is the length of ray in each cell; many parallel rays "
-        "still leave a cell uncertain.",
-    ),
-    (
-        "quality",
-        ("quality", "residual"),
-        "Signal quality and residual",
-        "Quality is the mean weight of the rays in a cell, from their signal-to-noise ratio. Low quality makes the "
-        "velocity less reliable, and can itself be a finding: it may mean absorbing ground, such as a fractured zone "
-        f"or a cavity. {_RESIDUAL}",
-    ),
-    (
-        "checkerboard",
-        ("checkerboard", "checkerboard_recovered"),
-        "Checkerboard test",
-        "A pattern of ±10 % in velocity was sent through the same rays, errors and regularisation. Features of this "
-        "size can be believed only where it comes back.",
-    ),
-)
+# Left out of the report's tables: a figure shows the first, and the second is an older name.
+_UNLISTED = ("rms_history_s", "anisotropy")
 
 
-def _sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:
-    """One by one, so that the first are being drawn while the rays of a later one are traced."""
-    arrays, sensors = as_arrays(tomogram), sensor_positions(tomogram)
-    draw_maps = partial(Job, "torchtomo.drawing.maps:draw_maps", arrays)
+def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
+    arrays = as_arrays(tomogram.grid, tomogram.maps)
+    sensors = sensor_positions(tomogram)
+
+    def maps(name: str, heading: str, text: str, *names: str) -> Section:
+        present = [name for name in names if name in tomogram.maps]
+        return Section(name, heading, text, partial(draw_maps, arrays, present, sensors))
+
     if description := tomogram.summary.get("layout"):
-        text = f"{description} If that is not so, say what is with --layout."
-        drawing = Job(
-            "torchtomo.drawing.survey:draw_layout", arrays, sensors, figures.sample_links(tomogram)
-        )
+        text = spelled(f"{description} If that is not so, say what is with `layout`.")
+        drawing = partial(draw_layout, arrays, sensors, figures.sample_links(tomogram))
         yield Section("layout", "The layout as understood", text, drawing)
-    present = set(arrays["data_vars"]) - ({"quality"} if tomogram.picks.quality is None else set())
-    for name, maps, heading, text in _MAP_SECTIONS:
-        if shown := [m for m in maps if m in present]:
-            if shown == ["residual"]:
-                heading, text = "Residual", _RESIDUAL
-            yield Section(name, heading, text, draw_maps(shown, sensors))
+    yield maps("velocity", "Velocity", captions.VELOCITY, "velocity", "true_velocity")
+    uncertainty = ("velocity_std", "velocity_spread", "coverage")
+    yield maps("uncertainty", "Uncertainty and coverage", captions.UNCERTAINTY, *uncertainty)
+    if tomogram.picks.quality is None:
+        yield maps("quality", "Residual", captions.RESIDUAL, "residual")
+    else:
+        text = f"{captions.QUALITY} {captions.RESIDUAL}"
+        yield maps("quality", "Signal quality and residual", text, "quality", "residual")
+    if "checkerboard" in tomogram.extras:
+        patterns = ("checkerboard", "checkerboard_recovered")
+        yield maps("checkerboard", "Checkerboard test", captions.CHECKERBOARD, *patterns)
     if tomogram.summary.get("one_fan"):
-        text = (
-            "All rays leave one place, so they give velocity against depth and little else. Away from the "
-            "hole, the section assumes that the layers are nearly flat. The band is two standard deviations."
-        )
-        log = Job("torchtomo.drawing.maps:draw_log", *figures.down_the_hole(tomogram))
-        yield Section("log", "Velocity down the hole", text, log)
-    text = "Paths through the final model." + " Every ray is projected onto each slice." * (
-        tomogram.grid.ndim == 3
-    )
-    yield Section(
-        "rays", "Rays", text, draw_maps(["velocity"], sensors, figures.sample_rays(tomogram))
-    )
+        drawing = partial(draw_log, *figures.down_the_hole(tomogram))
+        yield Section("log", "Velocity down the hole", captions.ONE_FAN, drawing)
+    text = captions.RAYS_IN_A_VOLUME if tomogram.grid.ndim == 3 else captions.RAYS
+    drawing = partial(draw_maps, arrays, ["velocity"], sensors, figures.sample_rays(tomogram))
+    yield Section("rays", "Rays", text, drawing)
+
+
+def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:
     if gathers:
-        text = "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to either side."
-        panels = figures.sample_gathers(tomogram, gathers)
-        yield Section(
-            "gathers",
-            "Sample gathers",
-            text,
-            Job("torchtomo.drawing.gathers:picked_gathers", panels),
-        )
-    pairs, history = figures.used_pairs(tomogram), tomogram.summary["fit"]["rms_history_s"]
-    text = "Observed and predicted times, with one colour for each shot."
-    yield Section(
-        "traveltimes",
-        "Traveltimes",
-        text,
-        Job("torchtomo.drawing.fit:traveltime_curves", pairs, tomogram.grid.line is not None),
-    )
-    text = (
-        "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and one along a "
-        "receiver to its planting or position. Grey pairs have no usable pick."
-    )
-    yield Section(
-        "residuals", "Residuals", text, Job("torchtomo.drawing.fit:residuals", pairs, history)
-    )
+        drawing = partial(draw_picked_gathers, figures.sample_gathers(tomogram, gathers))
+        yield Section("gathers", "Sample gathers", captions.GATHERS, drawing)
+    pairs = figures.fitted_pairs(tomogram)
+    drawing = partial(draw_traveltimes, pairs, tomogram.grid.line is not None)
+    yield Section("traveltimes", "Traveltimes", captions.TRAVELTIMES, drawing)
+    drawing = partial(draw_residuals, pairs, tomogram.summary["fit"]["rms_history_s"])
+    yield Section("residuals", "Residuals", captions.RESIDUALS, drawing)
 
 
 def write_report(
@@ -116,20 +72,18 @@ def write_report(
     gathers: Sequence[Gather] | None,
     more: Sequence[Section] = (),
 ) -> None:
+    """report.html and its figures. The first are drawn while the later ones are prepared."""
     summary = tomogram.summary
-    fit = {key: value for key, value in summary["fit"].items() if key != "rms_history_s"}
-    tables = {"Settings": summary["settings"], "Fit": fit, "Reciprocity": summary["reciprocity"]}
-    tables |= {"Picking": summary.get("picking", {}), "Imaging": summary.get("imaging", {})}
+    tables = {
+        key.capitalize(): {
+            entry: value for entry, value in summary.get(key, {}).items() if entry not in _UNLISTED
+        }
+        for key in ("settings", "fit", "reciprocity", "picking", "imaging")
+    }
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
-    sections = chain(_sections(tomogram, gathers), more)
-    write_page(
-        folder,
-        f"Velocity tomogram: {name}",
-        verdict(tomogram),
-        summary["warnings"],
-        sections,
-        tables,
-    )
+    sections = chain(_model_sections(tomogram), _data_sections(tomogram, gathers), more)
+    title = f"Velocity tomogram: {name}"
+    write_page(folder, title, tomogram.verdict(), summary["warnings"], sections, tables)
 
 
 def write_result(
@@ -139,9 +93,22 @@ def write_result(
     gathers: Sequence[Gather] | None = None,
     inputs: Iterable[PathLike] = (),
 ) -> None:
-    """Write model.nc, picks.csv, summary.json, report.html and its figures, or nothing if any of them fails.
+    """Write model.nc, picks.csv, summary.json and report.html, or nothing if any of them fails.
 
-    With the `gathers` that were picked, the report shows some. `inputs` are files that must not be overwritten.
+    Parameters
+    ----------
+    tomogram : Tomogram
+        The result.
+    folder : path
+        An earlier result there is replaced. No other file is.
+    gathers : sequence of Gather, optional
+        Those that were picked. The report shows some, and `torchtomo review` can find their files.
+    inputs : iterable of path
+        Files that must not be overwritten, even if they are part of an earlier result.
+
+    Examples
+    --------
+    >>> tt.write_result(tt.read_result("result"), "a copy")
     """
     with result_folder(folder, stored_summary(tomogram, gathers), inputs) as scratch:
         write_model(tomogram, scratch)

@@ -1,63 +1,63 @@
 """Whether a trained picker's probabilities and errors mean what they say."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import erf
+from torch import Tensor
 
-from torchtomo.data.display import array
 from torchtomo.drawing.figure import new_figure
-from torchtomo.picking.fitting import LogRow
+from torchtomo.numerics.arrays import array
+from torchtomo.picking.checkpoints import LogRow
 from torchtomo.picking.training import Trial
 from torchtomo.picking.uncertainty import Calibration
 
+# Stated probabilities are put in so many bins, each of which needs so many traces to be shown.
+BINS, FEWEST_IN_A_BIN = 8, 10
+LARGEST_MISS = 4  # in errors
 
-def _calibration_curve(axes: Axes, stated: np.ndarray, happened: np.ndarray, label: str) -> None:
-    group = np.minimum(stated * 8, 7).astype(int)
-    points = [
-        (stated[group == g].mean(), happened[group == g].mean())
-        for g in range(8)
-        if (group == g).sum() >= 10
-    ]
-    axes.plot(*np.array(points).reshape(-1, 2).T, "o-", label=label)
+
+def _draw_losses(axes: Axes, log: list[LogRow]) -> None:
+    steps = [row["step"] for row in log]
+    for name in ("training_loss", "validation_loss"):
+        axes.plot(steps, [row[name] for row in log], ".-", label=name.replace("_", " "))
+    axes.set(xlabel="step", ylabel="negative log-likelihood")
+
+
+def _draw_curve(axes: Axes, stated: Tensor, happened: Tensor, label: str) -> None:
+    both = np.stack([array(stated), array(happened)], -1)
+    group = np.minimum(both[:, 0] * BINS, BINS - 1).astype(int)
+    full = np.flatnonzero(np.bincount(group) >= FEWEST_IN_A_BIN)
+    means = np.reshape([both[group == number].mean(0) for number in full], (-1, 2))
+    axes.plot(*means.T, "o-", label=label)
+
+
+def _draw_probabilities(axes: Axes, trial: Trial) -> None:
+    found = trial.candidates
+    timed = trial.onset.isfinite()
+    labelled = trial.arrival.isfinite()
+    is_right = trial.miss.abs() < trial.period / 4
+    _draw_curve(axes, found.p_ratio[timed, 0], is_right[timed], "p: within a quarter period")
+    _draw_curve(axes, found.arrival[labelled], trial.arrival[labelled], "an arrival is there")
+    axes.plot([0, 1], [0, 1], "k:")
+    axes.set(xlabel="stated probability", ylabel="share of traces")
+
+
+def _draw_errors(axes: Axes, trial: Trial, calibration: Calibration) -> None:
+    misses = np.sort(array((trial.miss / calibration.error(trial.terms))[trial.kept].abs()))
+    axes.plot(misses, np.linspace(0, 1, len(misses)), label="left-out picks")
+    sizes = np.linspace(0, LARGEST_MISS)
+    axes.plot(sizes, erf(sizes / np.sqrt(2)), "k:", label="normal distribution")
+    axes.set(xlabel="miss over error_s", ylabel="share of picks within", xlim=(0, LARGEST_MISS))
 
 
 def reliability(log: list[LogRow], trial: Trial, calibration: Calibration) -> Figure:
-    figure = new_figure(3.6, 12)
-    losses, chances, errors = figure.subplots(1, 3)
-    for name in ("training_loss", "validation_loss"):
-        losses.plot(
-            [row["step"] for row in log],
-            [row[name] for row in log],
-            ".-",
-            label=name.replace("_", " "),
-        )
-    losses.set(xlabel="step", ylabel="negative log-likelihood")
-
-    timed, labelled, found = (
-        array(trial.onset.isfinite()),
-        array(trial.arrival.isfinite()),
-        trial.candidates,
-    )
-    right = array(trial.miss.abs() < trial.period / 4)
-    _calibration_curve(
-        chances, array(found.share[:, 0])[timed], right[timed], "p: within a quarter period"
-    )
-    _calibration_curve(
-        chances,
-        array(found.arrival)[labelled],
-        array(trial.arrival)[labelled],
-        "an arrival is there",
-    )
-    chances.plot([0, 1], [0, 1], "k:")
-    chances.set(xlabel="stated probability", ylabel="share of traces")
-
-    ratio = np.sort(array((trial.miss / calibration.error(trial.terms))[trial.kept].abs()))
-    errors.plot(ratio, np.linspace(0, 1, len(ratio)), label="left-out picks")
-    grid = np.linspace(0, 4)
-    errors.plot(grid, [math.erf(z / 2**0.5) for z in grid], "k:", label="normal distribution")
-    errors.set(xlabel="miss over error_s", ylabel="share of picks within", xlim=(0, 4))
-    for axes in (losses, chances, errors):
+    """The losses, the probabilities against what happened, and the misses against the errors."""
+    figure = new_figure(height=3.6, width=12, constrained=True)
+    losses, probabilities, errors = figure.subplots(1, 3)
+    _draw_losses(losses, log)
+    _draw_probabilities(probabilities, trial)
+    _draw_errors(errors, trial, calibration)
+    for axes in figure.axes:
         axes.legend(frameon=False)
     return figure

@@ -18,12 +18,17 @@ _STATIC = {
     "plot.js": "text/javascript",
 }
 _LARGEST_REQUEST = 50_000_000
+_TOKEN_BYTES = 24
 
 
 class Server(ThreadingHTTPServer):
+    """A `port` of zero takes any that is free."""
+
     def __init__(self, review: Review, port: int = 0) -> None:
         super().__init__(("127.0.0.1", port), _Handler)
-        self.review, self.token, self.lock = review, secrets.token_urlsafe(24), threading.Lock()
+        self.review = review
+        self.token = secrets.token_urlsafe(_TOKEN_BYTES)
+        self.lock = threading.Lock()
 
     @property
     def url(self) -> str:
@@ -53,13 +58,10 @@ class _Handler(BaseHTTPRequestHandler):
         if (self.command, name) == ("GET", "survey"):
             return review.survey()
         if (self.command, name) == ("GET", "samples"):
-            low, high = (
-                float(query.get(key, [default])[0])
-                for key, default in (("low", "0"), ("high", "inf"))
-            )
-            return review.samples(
-                int(query["gather"][0]), (low, high) if "low" in query or "high" in query else None
-            )
+            band = None
+            if "low" in query or "high" in query:
+                band = float(query.get("low", ["0"])[0]), float(query.get("high", ["inf"])[0])
+            return review.samples(int(query["gather"][0]), band)
         if (self.command, name) == ("POST", "corrections"):
             if not 0 < (length := int(self.headers.get("Content-Length", "0"))) <= _LARGEST_REQUEST:
                 raise InputError("the request is empty or too large")

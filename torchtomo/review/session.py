@@ -19,68 +19,87 @@ from torchtomo.numerics.signal import normalised, sample_at
 from torchtomo.picking.filters import band_pass
 
 MOST_SAMPLES = 3000
+# The page gets so many periods before the shot, and after it so many times the latest pick and so
+# many periods more.
+PERIODS_BEFORE, LENGTH_FACTOR, PERIODS_AFTER = 3, 3, 10
+# Picks that give no period are shown as if the latest were at so many periods.
+ASSUMED_PERIODS = 5
+# In median errors, a pick deserves a look if it is this far from its prediction or from its
+# reciprocal, or if its own error is this large.
+FROM_PREDICTION, FROM_RECIPROCAL, VAGUE = 2, 3, 3
+# No time is so long, s.
+NEVER = 1e9
 
 
 def _listed(values: Tensor) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
+def _is_change(value: object) -> bool:
+    """A time, None to reject a pick, or "automatic" to drop a correction."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return abs(value) < NEVER
+    return value in (None, "automatic")
+
+
 class Review:
-    """The picks at `path`, beside the records that they came from. Traces are known by their row among the picks."""
+    """The picks at `path` beside their records. Traces are known by their row among the picks."""
 
     def __init__(self, path: Path, records: Records) -> None:
-        self.picks, self.records = read_picks(path, corrected=False), records
-        self.name, self.target = f"{path.resolve().parent.name}/{path.name}", corrections_path(path)
+        self.picks = picks = read_picks(path, corrected=False)
+        self.records = records
+        self.name = f"{path.resolve().parent.name}/{path.name}"
+        self.target = corrections_path(path)
         with about(path):
-            self.keys = trace_keys(self.picks)
+            self.keys = trace_keys(picks)
         self.row_of = {key: row for row, key in enumerate(self.keys)}
         self.rows = {
-            index: [self.row_of[key] for key in origin]
-            for index, origin in enumerate(records.origins)
+            gather: [self.row_of[key] for key in origin]
+            for gather, origin in enumerate(records.origins)
             if all(key in self.row_of for key in origin)
         }
         if not self.rows:
             raise InputError(
                 f"{path} has no picks for these records; give the records and options that made it"
             )
-        picks, blank = self.picks, torch.full_like(self.picks.time, torch.nan)
+
+        blank = torch.full_like(picks.time, torch.nan)
         self.error = blank if picks.error is None else picks.error
         self.predicted = picks.numbers("predicted_s") if "predicted_s" in picks.columns else blank
-        self.other = picks.survey.reciprocals()
-        known = picks.time[picks.usable]
-        self.typical = float(known.max()) if len(known) else records[0].end / 3
-        self.period = (
-            float(picks.numbers("period_s")[0]) if "period_s" in picks.columns else self.typical / 5
-        )
+        self.reasons = list(picks.columns.get("reason", [""] * len(picks)))
+        self.reciprocal = picks.survey.reciprocals()
+        times = picks.time[picks.usable]
+        self.latest = float(times.max()) if len(times) else records[0].end / LENGTH_FACTOR
+        self.period = self.latest / ASSUMED_PERIODS
+        if "period_s" in picks.columns:
+            self.period = float(picks.numbers("period_s")[0])
 
     def _doubtful(self) -> Tensor:
-        """Rejected live traces, and picks that are vague or far from their prediction or their reciprocal."""
-        picks, usual = self.picks, self.error.nanmedian()
-        dead = torch.tensor(
-            [reason == "dead trace" for reason in picks.columns.get("reason", [""] * len(picks))]
+        """Live traces that were rejected, and picks that are vague or disagree with others."""
+        time = self.picks.time
+        usual_error = self.error.nanmedian()
+        is_dead = torch.tensor([reason == "dead trace" for reason in self.reasons])
+        swapped = torch.where(self.reciprocal >= 0, time[self.reciprocal], torch.nan)
+        return (
+            ~(self.picks.usable | is_dead)
+            | ((time - self.predicted).abs() > FROM_PREDICTION * usual_error)
+            | ((time - swapped).abs() > FROM_RECIPROCAL * usual_error)
+            | (self.error > VAGUE * usual_error)
         )
-        swapped = torch.where(self.other >= 0, picks.time[self.other], torch.nan)
-        far = (
-            torch.fmax((picks.time - self.predicted).abs(), (picks.time - swapped).abs() / 1.5)
-            > 2 * usual
-        )
-        return (~picks.usable & ~dead) | far | (self.error > 3 * usual)
 
     def corrections(self) -> dict[int, float | None]:
         """By row: the corrected time, or None for a rejection."""
         stored = read_corrections(self.target)
         if stored is None:
             return {}
-        times = _listed(stored.time.masked_fill(~stored.usable, torch.nan))
-        return {
-            self.row_of[key]: time
-            for key, time in zip(trace_keys(stored), times, strict=True)
-            if key in self.row_of
-        }
+        times = zip(trace_keys(stored), _listed(stored.usable_time), strict=True)
+        return {self.row_of[key]: time for key, time in times if key in self.row_of}
 
     def survey(self) -> dict[str, Any]:
-        doubtful, (factor, unit) = self._doubtful(), time_unit(self.typical)
-        gathers = [
+        """All but the samples. The gathers with most doubtful picks come first."""
+        doubtful = self._doubtful()
+        factor, unit = time_unit(self.latest)
+        gathers: list[dict[str, Any]] = [
             {
                 "index": index,
                 "file": self.keys[rows[0]][0],
@@ -88,24 +107,22 @@ class Review:
                 "doubtful": int(doubtful[rows].sum()),
                 "rows": rows,
             }
-            for index, rows in sorted(
-                self.rows.items(), key=lambda item: -int(doubtful[item[1]].sum())
-            )
+            for index, rows in self.rows.items()
         ]
         return {
             "name": self.name,
             "factor": factor,
             "unit": unit,
             "period": self.period,
-            "gathers": gathers,
+            "gathers": sorted(gathers, key=lambda gather: -gather["doubtful"]),
             "trace": [trace for _, trace in self.keys],
             "offset": _listed(self.picks.survey.offset),
             "time": _listed(self.picks.time),
             "accepted": self.picks.usable.tolist(),
-            "reason": list(self.picks.columns.get("reason", [""] * len(self.picks))),
+            "reason": self.reasons,
             "error": _listed(self.error),
             "predicted": _listed(self.predicted),
-            "reciprocal": self.other.tolist(),
+            "reciprocal": self.reciprocal.tolist(),
             "corrections": self.corrections(),
         }
 
@@ -115,55 +132,44 @@ class Review:
             raise InputError(f"there is no gather {index}")
         gather = self.records[index]
         traces = normalised(gather.traces)
-        traces = traces if band is None else band_pass(traces, gather.interval, *band)
-        start = max(float(gather.starts.min()), -3 * self.period)
-        length = max(min(gather.end, 3 * self.typical + 10 * self.period) - start, gather.interval)
+        if band is not None:
+            traces = band_pass(traces, gather.interval, *band)
+        start = max(float(gather.starts.min()), -PERIODS_BEFORE * self.period)
+        end = min(gather.end, LENGTH_FACTOR * self.latest + PERIODS_AFTER * self.period)
+        length = max(end - start, gather.interval)
         step = max(gather.interval, length / MOST_SAMPLES)
         clock = start + step * torch.arange(round(length / step) + 1, dtype=torch.float64)
-        shown = sample_at(
-            traces,
-            (clock - gather.starts[:, None]) / gather.interval,
-            stride=step / gather.interval,
-        )
-        data = base64.b64encode(shown.nan_to_num().numpy().astype("<f4").tobytes()).decode()
+        position = (clock - gather.starts[:, None]) / gather.interval
+        shown = sample_at(traces, position, stride=step / gather.interval).nan_to_num()
+        data = base64.b64encode(shown.numpy().astype("<f4").tobytes()).decode()
         return {"start": start, "step": step, "samples": len(clock), "data": data}
 
     def save(self, changes: object) -> dict[int, float | None]:
-        """Merge the page's changes, by row, into the file: a time, None to reject, or "automatic" to drop one."""
+        """Merge the page's changes, by row, into the file; and return all that it then holds."""
         if not isinstance(changes, dict):
             raise InputError("corrections must map rows to times")
-        stored, merged = read_corrections(self.target), {}
-        if stored is not None:
-            ends = torch.cat([stored.survey.sources, stored.survey.receivers], -1)
-            times = stored.time.masked_fill(~stored.usable, torch.nan).tolist()
-            merged = dict(zip(trace_keys(stored), zip(ends, times, strict=True), strict=True))
-        for row, time in changes.items():
-            is_time = (
-                isinstance(time, int | float) and not isinstance(time, bool) and abs(time) < 1e9
-            )
-            if not (
-                row.isdecimal()
-                and int(row) < len(self.keys)
-                and (is_time or time in (None, "automatic"))
-            ):
-                raise InputError(f"the correction for row {row} is not a time")
+        merged = {}  # by file and trace: both ends' positions, and then the time
+        if (stored := read_corrections(self.target)) is not None:
+            values = torch.cat([stored.survey.ends, stored.usable_time[:, None]], -1)
+            merged = dict(zip(trace_keys(stored), values.tolist(), strict=True))
+        ends = self.picks.survey.ends
+        for text, time in changes.items():
+            if not (text.isdecimal() and int(text) < len(self.keys) and _is_change(time)):
+                raise InputError(f"the correction for row {text} is not a time")
+            row = int(text)
             if time == "automatic":
-                merged.pop(self.keys[int(row)], None)
+                merged.pop(self.keys[row], None)
             else:
-                place = torch.cat(
-                    [self.picks.survey.sources[int(row)], self.picks.survey.receivers[int(row)]]
-                )
-                merged[self.keys[int(row)]] = (place, math.nan if time is None else time)
+                merged[self.keys[row]] = [*ends[row].tolist(), math.nan if time is None else time]
         if not merged:
             self.target.unlink(missing_ok=True)
             return {}
+
         keys = sorted(merged)
-        survey = Survey(*torch.stack([merged[key][0] for key in keys]).split(3, -1))
-        columns = {"file": [file for file, _ in keys], "trace": [str(trace) for _, trace in keys]}
-        write_picks(
-            Picks(
-                survey, survey.offset.new_tensor([merged[key][1] for key in keys]), columns=columns
-            ),
-            self.target,
+        sources, receivers, times = ends.new_tensor([merged[key] for key in keys]).split(3, -1)
+        files, traces = zip(*keys, strict=True)
+        picks = Picks(
+            Survey(sources, receivers), times[:, 0], columns={"file": files, "trace": traces}
         )
+        write_picks(picks, self.target)
         return self.corrections()

@@ -1,7 +1,7 @@
 """Whole surveys over random velocity models, with eikonal times and realistic records."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,140 +10,169 @@ from torchtomo.data.gather import Gather
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
-from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.random import Draw
 from torchtomo.synthetic.arrivals import Arrivals
-from torchtomo.synthetic.records import record, wavefield
+from torchtomo.synthetic.records import record
+from torchtomo.synthetic.sites import crosshole_site, refraction_site
+from torchtomo.synthetic.wavefield import wavefield
 from torchtomo.traveltime.operator import traveltimes
 
-Kind = Literal["crosshole", "refraction"]
-# Dominant period, sample interval and first sample's time, s.
-_TIMING = {"crosshole": (1e-3, 5e-5, 0.0), "refraction": (12e-3, 2.5e-4, -0.01)}
+SurveyKind = Literal["crosshole", "refraction"]
+
+
+class _Recording(NamedTuple):
+    period: float  # s, like the next two
+    interval: float
+    start: float
+    reverberation: float
+
+
+class _Wave(NamedTuple):
+    """Its time is in periods, and its strength and period are over the first arrival's."""
+
+    time: Tensor
+    strength: Tensor
+    period: float
+
+
+RECORDINGS = {
+    "crosshole": _Recording(period=1e-3, interval=5e-5, start=0.0, reverberation=0.15),
+    "refraction": _Recording(period=12e-3, interval=2.5e-4, start=-0.01, reverberation=0.5),
+}
+# A record lasts so many times the latest first arrival, and so many periods more.
+LENGTH_FACTOR, EXTRA_PERIODS = 2.5, 5
+SPREADING_POWER = 1.2
+# Later waves build up over this distance, m.
+EMERGENCE = 10
+# On the surface, m/s; and the periods by which the first two come later still.
+SURFACE_WAVE, DIRECT_WAVE, AIR_WAVE = 190, 450, 340
+SURFACE_DELAY, DIRECT_DELAY = 0.2, 0.3
+AIR_STRENGTH = 0.1
+# Between holes: the shear wave's time over the first, and a tube wave's periods for each channel.
+SHEAR_RATIO, TUBE_SLOWNESS = 1.8, 0.7
+
+
+def _surface_waves(first: Tensor, offset: Tensor, period: float) -> list[_Wave]:
+    emergence = offset / (offset + EMERGENCE)
+    surface = first.maximum(offset / SURFACE_WAVE / period + SURFACE_DELAY)
+    direct = first.maximum(offset / DIRECT_WAVE / period) + DIRECT_DELAY
+    return [
+        _Wave(surface, 25 * emergence**2, period=2.5),
+        _Wave(direct, 2 * emergence, period=1.3),
+        _Wave(offset / AIR_WAVE / period, AIR_STRENGTH * emergence, period=0.2),
+    ]
+
+
+def _borehole_waves(first: Tensor, offset: Tensor, channel: Tensor) -> list[_Wave]:
+    emergence = offset / (offset + EMERGENCE)
+    tube = first.amin(-1, keepdim=True) + 2 + channel * TUBE_SLOWNESS
+    return [
+        _Wave(SHEAR_RATIO * first, 2 * emergence, period=1.4),
+        _Wave(first.maximum(tube), emergence, period=2.0),
+    ]
 
 
 @dataclass(frozen=True)
 class SyntheticSurvey:
-    """A known model and its first-arrival times, source by source."""
+    """A known model and its first-arrival times, source by source.
 
-    kind: Kind
+    Attributes
+    ----------
+    kind : {"crosshole", "refraction"}
+        Of survey.
+    grid : Grid
+        The model's nodes.
+    velocity : Tensor, shape grid.shape
+        m/s.
+    survey : Survey
+        Every source into every receiver.
+    time : Tensor, shape (pairs,)
+        Seconds.
+    shots : int
+        The number of sources.
+    """
+
+    kind: SurveyKind
     grid: Grid
-    velocity: Tensor  # grid.shape, m/s
+    velocity: Tensor
     survey: Survey
-    time: Tensor  # (pairs,), s
+    time: Tensor
     shots: int
 
     def velocity_on(self, grid: Grid) -> Tensor:
-        """The true model at another grid's nodes."""
-        return self.grid.sample(
-            self.velocity, self.grid.local(grid.map_points(self.velocity.device))
-        ).view(grid.shape)
+        """The true model at the nodes of another `grid`, m/s."""
+        nodes = self.grid.local(grid.map_points(self.velocity.device))
+        return self.grid.sample(self.velocity, nodes).view(grid.shape)
+
+    def _arrivals(self, period: float) -> Arrivals:
+        first = (self.time / period).view(self.shots, -1)
+        offset = self.survey.offset.float().view(self.shots, -1)
+        channel = torch.arange(first.shape[1], device=first.device).expand_as(first).float()
+        if self.kind == "refraction":
+            waves = _surface_waves(first, offset, period)
+        else:
+            waves = _borehole_waves(first, offset, channel)
+        return Arrivals(
+            position=channel,
+            offset=offset,
+            first=first,
+            strength=(offset + 1) ** -SPREADING_POWER,
+            later=torch.stack([wave.time for wave in waves], 1),
+            later_strength=torch.stack([wave.strength for wave in waves], 1),
+            later_period=first.new_tensor([[wave.period] for wave in waves]),
+        )
 
     def records(self, generator: torch.Generator, *, snr: float = 20.0) -> list[Gather]:
-        """One gather a shot. `snr` is the first lobe over the noise on a gather's median trace."""
-        draw, (period, interval, start) = Draw(generator), _TIMING[self.kind]
-        first, offset = (
-            (self.time / period).view(self.shots, -1),
-            self.survey.offset.float().view(self.shots, -1),
-        )
-        position = torch.arange(first.shape[1], device=first.device).expand_as(first).float()
-        emergence = offset / (offset + 10)
-        if self.kind == "refraction":  # the surface wave, the direct wave and the air wave
-            times = [
-                offset / 190 / period + 0.2,
-                first.maximum(offset / 450 / period) + 0.3,
-                offset / 340 / period,
-            ]
-            strengths, periods = (
-                [25 * emergence**2, 2 * emergence, 0.1 * emergence],
-                [2.5, 1.3, 0.2],
-            )
-        else:  # the shear wave and a tube wave
-            times = [1.8 * first, first.amin(-1, keepdim=True) + 2 + position * 0.7]
-            strengths, periods = [2 * emergence, emergence], [1.4, 2.0]
-        later = torch.stack(
-            [torch.maximum(time, first * (k < 2)) for k, time in enumerate(times)], 1
-        )
-        strength, stretch = (offset + 1) ** -1.2, first.new_tensor(periods)[:, None]
-        arrivals = Arrivals(
-            position, offset, first, strength, later, torch.stack(strengths, 1), stretch
-        )
-        samples = int((2.5 * float(self.time.max()) + 5 * period - start) / interval)
-        clock = ((start + interval * torch.arange(samples, device=first.device)) / period).expand(
-            self.shots, 1, -1
-        )
-        one = torch.ones_like(first[:, :1])
-        field = wavefield(
-            draw, arrivals, clock, reverberation=one * (0.5 if self.kind == "refraction" else 0.15)
-        )
-        traces, count = record(draw, field, clock, snr=snr * one, misfires=0).traces, first.shape[1]
+        """One gather for each shot, with later waves, noise and faults.
+
+        Parameters
+        ----------
+        generator : torch.Generator
+            On the survey's device.
+        snr : float
+            The first lobe over the noise, on a gather's median trace.
+        """
+        draw = Draw(generator)
+        period, interval, start, reverberation = RECORDINGS[self.kind]
+        end = LENGTH_FACTOR * float(self.time.max()) + EXTRA_PERIODS * period
+        sample = torch.arange(int((end - start) / interval), dtype=draw.dtype, device=draw.device)
+        clock = ((start + interval * sample) / period).expand(self.shots, 1, -1)
+        ones = sample.new_ones(self.shots, 1)
+        field = wavefield(draw, self._arrivals(period), clock, reverberation=reverberation * ones)
+        records = record(draw, field, clock, snr=snr * ones, misfires=0)
+        channels = len(self.survey) // self.shots
         return [
-            Gather(traces[k], interval, self.survey[k * count : (k + 1) * count], start)
-            for k in range(self.shots)
+            Gather(traces, interval, self.survey[shot * channels : (shot + 1) * channels], start)
+            for shot, traces in enumerate(records.traces)
         ]
 
 
-def _anomalies(
-    draw: Draw, z: Tensor, x: Tensor, centres: Tensor, radii: tuple[float, float]
-) -> Tensor:
-    """Factors on velocity: bodies 10 to 30 % fast or slow, in turn, at `centres` : (n, 2) of x and z."""
-    count = len(centres)
-    contrast = (
-        draw.uniform(0.1, 0.3, count)
-        * draw.sign(1)
-        * (-1) ** torch.arange(count, device=draw.device)
-    )
-    height = draw.uniform(*radii, count)
-    width = height * draw.uniform(1, 2.2, count)
-    distance = torch.hypot(
-        (x[..., None] - centres[:, 0]) / width, (z[..., None] - centres[:, 1]) / height
-    )
-    return (1 + contrast * torch.sigmoid(5 * (1 - distance))).prod(-1)
+def synthetic_survey(kind: SurveyKind, generator: torch.Generator) -> SyntheticSurvey:
+    """Make a random model, and a survey over it.
 
+    Parameters
+    ----------
+    kind : {"crosshole", "refraction"}
+        Two holes 20 m apart and 30 m deep, or a line of 94 m over soil and bedrock.
+    generator : torch.Generator
+        The survey is made on its device.
 
-def synthetic_survey(kind: Kind, generator: torch.Generator) -> SyntheticSurvey:
-    """Two holes 20 m apart and 30 m deep, or a 94 m line over soil and bedrock, on the generator's device."""
-    if kind not in _TIMING:
-        raise InputError(f"the kind of survey is {kind!r}; give 'crosshole' or 'refraction'")
-    draw, device = Draw(generator), generator.device
+    Returns
+    -------
+    SyntheticSurvey
+        The `grid`, `velocity`, `survey` and `time`. Its method `records` makes the gathers.
 
-    def spaced(first: float, last: float, count: int) -> Tensor:
-        return torch.linspace(first, last, count, dtype=torch.float64, device=device)
-
-    if kind == "crosshole":
-        grid = Grid.spanning(x=(-1, 21), z=(-33, 0), spacing=0.23)
-        z, x = (axis.float() for axis in grid.nodes(device))
-        bedding = draw.smooth((z + draw.uniform(-0.2, 0.2) * x).flatten(), 10, 50).view_as(z)
-        centres = torch.stack(
-            [draw.uniform(5, 15, 2), -draw.uniform(7, 13, 2) - z.new_tensor([0, 13])], -1
-        )
-        velocity = (
-            (2000 - 12 * z) * (1 + 0.03 * bedding) * _anomalies(draw, z, x, centres, (2.2, 4))
-        )
-        shots, stations = spaced(-2, -30.5, 20), spaced(-2, -31, 30)
-        sources, receivers = (
-            torch.stack([0 * shots, shots], -1),
-            torch.stack([0 * stations + 20, stations], -1),
-        )
-    else:
-        grid = Grid.spanning(x=(-6, 100), z=(-32, 4), spacing=(0.21, 0.37))
-        z, x = (axis.float() for axis in grid.nodes(device))
-        surface = 1.0 * draw.smooth(x[0], 70, 200)
-        depth = (surface - z).clamp(min=0)
-        bedrock = draw.uniform(7, 10) + 1.3 * draw.smooth(x[0], 30, 90)
-        layers = torch.lerp(
-            450 + 70 * depth, 2000 + 35 * depth, torch.sigmoid((depth - bedrock) / 1.2)
-        )
-        centres = torch.stack(
-            [draw.uniform(15, 40, 2) + z.new_tensor([0, 40]), -draw.uniform(3, 8, 2)], -1
-        )
-        velocity = layers * _anomalies(draw, z, x, centres, (2.5, 4.5))
-        grid = grid.with_surface(surface.double())
-        along = (spaced(-3, 97, 11), spaced(0, 94, 48))
-        sources, receivers = (
-            torch.stack([a, interpolate(a, grid.axes(device)[1], surface.double())], -1)
-            for a in along
-        )
-    survey = Survey.all_pairs(sources.round(decimals=3), receivers.round(decimals=3))
-    return SyntheticSurvey(
-        kind, grid, velocity, survey, traveltimes(1 / velocity, grid, survey), len(sources)
-    )
+    Examples
+    --------
+    >>> truth = tt.synthetic_survey("crosshole", torch.Generator().manual_seed(0))
+    >>> truth.survey
+    Survey(600 pairs of 20 sources and 30 receivers)
+    """
+    if kind not in RECORDINGS:
+        raise InputError(f"`kind` is {kind!r}; give 'crosshole' or 'refraction'")
+    make_site = crosshole_site if kind == "crosshole" else refraction_site
+    site = make_site(Draw(generator))
+    # To the millimetre, as a SEG-Y file keeps them.
+    survey = Survey.all_pairs(site.sources.round(decimals=3), site.receivers.round(decimals=3))
+    time = traveltimes(1 / site.velocity, site.grid, survey)
+    return SyntheticSurvey(kind, site.grid, site.velocity, survey, time, len(site.sources))

@@ -1,22 +1,44 @@
-"""Causal wavelets, from a sharp hammer blow to an emergent, nearly symmetric pulse.
-
-Time is counted in dominant periods throughout the synthetics, so nothing here has a time scale.
-"""
+"""Causal wavelets, from a sharp hammer blow to an emergent, nearly symmetric pulse."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtomo.numerics.random import Draw
+from torchtomo.numerics.arrays import LEAST_EXPONENT
+from torchtomo.numerics.random import Draw, Range
 
-# An emergent wavelet has no sharp start, so it arrives when it reaches this share of its first lobe.
+# An emergent wavelet has no sharp start, so it arrives at this share of its first lobe's height.
 ONSET_LEVEL = 0.0004
+# The first lobe is looked at in so many places over half a cycle.
+LOBE_POINTS = 64
+YOUNGEST = 1e-6  # cycles, under a logarithm
 
 
 @dataclass(frozen=True)
-class Wavelet:
+class _Shapes:
+    """Each of a wavelet's four numbers, and how far it may drift along the spread."""
+
+    rise: Range = (0.15, 1.05)
+    rise_drift: float = 0.25
+    longest_rise: float = 1.2
+    decay: Range = (0.9, 6)
+    decay_drift: float = 0.2
+    sharpness: Range = (0.3, 4.2)  # decay times rise: the power by which the envelope starts
+    chirp: Range = (-0.3, 1.1)
+    chirp_drift: float = 0.2
+    phase: Range = (-0.5, 0.6)  # those below zero become zero, as most causal wavelets have
+    phase_drift: float = 0.2
+    drift_wavelengths: Range = (6, 80)
+    jitter_over_drift: float = 0.3
+
+
+SHAPES = _Shapes()
+
+
+class Wavelet(NamedTuple):
     """A chirped sine under a gamma envelope. The fields broadcast against each other."""
 
     rise: Tensor  # cycles from the start to the envelope's peak
@@ -26,38 +48,41 @@ class Wavelet:
 
     def __call__(self, cycles: Tensor) -> Tensor:
         """The amplitude at `cycles` : (..., samples) after the start."""
-        rise, decay, chirp, phase = (
-            field[..., None] for field in (self.rise, self.decay, self.chirp, self.phase)
+        rise, decay, chirp, phase = (values[..., None] for values in self)
+        age = cycles.clamp(min=YOUNGEST)
+        envelope = (
+            (decay * (rise * (age / rise).log() + rise - age)).clamp(min=LEAST_EXPONENT).exp()
         )
-        age = cycles.clamp(min=1e-6)
-        # The floor keeps the tails clear of denormal numbers, which are slow.
-        envelope = (decay * (rise * (age / rise).log() + rise - age)).clamp(min=-30).exp()
-        return (
-            envelope
-            * torch.sin(2 * math.pi * (age + chirp * age / (1 + 2 * age)) + phase)
-            * (cycles > 0)
-        )
+        turns = age + chirp * age / (1 + 2 * age)
+        return envelope * torch.sin(2 * math.pi * turns + phase) * (cycles > 0)
 
     def first_lobe(self, level: Tensor | float = ONSET_LEVEL) -> tuple[Tensor, Tensor]:
-        """When the first lobe reaches the share `level` of its height, in cycles after the start; and that height."""
-        cycles = torch.linspace(0, 0.5, 64, device=self.rise.device)
+        """The cycles until the first lobe reaches `level` of its height; and that height."""
+        cycles = torch.linspace(
+            0, 1 / 2, LOBE_POINTS, dtype=self.rise.dtype, device=self.rise.device
+        )
+        step = cycles[1]
         reached = self(cycles).cummax(-1).values
         height = reached[..., -1]
-        return (reached < (level * height)[..., None]).sum(-1) * cycles[1] - cycles[1] / 2, height
+        points_below = (reached < (level * height)[..., None]).sum(-1)
+        return points_below * step - step / 2, height
 
 
 def random_wavelet(draw: Draw, position: Tensor) -> Wavelet:
-    """Wavelets that change gradually along `position` : (..., traces), in channel spacings."""
-    shape = (*position.shape[:-1], 1)
+    """Wavelets that change gradually along `position` : (..., traces)."""
+    one = (*position.shape[:-1], 1)
 
-    def drift(size: float) -> Tensor:
-        return (
-            size
-            * draw.uniform(0, 1, *shape)
-            * (draw.smooth(position, 6, 80) + 0.3 * draw.normal(*position.shape))
-        )
+    def drift(most: float) -> Tensor:
+        size = most * draw.uniform(0, 1, *one)
+        gradual = draw.smooth(position, *SHAPES.drift_wavelengths)
+        return size * (gradual + SHAPES.jitter_over_drift * draw.normal(*position.shape))
 
-    rise = (draw.uniform(0.15, 1.05, *shape) * drift(0.25).exp()).clamp(max=1.2)
-    decay = (draw.log_uniform(0.9, 6, *shape) * drift(0.2).exp()).clamp(0.3 / rise, 4.2 / rise)
-    chirp = (draw.uniform(0, 1, *shape) ** 2 * 1.4 - 0.3 + drift(0.2)).clamp(min=-0.3)
-    return Wavelet(rise, decay, chirp, (draw.uniform(-0.5, 0.6, *shape) + drift(0.2)).clamp(min=0))
+    rise = draw.uniform(*SHAPES.rise, *one) * drift(SHAPES.rise_drift).exp()
+    rise = rise.clamp(max=SHAPES.longest_rise)
+    decay = draw.log_uniform(*SHAPES.decay, *one) * drift(SHAPES.decay_drift).exp()
+    decay = decay.clamp(SHAPES.sharpness[0] / rise, SHAPES.sharpness[1] / rise)
+    least, most = SHAPES.chirp
+    # Squared, since a strong chirp is rare.
+    chirp = draw.uniform(0, 1, *one) ** 2 * (most - least) + least + drift(SHAPES.chirp_drift)
+    phase = draw.uniform(*SHAPES.phase, *one) + drift(SHAPES.phase_drift)
+    return Wavelet(rise, decay, chirp.clamp(min=least), phase.clamp(min=0))

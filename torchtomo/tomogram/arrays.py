@@ -1,15 +1,12 @@
-"""A tomogram as plain arrays with names and units, for files and figures."""
+"""A tomogram's maps as plain arrays with names and units, for files and figures."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from torchtomo.data.display import array
-from torchtomo.data.survey import distinct
-
-if TYPE_CHECKING:
-    from torchtomo.tomogram.types import Tomogram
+from torchtomo.data.grid import Grid
+from torchtomo.numerics.arrays import array
 
 # Each map's unit and meaning.
 MAPS = {
@@ -27,26 +24,26 @@ MAPS = {
 
 
 def variable(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> dict[str, Any]:
+    """One variable in xarray's dictionary form."""
     return {"dims": dims, "data": array(values), "attrs": {"units": unit, "long_name": meaning}}
 
 
-def as_arrays(tomogram: "Tomogram") -> dict[str, Any]:
+def coordinates(grid: Grid) -> dict[str, Any]:
+    """The grid's axes; and for a section that is not simply along x, each column's map position."""
+    line = grid.line
+    is_oblique = line is not None and (line.x, line.east) != (0, 1)
+    meanings = {"z": "elevation", "y": "y", "x": "distance along the line" if is_oblique else "x"}
+    axes = zip(grid.names, grid.axes(), strict=True)
+    found = {name: variable((name,), axis, "m", meanings[name]) for name, axis in axes}
+    if line is not None and (is_oblique or line.y):
+        x, y, _ = grid.column_points().unbind(-1)
+        found["map_x"] = variable(("x",), x, "m", "map x")
+        found["map_y"] = variable(("x",), y, "m", "map y")
+    return found
+
+
+def as_arrays(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
     """The maps and their coordinates in xarray's dictionary form, which needs no xarray to make."""
-    grid, line = tomogram.grid, tomogram.grid.line
-    oblique = line is not None and (line.x, line.east) != (0, 1)
-    meanings = {"z": "elevation", "y": "y", "x": "distance along the line" if oblique else "x"}
-    coords = {
-        n: variable((n,), axis, "m", meanings[n])
-        for n, axis in zip(grid.names, grid.axes(), strict=True)
-    }
-    if line is not None and (oblique or line.y):
-        places = grid.map_points()[: grid.shape[-1]]
-        coords |= {
-            f"map_{n}": variable(("x",), places[:, k], "m", f"map {n}") for k, n in enumerate("xy")
-        }
-    maps = {name: getattr(tomogram, name) for name in MAPS if hasattr(tomogram, name)} | dict(
-        tomogram.extras
-    )
     variables = {
         name: variable(grid.names, values, *MAPS.get(name, ("1", name)))
         for name, values in maps.items()
@@ -55,13 +52,4 @@ def as_arrays(tomogram: "Tomogram") -> dict[str, Any]:
         variables["surface"] = variable(
             grid.names[1:], grid.surface, "m", "elevation of the ground"
         )
-    return {"coords": coords, "data_vars": variables}
-
-
-def sensor_positions(tomogram: "Tomogram") -> list[np.ndarray]:
-    """The distinct sources and receivers, as rows of the model's x, [y,] z, for marking on a plot."""
-    survey, _ = tomogram.corrections.applied(tomogram.picks.survey, 0.0)
-    return [
-        array(tomogram.grid.coordinates(distinct(end)[0]))
-        for end in (survey.sources, survey.receivers)
-    ]
+    return {"coords": coordinates(grid), "data_vars": variables}

@@ -1,72 +1,68 @@
-"""The result of any method: a velocity model, the maps that say how far to trust it, and its fit."""
+"""The result of any method: a velocity model, the maps of how far to trust it, and its fit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchtomo.data.display import html_summary, span
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
-from torchtomo.data.survey import Survey, distinct, nearest
-from torchtomo.tomogram.arrays import as_arrays, sensor_positions
-from torchtomo.tomogram.verdict import verdict
-from torchtomo.traveltime.operator import RayShape, traveltimes
+from torchtomo.data.survey import Survey
+from torchtomo.drawing.figure import shown
+from torchtomo.drawing.maps import draw_maps
+from torchtomo.numerics.arrays import array
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.tomogram import verdict
+from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.corrections import Corrections
+from torchtomo.traveltime.operator import traveltimes
+from torchtomo.traveltime.tracing import RayShape
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-
-@dataclass(frozen=True)
-class Corrections:
-    """What belongs to the instruments and not to the ground. Positions and moves are (n, 3) in m, and times in s."""
-
-    sources: Tensor
-    source_delays: Tensor
-    source_moves: Tensor
-    receivers: Tensor
-    receiver_statics: Tensor
-    shift: float = 0.0
-
-    def applied(self, survey: Survey, tolerance: float) -> tuple[Survey, Tensor]:
-        """The survey with its shots moved, and each pair's delay. Positions match within `tolerance`, m."""
-
-        def lookup(points: Tensor, known: Tensor, values: Tensor) -> Tensor:
-            places, place = distinct(points)
-            gap, index = nearest(places, known.to(points))
-            return (values.to(points)[index] * (gap <= tolerance)[:, None])[place]
-
-        shots = lookup(
-            survey.sources,
-            self.sources,
-            torch.cat([self.source_moves, self.source_delays[:, None]], -1),
-        )
-        statics = lookup(survey.receivers, self.receivers, self.receiver_statics[:, None])
-        return Survey(survey.sources + shots[:, :3], survey.receivers), shots[:, 3] + statics[
-            :, 0
-        ] + self.shift
-
-    def times(self, slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape) -> Tensor:
-        """What these instruments would record, s."""
-        survey, delays = self.applied(survey, 0.03 * min(grid.spacing))
-        return traveltimes(slowness, grid, survey, rays=rays).double() + delays
+# The maps that every tomogram has as fields of its own.
+OWN_MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
+# A sensor gets a fitted correction if it is within this share of a cell of the one that has it.
+SAME_SENSOR = 0.03
 
 
 @dataclass(frozen=True)
 class Tomogram:
-    """Maps have the grid's shape, (nz, nx) or (nz, ny, nx), with z rising.
+    """A velocity model, with the maps that say how far to trust it.
 
-    velocity, velocity_std : m/s; NaN above the ground.
-    coverage : m of ray at each node.
-    quality : the mean quality of those rays, 0..1; NaN where there are none.
-    residual : the slowness correction that the residuals still ask for, over the slowness.
-    picks : all picks, with the columns `predicted_s`, `residual_s`, `used`, `weight` and `outlier`.
-    summary : the settings, the automatic choices, the fit and any warnings.
-    extras : further maps by name, such as the checkerboard test's.
-    parameters : the fitted parameters of the user's own `Parameterisation`.
+    `run`, `invert` and `read_result` make one. Every map has the shape of the grid.
+
+    Attributes
+    ----------
+    grid : Grid
+        The nodes, and the ground surface.
+    velocity, velocity_std : Tensor
+        The model and its standard deviation, m/s; NaN above the ground.
+    coverage : Tensor
+        The length of ray at each node, m.
+    quality : Tensor
+        The mean quality of those rays, from 0 to 1; NaN where there are none.
+    residual : Tensor
+        The change of slowness that the residuals still ask for, over the slowness.
+    picks : Picks
+        All picks, with the columns `predicted_s`, `residual_s`, `used`, `weight`, `outlier`
+        and `flag`.
+    corrections : Corrections
+        The fitted `source_delays`, `receiver_statics` and `shift`, s, and `source_moves`, m.
+    rays : {"curved", "straight"}
+        The shape of the rays that were used.
+    summary : mapping
+        The settings, the automatic choices, the fit and any warnings, as in summary.json.
+    extras : mapping of Tensor
+        Further maps by name. `constraint` is always among them.
+    parameters, parameter_std : Tensor or None
+        The fitted parameters of the user's own `Parameterisation`, and their standard
+        deviations, in the shape and the units of its `initial`.
     """
 
     grid: Grid
@@ -81,43 +77,73 @@ class Tomogram:
     summary: Mapping[str, Any]
     extras: Mapping[str, Tensor] = field(default_factory=dict)
     parameters: Tensor | None = None
+    parameter_std: Tensor | None = None
 
     def __repr__(self) -> str:
-        fit = (
-            f"rms residual {self.summary['fit']['rms_residual_s']:.3g} s"
-            if "fit" in self.summary
-            else "no fit"
-        )
-        return f"Tomogram({self.grid}, {span(self.velocity, 'm/s')}, {fit})"
+        fit = self.summary.get("fit")
+        misfit = f"rms residual {fit['rms_residual_s']:.3g} s" if fit else "no fit"
+        return f"Tomogram({self.grid}, {span(self.velocity, 'm/s')}, {misfit})"
 
     def _repr_html_(self) -> str:
-        maps = f"Maps: {', '.join(name for name in as_arrays(self)['data_vars'] if name != 'surface')}."
+        title = f"Tomogram of {span(self.velocity, 'm/s')} on {self.grid}"
         notices = [f"Warning: {notice}" for notice in self.summary["warnings"]]
-        return html_summary(
-            f"Tomogram of {span(self.velocity, 'm/s')} on {self.grid}",
-            [*verdict(self), *notices, maps],
-        )
+        return html_summary(title, [*self.verdict(), *notices, f"Maps: {', '.join(self.maps)}."])
+
+    @property
+    def maps(self) -> dict[str, Tensor]:
+        """Every map by its name, the extras included."""
+        return {name: getattr(self, name) for name in OWN_MAPS} | dict(self.extras)
 
     @property
     def slowness(self) -> Tensor:
         """s/m, with the air filled from the ground below, as `traveltimes` takes it."""
         return self.grid.extended(1 / self.velocity)
 
+    def verdict(self) -> list[str]:
+        """How far the model can be trusted, in the sentences that open its report."""
+        return [
+            verdict.about_the_fit(self.summary),
+            verdict.about_the_picks(self.summary, self.picks),
+            verdict.about_the_reach(self.grid, self.maps),
+        ]
+
     def predict(self, survey: Survey) -> Tensor:
-        """Times, s, for any pairs inside the grid, with the fitted corrections at the positions that have them."""
-        return self.corrections.times(
-            self.slowness, self.grid, survey.to(self.velocity.device), self.rays
-        )
+        """First-arrival times through the model.
+
+        Parameters
+        ----------
+        survey : Survey
+            Any pairs inside the grid. Positions that have fitted corrections get them.
+
+        Returns
+        -------
+        Tensor, shape (pairs,)
+            Seconds.
+        """
+        survey = survey.to(self.velocity.device)
+        moved, delays = self.corrections.applied(survey, SAME_SENSOR * min(self.grid.spacing))
+        return traveltimes(self.slowness, self.grid, moved, rays=self.rays).double() + delays
 
     def to_xarray(self) -> "xarray.Dataset":
         """The maps, in the user's coordinates and with units."""
         import xarray
 
-        return xarray.Dataset.from_dict(as_arrays(self))
+        return xarray.Dataset.from_dict(as_arrays(self.grid, self.maps))
 
     def plot(self, *maps: str) -> "Figure":
-        """Draw the named maps, or the velocity. Cells that the data do not constrain are faded."""
-        from torchtomo.drawing.figure import shown
-        from torchtomo.drawing.maps import draw_maps
+        """Draw some maps. Cells that the data do not constrain are faded.
 
-        return shown(draw_maps(as_arrays(self), maps or ("velocity",), sensor_positions(self)))
+        Parameters
+        ----------
+        *maps : str
+            Their names. By default the velocity is drawn.
+        """
+        arrays = as_arrays(self.grid, self.maps)
+        return shown(draw_maps(arrays, maps or ("velocity",), sensor_positions(self)))
+
+
+def sensor_positions(tomogram: Tomogram) -> list[np.ndarray]:
+    """The distinct sources and receivers in the model's coordinates, for marking on a plot."""
+    survey, _ = tomogram.corrections.applied(tomogram.picks.survey, 0.0)
+    ends = (survey.sources, survey.receivers)
+    return [array(tomogram.grid.coordinates(distinct(end)[0])) for end in ends]

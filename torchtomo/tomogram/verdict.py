@@ -1,16 +1,32 @@
 """A tomogram's standing in plain words."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.data.picks import Picks
 from torchtomo.drawing import FADE
 from torchtomo.drawing.units import show_number, show_time
 
-if TYPE_CHECKING:
-    from torchtomo.tomogram.types import Tomogram
+# A cell counts as constrained from halfway through its fading.
+CONSTRAINED = sum(FADE) / 2
+# A fit is within the errors up to this mean squared residual, in units of the errors.
+FAIR_CHI2 = 2.0
+# From this share on, all of a model is constrained once the figure is rounded.
+NEARLY_ALL = 0.995
 
 
-def _fit(tomogram: "Tomogram") -> str:
-    fit = tomogram.summary["fit"]
+def _condemnation(summary: Mapping[str, Any]) -> str:
+    if fault := summary.get("fault"):
+        return f"The data have a fault, so do not rely on this model: {fault}. See the warnings. "
+    return "The fit stalled, so do not rely on this model. " if summary["fit"]["stalled"] else ""
+
+
+def about_the_fit(summary: Mapping[str, Any]) -> str:
+    """How well the model explains the times, and whether it must not be relied on."""
+    fit = summary["fit"]
     text = (
         f"The model explains the times to {show_time(fit['rms_residual_without_outliers_s'])} rms"
     )
@@ -18,53 +34,47 @@ def _fit(tomogram: "Tomogram") -> str:
     if fit["chi2"] is None:
         text += " The picks came without errors, so these were estimated from the fit."
     else:
-        judgement = (
-            "the fit is within the errors"
-            if fit["chi2"] <= 2
-            else "the errors do not account for the misfit"
-        )
-        text += f" That is {fit['chi2'] ** 0.5:.1f} times their stated errors: {judgement}."
-    if fault := tomogram.summary.get("fault"):
-        return f"The data have a fault, so do not rely on this model: {fault}. See the warnings. {text}"
-    return ("The fit stalled, so do not rely on this model. " if fit["stalled"] else "") + text
+        text += f" That is {fit['chi2'] ** 0.5:.1f} times their stated errors: "
+        if fit["chi2"] <= FAIR_CHI2:
+            text += "the fit is within the errors."
+        else:
+            text += "the errors do not account for the misfit."
+    return _condemnation(summary) + text
 
 
-def _picks(tomogram: "Tomogram") -> str:
-    counts, picks = tomogram.summary["picks"], tomogram.picks
+def about_the_picks(summary: Mapping[str, Any], picks: Picks) -> str:
+    """How many were rejected, corrected and used."""
+    counts = summary["picks"]
     rejected = counts["total"] - counts["accepted"]
-    reasons = picks.reasons()
-    share = f"{rejected:,} ({rejected / counts['total']:.1%})" if rejected else "none"
+    amount = f"{rejected:,} ({rejected / counts['total']:.1%})" if rejected else "none"
     rows = "traces" if "trace" in picks.columns else "picks"
-    text = f"Of {counts['total']:,} {rows}, {share} {'were' if rejected > 1 else 'was'} rejected"
-    text += (
-        f": {', '.join(f'{n} {reason}' for reason, n in reasons.most_common())}."
-        if reasons
-        else "."
-    )
+    text = f"Of {counts['total']:,} {rows}, {amount} {'were' if rejected > 1 else 'was'} rejected"
+    reasons = ", ".join(f"{count} {reason}" for reason, count in picks.reasons().most_common())
+    text += f": {reasons}." if reasons else "."
     if "corrected" in picks.columns:
         text += f" Review corrected {int(picks.numbers('corrected').sum()):,}."
+
     text += f" The model rests on {counts['used']:,} times"
-    outliers = tomogram.summary["fit"]["outliers"]
-    flagged = (
-        "one is an outlier and counts" if outliers == 1 else f"{outliers:,} are outliers and count"
-    )
-    return text + (f", of which {flagged} for little." if outliers else ".")
+    outliers = summary["fit"]["outliers"]
+    if outliers == 1:
+        return f"{text}, of which one is an outlier and counts for little."
+    if outliers:
+        return f"{text}, of which {outliers:,} are outliers and count for little."
+    return f"{text}."
 
 
-def _reach(tomogram: "Tomogram") -> str:
-    grid, good = tomogram.grid, tomogram.extras["constraint"] >= sum(FADE) / 2
-    if not good.any():
+def about_the_reach(grid: Grid, maps: Mapping[str, Tensor]) -> str:
+    """How much of the model the data constrain, how deep, and how closely."""
+    constrained = maps["constraint"] >= CONSTRAINED
+    if not constrained.any():
         return "The data constrain no part of the model well; treat it as a guess."
-    share = float(good.sum() / tomogram.velocity.isfinite().sum())
-    text = f"The data constrain {share:.0%} of the {'map' if grid.is_map else 'section' if grid.ndim == 2 else 'volume'}"
+    share = float(constrained.sum() / maps["velocity"].isfinite().sum())
+    kind = "map" if grid.is_map else "section" if grid.ndim == 2 else "volume"
+    text = f"The data constrain {share:.0%} of the {kind}"
     if grid.surface is not None:
-        depth = (grid.depth(good.device) * good).amax(0)[good.any(0)]
+        depth = (grid.depth(constrained.device) * constrained).amax(0)[constrained.any(0)]
         text += f", typically to {show_number(float(depth.median()))} m below the ground"
         text += f" and at most to {show_number(float(depth.max()))} m"
-    spread = (tomogram.velocity_std / tomogram.velocity)[good].median()
-    text += f". There, one standard deviation is typically {spread:.1%} of the velocity."
-    return text + " The rest is drawn faded." * (share < 0.995)
-
-
-def verdict(tomogram: "Tomogram") -> list[str]:
-    return [_fit(tomogram), _picks(tomogram), _reach(tomogram)]
+    relative_std = (maps["velocity_std"] / maps["velocity"])[constrained].median()
+    text += f". There, one standard deviation is typically {relative_std:.1%} of the velocity."
+    return text if share >= NEARLY_ALL else f"{text} The rest is drawn faded."

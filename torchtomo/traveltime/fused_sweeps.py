@@ -1,5 +1,9 @@
-"""The sweeps of `eikonal` as one compiled CPU loop, vectorised over sources. It needs the extra `fast`."""
+"""The sweeps of `eikonal` as one compiled CPU loop, vectorised over sources.
 
+It needs the extra `fast`. `eikonal` defines τ, θ and a.
+"""
+
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
@@ -9,199 +13,246 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.traveltime.eikonal import TOLERANCE, UNREACHED
+from torchtomo.traveltime.sweep_limits import TOLERANCE, UNREACHED
 
-# Sources swept together: two vector registers' worth.
+# Sources that are swept together: two vector registers' worth.
 LANES = 16
-Point = tuple[Any, Any, Any]
 JIT: dict[str, Any] = {"fastmath": True, "error_model": "numpy", "nogil": True, "cache": True}
-# Plain floats would promote the whole loop to double precision.
-_ZERO, _TINY, _HALF, _ONE, _GIVEN = (
-    cast(float, np.float32(value)) for value in (0, 1e-6, 0.5, 1, UNREACHED**2)
-)
+Point = tuple[Any, Any, Any]  # z, y, x
+
+
+def _single(value: float) -> float:
+    """A plain float would promote the whole loop to double precision."""
+    return cast(float, np.float32(value))
+
+
+_ZERO = _single(0)
+_TINY = _single(1e-6)
+_HALF = _single(0.5)
+_ONE = _single(1)
+_GIVEN = _single(UNREACHED**2)  # the squared slowness that keeps the source's own cell as it is
+# A node that falls by the first factor wakes its neighbours, and by the second calls for another
+# round. Both are tighter than the tensor sweeps' test, because skipped changes add up along a ray.
+_SLIGHT_FALL = _single(1 + TOLERANCE / 200)
+_CLEAR_FALL = _single(1 + TOLERANCE / 4)
 
 
 @numba.njit(inline="always", **JIT)
-def _axis(
+def _upwind(
     before: float, after: float, cells: float, slope: float, reach: float
 ) -> tuple[float, float, float]:
-    """θ and a² of the upwind neighbour, and the known share of |∇r|², for a node `cells` from the source."""
-    level = abs(cells) <= _HALF
-    known = slope * slope if level else _ZERO
-    slope = _ZERO if level else slope
-    a_before, a_after = max(reach + slope, _TINY), max(reach - slope, _TINY)
-    from_before = before * a_after <= after * a_before
-    a = a_before if from_before else a_after
-    return (before if from_before else after) * reach / a, a * a, known
+    """On one axis: the upwind θ, its a², and the part of |∇r|² that is known without a neighbour.
+
+    The node is `cells` from the source along this axis. `slope` is ∂r, and `reach` is r / h.
+    """
+    is_in_source_row = abs(cells) <= _HALF
+    known = slope * slope if is_in_source_row else _ZERO
+    slope = _ZERO if is_in_source_row else slope
+    a_before = max(reach + slope, _TINY)
+    a_after = max(reach - slope, _TINY)
+    is_from_before = before * a_after <= after * a_before
+    a = a_before if is_from_before else a_after
+    return (before if is_from_before else after) * reach / a, a * a, known
 
 
 @numba.njit(inline="always", **JIT)
-def _excess(theta: float, other: float, weight: float) -> float:
-    gap = max(theta - other, _ZERO)
-    return weight * gap * gap
+def _excess(theta: float, other_theta: float, other_weight: float) -> float:
+    """What another axis adds to the equation's left side at τ = `theta`."""
+    gap = max(theta - other_theta, _ZERO)
+    return other_weight * gap * gap
 
 
 @numba.njit(inline="always", **JIT)
-def _solve(
-    tz: float, wz: float, ty: float, wy: float, tx: float, wx: float, slowness2: float
-) -> float:
-    lowest = min(tz, ty, tx)
-    tz, ty, tx = tz - lowest, ty - lowest, tx - lowest
-    uz = wz if _excess(tz, ty, wy) + _excess(tz, tx, wx) < slowness2 else _ZERO
-    uy = wy if _excess(ty, tz, wz) + _excess(ty, tx, wx) < slowness2 else _ZERO
-    ux = wx if _excess(tx, tz, wz) + _excess(tx, ty, wy) < slowness2 else _ZERO
-    total, first = uz + uy + ux, uz * tz + uy * ty + ux * tx
-    second = uz * tz * tz + uy * ty * ty + ux * tx * tx
-    return (
-        lowest + (first + np.sqrt(max(first * first + total * (slowness2 - second), _ZERO))) / total
+def _root(theta: Point, weight: Point, slowness2: float) -> float:
+    """The τ for which Σ weight max(τ - θ, 0)² = `slowness2`."""
+    lowest = min(theta[0], theta[1], theta[2])
+    z = theta[0] - lowest
+    y = theta[1] - lowest
+    x = theta[2] - lowest
+    # An axis takes part if the others alone would not already satisfy the equation at its θ.
+    along_z = (
+        weight[0] if _excess(z, y, weight[1]) + _excess(z, x, weight[2]) < slowness2 else _ZERO
     )
+    along_y = (
+        weight[1] if _excess(y, z, weight[0]) + _excess(y, x, weight[2]) < slowness2 else _ZERO
+    )
+    along_x = (
+        weight[2] if _excess(x, z, weight[0]) + _excess(x, y, weight[1]) < slowness2 else _ZERO
+    )
+    total = along_z + along_y + along_x
+    first = along_z * z + along_y * y + along_x * x
+    second = along_z * z * z + along_y * y * y + along_x * x * x
+    discriminant = max(first * first + total * (slowness2 - second), _ZERO)
+    return lowest + (first + np.sqrt(discriminant)) / total
 
 
 @numba.njit(inline="always", **JIT)
 def _relax(
     tau: np.ndarray,
     node: int,
-    row: int,
-    layer: int,
+    y_stride: int,
+    z_stride: int,
     at: Point,
-    s: float,
+    slowness: float,
     sources: np.ndarray,
-    h: Point,
-    out: np.ndarray,
+    spacing: Point,
+    lowered: np.ndarray,
 ) -> None:
-    """The node's new τ for every source. `tau` is flat; `row` is the step in y, or zero in 2-D, and `layer` in z."""
-    here, left, right = np.uint64(node), np.uint64(node - LANES), np.uint64(node + LANES)
-    front, back, below, above = (
-        np.uint64(node - row),
-        np.uint64(node + row),
-        np.uint64(node - layer),
-        np.uint64(node + layer),
-    )
-    per_z, per_y, per_x, nearest = _ONE / h[0], _ONE / h[1], _ONE / h[2], _TINY * h[0] * h[0]
+    """Put one node's new τ for every source into `lowered`. `y_stride` is zero in 2-D."""
+    # Unsigned indices spare the check for negative ones, which would stop the vectorising.
+    here = np.uint64(node)
+    left = np.uint64(node - LANES)
+    right = np.uint64(node + LANES)
+    front = np.uint64(node - y_stride)
+    back = np.uint64(node + y_stride)
+    below = np.uint64(node - z_stride)
+    above = np.uint64(node + z_stride)
+    per_z = _ONE / spacing[0]
+    per_y = _ONE / spacing[1]
+    per_x = _ONE / spacing[2]
+    least_r2 = _TINY * spacing[0] * spacing[0]
     for lane in range(LANES):
         n = np.uint64(lane)
-        cz, cy, cx = (
-            at[0] - sources[n],
-            at[1] - sources[n + np.uint64(LANES)],
-            at[2] - sources[n + np.uint64(2 * LANES)],
-        )
-        dz, dy, dx = cz * h[0], cy * h[1], cx * h[2]
-        r2 = max(dz * dz + dy * dy + dx * dx, nearest)
+        cells_z = at[0] - sources[n]
+        cells_y = at[1] - sources[n + np.uint64(LANES)]
+        cells_x = at[2] - sources[n + np.uint64(2 * LANES)]
+        dz = cells_z * spacing[0]
+        dy = cells_y * spacing[1]
+        dx = cells_x * spacing[2]
+        r2 = max(dz * dz + dy * dy + dx * dx, least_r2)
         per_r = _ONE / np.sqrt(r2)
         r = r2 * per_r
-        tz, wz, kz = _axis(tau[below + n], tau[above + n], cz, dz * per_r, r * per_z)
-        tx, wx, kx = _axis(tau[left + n], tau[right + n], cx, dx * per_r, r * per_x)
-        ty, wy, ky = (
-            _axis(tau[front + n], tau[back + n], cy, dy * per_r, r * per_y)
-            if row
-            else (tx, _ZERO, _ZERO)
+        theta_z, weight_z, known_z = _upwind(
+            tau[below + n], tau[above + n], cells_z, dz * per_r, r * per_z
         )
-        slowness2 = (
-            _GIVEN if max(abs(cz), abs(cy), abs(cx)) < _ONE else s * s * (_ONE - kz - ky - kx)
+        theta_x, weight_x, known_x = _upwind(
+            tau[left + n], tau[right + n], cells_x, dx * per_r, r * per_x
         )
-        out[n] = min(tau[here + n], _solve(tz, wz, ty, wy, tx, wx, slowness2))
+        theta_y = theta_x
+        weight_y = known_y = _ZERO
+        if y_stride:
+            theta_y, weight_y, known_y = _upwind(
+                tau[front + n], tau[back + n], cells_y, dy * per_r, r * per_y
+            )
+        is_given = max(abs(cells_z), abs(cells_y), abs(cells_x)) < _ONE
+        unknown_part = _ONE - known_z - known_y - known_x
+        slowness2 = _GIVEN if is_given else slowness * slowness * unknown_part
+        root = _root((theta_z, theta_y, theta_x), (weight_z, weight_y, weight_x), slowness2)
+        lowered[n] = min(tau[here + n], root)
+
+
+@numba.njit(inline="always", **JIT)
+def _store(tau: np.ndarray, node: int, lowered: np.ndarray) -> tuple[Any, Any]:
+    """Keep a node's new τ. Returns whether any of them fell slightly, and whether any clearly."""
+    fell_slightly = np.int32(0)
+    fell_clearly = np.int32(0)
+    first = np.uint64(node)
+    for lane in range(LANES):
+        old = tau[first + np.uint64(lane)]
+        new = lowered[lane]
+        fell_slightly |= np.int32(new * _SLIGHT_FALL < old)
+        fell_clearly |= np.int32(new * _CLEAR_FALL < old)
+        tau[first + np.uint64(lane)] = new
+    return fell_slightly, fell_clearly
 
 
 @numba.njit(**JIT)
 def _sweep_block(
-    tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacing: np.ndarray, rounds: int
+    tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacings: np.ndarray, rounds: int
 ) -> bool:
-    """tau : nodes by LANES, flat, and padded by a node along each axis that has several; slowness : (nz, ny, nx).
+    """Sweep in place, and return whether the sweeps settled within so many `rounds`.
 
-    sources : (3 * LANES,), their z, then their y, then their x, in cells.
-    Returns whether the sweeps settled within so many `rounds`.
+    tau : nodes by LANES, flat, and padded by a node along each axis that has several.
+    slowness : (nz, ny, nx).
+    sources : (3 * LANES,): their z, then their y, then their x, in cells.
     """
     nz, ny, nx = slowness.shape
-    h, lowered = (spacing[0], spacing[1], spacing[2]), np.empty(LANES, tau.dtype)
+    spacing = (spacings[0], spacings[1], spacings[2])
+    lowered = np.empty(LANES, tau.dtype)
     row = (nx + 2) * (ny > 1)
     layer = (nx + 2) * (ny + 2 * (ny > 1))
     # A node is looked at again only after a neighbour has changed.
-    stale, directions, quiet = np.ones(len(tau) // LANES, np.bool_), 8 if ny > 1 else 4, 0
-    for direction in range(rounds * directions):
-        quiet += 1
+    is_stale = np.ones(len(tau) // LANES, np.bool_)
+    directions = 8 if ny > 1 else 4
+    quiet_sweeps = 0
+    # The lowest three bits of `sweep` say which of x, z and y run backwards.
+    for sweep in range(rounds * directions):
+        quiet_sweeps += 1
         for k_step in range(nz):
-            k = nz - 1 - k_step if direction & 2 else k_step
+            k = nz - 1 - k_step if sweep & 2 else k_step
             for j_step in range(ny):
-                j = ny - 1 - j_step if direction & 4 else j_step
+                j = ny - 1 - j_step if sweep & 4 else j_step
                 for i_step in range(nx):
-                    i = nx - 1 - i_step if direction & 1 else i_step
+                    i = nx - 1 - i_step if sweep & 1 else i_step
                     node = (k + 1) * layer + (j + 1) * row + i + 1
-                    if not stale[node]:
+                    if not is_stale[node]:
                         continue
-                    at, s = (np.float32(k), np.float32(j), np.float32(i)), slowness[k, j, i]
+                    at = (np.float32(k), np.float32(j), np.float32(i))
+                    s = slowness[k, j, i]
+                    first = node * LANES
                     # Two calls, so that the 2-D one is compiled without its y axis.
                     if row:
                         _relax(
-                            tau,
-                            node * LANES,
-                            row * LANES,
-                            layer * LANES,
-                            at,
-                            s,
-                            sources,
-                            h,
-                            lowered,
+                            tau, first, row * LANES, layer * LANES, at, s, sources, spacing, lowered
                         )
                     else:
-                        _relax(tau, node * LANES, 0, layer * LANES, at, s, sources, h, lowered)
-                    slightly, clearly, first = np.int32(0), np.int32(0), np.uint64(node * LANES)
-                    for lane in range(LANES):
-                        old, new = tau[first + np.uint64(lane)], lowered[lane]
-                        slightly |= np.int32(new * np.float32(1 + TOLERANCE / 200) < old)
-                        clearly |= np.int32(new * np.float32(1 + TOLERANCE / 4) < old)
-                        tau[first + np.uint64(lane)] = new
-                    if slightly:
-                        quiet = 0 if clearly else quiet
-                        stale[node - layer] = stale[node - row] = stale[node - 1] = True
-                        stale[node + layer] = stale[node + row] = stale[node + 1] = True
-                    stale[node] = False
-        if quiet == directions - 1:
+                        _relax(tau, first, 0, layer * LANES, at, s, sources, spacing, lowered)
+                    fell_slightly, fell_clearly = _store(tau, first, lowered)
+                    if fell_clearly:
+                        quiet_sweeps = 0
+                    if fell_slightly:
+                        is_stale[node - layer] = is_stale[node - row] = is_stale[node - 1] = True
+                        is_stale[node + layer] = is_stale[node + row] = is_stale[node + 1] = True
+                    is_stale[node] = False
+        if quiet_sweeps == directions - 1:
             return True
     return False
 
 
 def as_volume(points: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """Local `points` in cells, and the spacing, along z, y and x. The kernels see 2-D as a single node in y."""
+    """Local `points` in cells, and the spacing, along z, y and x. In 2-D there is one node in y."""
     spacing = points.new_tensor(grid.spacing)
     cells = points / spacing
     if grid.ndim == 3:
         return cells, spacing
-    return torch.stack([cells[:, 0], torch.zeros_like(cells[:, 0]), cells[:, 1]], -1), spacing[
-        [0, 1, 1]
-    ]
+    z, x = cells.unbind(-1)
+    return torch.stack([z, torch.zeros_like(z), x], -1), spacing[[0, 1, 1]]
 
 
-def _neighbours(cells: Tensor, rows: Tensor) -> list[Tensor]:
-    """Blocks of sources that lie close together, and so need the same sweeps, by halving along the widest axis."""
+def _neighbouring_sources(cells: Tensor, rows: Tensor) -> list[Tensor]:
+    """Blocks of sources that lie close together, and so need the same sweeps."""
     if len(rows) <= LANES:
         return [rows]
-    axis = cells[rows].std(0).argmax()
-    halves = rows[cells[rows, axis].argsort(stable=True)].tensor_split(
-        [LANES * (-(-len(rows) // LANES) // 2)]
-    )
-    return [block for half in halves for block in _neighbours(cells, half)]
+    widest_axis = cells[rows].std(0).argmax()
+    in_order = rows[cells[rows, widest_axis].argsort(stable=True)]
+    middle = LANES * (math.ceil(len(rows) / LANES) // 2)
+    halves = in_order.tensor_split([middle])
+    return [block for half in halves for block in _neighbouring_sources(cells, half)]
 
 
 def sweep(
     tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor, rounds: int
 ) -> tuple[Tensor, bool]:
-    """The same as the tensor sweeps."""
+    """The same as the tensor sweeps: τ, and whether it settled."""
     cells, spacing = as_volume(sources, grid)
     if grid.ndim == 2:
-        tau, slowness = tau[:, :, None], slowness[:, None]
+        tau = tau[:, :, None]
+        slowness = slowness[:, None]
     result = torch.empty_like(tau)
-    blocks = _neighbours(cells, torch.arange(len(tau), device=tau.device))
+    padded_shape = [count + 2 * (count > 1) for count in slowness.shape]
+    unpadded = tuple(slice(1, -1) if count > 1 else slice(None) for count in slowness.shape)
 
     def solve(block: Tensor) -> bool:
+        # A short block fills its spare lanes with its last source.
         lanes = block[torch.arange(LANES, device=block.device).clamp(max=len(block) - 1)]
-        padded = tau.new_full((*(n + 2 * (n > 1) for n in tau.shape[1:]), LANES), UNREACHED)
-        inner = padded[tuple(slice(1, -1) if n > 1 else slice(None) for n in tau.shape[1:])]
-        inner.copy_(tau[lanes].movedim(0, -1))
+        padded = tau.new_full((*padded_shape, LANES), UNREACHED)
+        padded[unpadded] = tau[lanes].movedim(0, -1)
         arrays = (padded.view(-1), slowness.contiguous(), cells[lanes].T.flatten(), spacing)
         settled = _sweep_block(*(array.numpy() for array in arrays), rounds)
-        result[block] = inner[..., : len(block)].movedim(-1, 0)
+        result[block] = padded[unpadded][..., : len(block)].movedim(-1, 0)
         return settled
 
+    blocks = _neighbouring_sources(cells, torch.arange(len(tau), device=tau.device))
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         settled = list(pool.map(solve, blocks))
     return result.view(-1, *grid.shape), all(settled)

@@ -1,4 +1,4 @@
-"""The geometries and the kinds of pick that real surveys bring."""
+"""Synthetic surveys in many geometries, at many scales, and with odd picks and faulty shots."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.traveltime.operator import ray_paths
+from torchtomo.inversion.problem import ARRIVALS, set_up
 
 pairs = tt.Survey.all_pairs
 DOWN, ALONG = spaced(-1, -23, 10), spaced(0, 30, 11)
@@ -50,10 +50,17 @@ def invert(picks, **options):
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_each_geometry_gives_the_known_model(name, method):
     survey = GEOMETRIES[name]
-    tomogram = invert(
-        noisy_picks(survey, gradient_times(survey), 2e-5), method=method, cell_size=1.5
-    )
-    assert gradient_error(tomogram) < 0.025
+    # The start has a gradient wherever there is ground, so there the truth changes sideways too.
+    sideways = 0 if "holes" in name else 16
+    picks = noisy_picks(survey, gradient_times(survey, sideways=sideways), 2e-5)
+    no_delays = {"source_delays": False, "receiver_statics": False}
+    tomogram = invert(picks, method=method, cell_size=1.5, **no_delays)
+    start = set_up(picks, tt.InvertOptions(cell_size=1.5)).start.terms[ARRIVALS].slowness
+    # Between a far shot and the spread no rays cross, so only their sum is known.
+    x = tomogram.grid.nodes()[-1]
+    judged = replace(tomogram, coverage=tomogram.coverage * ((x >= -1) & (x <= 31)))
+    assert gradient_error(replace(judged, velocity=1 / start), sideways=sideways) > 0.05
+    assert gradient_error(judged, sideways=sideways) < 0.025
     assert tomogram.grid.ndim == (3 if "3-D" in name else 2)
     assert tomogram.grid.contains(survey.sensors).all()
     if "holes" in name:
@@ -76,7 +83,7 @@ def test_a_steep_valley_is_inverted_with_no_ray_in_the_air():
     assert (tomogram.velocity[tomogram.coverage > 1] / 1000 - 1).abs().median() < 0.015
     assert tomogram.velocity[z > 1.2 * x.abs() + 0.6].isnan().all()
     assert tomogram.velocity[(z <= 1.2 * x.abs()) & (x.abs() <= 20)].isfinite().all()
-    path = torch.cat(ray_paths(tomogram.slowness, tomogram.grid, survey))
+    path = torch.cat(tt.ray_paths(tomogram.slowness, tomogram.grid, survey))
     assert (path[:, 1] <= 1.2 * path[:, 0].abs() + 0.3).all()
 
 
@@ -213,5 +220,5 @@ def test_likely_mistakes_are_named(picks, cause):
 def test_too_few_picks_and_too_many_cells_are_refused():
     with pytest.raises(tt.InputError, match="only 3 of 3 picks"):
         tt.invert(PICKS[:3])
-    with pytest.raises(tt.InputError, match=r"give --cell-size 0\.00\d+ or more"):
+    with pytest.raises(tt.InputError, match=r"give `cell_size=0\.00\d+` or more"):
         invert(PICKS, cell_size=1e-4)

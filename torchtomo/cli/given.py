@@ -1,0 +1,200 @@
+"""How a command's arguments become the library's objects."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from torchtomo.errors import InputError, about
+from torchtomo.io.read_options import ReadOptions
+from torchtomo.paths import existing_file
+
+if TYPE_CHECKING:
+    import torch
+
+    from torchtomo.data.picks import Picks
+    from torchtomo.inversion.options import InvertOptions
+    from torchtomo.io.load import Records
+    from torchtomo.layout.types import Kind
+    from torchtomo.picking.options import PickOptions
+    from torchtomo.picking.picker import Picker
+
+_SPAN = "[0-9]{1,7}(-[0-9]{1,7})?"
+
+
+def say(*lines: str) -> None:
+    """On standard error, so that standard output holds only what was asked for."""
+    for line in lines:
+        click.echo(line, err=True)
+
+
+def _excluded(text: str, records: "Records") -> list[int | tuple[str, int]]:
+    """The traces that one --exclude names."""
+    from torchtomo.io.file_names import match_files
+
+    name, _, spans = text.rpartition(":")
+    if not re.fullmatch(f"{_SPAN}(,{_SPAN})*", spans):
+        raise InputError(
+            f"--exclude {text}: give trace indices from 0, as in 3,10-12 or shot1.sgy:3"
+        )
+    ends = [sorted(map(int, span.split("-"))) for span in spans.split(",")]
+    traces = [trace for span in ends for trace in range(span[0], span[-1] + 1)]
+    counts = [len(file) for file in records.files]
+    if not name and min(traces) < max(counts):
+        return list(traces)
+    (file,) = match_files([name], [file.path.absolute() for file in records.files], "--exclude")
+    if file < 0 or min(traces) >= counts[file]:
+        raise InputError(
+            f"--exclude {text} matches no trace of the records; check the name, and count from 0"
+        )
+    return [(records.labels[file], trace) for trace in traces]
+
+
+def _extent(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise InputError(
+            f"--extent {text}: give numbers between commas, as in 0,120,-30,5"
+        ) from None
+
+
+class Given(dict[str, Any]):
+    """A command's arguments, by name."""
+
+    def only(self, kind: type) -> dict[str, Any]:
+        """Those that were given and that the dataclass `kind` has a field for."""
+        names = (field.name for field in fields(kind))
+        return {name: self[name] for name in names if self.get(name) not in (None, ())}
+
+    def refuse(self, *idle: str, reason: str, but: Sequence[str] = ()) -> None:
+        """Refuse the options with these flags or in these sections, which would do nothing."""
+        context = click.get_current_context()
+        for option in context.command.params:
+            flag = option.opts[0]
+            is_idle = flag in idle or (getattr(option, "section", "") in idle and flag not in but)
+            source = context.get_parameter_source(str(option.name))
+            if is_idle and source is ParameterSource.COMMANDLINE:
+                raise InputError(f"{flag} does nothing {reason}; leave it out")
+
+    def device(self) -> "torch.device":
+        import torch
+
+        name = self["device"].lower()
+        if not (match := re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", name)):
+            raise InputError(f"--device {name} is unknown; give auto, cpu, cuda or cuda:N")
+        if name.startswith("cuda") and int(match[1] or 0) >= (gpus := torch.cuda.device_count()):
+            raise InputError(
+                f"--device {name}: torch {torch.__version__} sees {gpus} CUDA GPUs; "
+                "give --device cpu, or install a CUDA build of torch"
+            )
+        # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
+        torch.set_flush_denormal(True)
+        click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
+        if name == "auto":
+            name = "cuda" if torch.cuda.is_available() else "cpu"
+        return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+
+    def shared(self) -> AbstractContextManager[bool]:
+        """Share this block's work under torchrun. It yields whether this process writes."""
+        from torchtomo.numerics.ranks import distributed
+
+        return distributed(self.device())
+
+    def inputs(self, records: "Records | None" = None) -> list[Path]:
+        """Every file that the command reads."""
+        paths = [
+            value for name, value in self.items() if isinstance(value, Path) and name != "output"
+        ]
+        paths += self.get("air_shots", ())
+        if start := self.get("start"):
+            paths += [Path(start), Path(start) / "summary.json"]
+        if records:
+            paths += [file.path for file in records.files]
+        return [path for path in paths if path.is_file()]
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**self.only(ReadOptions))
+
+    def records(self, *, by_record: bool = False, for_a_model: bool = False) -> "Records":
+        from torchtomo.io.load import load_records
+
+        options = self.read_options()
+        return load_records(
+            self["records"], options, self.device(), by_record=by_record, for_a_model=for_a_model
+        )
+
+    @cached_property
+    def topography(self) -> "torch.Tensor":
+        from torchtomo.io.load import read_topography
+
+        return read_topography(self["topography"])
+
+    def table_options(self) -> dict[str, Any]:
+        """The keywords that say how to read a table of picks."""
+        return {"time_unit": self["time_unit"], "columns": self["columns"]}
+
+    def picks(self) -> "Picks":
+        """For an inversion. An end that carries no elevations takes them from the topography."""
+        from torchtomo.data.survey import Survey, as_pairs
+        from torchtomo.io.picks import read_picks
+        from torchtomo.layout.topography import draped
+
+        # A volume keeps y on the map, just as a map does.
+        layout: Kind | None = "map" if self["dimensions"] == 3 else self["layout"]
+        picks = read_picks(self["picks"], layout=layout, **self.table_options())
+        if self["topography"] is not None:
+            # Read outside the block, since its errors name its own file.
+            topography = self.topography.numpy()
+            with about(self["picks"]):
+                pairs = draped(as_pairs(picks.survey), topography, self["layout"], keep_stated=True)
+            picks = replace(picks, survey=Survey(pairs.sources, pairs.receivers))
+        return picks.to(self.device())
+
+    def picker(self) -> "Picker":
+        from torchtomo.picking.picker import Picker
+
+        return Picker.load(self.get("weights"))
+
+    def corrections(self, picks: Path) -> "Picks | None":
+        """Those that are named, or those saved beside the table that this command will replace."""
+        from torchtomo.io.picks import corrections_path, read_corrections
+
+        named = self["corrections"]
+        return read_corrections(existing_file(named) if named else corrections_path(picks))
+
+    def pick_options(self, records: "Records") -> "PickOptions":
+        from torchtomo.picking.options import PickOptions
+
+        given = self.only(PickOptions)
+        given["exclude"] = {trace for text in self["exclude"] for trace in _excluded(text, records)}
+        return PickOptions(**given)
+
+    def invert_options(self) -> "InvertOptions":
+        from torchtomo.inversion.options import InvertOptions
+        from torchtomo.io.load import read_topography
+        from torchtomo.io.priors import read_known, read_start
+
+        given = self.only(InvertOptions)
+        if self.get("cell_height") is not None:
+            if self["cell_size"] is None:
+                raise InputError("--cell-height needs --cell-size as well")
+            given["cell_size"] = (self["cell_size"], self["cell_height"])
+        if "extent" in given:
+            given["extent"] = _extent(given["extent"])
+        if "topography" in given:
+            given["topography"] = self.topography
+        if "water_bottom" in given:
+            given["water_bottom"] = read_topography(given["water_bottom"])
+        if "start" in given:
+            given["start"] = read_start(given["start"])
+        if self.get("known_velocities"):
+            given["known"] = read_known(self["known_velocities"])
+        return InvertOptions(**given)

@@ -1,0 +1,1 @@
+"""Blocks: named unknowns, each with its prior and the map that it makes."""

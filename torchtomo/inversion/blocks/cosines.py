@@ -1,0 +1,77 @@
+"""Smooth maps on a grid, as sums of cosines."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.numerics.interpolation import corners
+from torchtomo.numerics.sparse import SparseMatrix
+
+# Along each axis there are cosines for this share of the nodes, but no fewer than so many. The
+# shortest ones would only draw the grid itself.
+KEPT_SHARE = 0.7
+FEWEST_COSINES = 16
+# Levels that follow the ground thicken with depth, as weathering does. There are at most so many.
+# They are even above a knee, which lies at this share of the depth, or so many cells down.
+MOST_LEVELS = 48
+KNEE_SHARE, KNEE_CELLS = 1 / 8, 2
+
+
+def _drape(grid: Grid, levels: int, device: torch.device) -> tuple[SparseMatrix, float]:
+    """Interpolation from levels that follow the ground to the nodes, and the depth they span."""
+    depth = grid.depth(device).clamp(min=0).flatten()
+    deepest = float(depth.max())
+    knee = max(KNEE_SHARE * deepest, KNEE_CELLS * grid.spacing[0])
+    fraction = torch.log1p(depth / knee) / math.log1p(deepest / knee)
+    level, weight = corners(fraction[:, None] * (levels - 1), [levels])
+    columns = grid.size // grid.shape[0]
+    node = torch.arange(grid.size, device=device)[:, None]
+    below_node = level * columns + node % columns
+    shape = (grid.size, levels * columns)
+    return SparseMatrix.summing(node, below_node, weight.float(), shape), deepest
+
+
+class Cosines:
+    """A basis of products of cosines, each with a mean square of one.
+
+    Attributes
+    ----------
+    vertical2, horizontal2 : Tensor, shape (size,)
+        Each function's squared wavenumber along the first axis, and along the others.
+    """
+
+    def __init__(self, grid: Grid, device: torch.device, *, follows_ground: bool) -> None:
+        self.ndim = grid.ndim
+        shape = list(grid.shape)
+        lengths = list(grid.lengths)
+        self._drape = None
+        if follows_ground and grid.surface is not None:
+            shape[0] = min(shape[0], MOST_LEVELS)
+            self._drape, lengths[0] = _drape(grid, shape[0], device)
+
+        self._cosines = []
+        wavenumbers = []
+        for nodes, length in zip(shape, lengths, strict=True):
+            count = min(nodes, max(math.ceil(KEPT_SHARE * nodes), FEWEST_COSINES))
+            mode = torch.arange(count, dtype=torch.float32, device=device)
+            place = torch.linspace(0, 1, nodes, dtype=torch.float32, device=device)
+            amplitude = 1 + (math.sqrt(2) - 1) * (mode > 0).float()
+            self._cosines.append((torch.pi * mode[:, None] * place).cos() * amplitude[:, None])
+            wavenumbers.append(torch.pi * mode / length)
+        vertical, *horizontal = torch.meshgrid(*wavenumbers, indexing="ij")
+        self.vertical2 = vertical.flatten() ** 2
+        self.horizontal2 = torch.stack(horizontal).square().sum(0).flatten()
+        self.size = len(self.vertical2)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """(batch, size) to (batch, nodes), one axis at a time."""
+        *others, last = self._cosines
+        values = coefficients.reshape(-1, len(last)) @ last
+        summed_nodes = last.shape[1]
+        for cosines in reversed(others):
+            values = cosines.T @ values.view(-1, len(cosines), summed_nodes)
+            summed_nodes *= cosines.shape[1]
+        values = values.view(len(coefficients), -1)
+        return values if self._drape is None else self._drape(values)

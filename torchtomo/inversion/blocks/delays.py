@@ -1,0 +1,99 @@
+"""Delays that belong to the instruments: triggers, statics, and one error in time zero."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.parts import Block, Key, Parts, Term
+from torchtomo.inversion.terms.picked_times import PickedTimes
+from torchtomo.numerics.arrays import TINY
+
+# Most triggers are good and a few are far off, so the prior is Student's, with so much freedom.
+DEGREES_OF_FREEDOM = 3.0
+# Delays start with a deviation of this share of the picks'.
+FIRST_SCALE = 0.5
+# Unless the user asks for them, they need so many picks each.
+FEWEST_PICKS_EACH = 4
+# One refit changes their deviation by no more than this factor.
+MOST_CHANGE = 2.0
+FEWEST_DETERMINED = 0.1
+# A delay that all have in common would pass for slow topsoil. So their robust mean is held at zero,
+# this many times more firmly than the picks could move it. A delay of so many times the median
+# counts half in that mean.
+MEAN_FIRMNESS = 3
+HALF_WEIGHT_AT = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Delays(Block):
+    """A delay in seconds for each shot, or for each receiver. The map is each pick's."""
+
+    term: Key[PickedTimes]
+    group: Tensor  # (picks,): whose delay each pick has
+    is_by_shot: bool
+    wanted: bool | None  # by the user; None leaves it to the data
+    scale: float = 0.0  # of the prior, s; zero switches the delays off
+    widening: Tensor | float = 1.0  # a factor on each one's scale
+    mean_weight: float = 0.0  # 1/s
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether the user asked for these delays, or left it open and there are picks enough."""
+        count = len(self.values)
+        has_picks = count > 1 and len(self.group) >= FEWEST_PICKS_EACH * count
+        return has_picks if self.wanted is None else self.wanted
+
+    def _following(self, times: PickedTimes) -> Self:
+        # A shot that misfits as a whole may well be mistimed.
+        widening = times.noise.shot_error_factor if self.is_by_shot else 1.0
+        return replace(
+            self, widening=widening, mean_weight=MEAN_FIRMNESS * float(times.weight.norm())
+        )
+
+    def switched_on(self, terms: Parts[Term]) -> Self:
+        """With a first prior, if such delays are possible at all."""
+        times = terms[self.term]
+        return replace(
+            self._following(times), scale=FIRST_SCALE * times.typical_std * self.is_possible
+        )
+
+    def switched_off(self) -> Self:
+        """With a prior that holds them at zero."""
+        return replace(self, scale=0.0)
+
+    def map(self, values: Tensor) -> Tensor:
+        return values.index_select(-1, self.group)
+
+    def prior_std(self) -> Tensor:
+        # Student's distribution as a normal one that widens with the present value.
+        variance = DEGREES_OF_FREEDOM * (self.scale * self.widening) ** 2 + self.values**2
+        return (variance / (DEGREES_OF_FREEDOM + 1)).sqrt() * (self.scale > 0)
+
+    def penalty(self, values: Tensor) -> Tensor:
+        usual = self.values.abs().median()
+        weight = 1 / (1 + (self.values / (HALF_WEIGHT_AT * usual + TINY)) ** 2)
+        return values @ (weight / weight.sum())[:, None] * self.mean_weight
+
+    def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
+        if self.scale == 0:
+            return self
+        energy = (values / self.holding(values).prior_std()).square().sum()
+        factor = math.sqrt(energy / resolution.sum().clamp(min=FEWEST_DETERMINED))
+        factor = min(max(factor, 1 / MOST_CHANGE), MOST_CHANGE)
+        return replace(self._following(terms[self.term]), scale=self.scale * factor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeShift(Block):
+    """One delay in seconds for every pick."""
+
+    std: float  # of the prior, s
+
+    def map(self, values: Tensor) -> Tensor:
+        return values
+
+    def prior_std(self) -> Tensor:
+        return torch.full_like(self.values, self.std)

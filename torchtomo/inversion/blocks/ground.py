@@ -1,0 +1,39 @@
+"""Blocks whose map is the logarithm of slowness at a grid's nodes."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.parts import Block
+
+# No step changes log slowness by more than this: the rays move, and the linearisation fails.
+LARGEST_CHANGE = 0.6
+# A step that leaves a user's model with no valid slowness is cut to this share.
+INVALID_STEP = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ground(Block):
+    """`map` gives (batch, nodes), before any bounds."""
+
+    def longest_step(self, change: Tensor) -> float:
+        before, after = self.map(torch.stack([self.values, self.values + change]))
+        largest = float((after - before).abs().nan_to_num(LARGEST_CHANGE / INVALID_STEP).max())
+        return LARGEST_CHANGE / max(largest, LARGEST_CHANGE)
+
+    def loosened(self, factor: float) -> Self | None:
+        """With a prior so many times as wide; None if its width is not ours to choose."""
+        return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nodes(Ground):
+    """Log slowness node by node, with no prior: a model that SIRT or a back-projection made."""
+
+    def map(self, values: Tensor) -> Tensor:
+        return values
+
+    def prior_std(self) -> Tensor:
+        return torch.full_like(self.values, torch.inf)

@@ -1,0 +1,131 @@
+"""The two kinds of part that an inversion is made of.
+
+A block owns unknowns and their prior, and makes a map of them. A term owns data and their noise,
+and predicts the data from the maps. Both are frozen: each step makes new ones.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+from torch import Tensor
+
+Part = TypeVar("Part")
+Part_co = TypeVar("Part_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Key(Generic[Part_co]):
+    """The name of a part, which also tells a type checker what kind of part it is."""
+
+    name: str
+
+
+class Parts(Generic[Part_co]):
+    """Blocks or terms by their keys, in a fixed order."""
+
+    def __init__(self, parts: Mapping[Key[Any], Part_co]) -> None:
+        self._parts = dict(parts)
+
+    def __getitem__(self, key: Key[Part]) -> Part:
+        return self._parts[key]  # type: ignore[return-value]
+
+    def __iter__(self) -> Iterator[Part_co]:
+        return iter(self._parts.values())
+
+    def __contains__(self, key: Key[Any]) -> bool:
+        return key in self._parts
+
+    def items(self) -> Iterator[tuple[Key[Any], Part_co]]:
+        return iter(self._parts.items())
+
+    def replacing(self, key: Key[Part], part: Part) -> "Parts[Part_co]":
+        """With this part in place of the one of that key, or after the others."""
+        return Parts({**self._parts, key: part})  # type: ignore[dict-item]
+
+    def without(self, key: Key[Any]) -> "Parts[Part_co]":
+        return Parts({other: part for other, part in self.items() if other != key})
+
+
+# Each block's map, with a leading axis over a batch of models.
+Maps = Mapping[Key[Any], Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(ABC):
+    """Data, and how they compare with the present model."""
+
+    residual: Tensor  # (rows,): observed less predicted
+
+    @abstractmethod
+    def at(self, maps: Maps) -> Self:
+        """The term for one model, as a batch of one. This is where any rays are traced."""
+
+    @abstractmethod
+    def prediction(self, maps: Maps) -> Tensor:
+        """(batch, rows), for models near the present one. Autograd takes the Jacobian from it.
+
+        Only its changes are used, so it may leave out a constant.
+        """
+
+    @property
+    @abstractmethod
+    def weight(self) -> Tensor:
+        """(rows,): what turns each residual into a unit normal for the next step."""
+
+    def cost(self) -> Tensor:
+        """Twice the negative log-likelihood, but for a constant."""
+        return (self.weight * self.residual).square().sum()
+
+    @property
+    def count(self) -> float:
+        """How many measurements a cross-validation may leave out. A mere constraint has none."""
+        return 0.0
+
+    @property
+    def typical_std(self) -> float:
+        """The size of the noise. While it still changes, the inversion has not settled."""
+        return 1.0
+
+    def refitted(self, determined: float) -> Self:
+        """With the noise that the residuals show, if so many degrees of freedom fitted them."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block(ABC):
+    """Unknowns with independent normal priors about zero. Any correlation belongs in `map`."""
+
+    values: Tensor  # (size,)
+
+    @abstractmethod
+    def map(self, values: Tensor) -> Tensor:
+        """What the terms see of `values` : (batch, size). It must be differentiable."""
+
+    @abstractmethod
+    def prior_std(self) -> Tensor:
+        """(size,). An unknown whose deviation is zero is held at zero."""
+
+    def penalty(self, values: Tensor) -> Tensor:
+        """(batch, n): anything else that the prior wants near zero, over its deviation."""
+        return values[:, :0]
+
+    def longest_step(self, change: Tensor) -> float:
+        """The share of `change` : (size,) over which the terms' predictions can be trusted."""
+        return 1.0
+
+    def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
+        """With its prior moved towards the one under which the data are most probable.
+
+        `values` are those of a full step, and `resolution` says how far the data determine each.
+        """
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """The block's choices, for the summary."""
+        return {}
+
+    def holding(self, values: Tensor) -> Self:
+        """With other values. The terms do not follow until they are evaluated again."""
+        return replace(self, values=values)

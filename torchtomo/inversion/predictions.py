@@ -1,0 +1,83 @@
+"""A fit's corrections, and its time for every row of the picks table."""
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.picks import Picks
+from torchtomo.inversion.diagnostics import is_outlier
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.observations import exclusions
+from torchtomo.inversion.problem import (
+    ARRIVALS,
+    RECEIVER_STATICS,
+    SOURCE_DELAYS,
+    TIME_SHIFT,
+    Problem,
+)
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.tomogram.corrections import Corrections
+from torchtomo.tomogram.types import SAME_SENSOR
+
+
+def _has_twin(shots: Tensor) -> Tensor:
+    """Whether another shot is stated at the same position as each."""
+    position = distinct(shots)[1]
+    return position.bincount()[position] > 1
+
+
+def fitted_corrections(fit: Fit) -> Corrections:
+    """With one entry for each position, since that is what they are looked up by."""
+    arrivals = fit.terms[ARRIVALS]
+    data = arrivals.data
+    # A twin that was moved is listed where it really was.
+    twin_moves = _has_twin(data.shots)[:, None] * arrivals.moves
+    sources = data.shots + twin_moves
+    moves = arrivals.moves - twin_moves
+    # Of twins that stay in one place, the one with the smaller delay stands for it.
+    delays = fit.blocks[SOURCE_DELAYS].values.double()
+    position = distinct(sources)[1]
+    least = torch.full_like(delays, torch.inf).scatter_reduce(0, position, delays.abs(), "amin")
+    kept = delays.abs() == least[position]
+    statics = fit.blocks[RECEIVER_STATICS].values.double()
+    shift = float(fit.blocks[TIME_SHIFT].values)
+    return Corrections(sources[kept], delays[kept], moves[kept], data.stations, statics, shift)
+
+
+def predicted_times(problem: Problem, fit: Fit) -> Tensor:
+    """For every row of the picks, with the fit's corrections; NaN outside the grid."""
+    grid = problem.grid
+    survey = problem.picks.survey
+    arrivals = fit.terms[ARRIVALS]
+    inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
+    moved, delays = fitted_corrections(fit).applied(survey[inside], SAME_SENSOR * min(grid.spacing))
+    times = torch.full_like(survey.offset, torch.nan)
+    times[inside] = arrivals.times_of(moved).double() + delays
+    # Two shots at one stated position cannot be told apart by it.
+    data = problem.data
+    of_twins = _has_twin(data.shots)[data.shot]
+    times[data.rows[of_twins]] = (data.time - arrivals.residual)[of_twins].double()
+    return times
+
+
+def annotated(problem: Problem, fit: Fit) -> Picks:
+    """All the picks, with their predictions and what the inversion made of each."""
+    picks = problem.picks
+    arrivals = fit.terms[ARRIVALS]
+
+    def for_all_rows(values: Tensor) -> Tensor:
+        return values.new_zeros(len(picks)).index_copy(0, problem.data.rows, values)
+
+    outlier = for_all_rows(is_outlier(arrivals))
+    flags = [""] * len(picks)
+    for reason, mask in {**exclusions(picks), "outlier": outlier}.items():
+        for row in mask.nonzero()[:, 0].tolist():
+            flags[row] = reason
+    predicted = predicted_times(problem, fit)
+    return picks.with_columns(
+        predicted_s=predicted,
+        residual_s=picks.time - predicted,
+        used=for_all_rows(torch.ones_like(problem.data.rows, dtype=torch.bool)),
+        weight=for_all_rows(arrivals.robust_weight),
+        outlier=outlier,
+        flag=flags,
+    )

@@ -1,0 +1,1 @@
+"""Terms: data, each with its noise and a differentiable prediction from the maps."""

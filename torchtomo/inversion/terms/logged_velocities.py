@@ -1,0 +1,81 @@
+"""Velocities that were measured in place, as data on log slowness."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.data.survey import as_points
+from torchtomo.errors import InputError, warn
+from torchtomo.inversion.options import KnownVelocities
+from torchtomo.inversion.parts import Key, Maps, Term
+from torchtomo.numerics.arrays import as_floats
+from torchtomo.numerics.sparse import SparseMatrix
+
+# As shares of the velocity: the error where none is given, and the least that a cell's can be.
+USUAL_ERROR = 0.03
+LEAST_ERROR = 1e-3
+
+
+def _on_the_map(known: KnownVelocities, grid: Grid, device: torch.device) -> Tensor:
+    """Points with no y are in the plane of a section."""
+    given = as_floats(known.points, "points")
+    points = as_points(given, "points").to(device)
+    has_no_y = given.shape[1] == 2 or points[:, 1].isnan().any()
+    return grid.on_map(points[:, ::2]) if grid.line is not None and has_no_y else points
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoggedVelocities(Term):
+    """A sonic log, or any other known velocities."""
+
+    ground: Key[Any]
+    sampling: SparseMatrix  # from the nodes to the points
+    log_slowness: Tensor
+    std: Tensor
+
+    @classmethod
+    def on(
+        cls, grid: Grid, known: KnownVelocities, ground: Key[Any], like: Tensor
+    ) -> "LoggedVelocities":
+        points = _on_the_map(known, grid, like.device)
+        inside = grid.contains(points)
+        if not inside.any():
+            raise InputError(
+                f"no known velocity lies inside the {grid}; "
+                "give x, y and z in the survey's coordinates"
+            )
+        if outside := int((~inside).sum()):
+            warn(f"{outside} known velocities lie outside the grid and are not used; see `extent`")
+        velocity = as_floats(known.velocity, "velocity").to(like)[inside]
+        error = torch.full_like(velocity, USUAL_ERROR)
+        if known.error is not None:
+            error = (as_floats(known.error, "error").to(like)[inside] / velocity).nan_to_num(
+                USUAL_ERROR
+            )
+
+        node, weight = grid.corners(grid.local(points[inside]))
+        row = torch.arange(len(node), device=like.device)[:, None]
+        sampling = SparseMatrix.summing(row, node, weight.to(like.dtype), (len(node), grid.size))
+        # A log has many samples in each cell, and together they are one measurement of it.
+        cell = node[:, 0].unique(return_inverse=True)[1]
+        std = (cell.bincount()[cell].to(like).sqrt() * error).clamp(min=LEAST_ERROR)
+        return cls(
+            residual=torch.zeros_like(std),
+            ground=ground,
+            sampling=sampling,
+            log_slowness=-velocity.log(),
+            std=std,
+        )
+
+    def at(self, maps: Maps) -> Self:
+        return replace(self, residual=self.log_slowness - self.prediction(maps)[0])
+
+    def prediction(self, maps: Maps) -> Tensor:
+        return self.sampling(maps[self.ground])
+
+    @property
+    def weight(self) -> Tensor:
+        return 1 / self.std

@@ -1,0 +1,105 @@
+"""The quantity and the unit that a column's heading names, however it is spelled."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchtomo.io.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
+
+NO_UNIT: dict[str, float] = {}
+# A longer cell is a title or a remark.
+_LONGEST_HEADING = 59
+_AXES = {
+    "x": "x easting",
+    "y": "y northing",
+    "z": "z",
+    "elevation": "elevation elev",
+    "depth": "depth",
+}
+_ENDS = {"source": "source src shot", "receiver": "receiver rec rcv geophone"}
+_BARE = "trace last_trace quality picker_quality phase layer gather event inlier amplitude"
+
+
+def _position_names(end: str, axis: str) -> str:
+    """Such as shot_x, shotx and sx."""
+    pairs = [(first, second) for first in _ENDS[end].split() for second in _AXES[axis].split()]
+    return " ".join([f"{end[0]}{axis}", *map("_".join, pairs), *map("".join, pairs)])
+
+
+# Each quantity's units, and the other names that it goes by.
+_QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
+    **{
+        f"{end}_{axis}": (LENGTH_UNITS, _position_names(end, axis))
+        for end in _ENDS
+        for axis in _AXES
+    },
+    "x": (LENGTH_UNITS, "easting distance"),
+    "y": (LENGTH_UNITS, "northing"),
+    "z": (LENGTH_UNITS, "elevation elev altitude"),
+    "depth": (LENGTH_UNITS, "md measured_depth"),
+    "offset": (LENGTH_UNITS, ""),
+    "last_depth": (LENGTH_UNITS, ""),
+    "time": (TIME_UNITS, "t traveltime travel_time"),
+    "error": (TIME_UNITS, "err"),
+    "velocity": (SPEED_UNITS, "v vp"),
+    "velocity_error": (SPEED_UNITS, ""),
+    "inclination": (ANGLE_UNITS, "inc incl"),
+    "azimuth": (ANGLE_UNITS, "azi"),
+    "station": (NO_UNIT, "number"),
+    "accepted": (NO_UNIT, "valid"),
+    "file": (NO_UNIT, "filename file_name"),
+    **dict.fromkeys(_BARE.split(), (NO_UNIT, "")),
+}
+_NAMES = {
+    name: quantity
+    for quantity, (_, others) in _QUANTITIES.items()
+    for name in (quantity, *others.split())
+}
+
+
+class Meaning(NamedTuple):
+    """Each is empty if the heading names none."""
+
+    quantity: str = ""
+    unit: str = ""
+
+
+def slug(text: str) -> str:
+    """In lower case, with one underscore for whatever lies between words."""
+    return "_".join(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def units_of(quantity: str) -> dict[str, float]:
+    """The sizes of the units that it may come in."""
+    return _QUANTITIES[quantity][0] if quantity else NO_UNIT
+
+
+def documented_name(quantity: str) -> str:
+    """As torchtomo writes it."""
+    return f"{quantity}_s" if units_of(quantity) is TIME_UNITS else quantity
+
+
+def identify(heading: str) -> Meaning:
+    """From such as "Time (ms)", "time_in_ms" or "t"."""
+    bracketed = re.fullmatch(r"(.*?)[(\[](.*)[)\]]\W*", heading)
+    if bracketed and slug(bracketed[1]) in _NAMES:
+        return Meaning(_NAMES[slug(bracketed[1])], slug(bracketed[2]))
+    words = slug(heading).split("_")
+    for split in range(len(words), 0, -1):
+        quantity = _NAMES.get("_".join(words[:split]))
+        unit = "_".join(words[split:]).removeprefix("in_")
+        if quantity and (not unit or unit in units_of(quantity)):
+            return Meaning(quantity, unit)
+    return Meaning()
+
+
+def known_quantities(cells: Sequence[str]) -> int:
+    """How many different ones the cells name."""
+    short = (cell.strip() for cell in cells if len(cell) <= _LONGEST_HEADING)
+    return len({identify(cell).quantity for cell in short} - {""})
+
+
+def names_its_columns(lines: Sequence[str]) -> bool:
+    """Whether one of these lines is a row of headings for picks."""
+    rows = (re.split(r"[,;|\s]+", line) for line in lines)
+    return any(known_quantities(row) >= 2 and known_quantities(row[:2]) for row in rows)

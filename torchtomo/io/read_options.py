@@ -1,0 +1,117 @@
+"""What a user can say about records, over and above their headers."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from torchtomo.errors import InputError, require_positive
+from torchtomo.layout.types import Kind, check_kind
+from torchtomo.paths import PathLike
+
+# The options that give positions in place of the headers.
+_PLACING_OPTIONS = (
+    "geometry",
+    "source_stations",
+    "receiver_stations",
+    "source_hole",
+    "receiver_hole",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What overrides or completes the headers. docs/formats.md describes each file.
+
+    Parameters
+    ----------
+    geometry : path, optional
+        A table of positions by file and trace, in place of the headers'.
+    topography : path, optional
+        Rows of x, [y,] and the ground's elevation, m.
+    first_sample_time : float, optional
+        After the shot, s. It is negative for a pre-trigger.
+    sample_interval : float, optional
+        In place of the headers', s.
+    source_stations, receiver_stations : path, optional
+        Rows of station, x, [y,] z for the headers' station numbers.
+    source_hole, receiver_hole : path, optional
+        A collar and a deviation log. That end's positions are then depths along the hole.
+    component : {"x", "y", "z", "1", "2", "3"}, optional
+        Use only this one: by the headers, or by its order at each receiver.
+    stack : {"add", "subtract"}, optional
+        Add repeated shots, or subtract opposite blows.
+    layout : {"surface", "buried", "underground", "map"}, optional
+        Where the ground is. An inversion takes it too, unless it has its own.
+    antenna_offset : float, optional
+        Down each hole, from the recorded depth to the sensor, m.
+    air_shots : path or sequence of path
+        Radar records that set time zero: one, or one before the survey and one after.
+    air_distance : float, optional
+        Between the antennas in those, m.
+
+    Examples
+    --------
+    >>> records = tt.read_records("shots", tt.ReadOptions(first_sample_time=-0.02))
+    >>> float(records[0].starts[0])
+    -0.02
+    """
+
+    geometry: PathLike | None = None
+    topography: PathLike | None = None
+    first_sample_time: float | None = None
+    sample_interval: float | None = None
+    source_stations: PathLike | None = None
+    receiver_stations: PathLike | None = None
+    source_hole: PathLike | None = None
+    receiver_hole: PathLike | None = None
+    component: str | None = None
+    stack: Literal["add", "subtract"] | None = None
+    layout: Kind | None = None
+    antenna_offset: float | None = None
+    air_shots: PathLike | Sequence[PathLike] = ()
+    air_distance: float | None = None
+
+    def __post_init__(self) -> None:
+        check_kind(self.layout)
+        require_positive("sample_interval", self.sample_interval, "a time in seconds")
+        require_positive("air_distance", self.air_distance, "a length in metres")
+        if not math.isfinite(self.first_sample_time or 0):
+            raise InputError("`first_sample_time` is not a number; give a time in seconds")
+        if not math.isfinite(self.antenna_offset or 0):
+            raise InputError("`antenna_offset` is not a number; give a length in metres")
+        if self.antenna_offset is not None and not (self.source_hole or self.receiver_hole):
+            raise InputError(
+                "`antenna_offset` is along a hole; give `source_hole` and `receiver_hole` too"
+            )
+        if bool(self.air_shots) != (self.air_distance is not None):
+            raise InputError(
+                "`air_shots` and `air_distance` go together; no radar file holds the distance"
+            )
+        if self.air_shots and self.first_sample_time is not None:
+            raise InputError(
+                "`air_shots` and `first_sample_time` both set time zero; give one of them"
+            )
+
+
+def gives_positions(options: ReadOptions) -> bool:
+    """Whether any file gives positions in place of the headers."""
+    return any(getattr(options, name) is not None for name in _PLACING_OPTIONS)
+
+
+def air_shot_files(options: ReadOptions) -> Sequence[PathLike]:
+    """`air_shots` as a sequence, even if it is one path."""
+    given = options.air_shots
+    return [given] if isinstance(given, str | os.PathLike) else given
+
+
+def as_stored(options: ReadOptions) -> dict[str, Any]:
+    """The options that were given, as plain values that mean the same in any working folder."""
+    given = {name: value for name, value in vars(options).items() if value not in (None, ())}
+    for name in {"topography", *_PLACING_OPTIONS} & set(given):
+        given[name] = str(Path(given[name]).absolute())
+    if options.air_shots:
+        given["air_shots"] = [str(Path(path).absolute()) for path in air_shot_files(options)]
+    return given

@@ -1,0 +1,29 @@
+"""Gaussian smoothing of traces and of maps, with zeros beyond their ends."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# The kernel is cut at this many standard deviations.
+KERNEL_REACH = 3
+
+
+def smooth(values: Tensor, width: float) -> Tensor:
+    """Along the last axis, by a standard deviation of `width` samples."""
+    reach = math.ceil(KERNEL_REACH * width)
+    lag = torch.arange(-reach, reach + 1, dtype=torch.float32, device=values.device)
+    kernel = (-0.5 * (lag / width) ** 2).softmax(0).to(values.dtype)
+    rows = values.reshape(-1, 1, values.shape[-1])
+    return functional.conv1d(rows, kernel[None, None], padding=reach).view(values.shape)
+
+
+def blurred(values: Tensor, shape: Sequence[int], widths: Sequence[float]) -> Tensor:
+    """Maps of this `shape`, given as (batch, nodes), by `widths` in nodes along each axis."""
+    values = values.view(-1, *shape)
+    for axis, (nodes, width) in enumerate(zip(shape, widths, strict=True), 1):
+        kernel = smooth(torch.eye(nodes, dtype=values.dtype, device=values.device), width)
+        values = (values.movedim(axis, -1) @ kernel).movedim(-1, axis)
+    return values.flatten(1)

@@ -1,0 +1,63 @@
+"""What a user can tell the picker."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtomo.errors import InputError, require_positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class PickOptions:
+    """The user's controls on picking. None is needed.
+
+    Parameters
+    ----------
+    velocity_range : (float, float), optional
+        Search only at these apparent velocities, m/s. It can select a later arrival.
+    band : (float, float), optional
+        The band to keep, Hz.
+    notch : sequence of float
+        The frequencies of hum to remove, Hz.
+    exclude : collection of int or (str, int)
+        A trace index from 0 leaves that channel out of every file; a file name and an index leave
+        out one trace.
+    period : float, optional
+        The first arrival's dominant period, s. By default it is measured.
+    moveout : bool
+        Favour the candidates near a RANSAC fit of each shot's times against offset.
+    seed : int
+        Of that fit. Nothing else is random.
+
+    Examples
+    --------
+    >>> options = tt.PickOptions(notch=[50], exclude=[3, ("shot2.sgy", 11)])
+    """
+
+    velocity_range: tuple[float, float] | None = None
+    band: tuple[float, float] | None = None
+    notch: Sequence[float] = ()
+    exclude: Collection[int | tuple[str, int]] = ()
+    period: float | None = None
+    moveout: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("velocity_range", "band", "notch"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, tuple(map(float, values)))
+        speeds = self.velocity_range
+        if speeds is not None and not 0 < speeds[0] < speeds[-1]:
+            raise InputError(
+                f"`velocity_range` is {speeds}; give two speeds above zero, the lower first"
+            )
+        require_positive("period", self.period, "a time in seconds")
+
+    def window(self, offset: Tensor) -> tuple[Tensor, Tensor]:
+        """When the search opens and when it closes, s, at each `offset`, m."""
+        if self.velocity_range is None:
+            return torch.zeros_like(offset), torch.full_like(offset, torch.inf)
+        slowest, fastest = self.velocity_range
+        return offset / fastest, offset / slowest

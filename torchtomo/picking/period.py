@@ -1,0 +1,99 @@
+"""The first arrival's dominant period, which sets the network's clock."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from torchtomo.data.gather import Gather
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.signal import (
+    FEWEST_SAMPLES_A_PERIOD,
+    dominant_period,
+    sample_at,
+    spectral_peak,
+)
+from torchtomo.picking.conditioning import conditioned
+from torchtomo.picking.inference import Onsets, one_view
+from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.options import PickOptions
+from torchtomo.picking.picker import Picker
+
+# The period is measured on about so many traces, in at least so many gathers.
+SAMPLED_TRACES, FEWEST_GATHERS = 300, 3
+# With fewer confident picks than this share, hum, drift or hiss may have set the first guess. These
+# multiples of it are then tried, and one is taken if it adds that share of confident picks.
+DOUBTFUL_SHARE = 0.3
+OTHER_GUESSES = (1 / 3, 3, 1 / 9, 9)
+CLEAR_GAIN = 0.1
+# The gathers are viewed again, at most so often, while the period changes by more than this share.
+REFINEMENTS = 2
+SETTLED = 0.15
+SPECTRUM_LENGTH = 512
+
+
+def whole_record_period(gathers: Sequence[Gather]) -> float:
+    """The median among conditioned `gathers` of the period that holds most power, s."""
+    periods = sorted(dominant_period(gather.traces, gather.interval) for gather in gathers)
+    return max(periods[len(periods) // 2], _shortest_period(gathers))
+
+
+def _shortest_period(gathers: Sequence[Gather]) -> float:
+    return FEWEST_SAMPLES_A_PERIOD * min(gather.interval for gather in gathers)
+
+
+def _measured_period(onsets: Onsets) -> float:
+    """The dominant period of the first two cycles or so after the confident onsets."""
+    rows, onset = onsets.confident()
+    if len(rows) == 0:
+        return onsets.clock.period
+    lag = torch.arange(-SAMPLES_PER_PERIOD // 2, 2 * SAMPLES_PER_PERIOD, device=rows.device)
+    position = (onset[:, None] + lag).clamp(min=0).double()
+    wave = sample_at(onsets.traces[rows].nan_to_num(), position).nan_to_num()
+    baseline = wave[:, lag < 0].mean(-1, keepdim=True)
+    wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag / lag[-1]) ** 2 * (lag >= 0)
+
+    power = torch.fft.rfft(wave - wave.mean(-1, keepdim=True), SPECTRUM_LENGTH).abs() ** 2
+    # Per octave, so that a slow tail does not outweigh the pulse.
+    power = power * torch.arange(power.shape[1], device=rows.device)
+    power = power / power.sum(-1, keepdim=True).clamp(min=TINY)
+    step = onsets.clock.step
+    frequency = torch.fft.rfftfreq(SPECTRUM_LENGTH, step, dtype=torch.float64, device=rows.device)
+    return 1 / spectral_peak(power.mean(0), frequency)
+
+
+def _confident_share(onsets: Onsets) -> float:
+    return len(onsets.confident()[0]) / len(onsets.arrival)
+
+
+def first_arrival_period(
+    network: nn.Module, gathers: Sequence[Gather], options: PickOptions
+) -> float:
+    """Start from the whole records' period, which surface waves may set, and refine it on picks."""
+    if options.period is not None:
+        return options.period
+    shortest = _shortest_period(gathers)
+    guess = whole_record_period(gathers)
+    onsets = one_view(network, gathers, guess, options)
+    if _confident_share(onsets) < DOUBTFUL_SHARE:
+        others = [guess * factor for factor in OTHER_GUESSES if guess * factor >= shortest]
+        views = [one_view(network, gathers, other, options) for other in others]
+        best = max(views, key=_confident_share)
+        if _confident_share(best) > _confident_share(onsets) + CLEAR_GAIN:
+            onsets = best
+
+    period = max(_measured_period(onsets), shortest)
+    for _ in range(REFINEMENTS):
+        if abs(period / onsets.clock.period - 1) > SETTLED:
+            onsets = one_view(network, gathers, period, options, onsets.horizon())
+            period = max(_measured_period(onsets), shortest)
+    return period
+
+
+def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOptions) -> float:
+    """The first arrival's dominant period, s, from some gathers spread through the survey."""
+    count = min(len(gathers), max(FEWEST_GATHERS, SAMPLED_TRACES // len(gathers[0])))
+    chosen = [(2 * number + 1) * len(gathers) // (2 * count) for number in range(count)]
+    sample = [conditioned(gathers[index], options)[0] for index in chosen]
+    live = [gather for gather in sample if gather.traces.nan_to_num().any()]
+    return first_arrival_period(picker.network_on(sample[0].traces.device), live or sample, options)

@@ -1,0 +1,1 @@
+"""Random sample consensus for curves through candidate arrivals, in batches."""

@@ -1,0 +1,40 @@
+"""The words under the figures of a tomogram's report."""
+
+VELOCITY = (
+    "Stars are sources and triangles are receivers. Cells that the data do not constrain are "
+    "faded: they show the starting model and the smoothing, not the ground."
+)
+UNCERTAINTY = (
+    "The standard deviation carries the pick errors and the gaps between rays through to each "
+    "cell. It assumes isotropic ground and the right geometry. Coverage is the length of ray in "
+    "each cell; many parallel rays still leave a cell uncertain."
+)
+QUALITY = (
+    "Quality is the mean weight of the rays in a cell, from their signal-to-noise ratio. Low "
+    "quality makes the velocity less reliable, and can itself be a finding: it may mean absorbing "
+    "ground, such as a fractured zone or a cavity."
+)
+RESIDUAL = (
+    "Where the residual is positive the rays still arrive late, so the velocity is too high; "
+    "where it is negative, too low."
+)
+CHECKERBOARD = (
+    "A pattern of ±10 % in velocity was sent through the same rays, errors and regularisation. "
+    "Features of this size can be believed only where it comes back."
+)
+ONE_FAN = (
+    "All rays leave one place, so they give velocity against depth and little else. Away from the "
+    "hole, the section assumes that the layers are nearly flat. The band is two standard "
+    "deviations."
+)
+RAYS = "Paths through the final model."
+RAYS_IN_A_VOLUME = f"{RAYS} Every ray is projected onto each slice."
+GATHERS = (
+    "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to "
+    "either side."
+)
+TRAVELTIMES = "Observed and predicted times, with one colour for each shot."
+RESIDUALS = (
+    "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and "
+    "one along a receiver to its planting or position. Grey pairs have no usable pick."
+)

@@ -1,0 +1,57 @@
+"""What an inversion found about the instruments, as opposed to the ground."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.survey import Survey
+from torchtomo.numerics.neighbours import distinct, nearest
+
+
+def _looked_up(points: Tensor, known: Tensor, values: Tensor, tolerance: float) -> Tensor:
+    """The row of `values` at each of the `points` that is among the `known`; zero elsewhere."""
+    places, place = distinct(points)
+    distance, index = nearest(places, known.to(points))
+    return (values.to(points)[index] * (distance <= tolerance)[:, None])[place]
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """Delays and misplacements that were fitted beside the model.
+
+    Attributes
+    ----------
+    sources : Tensor, shape (sources, 3)
+        The stated positions, m.
+    source_delays : Tensor, shape (sources,)
+        Each one's trigger delay, s.
+    source_moves : Tensor, shape (sources, 3)
+        From each stated position to the one that fits, m.
+    receivers : Tensor, shape (receivers, 3)
+        Their positions, m.
+    receiver_statics : Tensor, shape (receivers,)
+        The delay at each, s.
+    shift : float
+        The error in time zero, which delays every pick, s.
+    """
+
+    sources: Tensor
+    source_delays: Tensor
+    source_moves: Tensor
+    receivers: Tensor
+    receiver_statics: Tensor
+    shift: float = 0.0
+
+    def applied(self, survey: Survey, tolerance: float) -> tuple[Survey, Tensor]:
+        """The survey with its shots moved, and each pair's delay, s.
+
+        A position is one of the known ones if it is within `tolerance` of it, m.
+        """
+        of_sources = torch.cat([self.source_moves, self.source_delays[:, None]], -1)
+        found = _looked_up(survey.sources, self.sources, of_sources, tolerance)
+        move, delay = found.split([3, 1], -1)
+        static = _looked_up(
+            survey.receivers, self.receivers, self.receiver_statics[:, None], tolerance
+        )
+        return Survey(survey.sources + move, survey.receivers), (delay + static)[:, 0] + self.shift

@@ -1,0 +1,8 @@
+"""What the tensor sweeps and the compiled ones must agree on."""
+
+# τ of a node that no wave has reached, in units of the mean slowness.
+UNREACHED = 1e6
+# A round is one sweep in every direction. Ordinary ground settles in two or three.
+MAX_ROUNDS = 30
+# Sweeping stops once no direction lowers any node by more than this share.
+TOLERANCE = 1e-3
