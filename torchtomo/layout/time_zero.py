@@ -18,6 +18,8 @@ _FEWEST_IN_GROUP = 3
 _GROUP_WIDTH = 1.15
 # A shift of time zero by less than this share of the median time could be the picks' own lag.
 _NOTABLE_SHIFT = 0.1
+# No pick can precede time zero, so the nearest ones must reach this share of the supposed shift.
+_LEAST_SHARE_OF_SHIFT = 0.8
 # The time curve is carried back to the shot only from offsets within this share of the longest.
 _NEAR_THE_SHOT = 0.25
 # Between holes, layers and anisotropy can fake an intercept of this share of the times. None shows
@@ -32,6 +34,7 @@ class _Groups(NamedTuple):
     offset: np.ndarray
     time: np.ndarray
     scatter: np.ndarray  # of the times about their median
+    early: np.ndarray  # the times' lower quartile
 
 
 def _doubt(intercept: float, evidence: str = "", *, is_sure: bool = False) -> Doubt:
@@ -54,14 +57,15 @@ def _nearest_groups(pairs: Pairs, count: int) -> _Groups:
         end = int(np.searchsorted(pairs.offset, reach, "right"))
         group = pairs[start:end]
         time = np.median(group.time)
-        rows.append((np.median(group.offset), time, np.median(np.abs(group.time - time))))
+        scatter = np.median(np.abs(group.time - time))
+        rows.append((np.median(group.offset), time, scatter, np.quantile(group.time, 1 / 4)))
         start = end
-    return _Groups(*np.reshape(rows, (-1, 3)).T)
+    return _Groups(*np.reshape(rows, (-1, 4)).T)
 
 
 def on_the_ground(pairs: Pairs) -> Doubt | None:
     """Slow topsoil bends the time curve gradually, and a wrong time zero makes one sharp step."""
-    offset, time, scatter = _nearest_groups(pairs, 3)
+    offset, time, scatter, early = _nearest_groups(pairs, 3)
     if len(offset) < 3 or offset[0] > _NEAR_THE_SHOT * pairs.offset.max():
         return None
     from_shot, second, third = np.diff(time, prepend=0) / np.diff(offset, prepend=0)
@@ -70,6 +74,8 @@ def on_the_ground(pairs: Pairs) -> Doubt | None:
         return None
     if from_shot < min(second, third) / 2:
         return _doubt(intercept)
+    if early[0] < _LEAST_SHARE_OF_SHIFT * intercept:
+        return None
 
     speed = 1 / from_shot
     # The step must stay sharp even if the scatter of the nearest picks has flattened what follows.
