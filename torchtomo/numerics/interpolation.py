@@ -9,13 +9,16 @@ from torch import Tensor
 
 
 def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """Piecewise linear through rising `knots`, and level beyond them."""
+    """Piecewise linear through rising `knots`, and level beyond them.
+
+    `values` : (..., knots) give (..., *at.shape).
+    """
     if len(knots) == 1:
-        return values[0].expand_as(at)
+        return values[..., torch.zeros_like(at, dtype=torch.long)]
     upper = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, len(knots) - 1)
     lower = upper - 1
     fraction = (at - knots[lower]) / (knots[upper] - knots[lower])
-    return torch.lerp(values[lower], values[upper], fraction.clamp(0, 1))
+    return torch.lerp(values[..., lower], values[..., upper], fraction.clamp(0, 1))
 
 
 def corners(position: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,64 @@
+"""Layers and their rays, drawn on a section's grid."""
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.interpolation import interpolate
+from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.strata.legs import Rays
+from torchtomo.strata.model import Strata
+from torchtomo.traveltime.rays import STEP
+
+
+def local_axes(grid: Grid, like: Tensor) -> list[Tensor]:
+    """z and x of the rows and the columns, in metres from the first node."""
+    return [(axis - axis[0]).to(like) for axis in grid.axes(like.device)]
+
+
+def in_cells(strata: Strata, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Each layer's share of each node's cell, and its velocity there: (..., layers, nz, nx)."""
+    z, x = local_axes(grid, strata.x)
+    columns = strata.at(x)
+    depth = columns.tops[..., None, :] - z[:, None]
+    below_top = (depth / grid.spacing[0] + 1 / 2).clamp(0, 1)
+    # The first layer also fills the air.
+    below_top[..., 0, :, :] = 1
+    share = -below_top.diff(dim=-3, append=torch.zeros_like(below_top[..., :1, :, :]))
+
+    thickness = torch.nn.functional.pad(columns.thickness, (0, 0, 0, 1), value=torch.inf)
+    depth = depth.clamp(min=0).minimum(thickness[..., None, :])
+    velocity = (1 + columns.gradient[..., None, None] * depth) / columns.slowness[..., None, :]
+    return share, velocity
+
+
+def mean_slowness(strata: Strata, grid: Grid) -> Tensor:
+    """s/m in each node's cell, so that an upright ray takes as long as in the layers."""
+    share, velocity = in_cells(strata, grid)
+    return (share / velocity).sum(-3)
+
+
+def ray_lengths(rays: Rays, strata: Strata, grid: Grid) -> SparseMatrix:
+    """The (rays, nodes) matrix of metres."""
+    run = rays.end.x - rays.start.x
+    rise = rays.end.z - rays.start.z
+    height, width = grid.spacing
+    steps = ((run / width).hypot(rise / height) / STEP).ceil().clamp(min=1).long()
+    leg = torch.repeat_interleave(steps)
+    step = torch.arange(len(leg), device=leg.device) - (steps.cumsum(0) - steps)[leg]
+    fraction = (step.to(run) + 1 / 2) / steps[leg]
+
+    x = rays.start.x[leg] + fraction * run[leg]
+    gradient = strata.gradient[rays.layer][leg]
+    bow = run[leg] ** 2 * fraction * (1 - fraction)
+    sag = gradient * bow / (1 + (1 + gradient**2 * bow).sqrt())
+    # A leg stays within its layer.
+    tops = torch.nn.functional.pad(interpolate(x, strata.x, strata.tops), (0, 0, 0, 1), value=TINY)
+    top, base = tops.gather(0, torch.stack([rays.layer[leg], rays.layer[leg] + 1]))
+    z = (rays.start.z[leg] + fraction * rise[leg] - sag).maximum(base).minimum(top)
+
+    length = (run.hypot(rise) + rays.extra_length) / steps
+    node, weight = grid.corners(torch.stack([z, x], -1))
+    metres = weight * length[leg, None]
+    return SparseMatrix.summing(rays.ray[leg, None], node, metres, (rays.count, grid.size))

@@ -1,0 +1,267 @@
+"""The quickest rays of each phase, by min-plus matrix products.
+
+The time to a node of an interface is the least, over the nodes of the interface above, of the time
+there plus one leg. A reflection joins two such descents at one node. A refraction joins them by one
+more leg, which runs under the interface.
+
+The phases are numbered as in flat ground: the waves whose deepest leg is in layer 0, 1, ..., and
+then the reflections from the base of layer 0, 1, ...
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.data.survey import Survey
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.detours import detours
+from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time
+from torchtomo.strata.model import Strata
+
+# Sums are formed so many at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
+BATCH_ON_CPU, BATCH_ON_GPU = 2**19, 2**26
+
+
+class Spread(NamedTuple):
+    """A survey in the plane of a section."""
+
+    x: Tensor  # (sensors,), m from the grid's first node
+    z: Tensor
+    source: Tensor  # (pairs,): the index of a sensor
+    receiver: Tensor
+    across: Tensor  # (pairs,), m: how far the ray also travels out of the plane
+
+    @classmethod
+    def on(cls, grid: Grid, survey: Survey) -> "Spread":
+        ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
+        sensors, index = distinct(torch.cat(ends))
+        z, x = sensors.float().unbind(-1)
+        across = grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources)
+        source, receiver = index.view(2, -1)
+        return cls(x, z, source, receiver, across.float())
+
+
+def _batch(like: Tensor, size_of_each: int) -> int:
+    return max((BATCH_ON_GPU if like.is_cuda else BATCH_ON_CPU) // max(size_of_each, 1), 1)
+
+
+def min_plus(times: Tensor, legs: Tensor) -> Tensor:
+    """The least of `times`[i, j] + `legs`[j, k] over j."""
+    batches = times.split(_batch(times, legs.numel()))
+    return torch.cat([(some[..., None] + legs).amin(1) for some in batches])
+
+
+def _meeting(
+    first: Tensor, rows: Tensor, second: Tensor, other_rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The least of `first`[rows] + `second`[other_rows] in each row, and its column."""
+    size = _batch(first, first.shape[1])
+    batches = zip(rows.split(size), other_rows.split(size), strict=True)
+    found = [first.index_select(0, a).add_(second.index_select(0, b)).min(1) for a, b in batches]
+    return torch.cat([least for least, _ in found]), torch.cat([column for _, column in found])
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """One layer as the rays see it. Its doors are the nodes on its top, and the sensors in it."""
+
+    strata: Strata
+    reader: Reader
+    number: int
+    points: Points  # of the whole model
+    doors: Tensor  # their indices among the points
+    base: Tensor  # the same for the nodes on its base
+    arrival: Tensor  # (sensors, doors), s; infinite where there is no way down
+
+    def _ends(self, index: Tensor) -> End:
+        points = self.points.take(index)
+        return self.reader.end(points, self.reader.table[self.reader.columns(points, self.number)])
+
+    def _legs(self, starts: Tensor, ends: Tensor, extra_length: Tensor | float = 0.0) -> Tensor:
+        start = self._ends(starts[:, None])
+        gradient = self.strata.gradient[self.number]
+        return leg_time(start, self._ends(ends), gradient, self.reader.spacing, extra_length)
+
+    @cached_property
+    def detour(self) -> Tensor:
+        """(doors, doors), m."""
+        node = self.points.node[self.doors]
+        return detours(self.strata.x, self.strata.tops[self.number])[node][:, node]
+
+    @cached_property
+    def along(self) -> Tensor:
+        """(doors, doors), s."""
+        return self._legs(self.doors, self.doors, self.detour)
+
+    @cached_property
+    def down(self) -> Tensor:
+        """(doors, nodes), s."""
+        return self._legs(self.doors, self.base)
+
+
+class _Legs(NamedTuple):
+    ray: Tensor
+    layer: Tensor
+    start: Tensor
+    end: Tensor
+    detour: Tensor
+
+
+class Tracer:
+    """The times and the rays of a spread's pairs in one model."""
+
+    def __init__(self, strata: Strata, spread: Spread) -> None:
+        self.strata = strata
+        self.spread = spread
+        self._nodes = len(strata.x)
+        self._points = self._all_points()
+        self._layers = self._descend()
+
+    def _all_points(self) -> Points:
+        """The nodes of each top in turn, and then the sensors."""
+        strata = self.strata
+        spread = self.spread
+        index = torch.arange(strata.tops.numel(), device=strata.x.device)
+        return Points(
+            x=torch.cat([strata.x.repeat(strata.layers), spread.x]),
+            z=torch.cat([strata.tops.flatten(), spread.z]),
+            node=torch.cat([index % self._nodes, strata.nearest_node(spread.x)]),
+            level=torch.cat([index // self._nodes, index.new_full(spread.x.shape, SENSOR)]),
+        )
+
+    def _descend(self) -> list[_Layer]:
+        strata = self.strata
+        reader = Reader(strata)
+        node = torch.arange(self._nodes, device=strata.x.device)
+        sensor = torch.arange(len(self.spread.x), device=strata.x.device)
+        home = strata.layer_at(self.spread.x, self.spread.z)
+        layers: list[_Layer] = []
+        for number in range(strata.layers):
+            inside = sensor[home == number]
+            doors = strata.tops.numel() + inside
+            arrival = torch.where(sensor[:, None] == inside, 0.0, torch.inf).to(strata.x)
+            if layers:
+                doors = torch.cat([number * self._nodes + node, doors])
+                arrival = torch.cat([self._at_the_base(layers[-1]), arrival], 1)
+            base = (number + 1) * self._nodes + node
+            layers.append(_Layer(strata, reader, number, self._points, doors, base, arrival))
+        return layers
+
+    def _at_the_base(self, layer: _Layer) -> Tensor:
+        """(sensors, nodes), s."""
+        if not len(layer.doors):
+            return layer.arrival.new_full((len(layer.arrival), self._nodes), torch.inf)
+        if layer.number:
+            return min_plus(layer.arrival, layer.down)
+        # In the first layer each sensor has only one door, which is itself.
+        time, door = layer.arrival.min(1)
+        return time[:, None] + layer.down[door]
+
+    def _refracted(self, layer: _Layer) -> tuple[Tensor, Tensor]:
+        """Each pair's time, and the door through which its ray leaves the layer."""
+        spread = self.spread
+        if not len(layer.doors):
+            return torch.full_like(spread.across, torch.inf), torch.zeros_like(spread.source)
+        shots, shot = spread.source.unique(return_inverse=True)
+        beyond = min_plus(layer.arrival[shots], layer.along)
+        return _meeting(beyond, shot, layer.arrival, spread.receiver)
+
+    @cached_property
+    def _refractions(self) -> list[tuple[Tensor, Tensor]]:
+        return [self._refracted(layer) for layer in self._layers]
+
+    @cached_property
+    def _reflections(self) -> list[tuple[Tensor, Tensor]]:
+        """From each interface: each pair's time, and the node at which it is reflected."""
+        descents = [layer.arrival[:, : self._nodes] for layer in self._layers[1:]]
+        return [_meeting(each, self.spread.source, each, self.spread.receiver) for each in descents]
+
+    def first_phase(self) -> Tensor:
+        """(pairs,): the phase that arrives first."""
+        return torch.stack([time for time, _ in self._refractions]).min(0).indices
+
+    def all_times(self) -> Tensor:
+        """(phases, pairs), s, within the plane. It is infinite where a phase cannot exist."""
+        times = torch.stack([time for time, _ in self._refractions + self._reflections])
+        # Within the critical distance, the quickest ray only touches the interface.
+        for number in range(1, len(self._layers)):
+            reflected = times[len(self._layers) + number - 1]
+            times[number].masked_fill_(times[number] >= reflected, torch.inf)
+        return times
+
+    def _way_up(self, number: int, ray: Tensor, sensor: Tensor, door: Tensor) -> list[_Legs]:
+        """The legs from a `door` of the layer `number` back to the `sensor`."""
+        legs = []
+        for layer in reversed(self._layers[:number]):
+            goes_on = door < self._nodes
+            ray = ray[goes_on]
+            sensor = sensor[goes_on]
+            node = door[goes_on]
+            if not len(ray):
+                break
+            time, door = _meeting(layer.arrival, sensor, layer.down.T.contiguous(), node)
+            in_layer = torch.full_like(ray, layer.number)
+            legs.append(_Legs(ray, in_layer, layer.doors[door], layer.base[node], 0 * time))
+        return legs
+
+    def _legs_of(self, phase: int, ray: Tensor, pair: Tensor) -> list[_Legs]:
+        source = self.spread.source[pair]
+        receiver = self.spread.receiver[pair]
+        if phase >= len(self._layers):
+            number = phase - len(self._layers) + 1
+            way_in = way_out = self._reflections[number - 1][1][pair]
+            deepest = []
+        else:
+            number = phase
+            layer = self._layers[number]
+            way_out = self._refractions[number][1][pair]
+            way_in = _meeting(layer.arrival, source, layer.along, way_out)[1]
+            ends = (layer.doors[way_in], layer.doors[way_out])
+            deepest = [
+                _Legs(ray, torch.full_like(ray, number), *ends, layer.detour[way_in, way_out])
+            ]
+        return [
+            *self._way_up(number, ray, source, way_in),
+            *deepest,
+            *self._way_up(number, ray, receiver, way_out),
+        ]
+
+    def rays(self, phase: Tensor, pair: Tensor | None = None) -> Rays:
+        """One ray for each `phase`, of the `pair` beside it. By default each pair has one."""
+        ray = torch.arange(len(phase), device=phase.device)
+        pair = ray if pair is None else pair
+        found = [
+            legs
+            for each in phase.unique().tolist()
+            for legs in self._legs_of(each, ray[phase == each], pair[phase == each])
+        ]
+        legs = _Legs(*map(torch.cat, zip(*found, strict=True)))
+        ends = (self._points.take(legs.start), self._points.take(legs.end))
+        return _stretched(
+            Rays(len(ray), legs.ray, legs.layer, *ends, legs.detour), self.spread.across[pair]
+        )
+
+
+def _stretched(rays: Rays, across: Tensor) -> Rays:
+    """With each leg taking its share of the way out of the plane."""
+    straight = (rays.end.x - rays.start.x).hypot(rays.end.z - rays.start.z)
+    length = straight + rays.extra_length + TINY
+    total = torch.zeros_like(across).index_add_(0, rays.ray, length)
+    stretched = length.hypot(across[rays.ray] * (length / total[rays.ray]))
+    return replace(rays, extra_length=stretched - straight)
+
+
+def first_arrivals(strata: Strata, grid: Grid, survey: Survey) -> tuple[Tensor, Tensor]:
+    """Each pair's time, s, and the deepest layer that its ray reaches."""
+    spread = Spread.on(grid, survey)
+    if not len(survey):
+        return spread.across, spread.source
+    strata = strata.with_nodes_under(spread.x)
+    tracer = Tracer(strata, spread)
+    layer = tracer.first_phase()
+    return tracer.rays(layer).linearised(strata)[0], layer
