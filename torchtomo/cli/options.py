@@ -193,6 +193,12 @@ gridding = section(
 inverting = section(
     "Inverting",
     option(
+        "--model",
+        type=click.Choice(["auto", "smooth", "layered"]),
+        help="The kind of ground.  [default: auto, which lets the picks choose]",
+    ),
+    option("--layers", type=int, metavar="N", help="Fit layers, with so many interfaces."),
+    option(
         "--method",
         type=click.Choice(["gauss-newton", "sirt"]),
         help="How to fit the picks.  [default: gauss-newton]",

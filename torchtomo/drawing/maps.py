@@ -1,7 +1,7 @@
 """Maps of a tomogram: sections in 2-D, and slices in 3-D."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +18,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
-_FADED = ("velocity", "checkerboard_recovered")
+_FADED = ("velocity", "velocity_runner_up", "checkerboard_recovered")
+_WITH_INTERFACES = ("velocity", "true_velocity")
 _BY_CELL = ("coverage", "quality", "residual")  # which are not smooth, and are not drawn so
 _COLOURS = {
     "velocity": "viridis",
     "true_velocity": "viridis",
+    "velocity_runner_up": "viridis",
     "coverage": "cividis",
     "quality": "cividis",
 }
 _COLOURS |= dict.fromkeys(_SIGNED, "RdBu_r")
 # Maps that are drawn on another's scale, so that the two can be compared.
-_SCALE_OF = {"true_velocity": "velocity", "checkerboard_recovered": "checkerboard"}
+_SCALE_OF = {
+    "true_velocity": "velocity",
+    "velocity_runner_up": "velocity",
+    "checkerboard_recovered": "checkerboard",
+}
 
 # A colour scale runs between these quantiles of the crossed cells, or to this one of their size.
 COLOURED_QUANTILES = (0.002, 0.995)
@@ -46,6 +52,15 @@ DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
 MOST_TICKS = 8
 # The white edges of more markers than this would merge into a band.
 MOST_EDGED_MARKERS = 200
+
+
+class Interface(NamedTuple):
+    """One of a layered section. Each array is (nodes,)."""
+
+    x: np.ndarray
+    z: np.ndarray
+    z_std: np.ndarray
+    sampled: np.ndarray
 
 
 def _scale(model: "xarray.Dataset", name: str) -> "Normalize":
@@ -113,6 +128,16 @@ def _draw_slice(axes: "Axes", maps: "xarray.Dataset", name: str, colours: "Scala
     _fit_ticks(axes, across.values)
 
 
+def _draw_interface(axes: "Axes", interface: Interface) -> None:
+    """Within two standard deviations, and dotted where no ray reaches it."""
+    x, z, std, sampled = interface
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+    axes.fill_between(x, z - 2 * std, z + 2 * std, color="w", alpha=0.35, lw=0)
+    axes.plot(x, z, color="crimson", lw=0.8, ls=":")
+    axes.plot(x, np.where(sampled, z, np.nan), color="crimson", lw=1.2)
+    axes.set(**limits)
+
+
 def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> None:
     """Stars for the sources and triangles for the receivers, each (n, 2)."""
     edged: dict[str, Any] = {"mec": "w", "mew": 0.3, "clip_on": False}
@@ -149,6 +174,7 @@ def draw_maps(
     names: Sequence[str],
     sensors: Sequence[np.ndarray],
     paths: Sequence[np.ndarray] = (),
+    interfaces: Sequence[Interface] = (),
 ) -> "Figure":
     """The maps of these `names`, from the model as a dictionary of `arrays`.
 
@@ -174,6 +200,8 @@ def draw_maps(
         for cut, box in zip(slices, boxes, strict=True):
             axes = figure.add_axes(box)
             _draw_slice(axes, cut.maps, name, colours)
+            for interface in interfaces if name in _WITH_INTERFACES and not paths else ():
+                _draw_interface(axes, interface)
             rays = [path[:, cut.columns] for path in paths]
             axes.add_collection(
                 LineCollection(rays, colors="w", linewidths=0.35, alpha=0.6), autolim=False

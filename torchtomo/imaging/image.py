@@ -18,9 +18,10 @@ from torchtomo.imaging.methods import ITERATIONS, Imaged, by_projection, jointly
 from torchtomo.imaging.probabilities import SURE, Probabilities, from_picks
 from torchtomo.imaging.records import Function, from_records
 from torchtomo.imaging.volume import Volume, surface_terms
+from torchtomo.inversion.choice import chosen
 from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.observations import FEWEST_PICKS
-from torchtomo.inversion.options import InvertOptions, warn_if_given, with_reading
+from torchtomo.inversion.options import InvertOptions, wants_layers, warn_if_given, with_reading
 from torchtomo.inversion.problem import set_up
 from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
@@ -136,7 +137,8 @@ def volume_drawing(result: Image) -> Drawing:
 
 
 def _finished(imaged: Imaged, settings: dict[str, object], notices: list[str]) -> Image:
-    tomogram = conclude(imaged.problem, imaged.outcome, notices)
+    choice = chosen(imaged.problem, imaged.outcome, remedy="invert the picks")
+    tomogram = conclude(imaged.problem, choice, notices)
     spread = imaged.volume.spread.masked_fill(tomogram.coverage == 0, torch.nan)
     summary = {**tomogram.summary, "imaging": settings}
     summary["settings"] = {**summary["settings"], "method": f"image, {settings['method']}"}
@@ -176,6 +178,8 @@ def _probabilities(
 
 
 def _imaged(found: Probabilities, options: ImageOptions, inversion: InvertOptions) -> Imaged:
+    if asked := wants_layers(inversion):
+        raise InputError(f"an image is smooth; leave out {asked}, or invert picks")
     surface = options.surface or "median"
     if options.method == "iterated":
         return by_projection(found, inversion, surface, inversion.iterations or ITERATIONS)

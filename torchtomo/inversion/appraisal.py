@@ -10,7 +10,7 @@ from torchtomo.inversion.back_projection import BackProjector
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import learned
 from torchtomo.inversion.linearised import Linearised
-from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, Problem
+from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, TIMES, Problem
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 
@@ -39,7 +39,7 @@ CHECKER_SHARPNESS = 3
 
 def ray_maps(fit: Fit) -> dict[str, Tensor]:
     """Coverage, and Mackens' maps of mean quality and of relative slowness residual."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     projector = BackProjector.of(arrivals.rays)
     quality = arrivals.data.quality
     ones = torch.ones_like(quality)
@@ -75,12 +75,12 @@ def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
 
 def cautious(fit: Fit) -> Fit:
     """With stated errors in full, even if the picks scatter less: they may share an error."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     noise = arrivals.noise
     if arrivals.data.error is None or noise.stated_scale is not None:
         return fit
     noise = replace(noise, error_scale=max(noise.error_scale, 1.0))
-    return fit.with_term(ARRIVALS, replace(arrivals, noise=noise))
+    return fit.with_term(TIMES, replace(arrivals, noise=noise))
 
 
 def _local_mean(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:

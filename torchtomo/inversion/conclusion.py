@@ -6,26 +6,31 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion import appraisal, diagnostics
-from torchtomo.inversion.predictions import annotated, fitted_corrections
+from torchtomo.inversion.choice import Choice
+from torchtomo.inversion.predictions import annotated, fitted_corrections, with_phases
 from torchtomo.inversion.problem import (
-    ARRIVALS,
     PARAMETERISED,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
+    TIMES,
     Outcome,
     Problem,
 )
+from torchtomo.inversion.trust import layered_appraisal, trust_maps
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
 _OPTIONS_AS_GIVEN = ("method", "rays", "seed", "robust", "relocate", "blocky", "time_shift")
 
 
-def _settings(problem: Problem, outcome: Outcome) -> dict[str, Any]:
+def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
     """Every choice, under the name of the option that overrides it."""
     grid = problem.grid
-    arrivals = outcome.smooth.terms[ARRIVALS]
+    outcome = choice.outcome
+    arrivals = outcome.appraised.terms[TIMES]
     settings = {name: getattr(problem.options, name) for name in _OPTIONS_AS_GIVEN}
     settings |= {
+        "model": "layered" if choice.interfaces else "smooth",
+        "layers": choice.interfaces or None,
         "iterations": outcome.iterations,
         "layout": problem.site.layout.kind,
         "dimensions": grid.ndim,
@@ -38,7 +43,7 @@ def _settings(problem: Problem, outcome: Outcome) -> dict[str, Any]:
         "receiver_statics": bool(outcome.fit.blocks[RECEIVER_STATICS].values.any()),
         "regularisation_chosen_by": outcome.chosen_by,
     }
-    for block in outcome.smooth.blocks:
+    for block in choice.smooth.appraised.blocks:
         settings |= block.settings()
     optional = {
         "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
@@ -48,14 +53,13 @@ def _settings(problem: Problem, outcome: Outcome) -> dict[str, Any]:
     return settings | {name: value for name, value in optional.items() if value is not None}
 
 
-def _maps(problem: Problem, outcome: Outcome) -> dict[str, Tensor]:
+def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[str, Tensor]:
     """In the grid's shape, and empty above the ground."""
     grid = problem.grid
-    velocity = 1 / outcome.fit.terms[ARRIVALS].slowness
-    maps = {"velocity": velocity} | appraisal.ray_maps(outcome.fit)
-    maps |= appraisal.uncertainty_maps(outcome.smooth)
+    velocity = 1 / outcome.fit.terms[TIMES].slowness
+    maps = {"velocity": velocity} | appraisal.ray_maps(outcome.fit) | trust
     if problem.options.checkerboard:
-        maps |= appraisal.checkerboard(outcome.smooth)
+        maps |= appraisal.checkerboard(outcome.appraised)
     air = grid.air(velocity.device)
     return {
         name: values.view(grid.shape).masked_fill(air, 0 if name == "coverage" else torch.nan)
@@ -63,15 +67,16 @@ def _maps(problem: Problem, outcome: Outcome) -> dict[str, Tensor]:
     }
 
 
-def _summary(problem: Problem, outcome: Outcome) -> dict[str, Any]:
+def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
+    outcome = choice.outcome
     site = problem.site
     picks = problem.picks
     fit = diagnostics.fit_summary(
-        outcome.smooth.terms[ARRIVALS],
+        outcome.appraised.terms[TIMES],
         converged=outcome.converged,
         has_known_fault=bool(site.fault),
     )
-    fit["degrees_of_freedom"] = round(outcome.smooth.determined, 1)
+    fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
     fit["rms_history_s"] = list(outcome.fit.history)
     # A ray's angle goes with its depth, both where rays dive and where they all leave one place.
     has_angles = not (site.is_diving or site.is_one_fan)
@@ -79,7 +84,8 @@ def _summary(problem: Problem, outcome: Outcome) -> dict[str, Any]:
         "layout": site.description,
         "one_fan": site.is_one_fan,
         "fault": site.fault,
-        "settings": _settings(problem, outcome),
+        "settings": _settings(problem, choice),
+        "models": choice.summary(),
         "picks": {
             "total": len(picks),
             "accepted": int(picks.usable.sum()),
@@ -87,18 +93,22 @@ def _summary(problem: Problem, outcome: Outcome) -> dict[str, Any]:
         },
         "fit": fit,
         "reciprocity": diagnostics.reciprocity(problem.data),
-        "angle_dependence": diagnostics.angle_dependence(outcome.smooth) if has_angles else None,
+        "angle_dependence": diagnostics.angle_dependence(outcome.appraised) if has_angles else None,
     }
 
 
-def conclude(problem: Problem, outcome: Outcome, notices: list[str]) -> Tomogram:
-    """Appraise the outcome. `notices` is the live list of warnings, which this may add to."""
-    maps = _maps(problem, outcome)
+def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
+    """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
+    outcome = choice.outcome
+    layered = layered_appraisal(choice, choice.winner)
+    maps = _maps(problem, outcome, trust_maps(choice, layered))
     own_maps = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
-    fit = outcome.fit.with_term(ARRIVALS, outcome.smooth.terms[ARRIVALS])
-    picks = annotated(problem, fit)
-    summary = _summary(problem, outcome)
+    fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
+    picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)
+    summary = _summary(problem, choice)
+    if layered is not None:
+        summary["layers"] = layered.summary()
     parameters = parameter_std = None
     if problem.options.parameterisation is not None:
         block = fit.blocks[PARAMETERISED]
@@ -114,4 +124,5 @@ def conclude(problem: Problem, outcome: Outcome, notices: list[str]) -> Tomogram
         extras=maps,
         parameters=parameters,
         parameter_std=parameter_std,
+        layers=None if layered is None else layered.layers(),
     )

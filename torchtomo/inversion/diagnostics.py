@@ -10,7 +10,7 @@ from torchtomo.errors import warn
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.observations import Observations
-from torchtomo.inversion.problem import ARRIVALS
+from torchtomo.inversion.problem import TIMES
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import group_sums, rms
 
@@ -80,14 +80,14 @@ def angle_dependence(fit: Fit) -> float | None:
 
     None if the rays' angles are too alike to tell.
     """
-    data = fit.terms[ARRIVALS].data
+    data = fit.terms[TIMES].data
     rise = (data.survey.receivers - data.survey.sources)[:, 2]
     steepness = ((rise / data.survey.offset) ** 2).to(data.time)
     if len(data) < FEWEST_FOR_ANGLES or steepness.std() < LEAST_RANGE_OF_DIPS:
         return None
     # An isotropic model soaks up most of an anisotropy, so a plain correlation would miss it.
     linear = Linearised(fit)
-    size, std = linear.regress(linear.as_rows(ARRIVALS, steepness * data.time))
+    size, std = linear.regress(linear.as_rows(TIMES, steepness * data.time))
     if abs(size) > max(NOTABLE_ANISOTROPY, SIGNIFICANT_ANISOTROPY * std):
         warn(
             f"the residuals vary with ray angle, as if vertical rays were {100 * abs(size):.0f} % "

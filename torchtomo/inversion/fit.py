@@ -22,6 +22,7 @@ class Fit:
     blocks: Parts[Block]
     terms: Parts[Term]
     seed: int
+    is_small: bool = False  # whether the unknowns are few enough for exact linear algebra
     damping: float = 0.0  # Levenberg and Marquardt's, in units of the prior
     determined: float = 0.0  # the degrees of freedom that the data have fixed
     history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step

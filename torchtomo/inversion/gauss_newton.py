@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtomo.inversion.exact import linearise
 from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.linearised import PROBES, Linearised, Step
+from torchtomo.inversion.linearised import PROBES
 from torchtomo.inversion.parts import Parts
 from torchtomo.numerics.arrays import TINY
 from torchtomo.progress import progress
@@ -50,7 +51,7 @@ def learned(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
 def advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     """One step, and the share by which it lowered the cost."""
     prior_std = fit.prior_std()
-    step: Step = Linearised(fit).solve(prior_std[None], damping=fit.damping, probes=PROBES * learn)
+    step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=PROBES * learn)
     change = step.change[0]
     after, was_whole = _line_search(fit, change, prior_std)
     gain = 1 - after.cost(prior_std) / max(fit.cost(prior_std), TINY)
@@ -89,7 +90,7 @@ def cross_validation(fit: Fit, candidates: Sequence[Fit]) -> Tensor:
 
     It estimates the mean squared misfit, in deviations, to data that the model has not seen.
     """
-    step = Linearised(fit).solve(torch.stack([other.prior_std() for other in candidates]))
+    step = linearise(fit).solve(torch.stack([other.prior_std() for other in candidates]))
     count = sum(term.count for term in fit.terms)
     freedom = (count - step.resolution.sum(-1)).clamp(min=LEAST_FREEDOM * count)
     return count * step.misfit / freedom**2

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, muted_warnings
+from torchtomo.inversion.choice import chosen, require_servable
 from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.predictions import predicted_times
@@ -54,4 +55,5 @@ def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     """
     with torch.no_grad(), collected_warnings() as notices:
         problem = set_up(picks, options or InvertOptions())
-        return conclude(problem, solve(problem), notices)
+        require_servable(problem)
+        return conclude(problem, chosen(problem, solve(problem)), notices)

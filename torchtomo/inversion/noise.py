@@ -69,12 +69,12 @@ class Noise:
             return torch.ones_like(residual)
         return 1 / (1 + (residual / (ROBUST_LIMIT * self.std)) ** 4)
 
-    def cost(self, residual: Tensor) -> Tensor:
-        """What the robust weights minimise: χ² for small residuals, and bounded for wild ones."""
+    def costs(self, residual: Tensor) -> Tensor:
+        """(picks,): what the robust weights minimise. It is χ², but bounded for wild residuals."""
         square = (residual / self.std) ** 2
         if self.is_robust:
             square = ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan()
-        return (self.data.copy_weight * square).sum()
+        return self.data.copy_weight * square
 
     def _shot_error_factors(self, residual: Tensor) -> Tensor:
         """A misplaced shot spoils its whole gather, so a pick there fits only by chance."""
@@ -115,6 +115,11 @@ class Noise:
         if self.stated_scale is not None:
             scale = max(self.stated_scale, min(scale, self.error_scale / APPROACH))
         return replace(self, pick_error=error, error_scale=scale, shot_error_factor=factors)
+
+    def widened_to(self, residual: Tensor) -> "Noise":
+        """At least as large as these residuals, which are those of another model's start."""
+        factor = max(float(STD_PER_MAD * (residual / self.std).abs().median()), 1)
+        return replace(self, error_scale=factor * self.error_scale)
 
     def as_stated(self) -> "Noise":
         """At the user's own scale, if there is one."""

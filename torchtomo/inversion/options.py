@@ -15,6 +15,9 @@ from torchtomo.numerics.arrays import ArrayLike
 from torchtomo.tomogram.types import Tomogram
 from torchtomo.traveltime.tracing import RayShape, check_ray_shape
 
+# A hole can show this many interfaces. A refraction line seldom shows more than three.
+MOST_INTERFACES = 8
+
 
 @dataclass(frozen=True)
 class KnownVelocities:
@@ -81,6 +84,7 @@ class Iterate(NamedTuple):
     grid: Grid
     velocity: Tensor  # m/s, in the grid's shape; NaN above the ground
     residual: Tensor  # s, of each pick that is used
+    interfaces: int  # of the model that is being fitted; the smooth one has none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,19 +95,26 @@ class InvertOptions:
 
     Parameters
     ----------
+    model : {"auto", "smooth", "layered"}
+        The kind of ground. By default the picks choose, wherever layers can be fitted. `start`,
+        `parameterisation`, `blocky`, `checkerboard`, the prior's four numbers, SIRT and straight
+        rays all select the smooth model.
+    layers : int, optional
+        The number of interfaces, which selects the layered model.
     method : {"gauss-newton", "sirt"}
         How the picks are fitted.
     rays : {"curved", "straight"}
         Straight rays ignore refraction.
     iterations : int, optional
-        The most steps. By default they go on until the fit settles.
+        The most steps for each model. By default they go on until the fit settles.
     seed : int
         Of the random probes and samples.
     checkerboard : bool
         Add the maps of a checkerboard test.
     callback : callable, optional
         Called after each step with a named tuple: the `step` from 1, the `grid`, the `velocity`
-        on it in m/s, and the `residual` of each pick that is used in s.
+        on it in m/s, the `residual` of each pick that is used in s, and the model's number of
+        `interfaces`. The smooth model, which has none, comes first; then each that is tried.
     grid : Grid, optional
         The nodes, in place of `dimensions`, `cell_size` and `extent`.
     dimensions : {2, 3}, optional
@@ -157,6 +168,8 @@ class InvertOptions:
     >>> options = tt.InvertOptions(method="sirt", cell_size=2.0, bounds=(300, 4000))
     """
 
+    model: Literal["auto", "smooth", "layered"] = "auto"
+    layers: int | None = None
     method: Literal["gauss-newton", "sirt"] = "gauss-newton"
     rays: RayShape = "curved"
     iterations: int | None = None
@@ -209,6 +222,10 @@ class InvertOptions:
             require_positive("start", float(self.start))
         if self.method not in ("gauss-newton", "sirt"):
             raise InputError(f"`method` is {self.method!r}; give 'gauss-newton' or 'sirt'")
+        if self.model not in ("auto", "smooth", "layered"):
+            raise InputError(f"`model` is {self.model!r}; give 'auto', 'smooth' or 'layered'")
+        if self.layers not in (None, *range(1, MOST_INTERFACES + 1)):
+            raise InputError(f"`layers` is {self.layers!r}; give 1 to {MOST_INTERFACES} interfaces")
         if self.dimensions not in (None, 2, 3):
             raise InputError(f"`dimensions` is {self.dimensions!r}; give 2 or 3")
         check_ray_shape(self.rays)
@@ -219,6 +236,8 @@ class InvertOptions:
             )
 
     def _check_together(self) -> None:
+        if (asked := wants_layers(self)) and (other := selects_smooth(self)):
+            raise InputError(f"{other} selects the smooth model, and {asked} layers; give only one")
         if self.anisotropy is not None and self.smoothing_ratio not in (None, self.anisotropy):
             raise InputError("anisotropy is an older name for `smoothing_ratio`; give only one")
         if self.water_bottom is not None and self.water_velocity is None:
@@ -238,6 +257,27 @@ class InvertOptions:
 
 
 PRIOR_OPTIONS = ("variation", "correlation_length", "smoothing_ratio", "anisotropy", "smoothness")
+
+
+def wants_layers(options: InvertOptions) -> str:
+    """The option that asks for the layered model, as a message names it; or nothing."""
+    if options.layers is not None:
+        return "`layers`"
+    return '`model="layered"`' if options.model == "layered" else ""
+
+
+def selects_smooth(options: InvertOptions) -> str:
+    """The first option that only the smooth model can serve, as a message names it; or nothing."""
+    given = {
+        '`model="smooth"`': options.model == "smooth",
+        '`method="sirt"`': options.method == "sirt",
+        '`rays="straight"`': options.rays == "straight",
+        "`blocky`": options.blocky,
+        "`checkerboard`": options.checkerboard,
+    }
+    for name in ("start", "parameterisation", *PRIOR_OPTIONS):
+        given[f"`{name}`"] = getattr(options, name) is not None
+    return next((name for name, is_given in given.items() if is_given), "")
 
 
 def cell_sizes(options: InvertOptions) -> tuple[float, float] | None:

@@ -66,7 +66,7 @@ class Term(ABC):
     def prediction(self, maps: Maps) -> Tensor:
         """(batch, rows), for models near the present one. Autograd takes the Jacobian from it.
 
-        Only its changes are used, so it may leave out a constant.
+        It is linear in the maps. Only its changes are used, so it leaves out any constant.
         """
 
     @property
@@ -108,7 +108,7 @@ class Block(ABC):
         """(size,). An unknown whose deviation is zero is held at zero."""
 
     def penalty(self, values: Tensor) -> Tensor:
-        """(batch, n): anything else that the prior wants near zero, over its deviation."""
+        """(batch, n), linear: anything else that the prior wants near zero, over its deviation."""
         return values[:, :0]
 
     def longest_step(self, change: Tensor) -> float:

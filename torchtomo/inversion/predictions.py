@@ -1,20 +1,24 @@
 """A fit's corrections, and its time for every row of the picks table."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.diagnostics import is_outlier
 from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.layered_model import LAYERED
 from torchtomo.inversion.observations import exclusions
 from torchtomo.inversion.problem import (
-    ARRIVALS,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
     TIME_SHIFT,
+    TIMES,
     Problem,
 )
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.names import PHASES, phase_names
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.types import SAME_SENSOR
 
@@ -27,7 +31,7 @@ def _has_twin(shots: Tensor) -> Tensor:
 
 def fitted_corrections(fit: Fit) -> Corrections:
     """With one entry for each position, since that is what they are looked up by."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     data = arrivals.data
     # A twin that was moved is listed where it really was.
     twin_moves = _has_twin(data.shots)[:, None] * arrivals.moves
@@ -47,7 +51,7 @@ def predicted_times(problem: Problem, fit: Fit) -> Tensor:
     """For every row of the picks, with the fit's corrections; NaN outside the grid."""
     grid = problem.grid
     survey = problem.picks.survey
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
     moved, delays = fitted_corrections(fit).applied(survey[inside], SAME_SENSOR * min(grid.spacing))
     times = torch.full_like(survey.offset, torch.nan)
@@ -62,7 +66,7 @@ def predicted_times(problem: Problem, fit: Fit) -> Tensor:
 def annotated(problem: Problem, fit: Fit) -> Picks:
     """All the picks, with their predictions and what the inversion made of each."""
     picks = problem.picks
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
 
     def for_all_rows(values: Tensor) -> Tensor:
         return values.new_zeros(len(picks)).index_copy(0, problem.data.rows, values)
@@ -81,3 +85,37 @@ def annotated(problem: Problem, fit: Fit) -> Picks:
         outlier=outlier,
         flag=flags,
     )
+
+
+def _labels(picks: Picks, name: str) -> list[str]:
+    column = next((values for key, values in picks.columns.items() if key.lower() == name), None)
+    return [""] * len(picks) if column is None else [str(value) for value in column]
+
+
+def with_phases(picks: Picks, problem: Problem, layered: Fit | None) -> Picks:
+    """With each used pick's `phase` and `layer` in the `layered` fit, if there is one.
+
+    Columns of those names that an earlier inversion made are replaced. Any others are renamed.
+    """
+    names = [name for name in picks.columns if name.lower() in ("phase", "layer")]
+    given = problem.picks.columns
+    are_stale = "used" in given and "first_arrival" not in given
+    are_stale = are_stale and {*_labels(picks, "phase")} <= {"", *PHASES}
+    if layered is None and not are_stale:
+        return picks
+    kept = {name: values for name, values in picks.columns.items() if name not in names}
+    if not are_stale:
+        kept |= {f"given_{name}": picks.columns[name] for name in names}
+    picks = replace(picks, columns=kept)
+    if layered is None:
+        return picks
+
+    arrivals = layered.terms[LAYERED]
+    classes = phase_names(arrivals.traced.strata.layers - 1)
+    phase = [""] * len(picks)
+    layer = [""] * len(picks)
+    found = (problem.data.rows, arrivals.traced.phase, is_outlier(arrivals))
+    for row, index, is_wild in zip(*(each.tolist() for each in found), strict=True):
+        phase[row] = "outlier" if is_wild else classes[index][0]
+        layer[row] = "" if is_wild else str(classes[index][1])
+    return picks.with_columns(phase=phase, layer=layer)

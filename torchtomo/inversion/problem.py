@@ -1,5 +1,6 @@
 """One survey's inversion, put together from blocks and terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,6 +23,7 @@ from torchtomo.inversion.site import Site
 from torchtomo.inversion.smooth_model import smooth_model
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
+from torchtomo.inversion.terms.picked_times import PickedTimes
 
 GROUND = Key[Ground]("ground")
 # The same block, for code that knows which kind it is.
@@ -31,6 +33,8 @@ SOURCE_DELAYS = Key[Delays]("source delays")
 RECEIVER_STATICS = Key[Delays]("receiver statics")
 TIME_SHIFT = Key[TimeShift]("time shift")
 
+TIMES = Key[PickedTimes]("arrivals")
+# The same term, for code that knows that its rays run through the grid.
 ARRIVALS = Key[FirstArrivals]("arrivals")
 LOG = Key[LoggedVelocities]("known velocities")
 
@@ -52,7 +56,7 @@ class Outcome:
     """What a method made of a problem."""
 
     fit: Fit
-    smooth: Fit  # the same with a ground that has a prior, which the deviations come from
+    appraised: Fit  # the same with a ground that has a prior, which the deviations come from
     iterations: int
     chosen_by: str  # who or what set the strength of the regularisation
     converged: bool
@@ -74,21 +78,19 @@ def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
         warn_if_given(options, ("error_scale",), "is not used, since the picks have no errors")
 
 
-def _delay_blocks(
-    data: Observations, site: Site, options: InvertOptions
-) -> dict[Key[Block], Block]:
+def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict[Key[Block], Block]:
     """Delays start switched off, and the time shift at its first guess."""
     zeros = data.time.new_zeros
     by_shot = Delays(
         values=zeros(len(data.shots)),
-        term=ARRIVALS,
+        term=TIMES,
         group=data.shot,
         is_by_shot=True,
         wanted=options.source_delays,
     )
     by_station = Delays(
         values=zeros(len(data.stations)),
-        term=ARRIVALS,
+        term=TIMES,
         group=data.station,
         is_by_shot=False,
         wanted=options.receiver_statics,
@@ -99,12 +101,16 @@ def _delay_blocks(
     return {SOURCE_DELAYS: by_shot, RECEIVER_STATICS: by_station, TIME_SHIFT: shift}
 
 
-def _call_back(options: InvertOptions, fit: Fit) -> None:
-    assert options.callback is not None
-    arrivals = fit.terms[ARRIVALS]
+def _call_back(callback: Callable[[Iterate], object], interfaces: int, fit: Fit) -> None:
+    arrivals = fit.terms[TIMES]
     grid = arrivals.grid
     velocity = (1 / arrivals.slowness).masked_fill(grid.air(arrivals.slowness.device), torch.nan)
-    options.callback(Iterate(fit.steps, grid, velocity, arrivals.residual.clone()))
+    callback(Iterate(fit.steps, grid, velocity, arrivals.residual.clone(), interfaces))
+
+
+def after_step(options: InvertOptions, interfaces: int = 0) -> Callable[[Fit], None] | None:
+    """What a fit must call to reach the user's callback, if there is one."""
+    return None if options.callback is None else partial(_call_back, options.callback, interfaces)
 
 
 def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
@@ -113,7 +119,7 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
-    delays = _delay_blocks(data, site, options)
+    delays = delay_blocks(data, site, options)
     guess_noise = partial(
         Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
     )
@@ -133,8 +139,8 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
     if options.known is not None:
         terms[LOG] = LoggedVelocities.on(grid, options.known, GROUND, data.time)
 
-    after_step = None if options.callback is None else partial(_call_back, options)
-    fit = Fit(Parts({GROUND: ground, **delays}), Parts(terms), options.seed, after_step=after_step)
+    blocks = Parts({GROUND: ground, **delays})
+    fit = Fit(blocks, Parts(terms), options.seed, after_step=after_step(options))
     fit = fit.evaluated().recorded()
     arrivals = fit.terms[ARRIVALS]
     return fit.with_term(ARRIVALS, replace(arrivals, noise=guess_noise(arrivals.residual)))

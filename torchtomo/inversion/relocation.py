@@ -11,10 +11,10 @@ from torchtomo.data.survey import Survey
 from torchtomo.errors import muted_warnings, warn
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.problem import (
-    ARRIVALS,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
     TIME_SHIFT,
+    TIMES,
     Problem,
 )
 
@@ -46,7 +46,7 @@ def _places(problem: Problem) -> Tensor:
 
 def _best_place(fit: Fit, rows: Tensor, places: Tensor) -> tuple[Tensor, float]:
     """Where the picks `rows` of one shot fit best, and their mean miss there in deviations."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     data = arrivals.data
     statics = fit.blocks[RECEIVER_STATICS].values[data.station]
     observed = data.time - statics - fit.blocks[TIME_SHIFT].values
@@ -61,7 +61,7 @@ def _best_place(fit: Fit, rows: Tensor, places: Tensor) -> tuple[Tensor, float]:
 
 def _with_shot_at(fit: Fit, shot: int, place: Tensor) -> Fit:
     """With a fresh start for that shot: no delay, and no more error than any other."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     delays = fit.blocks[SOURCE_DELAYS]
     is_moved = torch.arange(len(delays.values), device=place.device) == shot
     moves = torch.where(is_moved[:, None], place - arrivals.data.shots, arrivals.moves)
@@ -69,12 +69,12 @@ def _with_shot_at(fit: Fit, shot: int, place: Tensor) -> Fit:
     noise = replace(arrivals.noise, shot_error_factor=factors)
     delays = replace(delays, values=delays.values.masked_fill(is_moved, 0), widening=factors)
     moved = replace(arrivals.with_moves(moves), noise=noise)
-    return fit.with_term(ARRIVALS, moved).with_block(SOURCE_DELAYS, delays)
+    return fit.with_term(TIMES, moved).with_block(SOURCE_DELAYS, delays)
 
 
 def relocated(problem: Problem, fit: Fit) -> Fit:
     """Move each suspect shot to where its picks fit like any other's, if they do, and say so."""
-    arrivals = fit.terms[ARRIVALS]
+    arrivals = fit.terms[TIMES]
     data = arrivals.data
     suspects = (arrivals.noise.shot_error_factor > SUSPECT).nonzero()[:, 0].tolist()
     if not 0 < len(suspects) <= MOST_SUSPECTS * len(data.shots):

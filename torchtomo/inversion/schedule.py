@@ -11,10 +11,10 @@ from torchtomo.inversion.blocky import sharpened
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import Stage, cross_validation, descend
 from torchtomo.inversion.problem import (
-    ARRIVALS,
     GROUND,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
+    TIMES,
     Outcome,
     Problem,
 )
@@ -70,16 +70,22 @@ def without_idle_delays(fit: Fit) -> Fit | None:
     return None if best is fit else best.moved(fit.vector * (best.prior_std() > 0))
 
 
-def _with_settled_strength(fit: Fit) -> tuple[Fit, str]:
-    """Take the errors at their word if the residuals bear them out, or else cross-validate."""
-    arrivals = fit.terms[ARRIVALS]
+def with_errors_as_given(fit: Fit) -> tuple[Fit, str] | None:
+    """If the user insists on them or the residuals bear them out; and which of those it was."""
+    arrivals = fit.terms[TIMES]
     noise = arrivals.noise
     if noise.stated_scale is not None:
-        return fit.with_term(ARRIVALS, replace(arrivals, noise=noise.as_stated())), "the user"
+        return fit.with_term(TIMES, replace(arrivals, noise=noise.as_stated())), "the user"
     if arrivals.data.error is not None and 1 / TRUSTED_WITHIN < noise.error_scale < TRUSTED_WITHIN:
         trusted = replace(arrivals, noise=replace(noise, error_scale=1.0))
-        return fit.with_term(ARRIVALS, trusted), "the errors"
+        return fit.with_term(TIMES, trusted), "the errors"
+    return None
 
+
+def _with_settled_strength(fit: Fit) -> tuple[Fit, str]:
+    """Take the errors at their word if they can be, or else cross-validate."""
+    if as_given := with_errors_as_given(fit):
+        return as_given
     grounds = [fit.blocks[GROUND].loosened(factor) for factor in TRIAL_LOOSENESS]
     others = [fit.with_block(GROUND, ground) for ground in grounds if ground is not None]
     if not others:

@@ -9,15 +9,21 @@ from torchtomo.data.grid import Grid
 from torchtomo.errors import warn
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.field import Field, Matern, PriorRange
+from torchtomo.inversion.observations import FASTEST_SEISMIC
 from torchtomo.inversion.options import InvertOptions, smoothing_ratio
 from torchtomo.inversion.site import Site
 from torchtomo.inversion.start import starting_slowness
 from torchtomo.inversion.water import water_share
+from torchtomo.numerics.arrays import as_floats
 
 # The bounds are so many times slower than the slowest and faster than the fastest velocity, in the
 # start or among the apparent velocities between these quantiles.
 SLOWER, FASTER = 4, 3
 SPEED_QUANTILES = (0.02, 0.9)
+# Hardly any rock near the surface is faster than this, m/s. A seismic model may exceed it only up
+# to this many times the fastest apparent velocities.
+FASTEST_ROCK = 6400.0
+BEYOND_APPARENT = 1.3
 # The start keeps this share inside the bounds, where the model can still move.
 INSIDE_BOUNDS = 1e-3
 
@@ -39,11 +45,17 @@ USUAL_SMOOTHNESS = 0.5
 FLAT_LAYERS = 10
 
 
-def _usual_bounds(start: Tensor, speed: Tensor) -> tuple[float, float]:
+def _usual_bounds(start: Tensor, speed: Tensor, options: InvertOptions) -> tuple[float, float]:
     slow, fast = speed.quantile(speed.new_tensor(SPEED_QUANTILES)).tolist()
     slowest = min(float(1 / start.max()), slow)
-    fastest = max(float(1 / start.min()), fast)
-    return slowest / SLOWER, fastest * FASTER
+    fastest = FASTER * max(float(1 / start.min()), fast)
+    if fast < FASTEST_SEISMIC:
+        # What the user says is there, is there.
+        stated = [fast] if options.start is None else [fast, float(1 / start.min())]
+        if options.known is not None:
+            stated.append(float(as_floats(options.known.velocity, "velocity").max()))
+        fastest = min(fastest, max(FASTEST_ROCK, BEYOND_APPARENT * max(stated)))
+    return slowest / SLOWER, fastest
 
 
 def _prior_range(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> PriorRange:
@@ -87,7 +99,7 @@ def smooth_model(
         water = water_share(site, grid, options.water_bottom, speed.device)
         start = torch.lerp(start, torch.full_like(start, 1 / options.water_velocity), water)
         free = 1 - water.flatten()
-    slowest, fastest = options.bounds or _usual_bounds(start, speed)
+    slowest, fastest = options.bounds or _usual_bounds(start, speed, options)
     if options.water_velocity is not None and not slowest < options.water_velocity < fastest:
         warn("`water_velocity` is outside `bounds`, so the water is held at the nearer bound")
     start = start.clamp((1 + INSIDE_BOUNDS) / fastest, (1 - INSIDE_BOUNDS) / slowest)

@@ -12,7 +12,7 @@ from torchtomo.layout.topography import elevation_of
 from torchtomo.numerics.arrays import ArrayLike, array
 
 
-def _bottom(site: Site, given: ArrayLike | None) -> np.ndarray:
+def bottom_points(site: Site, given: ArrayLike | None) -> np.ndarray:
     """Points on the bottom: the user's, or those of the deeper end that are not down a hole."""
     if given is not None:
         return as_surface(given, "water_bottom", site.pairs)
@@ -28,7 +28,7 @@ def water_share(site: Site, grid: Grid, bottom: ArrayLike | None, device: torch.
             'give its level with `topography`, or give `layout="buried"`'
         )
     columns = grid.column_points().numpy()
-    bed = elevation_of(_bottom(site, bottom), grid.line, columns).reshape(grid.shape[1:])
+    bed = elevation_of(bottom_points(site, bottom), grid.line, columns).reshape(grid.shape[1:])
     height = grid.spacing[0]
     is_wet = array(grid.surface) - bed > height / 2
     if not is_wet.any():

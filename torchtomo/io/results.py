@@ -12,6 +12,7 @@ from torchtomo.data.gather import Gather
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.io.folder import read_summary
+from torchtomo.io.layers import LAYERS, read_layers, write_layers
 from torchtomo.io.load import Records
 from torchtomo.io.netcdf import read_netcdf, write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
@@ -84,9 +85,11 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    """model.nc and picks.csv."""
+    """model.nc, picks.csv and the files of any layers."""
     write_netcdf(as_arrays(tomogram.grid, tomogram.maps), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
+    if tomogram.layers is not None:
+        write_layers(tomogram.layers, tomogram.grid, folder)
 
 
 def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomogram:
@@ -110,6 +113,7 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
     """
     summary = read_summary(folder)
     path = existing_file(Path(folder) / "model.nc")
+    layers = existing_file(Path(folder) / LAYERS) if "layers" in summary else None
     try:
         maps = {
             name: torch.from_numpy(values).to(device)
@@ -119,6 +123,9 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         grid = _read_grid(stored_grid, maps.pop("surface", None))
         fields: dict[str, Any] = {name: maps.pop(name).view(grid.shape) for name in OWN_MAPS}
         fields["corrections"] = _read_corrections(summary.pop("corrections"), device)
+        if layers is not None:
+            path = layers
+            fields["layers"] = read_layers(layers, device)
     except DAMAGE:
         raise InputError(
             f"{path} is damaged or does not match its summary.json; make the result again"

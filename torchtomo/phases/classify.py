@@ -9,9 +9,9 @@ from torchtomo.data.picks import Picks
 from torchtomo.drawing.phases import PhaseClass
 from torchtomo.errors import collected_warnings, warn
 from torchtomo.phases import em
-from torchtomo.phases.layered import phase_names
 from torchtomo.phases.search import Solution, best_layer_count, find_solutions, needed_layers
 from torchtomo.phases.types import PhaseOptions, Phases, horizontal_offset
+from torchtomo.strata.names import phase_names
 
 # A parameter with a larger relative error is called unconstrained.
 CONSTRAINED_WITHIN = 0.2

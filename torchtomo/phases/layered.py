@@ -15,13 +15,6 @@ NEWTON_STEPS = 6
 LEAST_COSINE2 = 1e-14
 
 
-def phase_names(layers: int) -> list[tuple[str, int]]:
-    """Each phase's name and its layer."""
-    refractions = [("refraction", layer) for layer in range(1, layers + 1)]
-    reflections = [("reflection", layer) for layer in range(layers)]
-    return [("direct", 0), *refractions, *reflections]
-
-
 def _vertical_slowness(slowness: Tensor, horizontal: Tensor) -> Tensor:
     return (slowness**2 - horizontal**2).clamp(min=LEAST_COSINE2 * slowness.detach() ** 2).sqrt()
 

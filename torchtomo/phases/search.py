@@ -12,9 +12,9 @@ from torchtomo.errors import InputError
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.phases import em
 from torchtomo.phases.intercepts import intercept_models
-from torchtomo.phases.layered import phase_names
 from torchtomo.phases.stripping import stripped_models
 from torchtomo.phases.types import PhaseOptions, horizontal_offset
+from torchtomo.strata.names import phase_names
 
 # Left to the data, so many layers are tried, or until so many more than the best have not helped.
 SUGGESTED_UP_TO = 6

@@ -4,9 +4,18 @@ VELOCITY = (
     "Stars are sources and triangles are receivers. Cells that the data do not constrain are "
     "faded: they show the starting model and the smoothing, not the ground."
 )
+LAYERS = (
+    f"{VELOCITY} Each interface is a red line, within a pale band of two standard deviations. It "
+    "is dotted where no ray reaches it."
+)
+RUNNER_UP = (
+    "The two are on one colour scale. What both show is in the picks. Where they differ, a "
+    "borehole would tell them apart."
+)
 UNCERTAINTY = (
     "The standard deviation carries the pick errors and the gaps between rays through to each "
-    "cell. It assumes isotropic ground and the right geometry. Coverage is the length of ray in "
+    "cell, with the doubt about any interface and about the kind of ground. It assumes isotropic "
+    "ground and the right geometry. Coverage is the length of ray in "
     "each cell; many parallel rays still leave a cell uncertain."
 )
 QUALITY = (

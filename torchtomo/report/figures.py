@@ -6,15 +6,20 @@ import numpy as np
 import torch
 
 from torchtomo.data.gather import Gather, beside_picks
+from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.fit import FittedPairs
 from torchtomo.drawing.gathers import PickedGather
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.on_grid import leg_paths
+from torchtomo.strata.tracing import Spread, Tracer
+from torchtomo.tomogram.layers import Layers, as_strata
 from torchtomo.tomogram.types import Tomogram
 from torchtomo.traveltime.operator import ray_paths
 
 MOST_RAYS = 500
+POINTS_A_LEG = 48
 MOST_LINKS = 150
 # Rows are sampled in steps of a large prime, so that every part of the spread shows.
 ROW_STEP = 7919
@@ -30,9 +35,18 @@ def _sample_pairs(tomogram: Tomogram, most: int) -> Survey:
     return tomogram.corrections.applied(survey[rows], 0.0)[0]
 
 
+def _legs_in_layers(layers: Layers, grid: Grid, survey: Survey) -> list[np.ndarray]:
+    strata = as_strata(layers, grid)
+    tracer = Tracer(strata, Spread.on(grid, survey))
+    paths = array(leg_paths(tracer.rays(tracer.first_phase()), strata, POINTS_A_LEG))
+    return list((paths + np.array(grid.origin))[..., ::-1])
+
+
 def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
     """The paths of some used pairs."""
     survey = _sample_pairs(tomogram, MOST_RAYS)
+    if tomogram.layers is not None:
+        return _legs_in_layers(tomogram.layers, tomogram.grid, survey)
     paths = ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)
     return [array(path) for path in paths]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from torchtomo.data.gather import Gather
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
 from torchtomo.drawing.gathers import draw_picked_gathers
-from torchtomo.drawing.maps import draw_log, draw_maps
+from torchtomo.drawing.maps import draw_log
 from torchtomo.drawing.survey import draw_layout
 from torchtomo.errors import spelled
 from torchtomo.io.folder import result_folder
@@ -17,7 +17,8 @@ from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page
 from torchtomo.tomogram.arrays import as_arrays
-from torchtomo.tomogram.types import Tomogram, sensor_positions
+from torchtomo.tomogram.layer_words import about_the_choice, model_name
+from torchtomo.tomogram.types import Tomogram, maps_drawing, sensor_positions
 
 # Left out of the report's tables: a figure shows the first, and the second is an older name.
 _UNLISTED = ("rms_history_s", "anisotropy")
@@ -29,13 +30,19 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
 
     def maps(name: str, heading: str, text: str, *names: str) -> Section:
         present = [name for name in names if name in tomogram.maps]
-        return Section(name, heading, text, partial(draw_maps, arrays, present, sensors))
+        return Section(name, heading, text, maps_drawing(tomogram, present))
 
     if description := tomogram.summary.get("layout"):
         text = spelled(f"{description} If that is not so, say what is with `layout`.")
         drawing = partial(draw_layout, arrays, sensors, figures.sample_links(tomogram))
         yield Section("layout", "The layout as understood", text, drawing)
-    yield maps("velocity", "Velocity", captions.VELOCITY, "velocity", "true_velocity")
+    text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
+    yield maps("velocity", "Velocity", text, "velocity", "true_velocity")
+    if "velocity_runner_up" in tomogram.extras:
+        text = f"{about_the_choice(tomogram.summary)} {captions.RUNNER_UP}"
+        yield maps(
+            "models", "The model beside the runner-up", text, "velocity", "velocity_runner_up"
+        )
     uncertainty = ("velocity_std", "velocity_spread", "coverage")
     yield maps("uncertainty", "Uncertainty and coverage", captions.UNCERTAINTY, *uncertainty)
     if tomogram.picks.quality is None:
@@ -50,8 +57,9 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
         drawing = partial(draw_log, *figures.down_the_hole(tomogram))
         yield Section("log", "Velocity down the hole", captions.ONE_FAN, drawing)
     text = captions.RAYS_IN_A_VOLUME if tomogram.grid.ndim == 3 else captions.RAYS
-    drawing = partial(draw_maps, arrays, ["velocity"], sensors, figures.sample_rays(tomogram))
-    yield Section("rays", "Rays", text, drawing)
+    yield Section(
+        "rays", "Rays", text, maps_drawing(tomogram, ["velocity"], figures.sample_rays(tomogram))
+    )
 
 
 def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:
@@ -63,6 +71,15 @@ def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iter
     yield Section("traveltimes", "Traveltimes", captions.TRAVELTIMES, drawing)
     drawing = partial(draw_residuals, pairs, tomogram.summary["fit"]["rms_history_s"])
     yield Section("residuals", "Residuals", captions.RESIDUALS, drawing)
+
+
+def _models_table(tomogram: Tomogram) -> dict[str, str]:
+    return {
+        model_name(each["interfaces"]): "; ".join(
+            filter(None, [f"{each['relative_miss']:.3f}", each["flaw"]])
+        )
+        for each in tomogram.summary.get("models", {}).get("candidates", [])
+    }
 
 
 def write_report(
@@ -80,6 +97,7 @@ def write_report(
         }
         for key in ("settings", "fit", "reciprocity", "picking", "imaging")
     }
+    tables["Cross-validated miss of each model, over the chosen one's"] = _models_table(tomogram)
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
     sections = chain(_model_sections(tomogram), _data_sections(tomogram, gathers), more)
     title = f"Velocity tomogram: {name}"
@@ -94,6 +112,8 @@ def write_result(
     inputs: Iterable[PathLike] = (),
 ) -> None:
     """Write model.nc, picks.csv, summary.json and report.html, or nothing if any of them fails.
+
+    A layered result also gets interfaces.csv and layers.nc.
 
     Parameters
     ----------

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.strata.legs import Rays
@@ -39,6 +38,28 @@ def mean_slowness(strata: Strata, grid: Grid) -> Tensor:
     return (share / velocity).sum(-3)
 
 
+def _points_on(rays: Rays, strata: Strata, leg: Tensor, fraction: Tensor) -> Tensor:
+    """(points, 2) of z and x, at this `fraction` of the way along each `leg`."""
+    run = (rays.end.x - rays.start.x)[leg]
+    x = rays.start.x[leg] + fraction * run
+    chord = torch.lerp(rays.start.z[leg], rays.end.z[leg], fraction)
+    layer = rays.layer[leg]
+    gradient = strata.gradient[layer]
+    bow = run**2 * fraction * (1 - fraction)
+    sag = gradient * bow / (1 + (1 + gradient**2 * bow).sqrt())
+    # A leg stays within its layer, and the last layer ends at the grid's bottom.
+    tops = torch.nn.functional.pad(interpolate(x, strata.x, strata.tops), (0, 0, 0, 1))
+    top, base = tops.gather(0, torch.stack([layer, layer + 1]))
+    return torch.stack([(chord - sag).maximum(base).minimum(top), x], -1)
+
+
+def leg_paths(rays: Rays, strata: Strata, points: int) -> Tensor:
+    """(legs, points, 2) of z and x, for drawing."""
+    leg = torch.arange(len(rays.ray), device=rays.ray.device).repeat_interleave(points)
+    fraction = torch.linspace(0, 1, points).to(strata.x).repeat(len(rays.ray))
+    return _points_on(rays, strata, leg, fraction).view(-1, points, 2)
+
+
 def ray_lengths(rays: Rays, strata: Strata, grid: Grid) -> SparseMatrix:
     """The (rays, nodes) matrix of metres."""
     run = rays.end.x - rays.start.x
@@ -47,18 +68,7 @@ def ray_lengths(rays: Rays, strata: Strata, grid: Grid) -> SparseMatrix:
     steps = ((run / width).hypot(rise / height) / STEP).ceil().clamp(min=1).long()
     leg = torch.repeat_interleave(steps)
     step = torch.arange(len(leg), device=leg.device) - (steps.cumsum(0) - steps)[leg]
-    fraction = (step.to(run) + 1 / 2) / steps[leg]
-
-    x = rays.start.x[leg] + fraction * run[leg]
-    gradient = strata.gradient[rays.layer][leg]
-    bow = run[leg] ** 2 * fraction * (1 - fraction)
-    sag = gradient * bow / (1 + (1 + gradient**2 * bow).sqrt())
-    # A leg stays within its layer.
-    tops = torch.nn.functional.pad(interpolate(x, strata.x, strata.tops), (0, 0, 0, 1), value=TINY)
-    top, base = tops.gather(0, torch.stack([rays.layer[leg], rays.layer[leg] + 1]))
-    z = (rays.start.z[leg] + fraction * rise[leg] - sag).maximum(base).minimum(top)
-
+    node, weight = grid.corners(_points_on(rays, strata, leg, (step.to(run) + 1 / 2) / steps[leg]))
     length = (run.hypot(rise) + rays.extra_length) / steps
-    node, weight = grid.corners(torch.stack([z, x], -1))
     metres = weight * length[leg, None]
     return SparseMatrix.summing(rays.ray[leg, None], node, metres, (rays.count, grid.size))

@@ -18,6 +18,7 @@ MAPS = {
     "constraint": ("1", "constraint by the data"),
     "checkerboard": ("1", "checkerboard put in"),
     "checkerboard_recovered": ("1", "checkerboard recovered"),
+    "velocity_runner_up": ("m/s", "velocity of the runner-up"),
     "true_velocity": ("m/s", "true velocity"),
     "velocity_spread": ("m/s", "half the spread between the 16 and 84 % surfaces"),
 }

@@ -1,7 +1,8 @@
 """The result of any method: a velocity model, the maps of how far to trust it, and its fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,13 +12,16 @@ from torchtomo.data.display import html_summary, span
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
-from torchtomo.drawing.figure import shown
-from torchtomo.drawing.maps import draw_maps
+from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.maps import Interface, draw_maps
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.tracing import first_arrivals
 from torchtomo.tomogram import verdict
 from torchtomo.tomogram.arrays import as_arrays
 from torchtomo.tomogram.corrections import Corrections
+from torchtomo.tomogram.layer_words import about_the_choice, about_the_layers
+from torchtomo.tomogram.layers import Layers, as_strata
 from torchtomo.traveltime.operator import traveltimes
 from torchtomo.traveltime.tracing import RayShape
 
@@ -63,6 +67,9 @@ class Tomogram:
     parameters, parameter_std : Tensor or None
         The fitted parameters of the user's own `Parameterisation`, and their standard
         deviations, in the shape and the units of its `initial`.
+    layers : Layers or None
+        The interfaces and the layers' velocities, if the model is layered. The maps are then drawn
+        from them, and the picks also have the columns `phase` and `layer`.
     """
 
     grid: Grid
@@ -78,6 +85,7 @@ class Tomogram:
     extras: Mapping[str, Tensor] = field(default_factory=dict)
     parameters: Tensor | None = None
     parameter_std: Tensor | None = None
+    layers: Layers | None = None
 
     def __repr__(self) -> str:
         fit = self.summary.get("fit")
@@ -101,10 +109,15 @@ class Tomogram:
 
     def verdict(self) -> list[str]:
         """How far the model can be trusted, in the sentences that open its report."""
+        ground = (
+            about_the_layers(self.layers, self.summary),
+            about_the_choice(self.summary),
+            verdict.about_the_reach(self.grid, self.maps),
+        )
         return [
             verdict.about_the_fit(self.summary),
             verdict.about_the_picks(self.summary, self.picks),
-            verdict.about_the_reach(self.grid, self.maps),
+            " ".join(filter(None, ground)),
         ]
 
     def predict(self, survey: Survey) -> Tensor:
@@ -122,6 +135,9 @@ class Tomogram:
         """
         survey = survey.to(self.velocity.device)
         moved, delays = self.corrections.applied(survey, SAME_SENSOR * min(self.grid.spacing))
+        if self.layers is not None:
+            times, _ = first_arrivals(as_strata(self.layers, self.grid), self.grid, moved)
+            return times.double() + delays
         return traveltimes(self.slowness, self.grid, moved, rays=self.rays).double() + delays
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -138,8 +154,19 @@ class Tomogram:
         *maps : str
             Their names. By default the velocity is drawn.
         """
-        arrays = as_arrays(self.grid, self.maps)
-        return shown(draw_maps(arrays, maps or ("velocity",), sensor_positions(self)))
+        return shown(maps_drawing(self, maps or ("velocity",))())
+
+
+def maps_drawing(
+    tomogram: Tomogram, names: Sequence[str], paths: Sequence[np.ndarray] = ()
+) -> Drawing:
+    """The maps of these `names`, with the sensors, any interfaces, and the `paths` of any rays."""
+    interfaces = []
+    if (layers := tomogram.layers) is not None:
+        each = zip(layers.top[1:], layers.top_std[1:], layers.sampled[1:], strict=True)
+        interfaces = [Interface(*map(array, (layers.x, *parts))) for parts in each]
+    arrays = as_arrays(tomogram.grid, tomogram.maps)
+    return partial(draw_maps, arrays, names, sensor_positions(tomogram), paths, interfaces)
 
 
 def sensor_positions(tomogram: Tomogram) -> list[np.ndarray]:

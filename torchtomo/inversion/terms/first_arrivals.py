@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.errors import muted_warnings
 from torchtomo.inversion.parts import Key, Maps
@@ -23,9 +22,7 @@ class FirstArrivals(PickedTimes):
     """Picks, as times through the map of log slowness that the block `ground` makes."""
 
     ground: Key[Any]
-    grid: Grid
     ray_shape: RayShape
-    bounds: tuple[float, float] | None  # m/s
     log_slowness: Tensor  # (nodes,), before the bounds
     traced: SparseMatrix | None = None
 
@@ -39,12 +36,10 @@ class FirstArrivals(PickedTimes):
 
     @cached_property
     def slowness(self) -> Tensor:
-        """s/m, in the grid's shape."""
         return self.log_slowness.clamp(*self.limits).exp().view(self.grid.shape)
 
     @property
     def rays(self) -> SparseMatrix:
-        """Each ray's length at each node, m."""
         assert self.traced is not None, "the term has not been evaluated"
         return self.traced
 

@@ -32,6 +32,7 @@ class LoggedVelocities(Term):
     """A sonic log, or any other known velocities."""
 
     ground: Key[Any]
+    places: Tensor  # (points, ndim), m from the grid's first node
     sampling: SparseMatrix  # from the nodes to the points
     log_slowness: Tensor
     std: Tensor
@@ -56,7 +57,8 @@ class LoggedVelocities(Term):
                 USUAL_ERROR
             )
 
-        node, weight = grid.corners(grid.local(points[inside]))
+        places = grid.local(points[inside])
+        node, weight = grid.corners(places)
         row = torch.arange(len(node), device=like.device)[:, None]
         sampling = SparseMatrix.summing(row, node, weight.to(like.dtype), (len(node), grid.size))
         # A log has many samples in each cell, and together they are one measurement of it.
@@ -65,6 +67,7 @@ class LoggedVelocities(Term):
         return cls(
             residual=torch.zeros_like(std),
             ground=ground,
+            places=places.to(like),
             sampling=sampling,
             log_slowness=-velocity.log(),
             std=std,

@@ -1,15 +1,18 @@
 """What every term of picked times has, however its ground predicts them."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torch import Tensor
 
+from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.inversion.noise import Noise
 from torchtomo.inversion.observations import Observations
 from torchtomo.inversion.parts import Key, Maps, Term
+from torchtomo.numerics.sparse import SparseMatrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,10 +23,27 @@ class PickedTimes(Term):
     noise: Noise
     delays: tuple[Key[Any], ...]
     moves: Tensor  # (shots, 3), m: from each stated position to the one that is used
+    grid: Grid
+    bounds: tuple[float, float] | None  # m/s
+
+    @property
+    @abstractmethod
+    def slowness(self) -> Tensor:
+        """Of the present ground, s/m, in the grid's shape."""
+
+    @property
+    @abstractmethod
+    def rays(self) -> SparseMatrix:
+        """Each ray's length at each node, m."""
 
     @abstractmethod
     def times_of(self, survey: Survey) -> Tensor:
         """Through the present ground alone, s, for any pairs."""
+
+    @property
+    def slowness_limits(self) -> tuple[float, float]:
+        """The bounds, in s/m."""
+        return (0, math.inf) if self.bounds is None else (1 / self.bounds[1], 1 / self.bounds[0])
 
     @property
     def survey(self) -> Survey:
@@ -50,7 +70,7 @@ class PickedTimes(Term):
         return (self.data.copy_weight * self.robust_weight).sqrt() / self.noise.std
 
     def cost(self) -> Tensor:
-        return self.noise.cost(self.residual)
+        return self.noise.costs(self.residual).sum()
 
     @property
     def count(self) -> float:

@@ -1,0 +1,91 @@
+"""The layered model's unknowns: its interfaces, its layers' slownesses, and their gradients."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.blocks.profiles import Profiles
+from torchtomo.inversion.parts import Block
+from torchtomo.numerics.arrays import TINY
+
+# No step changes a depth by more than this share of its start, or a slowness by that share.
+LARGEST_DEEPENING = 0.6
+LARGEST_SLOWING = 0.4
+# Across one layer, velocity usually rises by this share. The logarithm of that has this deviation,
+# so a rise of a quarter, which deepens an interface by a tenth, needs clear support from the picks.
+USUAL_RISE, RISE_STD = 0.05, 0.75
+LARGEST_STEEPENING = 1.0
+
+
+def _share_of_step(change: Tensor, largest: float) -> float:
+    return largest / max(float(change.abs().max()), largest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interfaces(Profiles):
+    """The map is `Strata.tops`. An interface that would rise through another merges with it.
+
+    Each one's first level is the logarithm of its mean depth over the start's. The others say how
+    far it fails to follow the ground's `relief`.
+    """
+
+    smoothness = 1.0
+    usual_variation = 0.15
+
+    ground: Tensor  # (nodes,), m
+    water_depth: Tensor  # (nodes,), m
+    depth: Tensor  # (interfaces, 1), m below any water, at the start
+    relief: Tensor  # (interfaces, levels - 1, nodes), m
+
+    def map(self, values: Tensor) -> Tensor:
+        levels, amounts = self.split(values)
+        depth = self.depth * levels[..., :1].exp() * (1 + amounts @ self.waves.shapes)
+        depth = depth + self.water_depth + (levels[..., 1:, None] * self.relief).sum(-2)
+        tops = [self.ground.expand(len(values), -1)]
+        for each in depth.unbind(1):
+            tops.append((self.ground - each).minimum(tops[-1]))
+        return torch.stack(tops, 1)
+
+    def longest_step(self, change: Tensor) -> float:
+        before, after = self.map(torch.stack([self.values, self.values + change]))[:, 1:]
+        usual_depth = (self.ground - before).mean(-1).maximum(self.depth[:, 0]) + TINY
+        return _share_of_step((after - before).abs().mean(-1) / usual_depth, LARGEST_DEEPENING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerSlowness(Profiles):
+    """The map is `Strata.slowness`. Its logarithm is the start's plus a level plus the waves."""
+
+    smoothness = 0.5
+    usual_variation = 0.06
+
+    start: Tensor  # (layers, 1), s/m
+    bounds: tuple[float, float]  # m/s
+
+    def _change(self, values: Tensor) -> Tensor:
+        level, amounts = self.split(values)
+        return level + amounts @ self.waves.shapes
+
+    def map(self, values: Tensor) -> Tensor:
+        slowest, fastest = self.bounds
+        return (self.start * self._change(values).exp()).clamp(1 / fastest, 1 / slowest)
+
+    def longest_step(self, change: Tensor) -> float:
+        return _share_of_step(self._change(change), LARGEST_SLOWING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gradients(Block):
+    """The map is `Strata.gradient`, which is never negative."""
+
+    per_metre: Tensor  # (layers,): one over each layer's thickness at the start; zero for water
+
+    def map(self, values: Tensor) -> Tensor:
+        return USUAL_RISE * values.exp() * self.per_metre
+
+    def prior_std(self) -> Tensor:
+        return torch.full_like(self.values, RISE_STD)
+
+    def longest_step(self, change: Tensor) -> float:
+        return _share_of_step(change, LARGEST_STEEPENING)

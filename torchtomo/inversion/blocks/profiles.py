@@ -1,0 +1,81 @@
+"""Quantities that vary along a line, one for each layer, under priors that the data refit."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.blocks.field import (
+    IMAGINED_COEFFICIENTS,
+    MOST_GROWTH,
+    TRIAL_FACTORS,
+    UNUSUAL_LENGTH_COST,
+)
+from torchtomo.inversion.parts import Block, Parts, Term
+
+# The usual correlation length, as a share of the line's.
+USUAL_LENGTH = 0.2
+
+
+@dataclass(frozen=True)
+class Waves:
+    """A tilt and some cosines along a line, each with a mean square of about one."""
+
+    shapes: Tensor  # (waves, nodes)
+    wavenumber: Tensor  # (waves,), in radians for the line's length
+
+    @classmethod
+    def along(cls, place: Tensor, count: int) -> "Waves":
+        """At `place` : (nodes,), from 0 to 1. Cosines alone would hold the ends level."""
+        wavenumber = torch.pi * torch.arange(count).to(place)
+        shapes = math.sqrt(2) * (wavenumber[:, None] * place).cos()
+        shapes[:1] = math.sqrt(12) * (place - 1 / 2)
+        wavenumber[:1] = torch.pi
+        return cls(shapes, wavenumber)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profiles(Block):
+    """Each profile has a few `levels` with fixed priors, and then waves with a Matérn prior."""
+
+    smoothness: ClassVar[float]
+    usual_variation: ClassVar[float]
+
+    waves: Waves
+    level_std: Tensor  # (profiles, levels)
+    variation: Tensor  # (profiles,): the waves' standard deviation
+    correlation_length: Tensor  # (profiles,), as shares of the line's length
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels and the waves' amounts, each (..., profiles, n), of `values` : (..., size)."""
+        profiles, levels = self.level_std.shape
+        values = values.unflatten(-1, (profiles, -1))
+        return values[..., :levels], values[..., levels:]
+
+    def _spectrum(self, length: Tensor) -> Tensor:
+        power = (1 + (length[..., None] * self.waves.wavenumber) ** 2) ** -(self.smoothness + 1 / 2)
+        return power / power.sum(-1, keepdim=True)
+
+    def prior_std(self) -> Tensor:
+        of_waves = self.variation[:, None] * self._spectrum(self.correlation_length).sqrt()
+        return torch.cat([self.level_std, of_waves], -1).flatten()
+
+    def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
+        """MacKay's evidence update, as for the smooth model."""
+        amounts = self.split(values)[1]
+        resolved = self.split(resolution)[1]
+        lengths = (values.new_tensor(TRIAL_FACTORS)[:, None] * self.correlation_length).clamp(max=1)
+        spectrum = self._spectrum(lengths)
+        energy = (amounts**2 / spectrum).sum(-1)
+        imagined_energy = IMAGINED_COEFFICIENTS * self.usual_variation**2
+        variance = (energy + imagined_energy) / (resolved.sum(-1) + IMAGINED_COEFFICIENTS)
+        cost = (resolved * (variance[..., None] * spectrum).log()).sum(-1) + energy / variance
+        best = (cost + UNUSUAL_LENGTH_COST * (lengths / USUAL_LENGTH).log() ** 2).argmin(0)[None]
+        variation = variance.gather(0, best)[0].sqrt().minimum(MOST_GROWTH * self.variation)
+        return replace(
+            self,
+            variation=variation * (self.variation > 0),
+            correlation_length=lengths.gather(0, best)[0],
+        )

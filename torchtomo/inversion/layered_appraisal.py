@@ -1,0 +1,156 @@
+"""How far a layered model can be trusted, from samples of its posterior."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchtomo.inversion.appraisal import cautious
+from torchtomo.inversion.exact import Exact
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.frames import Frame
+from torchtomo.inversion.layered_model import LAYERED, LAYERS
+from torchtomo.inversion.smooth_model import DIVING_VARIATION
+from torchtomo.numerics.interpolation import interpolate
+from torchtomo.numerics.memory import memory_budget
+from torchtomo.strata.hidden import hidden_layer
+from torchtomo.strata.model import Strata
+from torchtomo.strata.on_grid import in_cells, local_axes, ray_lengths
+from torchtomo.tomogram.layers import Layers
+
+SAMPLES = 192
+BYTES_PER_VALUE = 48  # for each layer at each node, in each sample
+# A head wave gives the time down through a layer, but only the layer's upper part gives a velocity.
+# So its velocity and its thickness share an error of this size, which no first arrival can show.
+UNSAMPLED_STD = 0.04
+# A head wave samples a band below its refractor. A ray that strayed through the whole band would be
+# late by this share of a pick's deviation.
+BAND_DELAY = 0.25
+# Rays dive only as deep as this quantile of the gradients would send them.
+GENTLEST_QUANTILE = 0.025
+# An interface counts as sampled within so many spacings of the sensors from the end of a leg on it.
+SAMPLED_WITHIN = 2
+
+
+class LayeredAppraisal:
+    """Of one fit. If `sees_through`, rays cross the layers at many angles or end within them."""
+
+    def __init__(self, fit: Fit, frame: Frame, *, sees_through: bool) -> None:
+        self.fit = fit
+        self.frame = frame
+        self.arrivals = fit.terms[LAYERED]
+        self.strata = self.arrivals.traced.strata
+        self.sees_through = sees_through
+
+    @cached_property
+    def samples(self) -> Strata:
+        """A batch of models that the data allow."""
+        fit = self.fit
+        vectors = Exact(cautious(fit)).posterior_samples(SAMPLES)
+        samples = LAYERS.strata(self.strata.x, fit.maps(vectors), slice(None))
+        if self.sees_through:
+            return samples
+        factor = (UNSAMPLED_STD * fit.draw(stream=1).normal(SAMPLES, samples.layers, 1)).exp()
+        factor[:, : self.frame.has_water] = 1
+        depth = functional.pad((samples.thickness * factor[:, :-1]).cumsum(1), (0, 0, 1, 0))
+        return replace(
+            samples, tops=samples.tops[:, :1] - depth, slowness=samples.slowness / factor
+        )
+
+    def _mean_square_departure(self) -> Tensor:
+        """(nz, nx): of the velocities in each cell of each sample, from the node's own."""
+        grid = self.frame.grid
+        samples = self.samples
+        slowest, fastest = self.arrivals.slowness_limits[::-1]
+        size = BYTES_PER_VALUE * samples.layers * grid.size
+        batch = max(int(memory_budget(samples.x.device) // size), 1)
+        total = torch.zeros_like(self.arrivals.slowness)
+        parts = (samples.tops, samples.slowness, samples.gradient)
+        for some in zip(*(part.split(batch) for part in parts), strict=True):
+            share, velocity = in_cells(Strata(samples.x, *some), grid)
+            departure = velocity.clamp(1 / slowest, 1 / fastest) - 1 / self.arrivals.slowness
+            total += (share * departure**2).sum((0, 1))
+        return total / SAMPLES
+
+    def _band(self) -> float:
+        """How far below the deepest rays the waves still sample the ground, m."""
+        height = self.frame.grid.spacing[0]
+        traced = self.arrivals.traced
+        along_the_deepest = traced.legs.layer == self.strata.layers - 1
+        if self.frame.is_hole or not along_the_deepest.any():
+            return height
+        length = (traced.legs.end.x - traced.legs.start.x)[along_the_deepest].abs().median()
+        delay = BAND_DELAY * self.arrivals.typical_std
+        return max(float(delay * length / (2 * self.strata.slowness[-1].median())) ** 0.5, height)
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """(nz, nx): one down to the deepest rays, and fading to nothing in the band below them."""
+        grid = self.frame.grid
+        z, _ = local_axes(grid, self.strata.x)
+        gentlest = self.samples.gradient.quantile(GENTLEST_QUANTILE, 0)
+        rays = ray_lengths(self.arrivals.traced.legs, replace(self.strata, gradient=gentlest), grid)
+        coverage = rays.transposed(torch.ones_like(self.arrivals.residual))
+        deepest = torch.where(coverage.view(grid.shape) > 0, z[:, None], torch.inf).amin(0)
+        # Rays need not cross every column of a sparse line.
+        width = 2 * round(self.frame.site.spacing / grid.spacing[1]) + 1
+        deepest = -functional.max_pool1d(-deepest[None], width, 1, width // 2)[0]
+        return (1 - (deepest - z[:, None]) / self._band()).clamp(0, 1)
+
+    def maps(self) -> dict[str, Tensor]:
+        """`velocity_std` and `constraint`, each (nodes,)."""
+        grid = self.frame.grid
+        # Where no wave goes, nothing says that the layers go on.
+        unseen = DIVING_VARIATION * (1 - self.reach) ** 2 / self.arrivals.slowness
+        std = (self._mean_square_departure() + unseen**2).sqrt()
+        # The doubt about an interface's depth is drawn as a band, so it does not fade the cells.
+        x = local_axes(grid, self.strata.x)[1]
+        of_layers = interpolate(x, self.strata.x, self.samples.slowness.log().std(0))
+        relative_std = (in_cells(self.strata, grid)[0] * of_layers[:, None]).sum(0)
+        constraint = self.reach * (1 - relative_std / DIVING_VARIATION).clamp(min=0)
+        return {"velocity_std": std.flatten(), "constraint": constraint.flatten()}
+
+    def _sampled(self) -> Tensor:
+        legs = self.arrivals.traced.legs
+        strata = self.strata
+        if self.frame.is_hole:
+            return torch.ones_like(strata.tops, dtype=torch.bool)
+        touched = torch.zeros_like(strata.tops)
+        for end in (legs.start, legs.end):
+            touched[end.level.clamp(min=0), end.node] = 1
+        distance = (strata.x[:, None] - strata.x).abs()
+        is_near = distance <= SAMPLED_WITHIN * self.frame.site.spacing
+        return touched @ is_near.to(touched) > 0
+
+    def layers(self) -> Layers:
+        """In the user's coordinates."""
+        bottom, start = self.frame.grid.origin
+        strata = self.strata
+        velocity = 1 / strata.slowness
+        return Layers(
+            x=strata.x.double() + start,
+            top=strata.tops.double() + bottom,
+            top_std=(self.samples.tops - strata.tops).square().mean(0).sqrt().double(),
+            velocity=velocity.double(),
+            velocity_std=(velocity * self.samples.slowness.log().std(0)).double(),
+            gradient=strata.gradient.double(),
+            sampled=self._sampled(),
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Whether the first layer is water, and what could hide on the deepest interface."""
+        strata = self.strata
+        hidden = None
+        if not self.sees_through and strata.layers > 1 + self.frame.has_water:
+            at_base = strata.slowness_at_base
+            slowness = torch.cat([(strata.slowness[:-1] + at_base) / 2, strata.slowness[-1:]])
+            hidden = hidden_layer(slowness.median(-1).values, strata.thickness.median(-1).values)
+        names = ("velocity_m_s", "thickness_m", "deepening_m")
+        return {
+            "water": self.frame.has_water,
+            "flat": self.frame.is_hole,
+            "hidden_layer": hidden and dict(zip(names, hidden, strict=True)),
+        }

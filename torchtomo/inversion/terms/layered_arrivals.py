@@ -1,0 +1,83 @@
+"""First arrivals through layers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from torchtomo.data.survey import Survey
+from torchtomo.inversion.parts import Key, Maps
+from torchtomo.inversion.terms.picked_times import PickedTimes
+from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.strata.legs import Rays, as_table
+from torchtomo.strata.model import Strata
+from torchtomo.strata.on_grid import mean_slowness, ray_lengths
+from torchtomo.strata.tracing import Spread, Tracer, first_arrivals
+
+
+class LayerKeys(NamedTuple):
+    """The blocks whose maps are the parts of a `Strata`."""
+
+    tops: Key[Any]
+    slowness: Key[Any]
+    gradient: Key[Any]
+
+    def strata(self, x: Tensor, maps: Maps, row: int | slice = 0) -> Strata:
+        """The model in one `row` of the maps' batch, or in several."""
+        return Strata(x, *(maps[key][row] for key in self))
+
+
+class Traced(NamedTuple):
+    """What tracing one model found."""
+
+    strata: Strata
+    phase: Tensor  # (picks,)
+    legs: Rays
+    sensitivity: SparseMatrix  # by the entries of `as_table`
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayeredArrivals(PickedTimes):
+    """Picks, as the times of whichever direct or refracted wave comes first."""
+
+    keys: LayerKeys
+    x: Tensor  # of the nodes
+    spread: Spread
+    found: Traced | None = None
+
+    @property
+    def traced(self) -> Traced:
+        assert self.found is not None, "the term has not been evaluated"
+        return self.found
+
+    @cached_property
+    def slowness(self) -> Tensor:
+        return mean_slowness(self.traced.strata, self.grid).clamp(*self.slowness_limits)
+
+    @cached_property
+    def rays(self) -> SparseMatrix:
+        return ray_lengths(self.traced.legs, self.traced.strata, self.grid)
+
+    def _phase(self, tracer: Tracer) -> Tensor:
+        return tracer.first_phase()
+
+    def at(self, maps: Maps) -> Self:
+        strata = self.keys.strata(self.x, maps)
+        tracer = Tracer(strata, self.spread)
+        phase = self._phase(tracer)
+        legs = tracer.rays(phase)
+        time, sensitivity = legs.linearised(strata)
+        residual = self.data.time - time - self.delay(maps)[0]
+        return replace(self, found=Traced(strata, phase, legs, sensitivity), residual=residual)
+
+    def prediction(self, maps: Maps) -> Tensor:
+        table = as_table(self.x, *(maps[key] for key in self.keys))
+        return self.traced.sensitivity(table) + self.delay(maps)
+
+    def times_of(self, survey: Survey) -> Tensor:
+        return first_arrivals(self.traced.strata, self.grid, survey)[0]
+
+    def with_moves(self, moves: Tensor) -> Self:
+        moved = replace(self, moves=moves)
+        return replace(moved, spread=Spread.on(self.grid, moved.survey))

@@ -1,0 +1,87 @@
+"""The layers that were found, and the choice between models, in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchtomo.drawing.units import show_number
+from torchtomo.tomogram.layers import Layers
+
+# Between these velocities, m/s, a layer is called rock. Wet soil is slower, and radar is faster.
+ROCK = (2000.0, 10_000.0)
+# The choice is clear if the runner-up has less than the first chance, and close from the second.
+CLEAR, CLOSE = 0.025, 0.2
+_NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight")
+
+
+def model_name(interfaces: int) -> str:
+    """As a noun in a sentence."""
+    if not interfaces:
+        return "smooth ground"
+    count = _NUMBERS[interfaces] if interfaces < len(_NUMBERS) else interfaces
+    return f"layered ground with {count} interface{'s' * (interfaces > 1)}"
+
+
+def _metres(value: float, error: float) -> str:
+    """To the first digit of its error."""
+    decimals = max(-int(f"{error:.0e}".split("e")[1]), 0) if error > 0 else 1
+    return f"{value:,.{min(decimals, 3)}f}"
+
+
+def _about_one(layers: Layers, number: int, *, is_under_water: bool) -> str:
+    sampled = layers.sampled[number] if layers.sampled[number].any() else slice(None)
+    depth = layers.depth[number, sampled]
+    error = float(layers.top_std[number, sampled].median())
+    velocity = float(layers.velocity[number, sampled].median())
+    ends = dict.fromkeys(_metres(float(end), error) for end in depth.aminmax())
+    kind = "Rock" if ROCK[0] <= velocity < ROCK[1] else "Ground"
+    text = f"{kind} of {show_number(velocity)} m/s lies"
+    if is_under_water:
+        return f"{text} under {' to '.join(ends)} m of water."
+    return f"{text} {' to '.join(ends)} m down, ± {_metres(error, error)} m."
+
+
+def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
+    """Each one's velocity and depth, and what could hide among them."""
+    if layers is None:
+        return ""
+    found = summary["layers"]
+    sentences = [
+        _about_one(layers, number, is_under_water=found["water"] and number == 1)
+        for number in range(1, len(layers.top))
+    ]
+    if not found["water"]:
+        sentences.insert(
+            0, f"The top layer has {show_number(float(layers.velocity[0].median()))} m/s."
+        )
+    if hidden := found["hidden_layer"]:
+        velocity, thickness, deepening = (f"{float(f'{each:.2g}'):,g}" for each in hidden.values())
+        sentences.append(
+            f"A layer of {velocity} m/s and up to {thickness} m could hide above the deepest "
+            f"interface without changing a first arrival, and would put it {deepening} m deeper."
+        )
+    return " ".join(sentences)
+
+
+def about_the_choice(summary: Mapping[str, Any]) -> str:
+    """Which model the picks favour, and how clearly."""
+    models = summary.get("models", {})
+    if "chosen" not in models:
+        reason = models.get("untried")
+        return (
+            reason
+            and (
+                f"Layers were not tried, since {reason}; over a sharp interface, this smooth model "
+                "is less sure and less deep than it says."
+            )
+        ) or ""
+    chosen = model_name(models["chosen"])
+    other = model_name(models["runner_up"])
+    chance = models["runner_up_chance"]
+    rival = next(each for each in models["candidates"] if each["interfaces"] == models["runner_up"])
+    if rival["flaw"]:
+        return "The picks support no layered model, so the ground is taken as smooth."
+    if chance > 1 / 2:
+        return f"The picks favour {other}, but {chosen} was asked for; the deviations cover both."
+    if chance >= CLOSE:
+        return f"The picks only just favour {chosen} over {other}, so the deviations cover both."
+    return f"The picks {'clearly ' * (chance < CLEAR)}favour {chosen} over {other}."

@@ -1,0 +1,77 @@
+"""The layers of a layered tomogram."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torch import Tensor
+
+from torchtomo.data.display import span
+from torchtomo.data.grid import Grid
+from torchtomo.strata.model import Strata
+from torchtomo.tomogram.arrays import variable
+
+# Each field's axes, unit and meaning in a file.
+_STORED = {
+    "x": (("x",), "m", "position along the section"),
+    "top": (("layer", "x"), "m", "elevation of the layer's top"),
+    "top_std": (("layer", "x"), "m", "standard deviation of that elevation"),
+    "velocity": (("layer", "x"), "m/s", "velocity at the layer's top"),
+    "velocity_std": (("layer", "x"), "m/s", "standard deviation of that velocity"),
+    "gradient": (("layer",), "1/m", "relative rise of velocity with depth in the layer"),
+    "sampled": (("layer", "x"), "1", "whether rays reach the layer's top nearby"),
+}
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Layers over a half-space, which is the last of them. The first one's top is the ground.
+
+    At a depth d below a layer's top, its velocity is `velocity` × (1 + `gradient` × d). A layer
+    that has pinched out has the same top as the next.
+
+    Attributes
+    ----------
+    x : Tensor, shape (nodes,)
+        Rising positions along the section, m. Everything is linear between them.
+    top, top_std : Tensor, shape (layers, nodes)
+        The elevation of each layer's top, and its standard deviation, m.
+    velocity, velocity_std : Tensor, shape (layers, nodes)
+        At each layer's top, m/s.
+    gradient : Tensor, shape (layers,)
+        1/m.
+    sampled : Tensor of bool, shape (layers, nodes)
+        Where rays reach each layer's top. Elsewhere it is only continued.
+    """
+
+    x: Tensor
+    top: Tensor
+    top_std: Tensor
+    velocity: Tensor
+    velocity_std: Tensor
+    gradient: Tensor
+    sampled: Tensor
+
+    def __repr__(self) -> str:
+        velocities = ", ".join(f"{value:.4g}" for value in self.velocity.median(-1).values)
+        return f"Layers({velocities} m/s; the last lies {span(self.depth[-1], 'm')} down)"
+
+    @property
+    def depth(self) -> Tensor:
+        """Of each layer's top below the ground, (layers, nodes), m."""
+        return self.top[0] - self.top
+
+
+def as_strata(layers: Layers, grid: Grid) -> Strata:
+    """For tracing."""
+    bottom, start = grid.origin
+    parts = (layers.x - start, layers.top - bottom, 1 / layers.velocity, layers.gradient)
+    return Strata(*(part.float() for part in parts))
+
+
+def layer_arrays(layers: Layers) -> dict[str, Any]:
+    """In xarray's dictionary form."""
+    variables = {}
+    for field in fields(layers):
+        dims, unit, meaning = _STORED[field.name]
+        variables[field.name] = variable(dims, getattr(layers, field.name).double(), unit, meaning)
+    return {"coords": {"x": variables.pop("x")}, "data_vars": variables}
