@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from torch import Tensor
-
 from torchtomo.inversion.exact import linearise
 from torchtomo.inversion.frames import Frame
 from torchtomo.inversion.gauss_newton import LEAST_FREEDOM
@@ -22,14 +20,18 @@ PROBES = 8
 # freedom counts this many times. An interface in a hole, whose depth was searched for, has one
 # more.
 FREEDOM_FACTOR = 1.25
-# Enough layers can imitate any ground, so each interface after the first must gain this share.
-INTERFACE_PRICE = 0.015
+# Enough layers can imitate any ground, and one interface can imitate little. So each interface must
+# gain this share, and the smooth model is priced as if it had so many.
+INTERFACE_PRICE = 0.02
+SMOOTH_AS_INTERFACES = 2
+# A model with a flaw must gain this share more before it is reported.
+FLAW_PRICE = 0.05
 # A layer is real if so many picks belong to it, and velocity changes by this factor at its top.
 FEWEST_PICKS_ON_A_LINE, FEWEST_PICKS_IN_A_HOLE = 3, 1
 LEAST_CONTRAST_ON_A_LINE, LEAST_CONTRAST_IN_A_HOLE = 1.25, 1.1
 # No more interfaces are tried once one more has not helped, if the best so far misses by no more
 # than this share beyond the smooth model. Beyond that share, it is not finished either.
-WITHIN_REACH = 0.06
+WITHIN_REACH = 0.04
 
 
 @dataclass(frozen=True)
@@ -39,18 +41,18 @@ class Candidate:
     interfaces: int  # none for the smooth model
     outcome: Outcome
     freedom: float  # the degrees of freedom that the picks fix
-    misses: Tensor  # (picks,): each one's expected robust χ² if it had been left out
-    flaw: str = ""  # why it cannot be believed, however well it fits
-
-    @property
-    def miss(self) -> float:
-        """The logarithm of the rms miss, in deviations."""
-        return math.log(float(self.misses.mean()) + TINY) / 2
+    miss: float  # the logarithm of the rms miss of a pick that was left out, in deviations
+    flaw: str = ""  # what speaks against it, however well it fits
 
     @property
     def score(self) -> float:
         """Lower is better."""
-        return self.miss + INTERFACE_PRICE * max(self.interfaces - 1, 0)
+        return self.miss + INTERFACE_PRICE * (self.interfaces or SMOOTH_AS_INTERFACES)
+
+    @property
+    def rank(self) -> float:
+        """The `score`, with the price of any flaw."""
+        return self.score + FLAW_PRICE * bool(self.flaw)
 
 
 def judged(outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 0) -> Candidate:
@@ -62,10 +64,10 @@ def judged(outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 
     times = fit.terms[TIMES]
     freedom = float(linearise(fit).solve(fit.prior_std()[None], probes=PROBES).resolution.sum())
     fitted_share = (FREEDOM_FACTOR * freedom + searched) / float(times.data.copy_weight.sum())
-    misses = noise.costs(times.residual / max(1 - fitted_share, LEAST_FREEDOM))
+    cost = noise.cost(times.residual / max(1 - fitted_share, LEAST_FREEDOM))
     if LOG in fit.terms:
-        misses = misses + fit.terms[LOG].cost() / len(misses)
-    return Candidate(interfaces, outcome, freedom, misses)
+        cost = cost + fit.terms[LOG].cost()
+    return Candidate(interfaces, outcome, freedom, math.log(cost / len(times.data) + TINY) / 2)
 
 
 def _flaw(outcome: Outcome, frame: Frame) -> str:
@@ -94,8 +96,8 @@ def _layered(outcome: Outcome, frame: Frame, smooth: Candidate, interfaces: int)
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
-    """One with no flaw, if there is any."""
-    return min(candidates, key=lambda each: (bool(each.flaw), each.score))
+    """The one to report."""
+    return min(candidates, key=lambda each: each.rank)
 
 
 def layered_candidates(
@@ -106,14 +108,17 @@ def layered_candidates(
     tried: list[Candidate] = []
     for count in range(1, most + 1) if interfaces is None else [interfaces]:
         start = layered_fit(frame, frame.flat_start(count - frame.has_water), smooth.outcome.fit)
-        tried.append(_layered(screened(start, frame), frame, smooth, count))
+        tried.append(
+            _layered(screened(start, frame, smooth.outcome.appraised), frame, smooth, count)
+        )
         best = best_of(tried)
         # In a hole, a layer within another needs two more interfaces at once.
         has_peaked = count - best.interfaces > frame.is_hole
-        if has_peaked and not best.flaw and best.score < smooth.score + WITHIN_REACH:
+        is_near = best.rank < smooth.rank + WITHIN_REACH
+        if has_peaked and is_near:
             break
 
-    if must_finish or (not best.flaw and best.score < smooth.score + WITHIN_REACH):
+    if must_finish or is_near:
         better = _layered(finished(best.outcome.fit, frame), frame, smooth, best.interfaces)
         tried = [better if each is best else each for each in tried]
     return tried

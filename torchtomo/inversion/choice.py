@@ -10,16 +10,15 @@ from torchtomo.inversion.candidates import Candidate, best_of, judged, layered_c
 from torchtomo.inversion.frames import Frame, why_no_layers
 from torchtomo.inversion.options import InvertOptions, selects_smooth, wants_layers
 from torchtomo.inversion.problem import TIMES, Outcome, Problem
-from torchtomo.numerics.arrays import TINY, group_sums
 from torchtomo.strata.tracing import Spread
 from torchtomo.tomogram.layer_words import model_name
 
-# Beside their scatter, the scores are uncertain by these shares. The smooth model can imitate any
-# layers, so its coming close says little. Layers that come close, with all the detail that they
-# leave out, may well be there.
-SMOOTH_MAY_GAIN, LAYERS_MAY_GAIN = 0.005, 0.03
-# With so many shots, their scatter shows the errors that one shot's picks share.
-FEWEST_SHOTS = 5
+# Two scores differ by chance, by about this number over the number of picks. Akaike's weights would
+# make it 1.7, but picks share their errors.
+SCATTER = 2.5
+# They also differ by what the models leave out. Layers that come close to the smooth model, with
+# none of its detail, may well be there; otherwise a close score says little.
+LAYERS_MAY_GAIN, OTHERS_MAY_GAIN = 0.04, 0.01
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,6 @@ class Choice:
     smooth: Outcome
     candidates: tuple[Candidate, ...] = ()  # none, if only the smooth model was fitted
     winner: Candidate | None = None
-    runner_up: Candidate | None = None
-    doubt: float = 0.0  # the chance that the runner-up is the better model
     frame: Frame | None = None
     has_reflections: bool = False  # among the picks
     untried: str = ""  # why no layers were tried on a refraction survey
@@ -43,9 +40,18 @@ class Choice:
     def interfaces(self) -> int:
         return 0 if self.winner is None else self.winner.interfaces
 
+    @property
+    def rivals(self) -> list[tuple[Candidate, float]]:
+        """The others from the runner-up on, each with its chance of beating the winner."""
+        if self.winner is None:
+            return []
+        others = [each for each in self.candidates if each is not self.winner]
+        others.sort(key=lambda each: each.rank)
+        return [(each, _chance(each, self.winner)) for each in others]
+
     def summary(self) -> dict[str, Any]:
         """For summary.json. A miss is the cross-validated one, over the chosen model's."""
-        if self.winner is None or self.runner_up is None:
+        if self.winner is None or not self.rivals:
             return {"untried": self.untried}
         candidates = [
             {
@@ -56,10 +62,12 @@ class Choice:
             }
             for each in self.candidates
         ]
+        runner_up, chance = self.rivals[0]
         return {
+            "was_asked_for": best_of(list(self.candidates)) is not self.winner,
             "chosen": self.winner.interfaces,
-            "runner_up": self.runner_up.interfaces,
-            "runner_up_chance": self.doubt,
+            "runner_up": runner_up.interfaces,
+            "runner_up_chance": chance,
             "candidates": candidates,
         }
 
@@ -71,17 +79,9 @@ def require_servable(problem: Problem) -> None:
 
 
 def _chance(rival: Candidate, winner: Candidate) -> float:
-    """That the rival is the better model."""
-    if rival.flaw:
-        return 0.0
-    shot = winner.outcome.fit.terms[TIMES].data.shot
-    relative = [each.misses / (each.misses.sum() + TINY) for each in (rival, winner)]
-    difference = (relative[0] - relative[1]) / 2
-    scatter = float(difference.norm())
-    if shot.max() + 1 >= FEWEST_SHOTS:
-        scatter = max(scatter, float(group_sums(difference, shot).norm()))
-    may_gain = LAYERS_MAY_GAIN if rival.interfaces > winner.interfaces == 0 else SMOOTH_MAY_GAIN
-    return NormalDist(0, math.hypot(scatter, may_gain)).cdf(winner.score - rival.score)
+    may_gain = OTHERS_MAY_GAIN if winner.interfaces else LAYERS_MAY_GAIN
+    std = math.hypot(SCATTER / len(winner.outcome.fit.terms[TIMES].residual), may_gain)
+    return NormalDist(0, std).cdf(winner.score - rival.score)
 
 
 def _remedy(options: InvertOptions) -> str:
@@ -97,7 +97,9 @@ def _warn_of_limits(winner: Candidate, best: Candidate, frame: Frame, remedy: st
             f"{remedy} to get that model"
         )
     if winner.flaw:
-        warn(f"the picks do not support this layered model: {winner.flaw}; try fewer `layers`")
+        warn(
+            f"this layered model is doubtful, since {winner.flaw}; compare one with fewer `layers`"
+        )
     if not frame.is_hole and not frame.is_reversed:
         warn(
             "no shots are reversed, so a dip cannot be told from a change of velocity, and the "
@@ -129,6 +131,5 @@ def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
         winner = as_smooth
     elif wants_layers(options):
         winner = best_of(layered)
-    runner_up = best_of([each for each in candidates if each is not winner])
     _warn_of_limits(winner, best, frame, remedy or _remedy(options))
-    return Choice(smooth, tuple(candidates), winner, runner_up, _chance(runner_up, winner), frame)
+    return Choice(smooth, tuple(candidates), winner, frame)

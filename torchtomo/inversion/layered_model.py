@@ -11,7 +11,7 @@ from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.flat_start import FlatLayers
 from torchtomo.inversion.frames import Frame
 from torchtomo.inversion.parts import Block, Key, Parts, Term
-from torchtomo.inversion.problem import LOG, TIMES, after_step, delay_blocks
+from torchtomo.inversion.problem import LOG, TIMES, after_step
 from torchtomo.inversion.smooth_model import INSIDE_BOUNDS
 from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals, LayerKeys
 from torchtomo.inversion.terms.layered_log import LayeredLog
@@ -107,16 +107,16 @@ def layer_blocks(
 
 
 def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit) -> Fit:
-    """At `start`. It keeps what the `smooth` fit found of the noise and of misplaced shots."""
+    """At `start`. It keeps the `smooth` fit's noise and delays, and any shots that it moved."""
     earlier = smooth.terms[TIMES]
     assert earlier.bounds is not None
-    delays = delay_blocks(frame.data, frame.site, frame.options)
+    delays: dict[Key[Block], Block] = {key: smooth.blocks[key] for key in earlier.delays}
     terms: dict[Key[Term], Term] = {}
     terms[LAYERED] = LayeredArrivals(
         residual=frame.data.time,
         data=frame.data,
         noise=earlier.noise,
-        delays=tuple(delays),
+        delays=earlier.delays,
         moves=earlier.moves,
         grid=frame.grid,
         bounds=earlier.bounds,

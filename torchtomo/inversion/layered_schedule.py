@@ -4,8 +4,9 @@ from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.frames import Frame
 from torchtomo.inversion.gauss_newton import Stage, descend
 from torchtomo.inversion.layered_model import on_other_nodes
-from torchtomo.inversion.problem import Outcome
+from torchtomo.inversion.problem import TIMES, Outcome
 from torchtomo.inversion.schedule import (
+    DELAYS,
     MOST_STEPS,
     with_delays,
     with_errors_as_given,
@@ -13,10 +14,12 @@ from torchtomo.inversion.schedule import (
 )
 
 # Each stage, and its most steps.
-GROUND_ALONE = Stage("trying layers", learn=True, tolerance=0.15), 4
-WITH_DELAYS = Stage("trying layers", learn=True, tolerance=0.02), 6
-LEARNING = Stage("fitting layers", learn=True, tolerance=0.005), 5
-CONVERGING = Stage("fitting layers", learn=False, tolerance=0.005), 4
+APPROACHING = Stage("trying layers", learn=True, tolerance=0.12), 5
+SETTLING = Stage("trying layers", learn=True, tolerance=0.03), 4
+LEARNING = Stage("fitting layers", learn=True, tolerance=0.01), 4
+CONVERGING = Stage("fitting layers", learn=False, tolerance=0.01), 3
+# A model is given up if, after its approach, it leaves noise this many times the smooth model's.
+HOPELESS = 1.3
 # The finished model has so many nodes from one sensor to the next.
 FINE_NODES = 3
 
@@ -26,16 +29,19 @@ def _run(fit: Fit, frame: Frame, stage: Stage, most: int) -> tuple[Fit, bool]:
     return descend(fit, stage, min(most, steps_left))
 
 
-def screened(fit: Fit, frame: Frame) -> Outcome:
+def screened(fit: Fit, frame: Frame, smooth: Fit) -> Outcome:
     """Near enough to its best to be compared with others."""
-    fit, _ = _run(fit, frame, *GROUND_ALONE)
-    fit, converged = _run(with_delays(fit), frame, *WITH_DELAYS)
+    fit, converged = _run(fit, frame, *APPROACHING)
+    if fit.terms[TIMES].typical_std < HOPELESS * smooth.terms[TIMES].typical_std:
+        fit, converged = _run(fit, frame, *SETTLING)
     return Outcome(fit, fit, fit.steps, "the evidence", converged)
 
 
 def finished(fit: Fit, frame: Frame) -> Outcome:
-    """From a screened fit."""
-    fit, converged = _run(on_other_nodes(fit, frame.refined(FINE_NODES)), frame, *LEARNING)
+    """From a screened fit, with its own choice of delays."""
+    fit = on_other_nodes(fit, frame.refined(FINE_NODES))
+    fit = with_delays(fit, [key for key in DELAYS if not fit.blocks[key].scale])
+    fit, converged = _run(fit, frame, *LEARNING)
     settled = without_idle_delays(fit) or fit
     settled, chosen_by = with_errors_as_given(settled) or (settled, "the evidence")
     if settled is not fit:

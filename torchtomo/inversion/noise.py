@@ -69,12 +69,12 @@ class Noise:
             return torch.ones_like(residual)
         return 1 / (1 + (residual / (ROBUST_LIMIT * self.std)) ** 4)
 
-    def costs(self, residual: Tensor) -> Tensor:
-        """(picks,): what the robust weights minimise. It is χ², but bounded for wild residuals."""
+    def cost(self, residual: Tensor) -> Tensor:
+        """What the robust weights minimise: χ² for small residuals, and bounded for wild ones."""
         square = (residual / self.std) ** 2
         if self.is_robust:
             square = ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan()
-        return self.data.copy_weight * square
+        return (self.data.copy_weight * square).sum()
 
     def _shot_error_factors(self, residual: Tensor) -> Tensor:
         """A misplaced shot spoils its whole gather, so a pick there fits only by chance."""

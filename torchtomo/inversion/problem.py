@@ -78,7 +78,9 @@ def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
         warn_if_given(options, ("error_scale",), "is not used, since the picks have no errors")
 
 
-def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict[Key[Block], Block]:
+def _delay_blocks(
+    data: Observations, site: Site, options: InvertOptions
+) -> dict[Key[Block], Block]:
     """Delays start switched off, and the time shift at its first guess."""
     zeros = data.time.new_zeros
     by_shot = Delays(
@@ -119,7 +121,7 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
-    delays = delay_blocks(data, site, options)
+    delays = _delay_blocks(data, site, options)
     guess_noise = partial(
         Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
     )

@@ -4,12 +4,15 @@ The ground comes first, then the delays. The priors and the noise are learned al
 the choices are checked by cross-validation, and the model converges under them.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 
+from torchtomo.inversion.blocks.delays import Delays
 from torchtomo.inversion.blocky import sharpened
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import Stage, cross_validation, descend
+from torchtomo.inversion.parts import Key
 from torchtomo.inversion.problem import (
     GROUND,
     RECEIVER_STATICS,
@@ -44,9 +47,9 @@ LOOSENESS_GAIN = 0.01
 DELAYS = (SOURCE_DELAYS, RECEIVER_STATICS)
 
 
-def with_delays(fit: Fit) -> Fit:
-    """With each kind of delay let in that is possible."""
-    for key in DELAYS:
+def with_delays(fit: Fit, kinds: Iterable[Key[Delays]] = DELAYS) -> Fit:
+    """With each of these kinds of delay let in that is possible."""
+    for key in kinds:
         fit = fit.with_block(key, fit.blocks[key].switched_on(fit.terms))
     return fit
 

@@ -65,22 +65,17 @@ def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
 def about_the_choice(summary: Mapping[str, Any]) -> str:
     """Which model the picks favour, and how clearly."""
     models = summary.get("models", {})
-    if "chosen" not in models:
-        reason = models.get("untried")
+    if reason := models.get("untried"):
         return (
-            reason
-            and (
-                f"Layers were not tried, since {reason}; over a sharp interface, this smooth model "
-                "is less sure and less deep than it says."
-            )
-        ) or ""
+            f"Layers were not tried, since {reason}; over a sharp interface, this smooth model "
+            "would be less sure and less deep than it says."
+        )
+    if "chosen" not in models:
+        return ""
     chosen = model_name(models["chosen"])
     other = model_name(models["runner_up"])
     chance = models["runner_up_chance"]
-    rival = next(each for each in models["candidates"] if each["interfaces"] == models["runner_up"])
-    if rival["flaw"]:
-        return "The picks support no layered model, so the ground is taken as smooth."
-    if chance > 1 / 2:
+    if models["was_asked_for"]:
         return f"The picks favour {other}, but {chosen} was asked for; the deviations cover both."
     if chance >= CLOSE:
         return f"The picks only just favour {chosen} over {other}, so the deviations cover both."

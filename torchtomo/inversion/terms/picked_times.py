@@ -70,7 +70,7 @@ class PickedTimes(Term):
         return (self.data.copy_weight * self.robust_weight).sqrt() / self.noise.std
 
     def cost(self) -> Tensor:
-        return self.noise.costs(self.residual).sum()
+        return self.noise.cost(self.residual)
 
     @property
     def count(self) -> float:
