@@ -29,6 +29,8 @@ FLAW_PRICE = 0.05
 # A layer is real if so many picks belong to it, and velocity changes by this factor at its top.
 FEWEST_PICKS_ON_A_LINE, FEWEST_PICKS_IN_A_HOLE = 3, 1
 LEAST_CONTRAST_ON_A_LINE, LEAST_CONTRAST_IN_A_HOLE = 1.25, 1.1
+# The standard deviation of log velocity along a real layer is no more than this.
+MOST_VARIATION = 0.2
 # No more interfaces are tried once one more has not helped, if the best so far misses by no more
 # than this share beyond the smooth model. Beyond that share, it is not finished either.
 WITHIN_REACH = 0.04
@@ -86,6 +88,9 @@ def _flaw(outcome: Outcome, frame: Frame) -> str:
         return "too few picks belong to one of its layers"
     if (contrast[frame.has_water :] < least).any():
         return "velocity hardly changes at one of its interfaces"
+    # The deepest rock may well change along the line. Layers above it that do so are no layers.
+    if (strata.slowness[:-1].log().std(-1) > MOST_VARIATION).any():
+        return "velocity varies widely within one of its layers"
     return ""
 
 

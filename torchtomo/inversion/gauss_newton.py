@@ -69,6 +69,7 @@ class Stage(NamedTuple):
     learn: bool  # whether the priors and the noise follow the steps
     tolerance: float  # a step is quiet if the cost and the noise change by less than this share
     quiet_steps: int = 1  # so many in a row end the stage
+    is_patient: bool = False  # whether a step that had to be cut is never quiet
 
 
 def descend(fit: Fit, stage: Stage, most_steps: int) -> tuple[Fit, bool]:
@@ -76,10 +77,13 @@ def descend(fit: Fit, stage: Stage, most_steps: int) -> tuple[Fit, bool]:
     quiet_steps = 0
     for _ in progress(range(most_steps), stage.label):
         earlier = [term.typical_std for term in fit.terms]
+        damping = fit.damping
         fit, gain = advance(fit, learn=stage.learn)
+        was_cut = fit.damping > damping
         noise = zip(fit.terms, earlier, strict=True)
         noise_change = max(abs(term.typical_std / before - 1) for term, before in noise)
-        quiet_steps = quiet_steps + 1 if max(gain, noise_change) < stage.tolerance else 0
+        is_quiet = max(gain, noise_change) < stage.tolerance and not (stage.is_patient and was_cut)
+        quiet_steps = quiet_steps + 1 if is_quiet else 0
         if quiet_steps == stage.quiet_steps:
             return fit, True
     return fit, False

@@ -14,7 +14,7 @@ from torchtomo.inversion.schedule import (
 )
 
 # Each stage, and its most steps.
-APPROACHING = Stage("trying layers", learn=True, tolerance=0.12), 5
+APPROACHING = Stage("trying layers", learn=True, tolerance=0.12, is_patient=True), 6
 SETTLING = Stage("trying layers", learn=True, tolerance=0.03), 4
 LEARNING = Stage("fitting layers", learn=True, tolerance=0.01), 4
 CONVERGING = Stage("fitting layers", learn=False, tolerance=0.01), 3
