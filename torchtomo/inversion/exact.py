@@ -27,7 +27,7 @@ class Exact(Linearised):
             if not block.prior_std().any():
                 columns.append(self.vector.new_zeros(size, len(self.residual)))
                 continue
-            units = torch.eye(size).to(self.vector)
+            units = torch.eye(size, dtype=self.vector.dtype, device=self.vector.device)
             maps = {**nothing, key: Jacobian(block.map, block.values.expand(size, -1))(units)}
             weighted = zip(fit.terms, self._weights, strict=True)
             rows = [term.prediction(maps) * weight for term, weight in weighted]

@@ -78,7 +78,7 @@ def under_a_line(offset: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
     """By the intercept times of the pieces between crossovers."""
     offset = offset.double()
     nearest, farthest = offset.quantile(offset.new_tensor([0.01, 0.9])).log().tolist()
-    places = torch.linspace(nearest, farthest, PLACES).to(offset).exp()
+    places = torch.linspace(nearest, farthest, PLACES, device=offset.device).to(offset).exp()
     crossover, slowness = _pieces(offset, time.double(), places, interfaces, falls=True)
     for layer in range(1, interfaces + 1):
         slowness[layer] = slowness[layer].minimum(slowness[layer - 1] / LEAST_SPEED_UP)
@@ -95,7 +95,7 @@ def under_a_line(offset: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
 def down_a_hole(depth: Tensor, distance: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
     """From the times that straight rays would have if they were upright."""
     depth = depth.double()
-    shares = torch.linspace(0, 1, 4 * PLACES + 2).to(depth)[1:-1]
+    shares = torch.linspace(0, 1, 4 * PLACES + 2, device=depth.device).to(depth)[1:-1]
     places = depth.quantile(shares)
     breaks, slowness = _pieces(depth, time * depth / distance, places, interfaces, falls=False)
     return FlatLayers(breaks.float(), slowness.float())

@@ -29,7 +29,7 @@ class Waves:
     @classmethod
     def along(cls, place: Tensor, count: int) -> "Waves":
         """At `place` : (nodes,), from 0 to 1. Cosines alone would hold the ends level."""
-        wavenumber = torch.pi * torch.arange(count).to(place)
+        wavenumber = torch.pi * torch.arange(count, dtype=place.dtype, device=place.device)
         shapes = math.sqrt(2) * (wavenumber[:, None] * place).cos()
         shapes[:1] = math.sqrt(12) * (place - 1 / 2)
         wavenumber[:1] = torch.pi
