@@ -33,11 +33,12 @@ def test_every_option_is_explained_and_means_one_thing():
     for command, option in (pair for pair in OPTIONS if not pair[1].hidden):
         assert option.help.split("  [default")[0].endswith("."), (command, option.name)
         meanings.setdefault(option.opts[-1], set()).add((option.help, option.metavar, option.nargs))
-    # These name each command's own output, input table or methods.
+    # These name each command's own output, input table, methods or models.
     assert {name for name, kinds in meanings.items() if len(kinds) > 1} == {
         "--output",
         "--picks",
         "--method",
+        "--model",
     }
 
 

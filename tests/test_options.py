@@ -72,6 +72,8 @@ CHANGES = {
     "source_delays": False,
     "receiver_statics": False,
     "time_shift": True,
+    "model": "layered",
+    "layers": 1,
 }
 # What an option needs beside it, or what makes its absence show.
 BESIDE = {
@@ -109,9 +111,9 @@ def test_every_option_changes_the_model_or_says_why_not(method):
     usual = {"method": method, "cell_size": 3.0, "iterations": 30 if method == "sirt" else 12}
     plain = invert(LINE, **usual)
     for name, value in CHANGES.items():
-        if (name, method) == ("blocky", "sirt"):
-            with pytest.raises(tt.InputError, match="`blocky`"):
-                invert(LINE, **usual, blocky=True)
+        if method == "sirt" and name in ("blocky", "model", "layers"):
+            with pytest.raises(tt.InputError, match=f"`{name}"):
+                invert(LINE, **usual | {name: value})
             continue
         beside = BESIDE.get(name, {})
         before = invert(LINE, **usual | beside) if beside else plain

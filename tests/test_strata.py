@@ -58,10 +58,9 @@ def test_every_phase_in_flat_layers_matches_the_closed_form():
     offset = np.arange(2.0, 100, 2)
     tracer = Tracer(layers([4, 13], [500, 1500, 3500]), Spread.on(GRID, pairs([0], offset)))
     expected, exists = tt.layered_times([1 / 500, 1 / 1500, 1 / 3500], [4, 9], offset)
-    found = tracer.all_times().double()
-    assert (found.isfinite() != exists).sum() <= 1
-    both = exists & found.isfinite()
-    assert torch.allclose(found[both], expected[both], rtol=1e-3)
+    found, is_found = tracer.all_times()
+    assert (is_found != exists).sum() <= 1
+    assert torch.allclose(found[exists].double(), expected[exists], rtol=1e-3)
 
 
 def test_a_gradient_gives_the_diving_waves_time():

@@ -133,12 +133,7 @@ class _Phases(Command):
     metavar="H1 H2 ...",
     help="Of the layers, top down, m.",
 )
-@option(
-    "--layers",
-    type=int,
-    metavar="N",
-    help="Solve for N thicknesses too.  [default: the N that the data favour]",
-)
+@options.layers
 @option(
     "--velocities",
     type=float,
@@ -152,6 +147,7 @@ class _Phases(Command):
     default=True,
     help="Allow a class for wild picks.  [default: outliers]",
 )
+@option("--relief", is_flag=True, help="Let the layers vary along the line, and draw a section.")
 @option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
 @option(
     "--shot",
@@ -165,7 +161,7 @@ class _Phases(Command):
 @options.reading_picks
 @options.computing
 def phases(output: Path, **arguments: Any) -> None:
-    """Classify picks by phase while fitting flat layers to them."""
+    """Classify picks by phase while fitting layers to them."""
     from torchtomo.io.phases import read_arrivals
     from torchtomo.phases.classify import classify_phases
     from torchtomo.phases.types import PhaseOptions
@@ -174,7 +170,8 @@ def phases(output: Path, **arguments: Any) -> None:
     given = Given(arguments)
     picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options())
     picks = picks.to(given.device())
-    check_folder(output, given.inputs(), ("picks.csv", "summary.json", "report.html"))
+    section = ["model.nc"] if given["relief"] else []
+    check_folder(output, given.inputs(), ["picks.csv", "summary.json", "report.html", *section])
     with about(given["picks"]):
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))
     write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())

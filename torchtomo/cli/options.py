@@ -190,6 +190,12 @@ gridding = section(
         help="The most steps.  [default: until the fit settles]",
     ),
 )
+layers = option(
+    "--layers",
+    type=int,
+    metavar="N",
+    help="Fit so many layers over a half-space.  [default: the N that the picks favour]",
+)
 inverting = section(
     "Inverting",
     option(
@@ -197,7 +203,7 @@ inverting = section(
         type=click.Choice(["auto", "smooth", "layered"]),
         help="The kind of ground.  [default: auto, which lets the picks choose]",
     ),
-    option("--layers", type=int, metavar="N", help="Fit layers, with so many interfaces."),
+    layers,
     option(
         "--method",
         type=click.Choice(["gauss-newton", "sirt"]),

@@ -29,6 +29,7 @@ class FittedPairs(NamedTuple):
     receiver_position: np.ndarray  # in the model's coordinates
     offset: np.ndarray
     outlier: np.ndarray
+    branch: np.ndarray  # of its shot's curves: 0 for first arrivals, and negative for none
 
 
 def _abscissa(pairs: FittedPairs, is_section: bool) -> tuple[np.ndarray, str]:
@@ -46,6 +47,7 @@ def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
     place, label = _abscissa(pairs, is_section)
     observed = factor * pairs.time
     predicted = factor * pairs.predicted
+    style = "-" if is_section else "_"
     every_shot = np.unique(pairs.source)
     chosen = np.linspace(0, len(every_shot) - 1, MOST_SHOTS).round().astype(int)
     shots = np.unique(every_shot[chosen])
@@ -54,9 +56,9 @@ def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
         rows = rows[np.argsort(place[rows])]
         colour = f"C{number % 10}"
         (dots,) = axes.plot(place[rows], observed[rows], ".", ms=4, color=colour)
-        (curve,) = axes.plot(
-            place[rows], predicted[rows], "-" if is_section else "_", lw=0.8, color=colour
-        )
+        for branch in range(max(pairs.branch.max(), 0) + 1):
+            along = rows[pairs.branch[rows] == branch]
+            (curve,) = axes.plot(place[along], predicted[along], style, lw=0.8, color=colour)
         if number == 0:
             dots.set_label("observed")
             curve.set_label("predicted")

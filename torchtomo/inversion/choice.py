@@ -29,7 +29,7 @@ class Choice:
     candidates: tuple[Candidate, ...] = ()  # none, if only the smooth model was fitted
     winner: Candidate | None = None
     frame: Frame | None = None
-    has_reflections: bool = False  # among the picks
+    has_phases: bool = False  # whether the picks hold later arrivals too
     untried: str = ""  # why no layers were tried on a refraction survey
 
     @property

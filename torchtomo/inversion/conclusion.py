@@ -92,7 +92,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
             "used": len(problem.data),
         },
         "fit": fit,
-        "reciprocity": diagnostics.reciprocity(problem.data),
+        "reciprocity": {"pairs": 0} if choice.has_phases else diagnostics.reciprocity(problem.data),
         "angle_dependence": diagnostics.angle_dependence(outcome.appraised) if has_angles else None,
     }
 

@@ -17,7 +17,7 @@ from torchtomo.inversion.water import bottom_points
 from torchtomo.layout.topography import elevation_of
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.interpolation import interpolate
-from torchtomo.strata.model import line_nodes
+from torchtomo.strata.model import MOST_NODES, line_nodes
 from torchtomo.strata.tracing import Spread
 
 # As shares of a hole's depth: the farthest that its source may be, and the deepest.
@@ -76,6 +76,7 @@ class Frame:
     water_velocity: float | None  # if the first layer is water
     options: InvertOptions
     nodes_a_spacing: float = 1
+    most_nodes: int = MOST_NODES
 
     @classmethod
     def of(
@@ -102,7 +103,7 @@ class Frame:
         spacing = self.site.spacing
         if self.is_hole:
             spacing = max(float(np.ptp(self.site.sensors[:, 0])), spacing) / NODES_TO_THE_HOLE
-        return line_nodes(self.spread.x, spacing / self.nodes_a_spacing, spacing)
+        return line_nodes(self.spread.x, spacing / self.nodes_a_spacing, spacing, self.most_nodes)
 
     @cached_property
     def _on_the_map(self) -> np.ndarray:

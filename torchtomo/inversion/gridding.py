@@ -64,11 +64,11 @@ def _require_room(lengths: list[float], width: float, height: float, device: tor
     )
 
 
-def _ranges(site: Site, extent: Sequence[float] | None) -> list[Range]:
+def _ranges(site: Site, extent: Sequence[float] | None, floor: float) -> list[Range]:
     """Along each of the model's coordinates, x first."""
     if extent is None:
         low = site.sensors.min(0)
-        low[-1] = min(low[-1], site.floor)
+        low[-1] = min(low[-1], floor)
         return list(zip(low.tolist(), site.sensors.max(0).tolist(), strict=True))
     ranges = list(zip(extent[::2], extent[1::2], strict=False))
     names = "XY" if site.layout.kind == "map" else "XZ" if site.layout.line else "XYZ"
@@ -117,11 +117,13 @@ def _given_grid(grid: Grid, site: Site, device: torch.device) -> Grid:
     return _under_the_ground(grid, site, device)
 
 
-def choose_grid(site: Site, options: InvertOptions, device: torch.device) -> Grid:
-    """A grid that spans the sensors, and reaches as deep as their rays can."""
+def choose_grid(
+    site: Site, options: InvertOptions, device: torch.device, floor: float | None = None
+) -> Grid:
+    """A grid that spans the sensors, and reaches as deep as their rays can or to a `floor`, m."""
     if options.grid is not None:
         return _given_grid(options.grid, site, device)
-    ranges = _ranges(site, options.extent)
+    ranges = _ranges(site, options.extent, site.floor if floor is None else floor)
     lengths = [high - low for low, high in ranges]
     width, height = cell_sizes(options) or _usual_cells(site, lengths)
     _require_room(lengths, width, height, device)

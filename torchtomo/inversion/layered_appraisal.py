@@ -36,14 +36,20 @@ SAMPLED_WITHIN = 2
 
 
 class LayeredAppraisal:
-    """Of one fit. If `sees_through`, rays cross the layers at many angles or end within them."""
+    """Of one fit."""
 
-    def __init__(self, fit: Fit, frame: Frame, *, sees_through: bool) -> None:
+    def __init__(self, fit: Fit, frame: Frame) -> None:
         self.fit = fit
         self.frame = frame
         self.arrivals = fit.terms[LAYERED]
         self.strata = self.arrivals.traced.strata
-        self.sees_through = sees_through
+
+    @cached_property
+    def sees_through(self) -> bool:
+        """Whether rays end within the layers, or are reflected from the base of every one."""
+        layers = self.strata.layers
+        reflections = self.arrivals.traced.phase.bincount(minlength=2 * layers - 1)[layers:]
+        return self.frame.is_hole or bool((reflections > 0).all())
 
     @cached_property
     def samples(self) -> Strata:

@@ -138,11 +138,11 @@ def _qualities(picks: Picks) -> Tensor:
     return (quality / quality.max()).float()
 
 
-def observe(picks: Picks) -> Observations:
-    """Choose the picks to fit, and warn of what is wrong with them."""
+def observe(picks: Picks, used: Tensor | None = None) -> Observations:
+    """Choose the picks to fit, unless `used` says which, and warn of what is wrong with them."""
     if not picks.survey.ends.isfinite().all():
         raise InputError("some picks have no position; give every source and receiver one")
-    used = _used(picks)
+    used = _used(picks) if used is None else used
     kept = picks[used]
     _check_speeds(kept.survey.offset, kept.time)
     shots, shot = _shots(picks, used)

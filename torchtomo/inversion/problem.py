@@ -78,9 +78,7 @@ def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
         warn_if_given(options, ("error_scale",), "is not used, since the picks have no errors")
 
 
-def _delay_blocks(
-    data: Observations, site: Site, options: InvertOptions
-) -> dict[Key[Block], Block]:
+def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict[Key[Block], Block]:
     """Delays start switched off, and the time shift at its first guess."""
     zeros = data.time.new_zeros
     by_shot = Delays(
@@ -121,7 +119,7 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
-    delays = _delay_blocks(data, site, options)
+    delays = delay_blocks(data, site, options)
     guess_noise = partial(
         Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
     )

@@ -18,8 +18,7 @@ def layered_appraisal(choice: Choice, candidate: Candidate | None) -> LayeredApp
     if candidate is None or not candidate.interfaces:
         return None
     assert choice.frame is not None
-    sees_through = choice.frame.is_hole or choice.has_reflections
-    return LayeredAppraisal(candidate.outcome.fit, choice.frame, sees_through=sees_through)
+    return LayeredAppraisal(candidate.outcome.fit, choice.frame)
 
 
 def trust_maps(choice: Choice, layered: LayeredAppraisal | None) -> dict[str, Tensor]:

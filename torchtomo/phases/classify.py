@@ -1,30 +1,105 @@
 """From picks to their classes, a layered model and its errors."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.phases import PhaseClass
 from torchtomo.errors import collected_warnings, warn
 from torchtomo.phases import em
+from torchtomo.phases.relief import Relief, find_reliefs
+from torchtomo.phases.relief_tomogram import relative_errors, relief_tomogram
 from torchtomo.phases.search import Solution, best_layer_count, find_solutions, needed_layers
 from torchtomo.phases.types import PhaseOptions, Phases, horizontal_offset
 from torchtomo.strata.names import phase_names
+from torchtomo.tomogram.types import Tomogram
 
 # A parameter with a larger relative error is called unconstrained.
 CONSTRAINED_WITHIN = 0.2
 MOST_OUTLIERS = 0.25
 
 
-def _unconstrained_layers(solution: Solution, relative_errors: Tensor) -> list[int]:
+@dataclass(frozen=True)
+class _Model:
+    """What is reported of N layers, flat or not."""
+
+    history: Tensor  # (steps, 2 N + 1): the velocities, and then the thicknesses
+    relative_errors: Tensor  # (2 N + 1,)
+    is_unseen: Tensor  # (N + 1,): the layers that no class of picks needs
+    time: Tensor  # (phases, rows), s
+    exists: Tensor
+    expectation: em.Expectation  # for the usable rows
+    pick_error: float  # s
+    tomogram: Tomogram | None = None
+
+
+def _flat_model(solution: Solution, picks: Picks) -> _Model:
     layers = solution.layers
-    of_velocity, of_thickness = (relative_errors > CONSTRAINED_WITHIN).tensor_split([layers + 1])
-    is_loose = of_velocity | torch.nn.functional.pad(of_thickness, (0, 1))
-    is_loose[needed_layers(solution) : layers] = True
-    is_loose[layers] |= not solution.sees_half_space
-    return is_loose.nonzero()[:, 0].tolist()
+    state = solution.history[-1]
+    history = torch.cat([state.models for state in solution.history]).exp()
+    history[:, : layers + 1] **= -1
+    if not solution.sees_half_space:
+        history[:, layers] = torch.nan
+    is_unseen = torch.arange(layers + 1, device=history.device) >= needed_layers(solution)
+    is_unseen[layers] = not solution.sees_half_space
+    time, exists = em.model_times(state.models[0], horizontal_offset(picks))
+    exists[layers] &= solution.sees_half_space
+    return _Model(
+        history=history,
+        relative_errors=em.relative_errors(state, solution.data, solution.free),
+        is_unseen=is_unseen,
+        time=time,
+        exists=exists,
+        expectation=em.evaluate(state, solution.data),
+        pick_error=float(state.scale * solution.data.error.median()),
+    )
+
+
+def _relief_model(relief: Relief, picks: Picks) -> _Model:
+    term = relief.term
+    tomogram = relief_tomogram(relief, picks)
+    history = relief.history
+    is_unseen = history.new_zeros(term.curves.strata.layers, dtype=torch.bool)
+    if not relief.sees_half_space:
+        history[:, len(is_unseen) - 1] = torch.nan
+        is_unseen[-1] = True
+
+    def for_all_rows(values: Tensor) -> Tensor:
+        empty = values.new_zeros(len(values), len(picks))
+        return empty.index_copy(1, relief.frame.data.rows, values)
+
+    return _Model(
+        history=history,
+        relative_errors=relative_errors(tomogram),
+        is_unseen=is_unseen,
+        time=for_all_rows(term.curves.time),
+        exists=for_all_rows(term.curves.exists),
+        expectation=term.expectation,
+        pick_error=term.typical_std,
+        tomogram=tomogram,
+    )
+
+
+def _layer_count(tried: Mapping[int, Solution | Relief], options: PhaseOptions) -> int:
+    suggested = best_layer_count(tried)
+    layers = len(options.thicknesses) or options.layers or suggested
+    if suggested != layers:
+        warn(f"the picks favour {suggested} layers over the {layers} asked for")
+    return layers
+
+
+def _unconstrained_layers(model: _Model) -> list[int]:
+    is_loose = model.relative_errors > CONSTRAINED_WITHIN
+    of_velocity, of_thickness = is_loose.tensor_split([len(model.is_unseen)])
+    return (
+        (of_velocity | functional.pad(of_thickness, (0, 1)) | model.is_unseen)
+        .nonzero()[:, 0]
+        .tolist()
+    )
 
 
 def _warn_of_limits(velocities: Tensor, unconstrained: list[int], outlier_share: float) -> None:
@@ -43,21 +118,11 @@ def _warn_of_limits(velocities: Tensor, unconstrained: list[int], outlier_share:
         )
 
 
-def _history(solution: Solution) -> Tensor:
-    """The velocities and then the thicknesses, at each iteration."""
-    history = torch.cat([state.models for state in solution.history]).exp()
-    history[:, : solution.layers + 1] **= -1
-    if not solution.sees_half_space:
-        history[:, solution.layers] = torch.nan
-    return history
-
-
 def _annotated(
-    picks: Picks, classes: list[PhaseClass], memberships: Tensor, solution: Solution
+    picks: Picks, classes: list[PhaseClass], memberships: Tensor, model: _Model
 ) -> Picks:
-    time, exists = em.model_times(solution.history[-1].models[0], horizontal_offset(picks))
-    exists[solution.layers] &= solution.sees_half_space
-    earliest = time.masked_fill(~exists, torch.inf).argmin(0)
+    time = model.time
+    earliest = time.masked_fill(~model.exists, torch.inf).argmin(0)
     membership, likeliest = memberships.nan_to_num(-1).max(-1)
     with_outliers = torch.cat([time, torch.full_like(time[:1], torch.nan)])
     predicted = torch.where(picks.usable, with_outliers.gather(0, likeliest[None])[0], torch.nan)
@@ -84,7 +149,7 @@ def _annotated(
 
 
 def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases:
-    """Fit flat layers to picks of several arrivals a trace, and say which arrival each pick is.
+    """Fit layers to picks of several arrivals a trace, and say which arrival each pick is.
 
     Parameters
     ----------
@@ -108,38 +173,45 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
     """
     options = options or PhaseOptions()
     with collected_warnings() as notices:
-        solutions = find_solutions(picks[picks.usable], options)
-        suggested = best_layer_count(solutions)
-        layers = len(options.thicknesses) or options.layers or suggested
-        if suggested != layers:
-            warn(f"the picks favour {suggested} layers over the {layers} asked for")
-        solution = solutions[layers]
-        state = solution.history[-1]
-        found = em.evaluate(state, solution.data)
-        relative_errors = em.relative_errors(state, solution.data, solution.free)
-        history = _history(solution)
-        velocities, thicknesses = history[-1].tensor_split([layers + 1])
+        tried: Mapping[int, Solution | Relief]
+        if options.relief:
+            tried = find_reliefs(picks, options)
+        else:
+            tried = find_solutions(picks[picks.usable], options)
+        layers = _layer_count(tried, options)
+        chosen = tried[layers]
+        if isinstance(chosen, Relief):
+            model = _relief_model(chosen, picks)
+        else:
+            model = _flat_model(chosen, picks)
+        found = model.expectation
+        velocities, thicknesses = model.history[-1].tensor_split([layers + 1])
         outlier_share = float(found.memberships[0, -1].mean())
-        unconstrained = _unconstrained_layers(solution, relative_errors)
+        unconstrained = _unconstrained_layers(model)
         _warn_of_limits(velocities, unconstrained, outlier_share)
 
     classes: list[PhaseClass] = [*phase_names(layers), ("outlier", None)]
-    memberships = history.new_full((len(picks), len(classes)), torch.nan)
+    memberships = velocities.new_full((len(picks), len(classes)), torch.nan)
     memberships[picks.usable] = found.memberships[0].T
-    velocity_errors, thickness_errors = (history[-1] * relative_errors).tensor_split([layers + 1])
+    errors = model.history[-1] * model.relative_errors
+    velocity_errors, thickness_errors = errors.tensor_split([layers + 1])
     summary = {
-        "pick_error_s": float(state.scale * solution.data.error.median()),
+        "pick_error_s": model.pick_error,
         "outlier_share": outlier_share,
         "log_likelihood": float(found.log_likelihood),
-        "iterations": len(history) - 1,
+        "iterations": len(model.history) - 1,
         "unconstrained_layers": unconstrained,
-        "suggested_layers": None if options.thicknesses else suggested,
-        "information_criterion": {
-            str(count): other.criterion for count, other in solutions.items()
-        },
+        "suggested_layers": None if options.thicknesses else best_layer_count(tried),
+        "information_criterion": {str(count): other.criterion for count, other in tried.items()},
         "settings": vars(options),
         "warnings": list(notices),
     }
+    picks = _annotated(picks, classes, memberships, model)
+    tomogram = model.tomogram
+    if tomogram is not None:
+        picks = picks.with_columns(**tomogram.picks.columns)
+        warnings = {"warnings": list(notices)}
+        tomogram = replace(tomogram, picks=picks, summary={**tomogram.summary, **warnings})
     return Phases(
         velocities=velocities,
         velocity_errors=velocity_errors,
@@ -147,7 +219,8 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
         thickness_errors=thickness_errors,
         classes=classes,
         memberships=memberships,
-        picks=_annotated(picks, classes, memberships, solution),
-        history=history,
+        picks=picks,
+        history=model.history,
         summary=summary,
+        tomogram=tomogram,
     )

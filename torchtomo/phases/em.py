@@ -161,7 +161,7 @@ def _normal_equations(
     )
 
 
-def _rates(data: OffsetPicks, found: Expectation) -> Tensor:
+def class_rates(data: OffsetPicks, found: Expectation) -> Tensor:
     counts = found.memberships.sum(-1)
     chances = len(data.time) * found.exposure
     common = counts[:, :-1].sum(-1, keepdim=True) / chances[:, :-1].sum(-1, keepdim=True)
@@ -193,7 +193,7 @@ def iterate(state: State, data: OffsetPicks, free: Tensor, *, cooling: float = 0
         scale = scale.maximum(
             ((classified * (left / data.error) ** 2).sum((1, 2)) / freedom).sqrt()
         )
-    rates = _rates(data, found) * (state.rates > 0)
+    rates = class_rates(data, found) * (state.rates > 0)
     return State(state.models + step, scale.clamp(min=data.least_scale), rates)
 
 

@@ -1,8 +1,9 @@
 """The best layered model for each number of layers, with no starting model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -37,7 +38,7 @@ HALF_SPACE_RATIO = 1.3
 TRIAL_ITERATIONS = 4
 
 
-def _labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
+def sure_labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
     """The user's sure labels. Those in a table that this method wrote are only its opinion."""
     heading = {name.lower(): name for name in picks.columns}
     labels = torch.full((len(picks),), em.FREE, device=picks.time.device)
@@ -65,7 +66,7 @@ def _labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
     return labels
 
 
-def _against_offset(picks: Picks, options: PhaseOptions) -> em.OffsetPicks:
+def against_offset(picks: Picks, options: PhaseOptions) -> em.OffsetPicks:
     offset = horizontal_offset(picks)
     time = picks.time.double()
     if "measured_s" in picks.columns:
@@ -171,13 +172,20 @@ def _starts(data: em.OffsetPicks, options: PhaseOptions, most_layers: int) -> It
     yield starts
 
 
-def best_layer_count(solutions: dict[int, Solution]) -> int:
+class Judged(Protocol):
+    """Any fit with an information criterion."""
+
+    @property
+    def criterion(self) -> float: ...
+
+
+def best_layer_count(solutions: Mapping[int, Judged]) -> int:
     """By the information criterion."""
     return min(solutions, key=lambda layers: solutions[layers].criterion)
 
 
-def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
-    """For each number of layers that is worth trying."""
+def flat_solutions(picks: Picks, options: PhaseOptions) -> Iterator[Solution]:
+    """With ever more layers."""
     wanted = len(options.thicknesses) or options.layers
     unknowns = (wanted or 1) * (1 if options.thicknesses else 2) + 1
     if len(picks) <= unknowns:
@@ -185,20 +193,27 @@ def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
             f"{len(picks)} usable picks cannot fix {unknowns} unknowns; "
             "give more picks or fewer layers"
         )
-    data = _against_offset(picks, options)
+    data = against_offset(picks, options)
     # One layer more than is wanted shows whether the picks would favour it.
     most = min(wanted + 1 if wanted else SUGGESTED_UP_TO, max((len(picks) - 2) // 2, 1))
-    solutions: dict[int, Solution] = {}
     for starts in _starts(data, options, most):
         layers = starts.shape[1] // 2
         try:
-            labelled = replace(data, label=_labels(picks, layers, options))
+            labelled = replace(data, label=sure_labels(picks, layers, options))
         except InputError:
             if layers >= (wanted or most):
                 raise
             continue
-        solutions[layers] = _solve(starts, labelled, options)
-        if wanted is None and layers >= best_layer_count(solutions) + PATIENCE:
+        yield _solve(starts, labelled, options)
+
+
+def find_solutions(picks: Picks, options: PhaseOptions) -> dict[int, Solution]:
+    """For each number of layers that is worth trying."""
+    is_open = not (options.thicknesses or options.layers)
+    solutions = {}
+    for solution in flat_solutions(picks, options):
+        solutions[solution.layers] = solution
+        if is_open and solution.layers >= best_layer_count(solutions) + PATIENCE:
             break
     return solutions
 

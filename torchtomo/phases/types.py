@@ -17,6 +17,7 @@ from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 from torchtomo.phases.layered import layered_times
+from torchtomo.tomogram.types import Tomogram
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +48,9 @@ class PhaseOptions:
         Do not hold the table's `phase` and `layer` fixed.
     seed : int
         Of the random starts.
+    relief : bool
+        Let the interfaces and the velocities vary along the line. The picks then need positions,
+        and `thicknesses` are only a start.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class PhaseOptions:
     outliers: bool = True
     ignore_labels: bool = False
     seed: int = 0
+    relief: bool = False
 
     def __post_init__(self) -> None:
         for name in ("thicknesses", "velocities"):
@@ -92,6 +97,8 @@ class PhaseOptions:
 class Phases:
     """N layers over a half-space, and the class of every pick.
 
+    With relief, the velocities, the thicknesses and their errors are medians along the line.
+
     Attributes
     ----------
     velocities, velocity_errors : Tensor, shape (N + 1,)
@@ -109,6 +116,8 @@ class Phases:
         The winning start's velocities and then its thicknesses, at each iteration.
     summary : mapping
         The fit, the settings and any warnings, as in summary.json.
+    tomogram : Tomogram or None
+        The layered section with its deviations, if there is relief.
     """
 
     velocities: Tensor
@@ -120,6 +129,7 @@ class Phases:
     picks: Picks
     history: Tensor
     summary: Mapping[str, Any]
+    tomogram: Tomogram | None = None
 
     def __repr__(self) -> str:
         velocities = ", ".join(f"{value:.4g}" for value in self.velocities)
@@ -191,6 +201,7 @@ def phases_drawing(result: Phases, kind: PlotKind, at: float | None = None) -> D
     # An unconstrained half-space is drawn as slow, so that it has no head wave.
     slowness = (1 / result.velocities).nan_to_num(2 / float(result.velocities[0]))
     curves, exists = layered_times(slowness, result.thicknesses, along)
-    curves = curves.masked_fill(~exists, torch.nan)
+    # Over relief, no one curve serves every shot.
+    curves = curves.masked_fill(~exists | (result.tomogram is not None), torch.nan)
     picks = (array(offset), time, memberships.argmax(-1))
     return partial(draw_classes, result.classes, *picks, array(along), array(curves))

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchtomo.data.gather import Gather, beside_picks
-from torchtomo.data.grid import Grid
+from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.fit import FittedPairs
 from torchtomo.drawing.gathers import PickedGather
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.names import phase_names
 from torchtomo.strata.on_grid import leg_paths
 from torchtomo.strata.tracing import Spread, Tracer
 from torchtomo.tomogram.layers import Layers, as_strata
@@ -29,24 +31,40 @@ def _used_survey(tomogram: Tomogram) -> Survey:
     return tomogram.picks.survey[tomogram.picks.numbers("used") > 0]
 
 
+def _sample_rows(count: int, most: int) -> np.ndarray:
+    return np.arange(min(count, most)) * ROW_STEP % count
+
+
 def _sample_pairs(tomogram: Tomogram, most: int) -> Survey:
     survey = _used_survey(tomogram)
-    rows = np.arange(min(len(survey), most)) * ROW_STEP % len(survey)
-    return tomogram.corrections.applied(survey[rows], 0.0)[0]
+    return tomogram.corrections.applied(survey[_sample_rows(len(survey), most)], 0.0)[0]
 
 
-def _legs_in_layers(layers: Layers, grid: Grid, survey: Survey) -> list[np.ndarray]:
+def _phases(picks: Picks, layers: Layers) -> Tensor:
+    """(rows,): each one's index among the layers' phases, or -1 if it has none."""
+    names = phase_names(len(layers.top) - 1)
+    index = {name: number for number, name in enumerate(names)}
+    labels = zip(picks.columns["phase"], picks.numbers("layer").tolist(), strict=True)
+    return torch.tensor([index.get(label, -1) for label in labels], device=picks.time.device)
+
+
+def _legs_in_layers(tomogram: Tomogram, layers: Layers) -> list[np.ndarray]:
+    grid = tomogram.grid
+    phase = _phases(tomogram.picks, layers)
+    rows = (phase >= 0).nonzero()[:, 0]
+    rows = rows[_sample_rows(len(rows), MOST_RAYS)]
+    survey = tomogram.corrections.applied(tomogram.picks.survey[rows], 0.0)[0]
     strata = as_strata(layers, grid)
-    tracer = Tracer(strata, Spread.on(grid, survey))
-    paths = array(leg_paths(tracer.rays(tracer.first_phase()), strata, POINTS_A_LEG))
+    legs = Tracer(strata, Spread.on(grid, survey)).rays(phase[rows])
+    paths = array(leg_paths(legs, strata, POINTS_A_LEG))
     return list((paths + np.array(grid.origin))[..., ::-1])
 
 
 def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
     """The paths of some used pairs."""
-    survey = _sample_pairs(tomogram, MOST_RAYS)
     if tomogram.layers is not None:
-        return _legs_in_layers(tomogram.layers, tomogram.grid, survey)
+        return _legs_in_layers(tomogram, tomogram.layers)
+    survey = _sample_pairs(tomogram, MOST_RAYS)
     paths = ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)
     return [array(path) for path in paths]
 
@@ -74,6 +92,11 @@ def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
     picks = tomogram.picks
     survey = picks.survey
     used = picks.numbers("used") > 0
+    branch = torch.zeros_like(used, dtype=torch.long)
+    if tomogram.layers is not None and "first_arrival" in picks.columns:
+        is_later = picks.numbers("first_arrival") == 0
+        branch = (1 + _phases(picks, tomogram.layers)) * is_later
+        branch[picks.numbers("outlier") > 0] = -1
     return FittedPairs(
         time=array(picks.time[used]),
         predicted=array(picks.numbers("predicted_s")[used]),
@@ -82,6 +105,7 @@ def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
         receiver_position=array(tomogram.grid.coordinates(survey.receivers[used])),
         offset=array(survey.offset[used]),
         outlier=array(picks.numbers("outlier")[used] > 0),
+        branch=array(branch[used]),
     )
 
 

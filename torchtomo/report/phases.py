@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from torchtomo.io import results
 from torchtomo.io.folder import result_folder
 from torchtomo.io.phases import stored_summary, write_layers
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases, PlotKind, phases_drawing
 from torchtomo.report.page import Section, write_page
+from torchtomo.report.result import write_report
 
 _SECTIONS: dict[PlotKind, tuple[str, str]] = {
     "classes": (
@@ -27,6 +29,8 @@ def write_phases(
     inputs: Iterable[PathLike] = (),
 ) -> None:
     """Write picks.csv, layers.csv, summary.json and report.html, or nothing if any of them fails.
+
+    With relief, the folder is also a layered result, as `write_result` makes one.
 
     Parameters
     ----------
@@ -51,7 +55,18 @@ def write_phases(
         "Settings": summary["settings"],
         "Information criterion by layers (lower is better)": summary["information_criterion"],
     }
-    with result_folder(folder, stored_summary(result), inputs) as scratch:
+    name = Path(folder).resolve().name
+    if result.tomogram is None:
+        with result_folder(folder, stored_summary(result), inputs) as scratch:
+            write_layers(result, scratch)
+            title = f"Layers and phases: {name}"
+            write_page(scratch, title, result.describe(), summary["warnings"], sections, tables)
+        return
+
+    of_section = results.stored_summary(result.tomogram)
+    settings = {"settings": summary["settings"] | of_section["settings"]}
+    with result_folder(folder, stored_summary(result) | of_section | settings, inputs) as scratch:
         write_layers(result, scratch)
-        title = f"Layers and phases: {Path(folder).resolve().name}"
-        write_page(scratch, title, result.describe(), summary["warnings"], sections, tables)
+        results.write_model(result.tomogram, scratch)
+        del tables["Settings"]
+        write_report(result.tomogram, scratch, name, None, sections, tables)

@@ -1,6 +1,6 @@
 """Write a tomogram's result folder, with its report."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -88,6 +88,7 @@ def write_report(
     name: str,
     gathers: Sequence[Gather] | None,
     more: Sequence[Section] = (),
+    more_tables: Mapping[str, Mapping[str, object]] | None = None,
 ) -> None:
     """report.html and its figures. The first are drawn while the later ones are prepared."""
     summary = tomogram.summary
@@ -98,6 +99,7 @@ def write_report(
         for key in ("settings", "fit", "reciprocity", "picking", "imaging")
     }
     tables["Cross-validated miss of each model, over the chosen one's"] = _models_table(tomogram)
+    tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
     sections = chain(_model_sections(tomogram), _data_sections(tomogram, gathers), more)
     title = f"Velocity tomogram: {name}"

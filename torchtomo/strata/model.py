@@ -1,6 +1,5 @@
 """Layers whose interfaces and velocities vary along a line."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -70,21 +69,20 @@ class Strata:
         return (z + margin < interpolate(x, self.x, self.tops[1:])).sum(0)
 
 
-def line_nodes(x: Tensor, spacing: float, margin: float) -> Tensor:
+def line_nodes(x: Tensor, spacing: float, margin: float, most: int = MOST_NODES) -> Tensor:
     """Nodes about `spacing` apart that reach `margin` beyond the sensors at `x`.
 
     There is one under each sensor if there is room, so that a ray can cross a thin layer upright.
     """
     ends = torch.stack([x.min() - margin, x.max() + margin])
-    length = float(ends[1] - ends[0])
-    spacing = max(spacing, 2 * length / MOST_NODES)
+    spacing = max(spacing, float(ends[1] - ends[0]) / (most - 1))
     knots = torch.cat([ends, x]).unique()
     cell = ((knots - ends[0]) / (SAME_NODE * spacing)).floor()
     knots = knots[cell.diff(prepend=cell[:1] - 1) > 0]
     steps = (knots.diff() / spacing).round().clamp(min=1).long()
-    if steps.sum() >= MOST_NODES:
+    if steps.sum() >= most:
         knots = ends
-        steps = steps.new_tensor([min(math.ceil(length / spacing) * 2, MOST_NODES - 1)])
+        steps = steps.new_tensor([most - 1])
     node_of_knot = torch.cat([steps.new_zeros(1), steps.cumsum(0)]).to(x.dtype)
     every_node = torch.arange(int(steps.sum()) + 1, dtype=x.dtype, device=x.device)
     return interpolate(every_node, node_of_knot, knots)

@@ -56,7 +56,9 @@ def _points_on(rays: Rays, strata: Strata, leg: Tensor, fraction: Tensor) -> Ten
 def leg_paths(rays: Rays, strata: Strata, points: int) -> Tensor:
     """(legs, points, 2) of z and x, for drawing."""
     leg = torch.arange(len(rays.ray), device=rays.ray.device).repeat_interleave(points)
-    fraction = torch.linspace(0, 1, points, device=strata.x.device).to(strata.x).repeat(len(rays.ray))
+    fraction = (
+        torch.linspace(0, 1, points, device=strata.x.device).to(strata.x).repeat(len(rays.ray))
+    )
     return _points_on(rays, strata, leg, fraction).view(-1, points, 2)
 
 

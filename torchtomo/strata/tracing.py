@@ -185,14 +185,14 @@ class Tracer:
         """(pairs,): the phase that arrives first."""
         return torch.stack([time for time, _ in self._refractions]).min(0).indices
 
-    def all_times(self) -> Tensor:
-        """(phases, pairs), s, within the plane. It is infinite where a phase cannot exist."""
+    def all_times(self) -> tuple[Tensor, Tensor]:
+        """Each phase's time within the plane, s, and where it exists: both (phases, pairs)."""
         times = torch.stack([time for time, _ in self._refractions + self._reflections])
         # Within the critical distance, the quickest ray only touches the interface.
-        for number in range(1, len(self._layers)):
-            reflected = times[len(self._layers) + number - 1]
-            times[number].masked_fill_(times[number] >= reflected, torch.inf)
-        return times
+        layers = len(self._layers)
+        exists = times.isfinite()
+        exists[1:layers] &= times[1:layers] < times[layers:]
+        return times.nan_to_num(posinf=0), exists
 
     def _way_up(self, number: int, ray: Tensor, sensor: Tensor, door: Tensor) -> list[_Legs]:
         """The legs from a `door` of the layer `number` back to the `sensor`."""

@@ -39,11 +39,12 @@ class Traced(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class LayeredArrivals(PickedTimes):
-    """Picks, as the times of whichever direct or refracted wave comes first."""
+    """Picks, as the times of whichever direct or refracted wave comes first, or of known phases."""
 
     keys: LayerKeys
     x: Tensor  # of the nodes
     spread: Spread
+    phase: Tensor | None = None  # (picks,), if each is known to be a certain wave
     found: Traced | None = None
 
     @property
@@ -59,13 +60,10 @@ class LayeredArrivals(PickedTimes):
     def rays(self) -> SparseMatrix:
         return ray_lengths(self.traced.legs, self.traced.strata, self.grid)
 
-    def _phase(self, tracer: Tracer) -> Tensor:
-        return tracer.first_phase()
-
     def at(self, maps: Maps) -> Self:
         strata = self.keys.strata(self.x, maps)
         tracer = Tracer(strata, self.spread)
-        phase = self._phase(tracer)
+        phase = tracer.first_phase() if self.phase is None else self.phase
         legs = tracer.rays(phase)
         time, sensitivity = legs.linearised(strata)
         residual = self.data.time - time - self.delay(maps)[0]
