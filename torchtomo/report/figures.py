@@ -48,7 +48,7 @@ def _phases(picks: Picks, layers: Layers) -> Tensor:
     return torch.tensor([index.get(label, -1) for label in labels], device=picks.time.device)
 
 
-def _legs_in_layers(tomogram: Tomogram, layers: Layers) -> list[np.ndarray]:
+def _rays_in_layers(tomogram: Tomogram, layers: Layers) -> list[np.ndarray]:
     grid = tomogram.grid
     phase = _phases(tomogram.picks, layers)
     rows = (phase >= 0).nonzero()[:, 0]
@@ -56,14 +56,17 @@ def _legs_in_layers(tomogram: Tomogram, layers: Layers) -> list[np.ndarray]:
     survey = tomogram.corrections.applied(tomogram.picks.survey[rows], 0.0)[0]
     strata = as_strata(layers, grid)
     legs = Tracer(strata, Spread.on(grid, survey)).rays(phase[rows])
-    paths = array(leg_paths(legs, strata, POINTS_A_LEG))
-    return list((paths + np.array(grid.origin))[..., ::-1])
+    paths = (array(leg_paths(legs, strata, POINTS_A_LEG)) + np.array(grid.origin))[..., ::-1]
+    # A ray's legs are in no order, so a gap ends each.
+    paths = np.pad(paths, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    ray = array(legs.ray)
+    return [paths[ray == number].reshape(-1, 2) for number in range(len(rows))]
 
 
 def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
     """The paths of some used pairs."""
     if tomogram.layers is not None:
-        return _legs_in_layers(tomogram, tomogram.layers)
+        return _rays_in_layers(tomogram, tomogram.layers)
     survey = _sample_pairs(tomogram, MOST_RAYS)
     paths = ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)
     return [array(path) for path in paths]
