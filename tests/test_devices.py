@@ -55,6 +55,10 @@ ALGORITHMS = {
         tt.find_events(AREAL_GATHERS, tt.MoveoutOptions(model="sorted"))[0].events[0].source
     ),
     "phases": lambda: tt.classify_phases(SURFACE_PICKS, tt.PhaseOptions(layers=1)).velocities,
+    "layers": lambda: tt.invert(SURFACE_PICKS, quick(layers=1)).layers.top_std,
+    "relief": lambda: (
+        tt.classify_phases(SURFACE_PICKS, tt.PhaseOptions(layers=1, relief=True)).thickness_errors
+    ),
     "image": lambda: (
         tt.image(GATHERS, tt.ImageOptions(probability="envelope"), inversion=quick()).volume.density
     ),

@@ -18,6 +18,8 @@ from surveys import (
 import torchtomo as tt
 from torchtomo.inversion import linearised
 from torchtomo.inversion.back_projection import BackProjector
+from torchtomo.inversion.choice import Choice
+from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.invert import solve
 from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
 from torchtomo.inversion.problem import ARRIVALS, FIELD, set_up
@@ -247,7 +249,11 @@ def test_velocity_std_is_neither_too_small_nor_too_large(kind):
     misses = []
     for seed in range(1, 5):
         truth = tt.synthetic_survey(kind, seeded(seed))
-        found = tt.invert(noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median(), seed))
+        picks = noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median(), seed)
+        # The smooth model's own. Layered rivals widen it, which test_layers.py checks.
+        with torch.no_grad():
+            problem = set_up(picks, tt.InvertOptions())
+            found = conclude(problem, Choice(solve(problem)), [])
         miss = (found.velocity - truth.velocity_on(found.grid)).abs() / found.velocity_std
         misses.append(miss[found.coverage > 0])
     # For normal errors 68 % and 95 % are within; with the deviation off by half, 49 or 87 and 82 %.
