@@ -89,6 +89,15 @@ def _remedy(options: InvertOptions) -> str:
     return f"leave out {selects_smooth(options) or wants_layers(options)}"
 
 
+def warn_if_unreversed(frame: Frame) -> None:
+    """Of a line that is shot from one side only."""
+    if not frame.is_hole and not frame.is_reversed:
+        warn(
+            "no shots are reversed, so a dip cannot be told from a change of velocity, and the "
+            "model leans on level ground; add shots from the other end"
+        )
+
+
 def _warn_of_limits(winner: Candidate, best: Candidate, frame: Frame, remedy: str) -> None:
     if best is not winner:
         warn(
@@ -100,11 +109,7 @@ def _warn_of_limits(winner: Candidate, best: Candidate, frame: Frame, remedy: st
         warn(
             f"this layered model is doubtful, since {winner.flaw}; compare one with fewer `layers`"
         )
-    if not frame.is_hole and not frame.is_reversed:
-        warn(
-            "no shots are reversed, so a dip cannot be told from a change of velocity, and the "
-            "model leans on level ground; add shots from the other end"
-        )
+    warn_if_unreversed(frame)
 
 
 def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:

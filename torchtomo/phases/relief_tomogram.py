@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.candidates import Candidate
-from torchtomo.inversion.choice import Choice
+from torchtomo.inversion.choice import Choice, warn_if_unreversed
 from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.layered_model import LAYERED, LAYERS
@@ -57,6 +57,7 @@ def _with_sure_phases(relief: Relief) -> Fit:
 def relief_tomogram(relief: Relief, picks: Picks) -> Tomogram:
     """Its picks have only the columns of the fit, and its summary has no warnings."""
     frame = relief.frame
+    warn_if_unreversed(frame)
     fit = _with_sure_phases(relief)
     outcome = Outcome(fit, fit, fit.steps, "the evidence", relief.has_settled)
     interfaces = relief.term.curves.strata.layers - 1
