@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, muted_warnings
+from torchtomo.inversion.blocks.layers import RISE_STD
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.flat_start import FlatLayers
 from torchtomo.inversion.frames import Frame, why_no_layers
 from torchtomo.inversion.gauss_newton import Stage, descend
 from torchtomo.inversion.gridding import choose_grid
-from torchtomo.inversion.layered_model import LAYERS, layer_blocks
+from torchtomo.inversion.layered_model import GRADIENTS, LAYERS, SLOWNESS, layer_blocks
 from torchtomo.inversion.observations import Observations, observe
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.parts import Key, Parts
@@ -42,7 +43,11 @@ MOST_FLAT_PICKS = 400
 SAME_OFFSET = 0.08
 CLASSIFYING = Stage("classifying", learn=True, tolerance=0.01, quiet_steps=2)
 # Each start takes so many steps, and the best of them goes on for at most so many more.
-TRIAL_STEPS, MOST_STEPS = 10, 15
+TRIAL_STEPS, MOST_STEPS = 12, 8
+# While the classes are in doubt, free velocities would bend one phase onto another's picks. So they
+# are held stiff at first. These are the most that a layer's log velocity varies along the line, and
+# the deviation of its rise with depth.
+STIFF, SUPPLE = (0.015, 0.3), (0.05, RISE_STD)
 # A layer that is split starts with halves that are this share slower and faster than it was.
 SPLIT_CONTRAST = 0.05
 # No layer starts thinner than this share of them all.
@@ -77,13 +82,21 @@ class Relief:
         return self.fit.terms[MEMBERSHIPS]
 
     def advanced(self, most_steps: int) -> "Relief":
-        """After more steps, unless it has settled."""
-        if self.has_settled:
-            return self
+        """After more steps."""
         steps = list(self.steps)
         last, settled = descend(replace(self.fit, after_step=steps.append), CLASSIFYING, most_steps)
         steps[-1] = replace(last, after_step=None)
         return replace(self, steps=steps, has_settled=settled)
+
+    def with_priors(self, most_variation: float, rise_std: float) -> "Relief":
+        """The same model, ready for more steps under these priors on its velocities."""
+        fit = self.fit
+        slowness = fit.blocks[SLOWNESS]
+        variation = slowness.variation.clamp(max=most_variation)
+        slowness = replace(slowness, variation=variation, most_variation=most_variation)
+        fit = fit.with_block(SLOWNESS, slowness)
+        fit = fit.with_block(GRADIENTS, replace(fit.blocks[GRADIENTS], std=rise_std))
+        return replace(self, steps=[*self.steps[:-1], fit], has_settled=False)
 
     @property
     def sees_half_space(self) -> bool:
@@ -95,7 +108,7 @@ class Relief:
     def history(self) -> Tensor:
         """(steps, 2 N + 1): the median velocities and then thicknesses along the line."""
         each = (fit.terms[MEMBERSHIPS].curves.strata for fit in self.steps)
-        rows = [torch.cat([1 / strata.slowness, strata.thickness]) for strata in each]
+        rows = [torch.cat([1 / strata.slowness, strata.thickness.abs()]) for strata in each]
         return torch.stack(rows).median(-1).values.double()
 
     @property
@@ -163,7 +176,7 @@ def _starting(start: FlatLayers, flat: Solution, frame: Frame, data: em.OffsetPi
     )
     blocks = Parts(layer_blocks(frame, start, bounds))
     fit = Fit(blocks, Parts({MEMBERSHIPS: term}), frame.options.seed, is_small=True)
-    return Relief(frame, bounds, [fit.evaluated().recorded()])
+    return Relief(frame, bounds, [fit.evaluated().recorded()]).with_priors(*STIFF)
 
 
 @torch.no_grad()
@@ -194,7 +207,8 @@ def find_reliefs(picks: Picks, options: PhaseOptions) -> dict[int, Relief]:
         for start in starts:
             frame = _frame(site, observations, float(start.depth[-1]), inversion)
             trials.append(_starting(start, flat, frame, labelled).advanced(TRIAL_STEPS))
-        found[count] = min(trials, key=lambda trial: trial.criterion).advanced(MOST_STEPS)
+        best = min(trials, key=lambda trial: trial.criterion)
+        found[count] = best.with_priors(*SUPPLE).advanced(MOST_STEPS)
         if count == wanted or (not wanted and count >= best_layer_count(found) + PATIENCE):
             break
     return found

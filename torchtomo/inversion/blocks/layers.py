@@ -80,12 +80,13 @@ class Gradients(Block):
     """The map is `Strata.gradient`, which is never negative."""
 
     per_metre: Tensor  # (layers,): one over each layer's thickness at the start; zero for water
+    std: float = RISE_STD
 
     def map(self, values: Tensor) -> Tensor:
         return USUAL_RISE * values.exp() * self.per_metre
 
     def prior_std(self) -> Tensor:
-        return torch.full_like(self.values, RISE_STD)
+        return torch.full_like(self.values, self.std)
 
     def longest_step(self, change: Tensor) -> float:
         return _share_of_step(change, LARGEST_STEEPENING)

@@ -47,6 +47,7 @@ class Profiles(Block):
     level_std: Tensor  # (profiles, levels)
     variation: Tensor  # (profiles,): the waves' standard deviation
     correlation_length: Tensor  # (profiles,), as shares of the line's length
+    most_variation: float = math.inf
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The levels and the waves' amounts, each (..., profiles, n), of `values` : (..., size)."""
@@ -76,6 +77,6 @@ class Profiles(Block):
         variation = variance.gather(0, best)[0].sqrt().minimum(MOST_GROWTH * self.variation)
         return replace(
             self,
-            variation=variation * (self.variation > 0),
+            variation=variation.clamp(max=self.most_variation) * (self.variation > 0),
             correlation_length=lengths.gather(0, best)[0],
         )
