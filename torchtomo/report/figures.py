@@ -98,7 +98,8 @@ def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
     branch = torch.zeros_like(used, dtype=torch.long)
     if tomogram.layers is not None and "first_arrival" in picks.columns:
         is_later = picks.numbers("first_arrival") == 0
-        branch = (1 + _phases(picks, tomogram.layers)) * is_later
+        is_ahead = (survey.receivers - survey.sources)[:, 0] > 0
+        branch = (1 + 2 * _phases(picks, tomogram.layers) + is_ahead) * is_later
         branch[picks.numbers("outlier") > 0] = -1
     return FittedPairs(
         time=array(picks.time[used]),
