@@ -80,6 +80,7 @@ def with_corrections(picks: Picks, corrections: Picks | None) -> Picks:
         time=picks.time.index_copy(0, moved, corrections.time[is_kept].to(picks.time)),
         accepted=picks.usable.index_copy(0, rows, is_kept),
         error=None if picks.error is None else with_usual_error(picks.error),
+        shared_error=None if picks.shared_error is None else with_usual_error(picks.shared_error),
         quality=None if picks.quality is None else with_fair_quality(picks.quality),
         picker_quality=None if by_picker is None else with_fair_quality(by_picker),
     )

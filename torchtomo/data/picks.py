@@ -18,7 +18,7 @@ from torchtomo.numerics.arrays import ArrayLike, as_floats, as_tensor
 
 Column: TypeAlias = Tensor | Sequence[str]
 # The fields that hold a value for each pair, or None.
-_OPTIONAL_FIELDS = ("error", "quality", "accepted", "picker_quality")
+_OPTIONAL_FIELDS = ("error", "quality", "accepted", "picker_quality", "shared_error")
 _ROWS_SHOWN = 5
 
 
@@ -55,6 +55,9 @@ class Picks:
     picker_quality : array_like, shape (pairs,), optional
         The quality that the picker gave, if it made these picks. Its errors allow for that much
         already, so Gauss-Newton applies `quality` only where it has been changed since.
+    shared_error : array_like, shape (pairs,), optional
+        The part of `error` that the survey's picks have in common, s. The inversion takes it as an
+        unknown, and does not average it away.
 
     Examples
     --------
@@ -73,6 +76,7 @@ class Picks:
     accepted: Tensor | None
     columns: Mapping[str, Column]
     picker_quality: Tensor | None
+    shared_error: Tensor | None
 
     def __init__(
         self,
@@ -83,6 +87,7 @@ class Picks:
         accepted: ArrayLike | None = None,
         columns: Mapping[str, Column | ArrayLike] | None = None,
         picker_quality: ArrayLike | None = None,
+        shared_error: ArrayLike | None = None,
     ) -> None:
         device = survey.sources.device
         numbers = {
@@ -90,6 +95,7 @@ class Picks:
             "error": error,
             "quality": quality,
             "picker_quality": picker_quality,
+            "shared_error": shared_error,
         }
         fields = {
             name: None if values is None else as_floats(values, name, device)

@@ -26,6 +26,9 @@ BYTES_PER_VALUE = 48  # for each layer at each node, in each sample
 # A head wave gives the time down through a layer, but only the layer's upper part gives a velocity.
 # So its velocity and its thickness share an error of this size, which no first arrival can show.
 UNSAMPLED_STD = 0.04
+# Across a faint interface, a ray's vertical slowness counts as at least this share of its whole
+# one.
+LEAST_VERTICAL = 0.5
 # A head wave samples a band below its refractor. A ray that strayed through the whole band would be
 # late by this share of a pick's deviation.
 BAND_DELAY = 0.25
@@ -61,10 +64,27 @@ class LayeredAppraisal:
             return samples
         factor = (UNSAMPLED_STD * fit.draw(stream=1).normal(SAMPLES, samples.layers, 1)).exp()
         factor[:, : self.frame.has_water] = 1
-        depth = functional.pad((samples.thickness * factor[:, :-1]).cumsum(1), (0, 0, 1, 0))
+        thickness = samples.thickness * factor[:, :-1] + self._from_the_shared_error()
+        depth = functional.pad(thickness.clamp(min=0).cumsum(1), (0, 0, 1, 0))
         return replace(
             samples, tops=samples.tops[:, :1] - depth, slowness=samples.slowness / factor
         )
+
+    def _from_the_shared_error(self) -> Tensor | float:
+        """Random errors of each layer's thickness, m.
+
+        A head wave starts otherwise than the wave before it. If all its picks are late for that,
+        the times are just those of a thicker layer.
+        """
+        shared = self.arrivals.data.shared_error
+        if shared is None:
+            return 0.0
+        slowness = self.strata.slowness.median(-1, keepdim=True).values
+        vertical = (slowness[:-1] ** 2 - slowness[1:] ** 2).sqrt().nan_to_num(torch.inf)
+        vertical = vertical.maximum(LEAST_VERTICAL * slowness[:-1])
+        error = shared.median() * self.fit.draw(stream=2).normal(SAMPLES, len(vertical), 1)
+        error[:, : self.frame.has_water] = 0
+        return error / (2 * vertical)
 
     def _mean_square_departure(self) -> Tensor:
         """(nz, nx): of the velocities in each cell of each sample, from the node's own."""

@@ -19,6 +19,8 @@ SLOWEST, FASTEST_SEISMIC, SLOWEST_RADAR, LIGHT = 25.0, 2e4, 2e7, 3.2e8
 MISSING_ERROR_QUANTILE = 0.9
 # A quality that differs from the picker's by more than a file's rounding is the user's.
 SAME_QUALITY = 1e-4
+# No more than this share of an error is taken as shared, so that no pick counts as exact.
+MOST_SHARED = 0.95
 # Reasons to leave a pick out that are no fault of the data.
 LATER_ARRIVAL, ZERO_OFFSET = "later arrival", "zero offset"
 
@@ -30,7 +32,8 @@ class Observations:
     rows: Tensor  # each one's index among all the picks
     survey: Survey
     time: Tensor
-    error: Tensor | None  # with any missing ones filled in; None if there are none
+    error: Tensor | None  # each pick's own, with any missing ones filled in; None if there are none
+    shared_error: Tensor | None  # the part that the picks have in common
     quality: Tensor  # 0..1
     user_quality: Tensor  # the same, but one where it is the picker's and so in the error already
     copy_weight: Tensor  # one over the number of rows with this pair and this time
@@ -129,6 +132,14 @@ def _errors(error: Tensor | None) -> Tensor | None:
     return torch.where(is_stated, error, error[is_stated].quantile(MISSING_ERROR_QUANTILE))
 
 
+def _own_and_shared(picks: Picks) -> tuple[Tensor | None, Tensor | None]:
+    error = _errors(picks.error)
+    if error is None or picks.shared_error is None or not (picks.shared_error > 0).any():
+        return error, None
+    shared = picks.shared_error.float().nan_to_num().minimum(MOST_SHARED * error)
+    return (error**2 - shared**2).sqrt(), shared
+
+
 def _qualities(picks: Picks) -> Tensor:
     """As shares of the highest. A missing one is the median."""
     if picks.quality is None:
@@ -153,7 +164,7 @@ def observe(picks: Picks, used: Tensor | None = None) -> Observations:
             "cross and only the change with depth is constrained"
         )
 
-    error = _errors(kept.error)
+    error, shared_error = _own_and_shared(kept)
     quality = _qualities(kept)
     is_pickers = torch.zeros_like(used[used])
     if error is not None and kept.quality is not None and kept.picker_quality is not None:
@@ -165,6 +176,7 @@ def observe(picks: Picks, used: Tensor | None = None) -> Observations:
         survey=kept.survey,
         time=kept.time.float(),
         error=error,
+        shared_error=shared_error,
         quality=quality,
         user_quality=quality.masked_fill(is_pickers, 1),
         copy_weight=1 / copy.bincount()[copy].float(),

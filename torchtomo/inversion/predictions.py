@@ -12,6 +12,7 @@ from torchtomo.inversion.layered_model import LAYERED
 from torchtomo.inversion.observations import exclusions
 from torchtomo.inversion.problem import (
     RECEIVER_STATICS,
+    SHARED_ERROR,
     SOURCE_DELAYS,
     TIME_SHIFT,
     TIMES,
@@ -44,7 +45,11 @@ def fitted_corrections(fit: Fit) -> Corrections:
     kept = delays.abs() == least[position]
     statics = fit.blocks[RECEIVER_STATICS].values.double()
     shift = float(fit.blocks[TIME_SHIFT].values)
-    return Corrections(sources[kept], delays[kept], moves[kept], data.stations, statics, shift)
+    found = Corrections(sources[kept], delays[kept], moves[kept], data.stations, statics, shift)
+    if SHARED_ERROR not in fit.blocks:
+        return found
+    shared = fit.blocks[SHARED_ERROR]
+    return replace(found, shared_error=torch.stack([shared.knots, shared.delays], -1).double())
 
 
 def predicted_times(problem: Problem, fit: Fit) -> Tensor:

@@ -13,6 +13,7 @@ from torchtomo.inversion.blocks.delays import Delays, TimeShift
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.ground import Ground, Nodes
 from torchtomo.inversion.blocks.parameterised import Parameterised
+from torchtomo.inversion.blocks.shared_error import SharedError
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gridding import choose_grid
 from torchtomo.inversion.noise import Noise
@@ -32,6 +33,7 @@ PARAMETERISED = Key[Parameterised]("ground")
 SOURCE_DELAYS = Key[Delays]("source delays")
 RECEIVER_STATICS = Key[Delays]("receiver statics")
 TIME_SHIFT = Key[TimeShift]("time shift")
+SHARED_ERROR = Key[SharedError]("shared error")
 
 TIMES = Key[PickedTimes]("arrivals")
 # The same term, for code that knows that its rays run through the grid.
@@ -98,7 +100,14 @@ def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict
     # A deviation as large as the times themselves leaves the shift to the data.
     shift_std = float(data.time.median()) if options.time_shift else 0.0
     shift = TimeShift(values=zeros(1) + site.time_shift, std=shift_std)
-    return {SOURCE_DELAYS: by_shot, RECEIVER_STATICS: by_station, TIME_SHIFT: shift}
+    blocks: dict[Key[Block], Block] = {
+        SOURCE_DELAYS: by_shot,
+        RECEIVER_STATICS: by_station,
+        TIME_SHIFT: shift,
+    }
+    if data.shared_error is not None:
+        blocks[SHARED_ERROR] = SharedError.of(data.survey.offset, data.shared_error)
+    return blocks
 
 
 def _call_back(callback: Callable[[Iterate], object], interfaces: int, fit: Fit) -> None:

@@ -41,6 +41,7 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     "last_depth": (LENGTH_UNITS, ""),
     "time": (TIME_UNITS, "t traveltime travel_time"),
     "error": (TIME_UNITS, "err"),
+    "shared_error": (TIME_UNITS, ""),
     "velocity": (SPEED_UNITS, "v vp"),
     "velocity_error": (SPEED_UNITS, ""),
     "inclination": (ANGLE_UNITS, "inc incl"),

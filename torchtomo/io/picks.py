@@ -25,7 +25,7 @@ from torchtomo.paths import PathLike
 # Projecting sensors onto their line is worth a warning if it shortens an offset by this share.
 NOTABLE_SHORTENING = 0.02
 _FIRST_COLUMNS = ("file", "gather", "event", "trace")
-_FIELD_QUANTITIES = ("time", "error", "quality", "accepted", "picker_quality")
+_FIELD_QUANTITIES = ("time", "error", "shared_error", "quality", "accepted", "picker_quality")
 
 
 def _upright(survey: Survey) -> Survey:
@@ -99,6 +99,7 @@ def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
         accepted=None if accepted is None else accepted != 0,
         columns=table.columns(without=[*POSITION_QUANTITIES, *_FIELD_QUANTITIES]),
         picker_quality=optional("picker_quality"),
+        shared_error=optional("shared_error"),
     )
     picks = with_typed_columns(picks)
     if picks.picker_quality is None:
@@ -170,6 +171,7 @@ def picks_columns(picks: Picks) -> dict[str, list]:
     fields = {
         "time_s": picks.time,
         "error_s": picks.error,
+        "shared_error_s": picks.shared_error,
         "accepted": picks.usable,
         "quality": picks.quality,
     }

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.survey import Survey
+from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.neighbours import distinct, nearest
 
 
@@ -34,6 +35,8 @@ class Corrections:
         The delay at each, s.
     shift : float
         The error in time zero, which delays every pick, s.
+    shared_error : Tensor, shape (knots, 2), or None
+        The error that the picks were found to share, as rows of offset, m, and delay, s.
     """
 
     sources: Tensor
@@ -42,6 +45,7 @@ class Corrections:
     receivers: Tensor
     receiver_statics: Tensor
     shift: float = 0.0
+    shared_error: Tensor | None = None
 
     def applied(self, survey: Survey, tolerance: float) -> tuple[Survey, Tensor]:
         """The survey with its shots moved, and each pair's delay, s.
@@ -54,4 +58,7 @@ class Corrections:
         static = _looked_up(
             survey.receivers, self.receivers, self.receiver_statics[:, None], tolerance
         )
-        return Survey(survey.sources + move, survey.receivers), (delay + static)[:, 0] + self.shift
+        delay = (delay + static)[:, 0] + self.shift
+        if self.shared_error is not None:
+            delay = delay + interpolate(survey.offset, *self.shared_error.to(delay).T)
+        return Survey(survey.sources + move, survey.receivers), delay

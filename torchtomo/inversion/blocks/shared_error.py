@@ -1,0 +1,53 @@
+"""The error that a survey's picks have in common, which no number of them can average away."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.parts import Block
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.interpolation import interpolate
+
+# It comes from the shape of the wave's start, which changes from the direct wave to the head waves.
+# So it is a curve through so many offsets, whose correlation falls by 1/e over this much log
+# offset.
+KNOTS = 8
+CORRELATION_LENGTH = 3.0
+# The curve is level nearer than this share of the longest offset, and spans at least that share.
+NEAREST, LEAST_SPAN = 0.01, 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedError(Block):
+    """The unknowns are independent and of unit deviation. The map is each pick's delay, s."""
+
+    offset: Tensor  # (picks,), m
+    knots: Tensor  # (knots,), m
+    root: Tensor  # (knots, knots), s: Cholesky's factor of the curve's covariance
+
+    @classmethod
+    def of(cls, offset: Tensor, shared_error: Tensor) -> Self:
+        """At each offset, the curve's deviation is the mean `shared_error` of the picks near it."""
+        offset = offset.to(shared_error)
+        longest = float(offset.max())
+        share = min(max(float(offset.min()) / longest, NEAREST), 1 - LEAST_SPAN)
+        knots = longest * share ** torch.linspace(1, 0, KNOTS, device=offset.device).to(offset)
+        unit = torch.eye(KNOTS, device=offset.device).to(offset)
+        nearness = interpolate(offset, knots, unit) + TINY
+        std = nearness @ shared_error / nearness.sum(-1)
+        correlation = (-(knots[:, None] / knots).log().abs() / CORRELATION_LENGTH).exp()
+        root = std[:, None] * torch.linalg.cholesky(correlation)
+        return cls(values=torch.zeros_like(knots), offset=offset, knots=knots, root=root)
+
+    @property
+    def delays(self) -> Tensor:
+        """At the knots, s."""
+        return self.root @ self.values
+
+    def map(self, values: Tensor) -> Tensor:
+        return interpolate(self.offset, self.knots, values @ self.root.T)
+
+    def prior_std(self) -> Tensor:
+        return torch.ones_like(self.values)
