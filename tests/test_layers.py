@@ -160,6 +160,31 @@ def test_two_interfaces_are_found_despite_wild_picks_and_a_late_trigger():
     assert found.picks.columns["phase"][7::23].count("outlier") >= 12
 
 
+def test_soil_that_compacts_is_told_from_uniform_soil():
+    def velocity(x, z):
+        return np.where(z > -5, 300 - 55 * z.clip(max=0), ROCK)
+
+    found = invert(noisy_picks(LINE, marched_times(LINE, velocity, below=8), 2e-4))
+    assert found.summary["models"]["chosen"].endswith("one interface under compacting soil")
+    assert float(found.layers.depth[1, middle(found.layers)].mean()) == pytest.approx(5, rel=0.06)
+
+
+def test_a_shared_error_reaches_the_depth_and_is_not_averaged_away(found, tmp_path):
+    late = 1.2e-3 * (LINE.offset / SOIL - 1e-5 > TIME)
+    shared = torch.full_like(TIME, 1e-3)
+    biased = noisy_picks(LINE, TIME + late, 4e-4)
+    biased = replace(biased, error=biased.error.hypot(shared), shared_error=shared)
+    tt.write_picks(biased, tmp_path / "picks.csv")
+    told = invert(tt.read_picks(tmp_path / "picks.csv"), layers=1)
+    inside = middle(told.layers)
+    miss = told.layers.depth[1, inside] - valley(told.layers.x[inside])
+    std = told.layers.top_std[1, inside]
+    assert (miss.abs() < 2 * std).all()
+    assert std.median() > 1.3 * found.layers.top_std[1, inside].median()
+    assert told.summary["fit"]["chi2"] == pytest.approx(1, abs=0.4)
+    assert torch.allclose(told.predict(LINE), told.picks.numbers("predicted_s"))
+
+
 def test_a_hole_gets_flat_layers_with_a_slow_one_among_them():
     def velocity(x, z):
         return np.select([z > -6, z > -14, z > -21], [250.0, 520.0, 300.0], 900.0)

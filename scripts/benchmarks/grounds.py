@@ -113,6 +113,20 @@ def hidden(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
     return _layered(random, length, [first, first * random.uniform(1.4, 1.8)], speeds)
 
 
+def compacting(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """Loose soil on rock. Its velocity rises as a power of depth, as that of dry sand does."""
+    depth = random.uniform(0.04, 0.09) * length
+    speeds = [random.uniform(220, 400), random.uniform(2000, 4500)]
+    host, interfaces = _layered(random, length, [depth], speeds)
+    scale = random.uniform(0.1, 0.5) * depth
+    power = random.uniform(0.25, 0.45)
+
+    def velocity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        return host(x, depth) * np.where(depth > interfaces[0](x), 1, (1 + depth / scale) ** power)
+
+    return velocity, interfaces
+
+
 def _with_bodies(host: Velocity, centres: np.ndarray, radii: np.ndarray, speed: float) -> Velocity:
     def velocity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
         found = host(x, depth)
@@ -149,6 +163,7 @@ KINDS = {
     "hidden layer": hidden,
     "boulders": boulders,
     "voids": voids,
+    "compacting soil": compacting,
 }
 
 

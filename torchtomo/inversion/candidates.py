@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchtomo.inversion.exact import linearise
 from torchtomo.inversion.frames import Frame
 from torchtomo.inversion.gauss_newton import LEAST_FREEDOM
-from torchtomo.inversion.layered_model import LAYERED, layered_fit
+from torchtomo.inversion.layered_model import GRADIENTS, LAYERED, layered_fit
 from torchtomo.inversion.layered_schedule import finished, screened
 from torchtomo.inversion.noise import Noise
 from torchtomo.inversion.options import MOST_INTERFACES
@@ -24,6 +24,13 @@ FREEDOM_FACTOR = 1.25
 # gain this share, and the smooth model is priced as if it had so many.
 INTERFACE_PRICE = 0.02
 SMOOTH_AS_INTERFACES = 2
+# An error in time zero bends the direct wave as compaction does. So compaction must gain this
+# number over the number of picks, which is 16 in χ², unless the picks' shared error allows for
+# that.
+COMPACTION_PRICE = 8
+# The picker reads traces side by side, so this share of its errors' variance is smooth along a
+# gather. A flexible model that fits that part has gained nothing.
+SMOOTH_ERRORS = 0.25
 # A model with a flaw must gain this share more before it is reported.
 FLAW_PRICE = 0.05
 # A layer is real if so many picks belong to it, and velocity changes by this factor at its top.
@@ -34,6 +41,11 @@ MOST_VARIATION = 0.2
 # No more interfaces are tried once one more has not helped, if the best so far misses by no more
 # than this share beyond the smooth model. Beyond that share, it is not finished either.
 WITHIN_REACH = 0.04
+# Compacting soil is tried if the best layers are within this share of the smooth model, and over up
+# to so many interfaces.
+COMPACTION_MAY_GAIN = 0.15
+MOST_UNDER_COMPACTION = 2
+_NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight")
 
 
 @dataclass(frozen=True)
@@ -47,9 +59,26 @@ class Candidate:
     flaw: str = ""  # what speaks against it, however well it fits
 
     @property
+    def is_compacting(self) -> bool:
+        """Whether its first layer is soil that gets much faster with depth."""
+        return bool(self.interfaces) and self.outcome.fit.blocks[GRADIENTS].is_compacting
+
+    @property
+    def name(self) -> str:
+        """As a noun in a sentence."""
+        if not self.interfaces:
+            return "smooth ground"
+        count = f"{_NUMBERS[self.interfaces]} interface{'s' * (self.interfaces > 1)}"
+        return f"layered ground with {count}{' under compacting soil' * self.is_compacting}"
+
+    @property
     def score(self) -> float:
         """Lower is better."""
-        return self.miss + INTERFACE_PRICE * (self.interfaces or SMOOTH_AS_INTERFACES)
+        price = INTERFACE_PRICE * (self.interfaces or SMOOTH_AS_INTERFACES)
+        data = self.outcome.fit.terms[TIMES].data
+        if self.is_compacting and data.shared_error is None:
+            price += COMPACTION_PRICE / len(data)
+        return self.miss + price
 
     @property
     def rank(self) -> float:
@@ -69,7 +98,8 @@ def judged(outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 
     cost = noise.cost(times.residual / max(1 - fitted_share, LEAST_FREEDOM))
     if LOG in fit.terms:
         cost = cost + fit.terms[LOG].cost()
-    return Candidate(interfaces, outcome, freedom, math.log(cost / len(times.data) + TINY) / 2)
+    variance = cost / len(times.data) + SMOOTH_ERRORS * times.data.is_from_picker
+    return Candidate(interfaces, outcome, freedom, math.log(variance + TINY) / 2)
 
 
 def _flaw(outcome: Outcome, frame: Frame) -> str:
@@ -110,20 +140,40 @@ def layered_candidates(
 ) -> list[Candidate]:
     """Screen ever more interfaces, or only so many, and finish the best if it has a chance."""
     most = MOST_INTERFACES if frame.is_hole else MOST_UNDER_A_LINE
-    tried: list[Candidate] = []
+
+    def screen(count: int, *, is_compacting: bool = False) -> Candidate:
+        flat = frame.flat_start(count - frame.has_water)
+        start = layered_fit(frame, flat, smooth.outcome.fit, is_compacting=is_compacting)
+        return _layered(screened(start, frame, smooth.outcome.appraised), frame, smooth, count)
+
+    tried = []
     for count in range(1, most + 1) if interfaces is None else [interfaces]:
-        start = layered_fit(frame, frame.flat_start(count - frame.has_water), smooth.outcome.fit)
-        tried.append(
-            _layered(screened(start, frame, smooth.outcome.appraised), frame, smooth, count)
-        )
+        tried.append(screen(count))
         best = best_of(tried)
         # In a hole, a layer within another needs two more interfaces at once.
         has_peaked = count - best.interfaces > frame.is_hole
-        is_near = best.rank < smooth.rank + WITHIN_REACH
-        if has_peaked and is_near:
+        if has_peaked and best.rank < smooth.rank + WITHIN_REACH:
             break
 
-    if must_finish or is_near:
-        better = _layered(finished(best.outcome.fit, frame), frame, smooth, best.interfaces)
-        tried = [better if each is best else each for each in tried]
-    return tried
+    has_soil = not (frame.is_hole or frame.has_water)
+    if has_soil and (must_finish or best.rank < smooth.rank + COMPACTION_MAY_GAIN):
+        # Some of the best model's interfaces may only stand in for the compaction.
+        fewer = range(1, min(best.interfaces, MOST_UNDER_COMPACTION) + 1)
+        tried += [
+            screen(count, is_compacting=True) for count in ([interfaces] if interfaces else fewer)
+        ]
+        best = best_of(tried)
+
+    if not (must_finish or best.rank < smooth.rank + WITHIN_REACH):
+        return tried
+
+    def finish(each: Candidate) -> Candidate:
+        return _layered(finished(each.outcome.fit, frame), frame, smooth, each.interfaces)
+
+    # Finishing gains a little, so compaction must beat uniform soil that is finished too.
+    return [
+        finish(each)
+        if each is best or (best.is_compacting and each.interfaces == best.interfaces)
+        else each
+        for each in tried
+    ]

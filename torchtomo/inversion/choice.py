@@ -11,7 +11,6 @@ from torchtomo.inversion.frames import Frame, why_no_layers
 from torchtomo.inversion.options import InvertOptions, selects_smooth, wants_layers
 from torchtomo.inversion.problem import TIMES, Outcome, Problem
 from torchtomo.strata.tracing import Spread
-from torchtomo.tomogram.layer_words import model_name
 
 # Two scores differ by chance, by about this number over the number of picks. Akaike's weights would
 # make it 1.7, but picks share their errors.
@@ -55,6 +54,7 @@ class Choice:
             return {"untried": self.untried}
         candidates = [
             {
+                "name": each.name,
                 "interfaces": each.interfaces,
                 "relative_miss": math.exp(each.miss - self.winner.miss),
                 "degrees_of_freedom": round(each.freedom, 1),
@@ -65,8 +65,8 @@ class Choice:
         runner_up, chance = self.rivals[0]
         return {
             "was_asked_for": best_of(list(self.candidates)) is not self.winner,
-            "chosen": self.winner.interfaces,
-            "runner_up": runner_up.interfaces,
+            "chosen": self.winner.name,
+            "runner_up": runner_up.name,
             "runner_up_chance": chance,
             "candidates": candidates,
         }
@@ -101,8 +101,8 @@ def warn_if_unreversed(frame: Frame) -> None:
 def _warn_of_limits(winner: Candidate, best: Candidate, frame: Frame, remedy: str) -> None:
     if best is not winner:
         warn(
-            f"{model_name(best.interfaces)} would explain the picks better than "
-            f"{model_name(winner.interfaces)}, so the deviations have been widened; "
+            f"{best.name} would explain the picks better than "
+            f"{winner.name}, so the deviations have been widened; "
             f"{remedy} to get that model"
         )
     if winner.flaw:

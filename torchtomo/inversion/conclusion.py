@@ -16,7 +16,7 @@ from torchtomo.inversion.problem import (
     Outcome,
     Problem,
 )
-from torchtomo.inversion.trust import layered_appraisal, trust_maps
+from torchtomo.inversion.trust import layered_appraisal, trust_maps, trusted_layers
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
 _OPTIONS_AS_GIVEN = ("method", "rays", "seed", "robust", "relocate", "blocky", "time_shift")
@@ -124,5 +124,5 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
         extras=maps,
         parameters=parameters,
         parameter_std=parameter_std,
-        layers=None if layered is None else layered.layers(),
+        layers=None if layered is None else trusted_layers(choice, layered),
     )

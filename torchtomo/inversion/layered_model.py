@@ -106,7 +106,7 @@ def layer_blocks(
     }
 
 
-def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit) -> Fit:
+def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit, *, is_compacting: bool) -> Fit:
     """At `start`. It keeps the `smooth` fit's noise and delays, and any shots that it moved."""
     earlier = smooth.terms[TIMES]
     assert earlier.bounds is not None
@@ -127,6 +127,7 @@ def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit) -> Fit:
     if LOG in smooth.terms:
         terms[LAYERED_LOG] = LayeredLog.of(smooth.terms[LOG], frame.grid, LAYERS, frame.x)
     blocks = Parts(layer_blocks(frame, start, earlier.bounds) | delays)
+    blocks = blocks.replacing(GRADIENTS, replace(blocks[GRADIENTS], is_compacting=is_compacting))
     call_back = after_step(frame.options, len(start.depth) + frame.has_water)
     fit = Fit(blocks, Parts(terms), smooth.seed, is_small=True, after_step=call_back)
     fit = fit.evaluated().recorded()

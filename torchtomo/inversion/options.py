@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -293,8 +293,8 @@ def smoothing_ratio(options: InvertOptions) -> float | None:
     return options.anisotropy or options.smoothing_ratio
 
 
-def warn_if_given(options: InvertOptions, names: Iterable[str], fate: str) -> None:
-    """Say that each of these options that was given meets this `fate`."""
+def warn_if_given(options: Any, names: Iterable[str], fate: str) -> None:
+    """Say that each of these fields of a dataclass that was given meets this `fate`."""
     defaults = {field.name: field.default for field in fields(options)}
     for name in names:
         value = getattr(options, name)

@@ -17,7 +17,7 @@ from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page
 from torchtomo.tomogram.arrays import as_arrays
-from torchtomo.tomogram.layer_words import about_the_choice, model_name
+from torchtomo.tomogram.layer_words import about_the_choice
 from torchtomo.tomogram.types import Tomogram, maps_drawing, sensor_positions
 
 # Left out of the report's tables: a figure shows the first, and the second is an older name.
@@ -75,9 +75,7 @@ def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iter
 
 def _models_table(tomogram: Tomogram) -> dict[str, str]:
     return {
-        model_name(each["interfaces"]): "; ".join(
-            filter(None, [f"{each['relative_miss']:.3f}", each["flaw"]])
-        )
+        each["name"]: "; ".join(filter(None, [f"{each['relative_miss']:.3f}", each["flaw"]]))
         for each in tomogram.summary.get("models", {}).get("candidates", [])
     }
 

@@ -10,15 +10,6 @@ from torchtomo.tomogram.layers import Layers
 ROCK = (2000.0, 10_000.0)
 # The choice is clear if the runner-up has less than the first chance, and close from the second.
 CLEAR, CLOSE = 0.025, 0.2
-_NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight")
-
-
-def model_name(interfaces: int) -> str:
-    """As a noun in a sentence."""
-    if not interfaces:
-        return "smooth ground"
-    count = _NUMBERS[interfaces] if interfaces < len(_NUMBERS) else interfaces
-    return f"layered ground with {count} interface{'s' * (interfaces > 1)}"
 
 
 def _metres(value: float, error: float) -> str:
@@ -72,8 +63,8 @@ def about_the_choice(summary: Mapping[str, Any]) -> str:
         )
     if "chosen" not in models:
         return ""
-    chosen = model_name(models["chosen"])
-    other = model_name(models["runner_up"])
+    chosen = models["chosen"]
+    other = models["runner_up"]
     chance = models["runner_up_chance"]
     if models["was_asked_for"]:
         return f"The picks favour {other}, but {chosen} was asked for; the deviations cover both."

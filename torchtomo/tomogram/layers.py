@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtomo.data.display import span
 from torchtomo.data.grid import Grid
 from torchtomo.strata.model import Strata
 from torchtomo.tomogram.arrays import variable
@@ -53,7 +52,8 @@ class Layers:
 
     def __repr__(self) -> str:
         velocities = ", ".join(f"{value:.4g}" for value in self.velocity.median(-1).values)
-        return f"Layers({velocities} m/s; the last lies {span(self.depth[-1], 'm')} down)"
+        least, most = self.depth[-1].aminmax()
+        return f"Layers({velocities} m/s; the last lies {least:.3g} to {most:.3g} m down)"
 
     @property
     def depth(self) -> Tensor:

@@ -15,6 +15,9 @@ LARGEST_SLOWING = 0.4
 # Across one layer, velocity usually rises by this share. The logarithm of that has this deviation,
 # so a rise of a quarter, which deepens an interface by a tenth, needs clear support from the picks.
 USUAL_RISE, RISE_STD = 0.05, 0.75
+# Loose soil is another kind of layer. Its own weight compacts it, and velocity then rises by about
+# this share over the thickness that uniform soil would have.
+COMPACTING_RISE, COMPACTING_STD = 0.7, 0.25
 LARGEST_STEEPENING = 1.0
 
 
@@ -81,12 +84,19 @@ class Gradients(Block):
 
     per_metre: Tensor  # (layers,): one over each layer's thickness at the start; zero for water
     std: float = RISE_STD
+    is_compacting: bool = False  # whether the first layer is
 
     def map(self, values: Tensor) -> Tensor:
-        return USUAL_RISE * values.exp() * self.per_metre
+        usual = torch.full_like(self.values, USUAL_RISE)
+        if self.is_compacting:
+            usual[0] = COMPACTING_RISE
+        return usual * values.exp() * self.per_metre
 
     def prior_std(self) -> Tensor:
-        return torch.full_like(self.values, self.std)
+        std = torch.full_like(self.values, self.std)
+        if self.is_compacting:
+            std[0] = COMPACTING_STD
+        return std
 
     def longest_step(self, change: Tensor) -> float:
         return _share_of_step(change, LARGEST_STEEPENING)
