@@ -18,6 +18,8 @@ from surveys import (
 )
 
 import torchtomo as tt
+from torchtomo.inversion.choice import Choice, chosen
+from torchtomo.inversion.options import wants_layers
 from torchtomo.io.picks import picks_columns
 from torchtomo.io.table import write_table
 
@@ -107,7 +109,12 @@ def test_these_tests_know_every_option():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_option_changes_the_model_or_says_why_not(method):
+def test_every_option_changes_the_model_or_says_why_not(method, monkeypatch):
+    # Screening layers would treble the time of all these runs, so only those that ask get it.
+    def choose(problem, smooth):
+        return chosen(problem, smooth) if wants_layers(problem.options) else Choice(smooth)
+
+    monkeypatch.setattr("torchtomo.inversion.invert.chosen", choose)
     usual = {"method": method, "cell_size": 3.0, "iterations": 30 if method == "sirt" else 12}
     plain = invert(LINE, **usual)
     for name, value in CHANGES.items():
