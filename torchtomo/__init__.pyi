@@ -25,6 +25,7 @@ from .numerics.ranks import distributed as distributed
 from .phases.classify import classify_phases as classify_phases
 from .phases.layered import layered_times as layered_times
 from .phases.types import PhaseOptions as PhaseOptions
+from .picking.comparison import compare as compare
 from .picking.examples import Example as Example
 from .picking.examples import SyntheticGathers as SyntheticGathers
 from .picking.finetuning import fine_tune as fine_tune
