@@ -10,11 +10,12 @@ from torch.utils.data import Dataset
 from torchtomo.numerics.random import Draw, Range, seeded
 from torchtomo.picking.network import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.panels import END_SLACK
-from torchtomo.synthetic.arrivals import Arrivals
+from torchtomo.synthetic.arrivals import Arrivals, statics
 from torchtomo.synthetic.borehole import borehole_arrivals
+from torchtomo.synthetic.elastic import KEPT_GROUNDS, elastic_gathers, elastic_ground
 from torchtomo.synthetic.records import record
 from torchtomo.synthetic.refraction import refraction_arrivals
-from torchtomo.synthetic.wavefield import wavefield
+from torchtomo.synthetic.wavefield import Wavefield, wavefield
 
 Split = Literal["training", "validation", "calibration", "test"]
 SPLITS = get_args(Split)
@@ -22,6 +23,9 @@ SPLITS = get_args(Split)
 BATCH_SEEDS = 2**30
 # From one seed's first batch to the next one's. No training takes so many.
 SEED_STRIDE = 1_000_003
+
+# An elastic ground takes longer to make than a step of training, so it serves so many batches.
+BATCHES_A_GROUND = 24
 
 # (gathers, traces, samples). Every batch costs about the same.
 SHAPES = (
@@ -43,7 +47,11 @@ FEW_TRACES = ((48, 1, 256), (24, 3, 256))
 class _Mixture:
     """How often each kind of gather comes up. A `Range` is drawn from anew for each gather."""
 
-    borehole_chance: float = 0.38
+    # Of the gathers in a batch, if they are no longer than so many samples. The others are made of
+    # closed forms, and these have that chance of being in a borehole.
+    elastic_share: float = 0.5
+    longest_elastic: int = 300
+    borehole_chance: float = 0.55
     with_offsets_chance: float = 0.85
     # The period of real data is only estimated, so the network must tolerate a wrong one.
     log_period_error_mean: float = 0.05
@@ -53,12 +61,13 @@ class _Mixture:
     cut_short_chance: float = 0.1
     cut_short_to: Range = (0.8, 1)
 
-    statics: Range = (0.005, 0.1)
-    borehole_statics_factor: float = 0.5
-    bad_planting_chance: float = 0.02
-    bad_planting_excess: float = 3
-    trigger_error_chance: float = 0.25
-    trigger_error: Range = (-0.25, 0.4)
+    zero_phase_chance: float = 0.05
+    # An air gun's ghost and its bubble repeat the whole record, later and weaker.
+    air_gun_chance: float = 0.12
+    ghost_delay: Range = (0.25, 0.6)
+    ghost: Range = (-1, -0.5)
+    bubble_delay: Range = (0.8, 2)
+    bubble: Range = (0.3, 1.1)
 
     # Sound rock hardly reverberates, and holes are more often in it.
     quiet_borehole_chance: float = 0.55
@@ -88,6 +97,8 @@ MIXTURE = _Mixture()
 WINDOWS = _Windows()
 # Below this ratio of first lobe to noise, a trace counts as having no arrival to measure.
 FAINTEST_SNR = 0.4
+# Down to this ratio it is still taught where the onset is, or it would take a later wave for that.
+HIDDEN_SNR = 0.1
 # An onset can still be seen this long before the record starts, and needs this much before its end.
 START_MARGIN, END_MARGIN = 0.3, 0.25
 
@@ -100,7 +111,8 @@ class Example(NamedTuple):
     panel : Panel
         The gathers.
     onset : Tensor, shape (gathers, traces)
-        In samples; NaN where there is none or it is unknown.
+        In samples; NaN where there is none or it is unknown. One that is just lost in the noise is
+        still given, with an `arrival` of 0.
     arrival : Tensor, shape (gathers, traces)
         1 with an arrival, 0 without, and NaN where that is unknown.
     """
@@ -149,10 +161,27 @@ class SyntheticGathers(Dataset[Example]):
     def __getitem__(self, index: int) -> Example:
         if not 0 <= index < self.batches:
             raise IndexError(index)
-        seed = len(SPLITS) * ((self.first + index) % BATCH_SEEDS) + self.split
         cycle, place = divmod(index, CYCLE)
         shape = FEW_TRACES[cycle % 2] if place == CYCLE - 1 else SHAPES[index % len(SHAPES)]
-        return _example(Draw(seeded(seed, self.device)), *shape)
+        draw = Draw(seeded(self._seed(index), self.device))
+        # The batches take turns among some grounds, until each has served its share.
+        first_of_turns = index - index % (KEPT_GROUNDS * BATCHES_A_GROUND)
+        ground = self._seed(first_of_turns + index % KEPT_GROUNDS)
+        return _example(draw, ground, *shape)
+
+    def _seed(self, index: int) -> int:
+        return len(SPLITS) * ((self.first + index) % BATCH_SEEDS) + self.split
+
+
+class _Waves(NamedTuple):
+    """Noise-free gathers, and which arrival is wanted. Each tensor is (gathers, traces)."""
+
+    traces: Tensor  # with samples on a last axis
+    strength: Tensor  # of the first lobe that the noise is measured against
+    offset: Tensor
+    onset: Tensor  # of the wanted arrival
+    wanted_strength: Tensor
+    passed: Tensor  # an earlier arrival that a search window must shut out; NaN if there is none
 
 
 def _either(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
@@ -163,7 +192,6 @@ def _either(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 def _mixed_arrivals(draw: Draw, traces: int, duration: Tensor) -> tuple[Arrivals, Tensor]:
     """Surface and borehole gathers with statics and trigger errors; and which are in boreholes."""
     one = (len(duration), 1)
-    each = (len(duration), traces)
     is_borehole = draw.chance(MIXTURE.borehole_chance, *one)
     surface = vars(refraction_arrivals(draw, traces, duration))
     borehole = vars(borehole_arrivals(draw, traces, duration))
@@ -171,18 +199,9 @@ def _mixed_arrivals(draw: Draw, traces: int, duration: Tensor) -> tuple[Arrivals
         **{name: _either(is_borehole, borehole[name], surface[name]) for name in surface}
     )
 
-    size = draw.log_uniform(*MIXTURE.statics, *one)
-    size = torch.where(is_borehole, MIXTURE.borehole_statics_factor * size, size)
-    statics = size * draw.normal(*each)
-    is_badly_planted = draw.chance(MIXTURE.bad_planting_chance, *each)
-    statics = statics * (1 + MIXTURE.bad_planting_excess * is_badly_planted)
-    # A static cannot be larger than the time itself.
-    statics = statics * mixed.first.clamp(max=1)
-    is_mistimed = draw.chance(MIXTURE.trigger_error_chance, *one)
-    shift = statics + is_mistimed * draw.uniform(*MIXTURE.trigger_error, *one)
-    return replace(
-        mixed, first=mixed.first + shift, later=mixed.later + shift[:, None]
-    ), is_borehole
+    shift = statics(draw, mixed.first)
+    shifted = replace(mixed, first=mixed.first + shift, later=mixed.later + shift[:, None])
+    return shifted, is_borehole
 
 
 def _reverberation(draw: Draw, is_borehole: Tensor) -> Tensor:
@@ -194,28 +213,72 @@ def _reverberation(draw: Draw, is_borehole: Tensor) -> Tensor:
     return torch.where(is_quiet, MIXTURE.quiet_reverberation * usual, usual)
 
 
-def _window(
-    draw: Draw, arrivals: Arrivals, first: Tensor, is_borehole: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """When each trace's search opens and closes, and where it selects the shear wave."""
-    one = is_borehole.shape
-    shear = arrivals.later[:, 0]
+def _with_air_gun(draw: Draw, traces: Tensor, clock: Tensor) -> Tensor:
+    one = (len(traces), 1, 1)
+    is_air_gun = draw.chance(MIXTURE.air_gun_chance, *one)
+    step = clock[..., 1:2] - clock[..., :1]
+    sample = torch.arange(traces.shape[-1], device=draw.device)
+    for delay, size in (
+        (MIXTURE.ghost_delay, MIXTURE.ghost),
+        (MIXTURE.bubble_delay, MIXTURE.bubble),
+    ):
+        earlier = sample - (draw.uniform(*delay, *one) / step).long()
+        echo = traces.gather(-1, earlier.clamp(min=0).expand_as(traces)) * (earlier >= 0)
+        traces = traces + is_air_gun * draw.uniform(*size, *one) * echo
+    return traces
+
+
+def _closed_form_waves(draw: Draw, traces: int, clock: Tensor) -> _Waves:
+    one = (len(clock), 1)
+    arrivals, is_borehole = _mixed_arrivals(draw, traces, clock[..., -1])
+    field = wavefield(
+        draw,
+        arrivals,
+        clock,
+        reverberation=_reverberation(draw, is_borehole),
+        is_zero_phase=draw.chance(MIXTURE.zero_phase_chance, *one),
+    )
     has_shear = arrivals.later_strength[:, 0].amin(-1, keepdim=True) > WINDOWS.weakest_shear
     takes_shear = is_borehole & has_shear & draw.chance(WINDOWS.shear_chance, *one)
-    has_window = takes_shear | draw.chance(WINDOWS.first_arrival_chance, *one)
-
-    slowness = torch.where(takes_shear, shear, first) / arrivals.offset.clamp(
-        min=WINDOWS.least_offset
+    return _Waves(
+        traces=_with_air_gun(draw, field.traces, clock),
+        strength=field.strength,
+        offset=arrivals.offset,
+        onset=torch.where(takes_shear, arrivals.later[:, 0], field.first_break),
+        wanted_strength=torch.where(takes_shear, field.second_strength, field.strength),
+        passed=torch.where(takes_shear, field.first_break, torch.nan),
     )
-    opens = slowness.amin(-1, keepdim=True) * draw.uniform(*WINDOWS.opens, *one) * arrivals.offset
-    after_first = first + WINDOWS.shear_opens_after * (shear - first)
-    opens = torch.where(takes_shear, opens.maximum(after_first), opens)
-    closes = slowness.amax(-1, keepdim=True) * draw.uniform(*WINDOWS.closes, *one) * arrivals.offset
+
+
+def _waves(draw: Draw, ground: int, traces: int, clock: Tensor) -> _Waves:
+    """The first gathers are over the elastic `ground` of this seed."""
+    elastic = int(MIXTURE.elastic_share * len(clock)) * (clock.shape[-1] <= MIXTURE.longest_elastic)
+    closed_form = _closed_form_waves(draw, traces, clock[elastic:])
+    if not elastic:
+        return closed_form
+    field, offset, p_wave = elastic_gathers(
+        draw, elastic_ground(ground, draw.device), traces, clock[:elastic]
+    )
+    modelled = _Waves(
+        field.traces, field.strength, offset, field.first_break, field.strength, p_wave
+    )
+    return _Waves(*map(torch.cat, zip(modelled, closed_form, strict=True)))
+
+
+def _window(draw: Draw, waves: _Waves) -> tuple[Tensor, Tensor]:
+    """When each trace's search opens and closes."""
+    one = (len(waves.onset), 1)
+    offset = waves.offset
+    has_window = waves.passed[:, :1].isfinite() | draw.chance(WINDOWS.first_arrival_chance, *one)
+    slowness = waves.onset / offset.clamp(min=WINDOWS.least_offset)
+    opens = slowness.amin(-1, keepdim=True) * draw.uniform(*WINDOWS.opens, *one) * offset
+    opens = opens.fmax(waves.passed.lerp(waves.onset, WINDOWS.shear_opens_after))
+    closes = slowness.amax(-1, keepdim=True) * draw.uniform(*WINDOWS.closes, *one) * offset
     closes = torch.where(has_window, closes + WINDOWS.closes_later_by, torch.inf)
-    return opens * has_window, closes, takes_shear
+    return opens * has_window, closes
 
 
-def _example(draw: Draw, gathers: int, traces: int, samples: int) -> Example:
+def _example(draw: Draw, ground: int, gathers: int, traces: int, samples: int) -> Example:
     one = (gathers, 1)
     log_error = MIXTURE.log_period_error_std * draw.normal(*one) + MIXTURE.log_period_error_mean
     step = log_error.clamp(*MIXTURE.log_period_error_limits).exp() / SAMPLES_PER_PERIOD
@@ -225,8 +288,8 @@ def _example(draw: Draw, gathers: int, traces: int, samples: int) -> Example:
     start = -lead * has_pre_trigger * draw.uniform(0, 2, *one).clamp(max=1)
     clock = (start + step * torch.arange(samples, device=draw.device))[:, None]
 
-    arrivals, is_borehole = _mixed_arrivals(draw, traces, clock[..., -1])
-    field = wavefield(draw, arrivals, clock, reverberation=_reverberation(draw, is_borehole))
+    waves = _waves(draw, ground, traces, clock)
+    field = Wavefield(waves.traces, waves.strength, waves.wanted_strength, waves.onset)
     snr = torch.where(
         draw.chance(MIXTURE.pristine_chance, *one),
         draw.log_uniform(*MIXTURE.pristine_snr, *one),
@@ -234,20 +297,19 @@ def _example(draw: Draw, gathers: int, traces: int, samples: int) -> Example:
     )
     records = record(draw, field, clock, snr=snr)
 
-    opens, closes, takes_shear = _window(draw, arrivals, field.first_break, is_borehole)
+    opens, closes = _window(draw, waves)
     searched = (clock >= opens[..., None]) & (clock <= closes[..., None])
     is_cut_short = draw.chance(MIXTURE.cut_short_chance, *one)
     kept_share = torch.where(is_cut_short, draw.uniform(*MIXTURE.cut_short_to, *one), 1.0)
     end = kept_share * (clock[..., -1] - start) + start
     recorded = (clock >= (opens - lead)[..., None]) & (clock <= end[..., None] + END_SLACK)
 
-    time = torch.where(takes_shear, arrivals.later[:, 0], field.first_break)
-    onset = (time - start) / step
-    is_inside = (onset > -START_MARGIN / step) & (time < end - END_MARGIN)
-    is_visible = torch.where(takes_shear, records.second_snr, records.snr) > FAINTEST_SNR
-    arrival = is_inside & is_visible
-    onset = torch.where(arrival, onset.clamp(min=0), torch.nan)
-    offset = arrivals.offset * draw.chance(MIXTURE.with_offsets_chance, *one)
+    onset = (waves.onset - start) / step
+    is_inside = (onset > -START_MARGIN / step) & (waves.onset < end - END_MARGIN)
+    arrival = is_inside & (records.second_snr > FAINTEST_SNR)
+    is_timed = is_inside & (records.second_snr > HIDDEN_SNR)
+    onset = torch.where(is_timed, onset.clamp(min=0), torch.nan)
+    offset = waves.offset * draw.chance(MIXTURE.with_offsets_chance, *one)
 
     is_reversed = draw.sign(*one) < 0
     parts = (

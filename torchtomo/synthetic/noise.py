@@ -48,6 +48,9 @@ class _Interference:
     bursting_share: Range = (0.005, 0.2)
     burst_size: Range = (2, 25)
     burst_rate: Range = (3, 40)  # radians a period
+    common_spike_chance: float = 0.08
+    common_spike_rate: Range = (0.003, 0.05)  # on each sample
+    common_spike_size: Range = (1, 12)
     cross_talk_chance: float = 0.2
     cross_talk_length: Range = (0.02, 0.3)
     cross_talk_size: Range = (1, 40)
@@ -63,7 +66,8 @@ class _Recorder:
     drift_size: Range = (0.5, 10)
     offset_over_drift: float = 3
     high_cut_chance: float = 0.35
-    high_cut: Range = (2.5, 10)
+    # At the lowest, a record has four samples a period.
+    high_cut: Range = (1.7, 10)
     high_cut_order: Range = (4, 30)
 
 
@@ -148,6 +152,16 @@ def _bursts(draw: Draw, clock: Tensor, traces: int) -> Tensor:
     return size * envelope * (age * draw.log_uniform(*INTERFERENCE.burst_rate, *each)).cos()
 
 
+def _common_spikes(draw: Draw, clock: Tensor, traces: int) -> Tensor:
+    """Electrical ones, which reach all channels at once."""
+    one, each = _shapes(clock, traces)
+    rate = draw.log_uniform(*INTERFERENCE.common_spike_rate, *one)
+    spikes = (draw.uniform(0, 1, *clock.shape) < rate) * draw.normal(*clock.shape)
+    size = draw.chance(INTERFERENCE.common_spike_chance, *one)
+    size = size * draw.log_uniform(*INTERFERENCE.common_spike_size, *one)
+    return size * spikes * (1 + draw.normal(*each))
+
+
 def _cross_talk(draw: Draw, clock: Tensor, traces: int) -> Tensor:
     """The trigger's pulse, which every channel picks up at time zero."""
     one, each = _shapes(clock, traces)
@@ -161,9 +175,8 @@ def _cross_talk(draw: Draw, clock: Tensor, traces: int) -> Tensor:
 
 def interference(draw: Draw, clock: Tensor, traces: int) -> Tensor:
     """Hum, bursts, spikes and the trigger's cross-talk."""
-    return (
-        _hum(draw, clock, traces) + _bursts(draw, clock, traces) + _cross_talk(draw, clock, traces)
-    )
+    kinds = (_hum, _bursts, _common_spikes, _cross_talk)
+    return torch.stack([kind(draw, clock, traces) for kind in kinds]).sum(0)
 
 
 def baseline(draw: Draw, clock: Tensor, traces: int) -> Tensor:

@@ -38,6 +38,9 @@ class _Ground:
     latest_arrival: Range = (0.4, 0.95)  # of the record's length
     spreading_power: Range = (0.7, 2.2)
     source_radius: float = 0.5
+    # A head wave may fade by so many nepers along the spread, and the later waves by half of that.
+    fading_chance: float = 0.3
+    fading: Range = (0, 3.5)
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class _LaterWaves:
     air_over_direct: Range = (0.3, 4)
     air_strength: Range = (0.02, 0.8)
     air_spreading_power: Range = (-0.5, 0.5)
-    air_period: Range = (0.08, 0.3)
+    air_period: Range = (0.08, 0.45)
     # Where sound comes first it fades faster, and elsewhere it is this much louder.
     early_air_reach: float = 3
     early_air_power: float = 0.7
@@ -71,7 +74,7 @@ GROUND = _Ground()
 LATER = _LaterWaves()
 
 
-def _geometry(draw: Draw, position: Tensor) -> tuple[Tensor, Tensor]:
+def spread_geometry(draw: Draw, position: Tensor) -> tuple[Tensor, Tensor]:
     """Each receiver's signed distance from the shot along the line, and its offset."""
     gathers, traces = position.shape
     one = (gathers, 1)
@@ -139,7 +142,7 @@ def refraction_arrivals(draw: Draw, traces: int, duration: Tensor) -> Arrivals:
     """`duration` : (gathers, 1) is each record's length."""
     one = duration.shape
     position = channel_positions(draw, len(duration), traces)
-    along, offset = _geometry(draw, position)
+    along, offset = spread_geometry(draw, position)
     branches, top_slowness = _branches(draw, along, offset, duration)
     first = branches.amin(1)
     direct = branches[:, 0]
@@ -157,4 +160,14 @@ def refraction_arrivals(draw: Draw, traces: int, duration: Tensor) -> Arrivals:
         draw.log_uniform(*LATER.air_period, *one),
     ]
     spreading = (offset + GROUND.source_radius) ** -draw.uniform(*GROUND.spreading_power, *one)
-    return Arrivals(position, offset, first, spreading, later, strengths, torch.stack(periods, 1))
+    nepers = draw.chance(GROUND.fading_chance, *one) * draw.uniform(*GROUND.fading, *one)
+    fading = (-nepers * offset / offset.amax(-1, keepdim=True).clamp(min=1)).exp()
+    return Arrivals(
+        position=position,
+        offset=offset,
+        first=first,
+        strength=spreading * fading,
+        later=later,
+        later_strength=strengths / fading[:, None].sqrt(),
+        later_period=torch.stack(periods, 1),
+    )

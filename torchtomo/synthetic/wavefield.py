@@ -1,4 +1,4 @@
-"""Turn arrival times into noise-free traces, and say when each first break shows."""
+"""Turn arrival times into noise-free traces."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,7 @@ from torch import Tensor
 from torchtomo.numerics.random import Draw, Range
 from torchtomo.synthetic.arrivals import Arrivals
 from torchtomo.synthetic.noise import band_noise
-from torchtomo.synthetic.wavelets import ONSET_LEVEL, Wavelet, random_wavelet
-
-# People set the gain by the first so many periods of the wavetrain, so they see a weak first lobe
-# only once it is well under way. The share of its height at which it shows rises with this power of
-# how much stronger the wavetrain is: by 2 it is 1 %, and by 4 it has reached the limit.
-GAIN_WINDOW = 1.25
-MASKING_POWER = 4.4
-VISIBLE_LEVEL = 0.23
+from torchtomo.synthetic.wavelets import random_wavelet
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,7 @@ class Wavefield:
     traces: Tensor  # (gathers, traces, samples)
     strength: Tensor  # (gathers, traces)
     second_strength: Tensor  # the same for the shear or surface wave
-    first_break: Tensor  # (gathers, traces): when the first arrival becomes visible
+    first_break: Tensor  # (gathers, traces): the first arrival's physical onset
 
 
 def _first_period(draw: Draw, arrivals: Arrivals) -> Tensor:
@@ -98,9 +91,7 @@ def _coda(draw: Draw, arrivals: Arrivals, period: Tensor) -> tuple[Tensor, Tenso
     return first + (gap * period[:, None]).cumsum(1), strength
 
 
-def _scatter(
-    draw: Draw, clock: Tensor, first: Tensor, period: Tensor, main_waves: Tensor
-) -> Tensor:
+def scatter(draw: Draw, clock: Tensor, first: Tensor, period: Tensor, main_waves: Tensor) -> Tensor:
     """Incoherent energy that builds up behind the `main_waves`, and never before the first."""
     one = (len(first), 1, 1)
     length = draw.log_uniform(*CODA.scatter_length, *one)
@@ -112,22 +103,25 @@ def _scatter(
     return band_noise(draw, clock, first.shape[1], centre, octaves) * envelope
 
 
-def _unseen_cycles(wavelet: Wavelet, early_peak: Tensor) -> Tensor:
-    """For how long after its onset a first arrival stays hidden, in a wavetrain of this peak."""
-    onset, height = wavelet.first_lobe()
-    masking = (early_peak / height).clamp(min=1) ** MASKING_POWER
-    visible, _ = wavelet.first_lobe((ONSET_LEVEL * masking).clamp(max=VISIBLE_LEVEL))
-    return visible - onset
+def coupling(draw: Draw, position: Tensor) -> Tensor:
+    """A factor on each trace's amplitude that changes gradually along the spread."""
+    unevenness = draw.uniform(*PULSE.unevenness, len(position), 1)
+    return (unevenness * draw.smooth(position, *PULSE.unevenness_wavelengths)).exp()
 
 
-def wavefield(draw: Draw, arrivals: Arrivals, clock: Tensor, *, reverberation: Tensor) -> Wavefield:
+def wavefield(
+    draw: Draw,
+    arrivals: Arrivals,
+    clock: Tensor,
+    *,
+    reverberation: Tensor,
+    is_zero_phase: Tensor | None = None,
+) -> Wavefield:
     """Sum the first and the later waves, and a coda scaled by `reverberation` : (gathers, 1)."""
     first = arrivals.first
     gathers = len(first)
     period = _first_period(draw, arrivals)
-    unevenness = draw.uniform(*PULSE.unevenness, gathers, 1)
-    coupling = (unevenness * draw.smooth(arrivals.position, *PULSE.unevenness_wavelengths)).exp()
-    strength = arrivals.strength * coupling
+    strength = arrivals.strength * coupling(draw, arrivals.position)
     coda_time, coda_strength = _coda(draw, arrivals, period)
 
     # Each of these is (gathers, waves, traces), with the first arrival first.
@@ -139,21 +133,18 @@ def wavefield(draw: Draw, arrivals: Arrivals, clock: Tensor, *, reverberation: T
     periods = (
         torch.cat([ones, arrivals.later_period * ones, coda_period * ones], 1) * period[:, None]
     )
-    wavelet = random_wavelet(draw, arrivals.position[:, None].expand_as(time))
+    wavelet = random_wavelet(draw, arrivals.position[:, None].expand_as(time), is_zero_phase)
     onset, height = wavelet.first_lobe()
     cycles = (clock[:, None] - time[..., None]) / periods[..., None] + onset[..., None]
     waves = gain[..., None] * wavelet(cycles)
 
-    scatter = _scatter(draw, clock, first, period, waves[:, :2])
+    scattered = scatter(draw, clock, first, period, waves[:, :2])
     scatter_size = reverberation * draw.uniform(*CODA.scatter_size, gathers, 1)
-    traces = waves.sum(1) + scatter * scatter_size[..., None]
+    traces = waves.sum(1) + scattered * scatter_size[..., None]
 
-    is_early = clock < (first + GAIN_WINDOW * period)[..., None]
-    first_wavelet = Wavelet(*(values[:, 0] for values in wavelet))
-    unseen = _unseen_cycles(first_wavelet, (traces * is_early).abs().amax(-1))
     return Wavefield(
         traces=traces * (strength / height[:, 0])[..., None],
         strength=strength.abs(),
         second_strength=(strength * gain[:, 1] * height[:, 1] / height[:, 0]).abs(),
-        first_break=first + unseen * period,
+        first_break=first,
     )

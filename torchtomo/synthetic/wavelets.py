@@ -1,4 +1,4 @@
-"""Causal wavelets, from a sharp hammer blow to an emergent, nearly symmetric pulse."""
+"""Causal wavelets, from a sharp hammer blow to an emergent pulse; and zero-phase ones."""
 
 import math
 from dataclasses import dataclass
@@ -11,9 +11,13 @@ from torchtomo.numerics.arrays import LEAST_EXPONENT
 from torchtomo.numerics.random import Draw, Range
 
 # An emergent wavelet has no sharp start, so it arrives at this share of its first lobe's height.
-ONSET_LEVEL = 0.0004
+ONSET_LEVEL = 0.01
 # The first lobe is looked at in so many places over half a cycle.
 LOBE_POINTS = 64
+# A zero-phase wavelet has no start. It arrives with the lobe before its peak, this many cycles
+# ahead of that, and its further side lobes die away over so many.
+PEAK_AFTER_ONSET = 0.75
+SIDE_LOBES = 1.6
 YOUNGEST = 1e-6  # cycles, under a logarithm
 
 
@@ -33,6 +37,7 @@ class _Shapes:
     phase_drift: float = 0.2
     drift_wavelengths: Range = (6, 80)
     jitter_over_drift: float = 0.3
+    bandwidth: Range = (0.9, 1.4)  # of a zero-phase wavelet, over its central frequency
 
 
 SHAPES = _Shapes()
@@ -45,31 +50,38 @@ class Wavelet(NamedTuple):
     decay: Tensor  # the tail's decay rate, per cycle
     chirp: Tensor  # how much shorter the first lobe is than the later ones
     phase: Tensor  # radians at the start
+    bandwidth: Tensor  # above zero, the wavelet is a zero-phase one of this bandwidth instead
 
     def __call__(self, cycles: Tensor) -> Tensor:
         """The amplitude at `cycles` : (..., samples) after the start."""
-        rise, decay, chirp, phase = (values[..., None] for values in self)
+        rise, decay, chirp, phase, bandwidth = (values[..., None] for values in self)
         age = cycles.clamp(min=YOUNGEST)
         envelope = (
             (decay * (rise * (age / rise).log() + rise - age)).clamp(min=LEAST_EXPONENT).exp()
         )
         turns = age + chirp * age / (1 + 2 * age)
-        return envelope * torch.sin(2 * math.pi * turns + phase) * (cycles > 0)
+        causal = envelope * torch.sin(2 * math.pi * turns + phase) * (cycles > 0)
+        if not bandwidth.any():
+            return causal
+        lag = cycles - PEAK_AFTER_ONSET
+        taper = (-((lag / SIDE_LOBES) ** 2)).clamp(min=LEAST_EXPONENT).exp()
+        symmetric = -torch.cos(2 * math.pi * lag) * torch.sinc(bandwidth * lag) * taper
+        return torch.where(bandwidth > 0, symmetric, causal)
 
-    def first_lobe(self, level: Tensor | float = ONSET_LEVEL) -> tuple[Tensor, Tensor]:
-        """The cycles until the first lobe reaches `level` of its height; and that height."""
+    def first_lobe(self) -> tuple[Tensor, Tensor]:
+        """The cycles until the first lobe reaches `ONSET_LEVEL` of its height; and that height."""
         cycles = torch.linspace(
             0, 1 / 2, LOBE_POINTS, dtype=self.rise.dtype, device=self.rise.device
         )
         step = cycles[1]
         reached = self(cycles).cummax(-1).values
         height = reached[..., -1]
-        points_below = (reached < (level * height)[..., None]).sum(-1)
+        points_below = (reached < (ONSET_LEVEL * height)[..., None]).sum(-1)
         return points_below * step - step / 2, height
 
 
-def random_wavelet(draw: Draw, position: Tensor) -> Wavelet:
-    """Wavelets that change gradually along `position` : (..., traces)."""
+def random_wavelet(draw: Draw, position: Tensor, is_zero_phase: Tensor | None = None) -> Wavelet:
+    """Wavelets that change gradually along `position` : (gathers, ..., traces)."""
     one = (*position.shape[:-1], 1)
 
     def drift(most: float) -> Tensor:
@@ -85,4 +97,8 @@ def random_wavelet(draw: Draw, position: Tensor) -> Wavelet:
     # Squared, since a strong chirp is rare.
     chirp = draw.uniform(0, 1, *one) ** 2 * (most - least) + least + drift(SHAPES.chirp_drift)
     phase = draw.uniform(*SHAPES.phase, *one) + drift(SHAPES.phase_drift)
-    return Wavelet(rise, decay, chirp.clamp(min=least), phase.clamp(min=0))
+    bandwidth = torch.zeros_like(rise)
+    if is_zero_phase is not None:
+        each_gather = is_zero_phase.view(-1, *[1] * (position.ndim - 1))
+        bandwidth += each_gather * draw.uniform(*SHAPES.bandwidth, *each_gather.shape)
+    return Wavelet(rise, decay, chirp.clamp(min=least), phase.clamp(min=0), bandwidth)
