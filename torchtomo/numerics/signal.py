@@ -32,7 +32,7 @@ LINE_FILTER = 7
 def normalised(traces: Tensor) -> Tensor:
     """Each trace less its median and over its peak, as float32. What is not finite becomes NaN."""
     traces = traces if traces.is_floating_point() else traces.double()
-    traces = torch.where(traces.isfinite(), traces, torch.nan)
+    traces = traces.nan_to_num(torch.nan, torch.nan, torch.nan)
     # torch's median is the lower of the two middle values, which would depend on the polarity.
     lower_median = traces.nanmedian(-1, keepdim=True).values
     upper_median = -(-traces).nanmedian(-1, keepdim=True).values
@@ -61,17 +61,39 @@ def sample_at(traces: Tensor, position: Tensor, *, stride: float = 1.0) -> Tenso
     index = common.floor().long()[..., None] + taps
     weight = _cubic_kernel(((index - common[..., None]).abs() / width).to(traces.dtype))
 
-    last = (traces.isfinite().cumsum(-1).amax(-1, keepdim=True) - 1).clamp(min=0)
+    last = index.new_full((len(traces), 1), traces.shape[-1] - 1)
+    # Few records end early, and a sum finds that out more quickly than a count.
+    if not traces.sum().isfinite():
+        last = (traces.isfinite().sum(-1, keepdim=True) - 1).clamp(min=0)
     index = index.clamp(min=0).flatten(1).minimum(last)
     values = traces.gather(-1, index).view(len(traces), position.shape[1], -1)
     is_recorded = (position > -END_SLACK) & (position < last + END_SLACK)
     return torch.where(is_recorded, (values * weight).sum(-1) / weight.sum(-1), torch.nan)
 
 
+def windows_at(traces: Tensor, start: Tensor, length: int) -> Tensor:
+    """(n, m, length), from each fractional `start` : (n, m). It is level beyond the record.
+
+    The interpolation is linear, which is quick and serves finely sampled traces.
+    """
+    index = start.floor().long()[..., None] + torch.arange(length + 1, device=traces.device)
+    values = traces.gather(1, index.clamp(0, traces.shape[-1] - 1).flatten(1)).view(index.shape)
+    return torch.lerp(values[..., :-1], values[..., 1:], (start % 1)[..., None].to(values))
+
+
 def local_maxima(values: Tensor) -> Tensor:
     """True at each sample above the one before it and not below the one after."""
     inner = (values[..., 1:-1] > values[..., :-2]) & (values[..., 1:-1] >= values[..., 2:])
     return functional.pad(inner, (1, 1))
+
+
+def vertex(values: Tensor, index: Tensor) -> Tensor:
+    """The fractional place of each maximum at `index`, by a parabola through three samples."""
+    inner = index.clamp(1, values.shape[-1] - 2)
+    before, top, after = values.gather(-1, inner[..., None] + inner.new_tensor([-1, 0, 1])).unbind(
+        -1
+    )
+    return inner + ((after - before) / (2 * (2 * top - before - after) + TINY)).clamp(-1, 1)
 
 
 def analytic(traces: Tensor) -> Tensor:
