@@ -30,13 +30,19 @@ class Candidates(NamedTuple):
     onset: Tensor  # the time of the onset that leads to it
     onset_std: Tensor  # if this is the right feature
     p_ratio: Tensor  # Mateeva's: the feature's quality factor over their sum along the trace
+    share: Tensor  # the same in the light of the neighbouring traces
+    lag: Tensor  # from the onset to the point that the user picks
     snr: Tensor
     arrival: Tensor  # (traces,): the probability that there is an arrival, which is also that sum
     elsewhere: Tensor  # (traces,): the chance, however thinly spread, of a quite different onset
 
     @property
     def quality_factor(self) -> Tensor:
-        return self.p_ratio * self.arrival[:, None]
+        return self.share * self.arrival[:, None]
+
+    def reordered(self, order: Tensor) -> "Candidates":
+        """With each trace's features in the `order` : (traces, KEPT)."""
+        return Candidates(*(part.gather(1, order) if part.ndim == 2 else part for part in self))
 
 
 def _owners(traces: Tensor) -> Tensor:
@@ -86,6 +92,8 @@ def find_candidates(onsets: Onsets) -> Candidates:
         onset=clock.start + clock.step * onset.double(),
         onset_std=clock.step * onset_std.double(),
         p_ratio=p_ratio.clamp(max=1),
+        share=p_ratio.clamp(max=1),
+        lag=torch.zeros_like(onset).double(),
         snr=signal_to_noise(onsets.traces, onset, SAMPLES_PER_PERIOD),
         arrival=onsets.arrival,
         elsewhere=onsets.elsewhere,
