@@ -28,7 +28,7 @@ def _by_network(
     picker: Picker, period: float, options: PickOptions, chunk: list[Gather]
 ) -> list[Tensor]:
     """Each trace's start, density, weight and samples."""
-    onsets = onset_probabilities(picker.network_on(chunk[0].traces.device), chunk, period, options)
+    onsets = onset_probabilities(picker.for_picking(chunk[0].traces.device), chunk, period, options)
     start = torch.full_like(onsets.arrival, onsets.clock.start, dtype=torch.float64)
     return [start, onsets.density, onsets.arrival, onsets.traces]
 

@@ -29,7 +29,7 @@ def conditioned(gather: Gather, options: PickOptions) -> tuple[Gather, Tensor]:
             "`velocity_range` needs the distance from source to receiver; give `geometry`"
         )
     traces = normalised(gather.traces)
-    finite = traces.isfinite()
+    finite = ~traces.isnan()
     # A trace that merely ends early is sound.
     has_gap = (finite[:, 1:] & ~finite[:, :-1]).any(-1) | ~finite.any(-1)
     is_flat = traces.nan_to_num().abs().amax(-1) == 0

@@ -1,5 +1,7 @@
 """Run the network on real gathers, and view each trace in more than one context."""
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,16 +13,27 @@ from torchtomo.data.survey import Survey
 from torchtomo.numerics.neighbours import distinct, median_spacing
 from torchtomo.numerics.signal import sample_at
 from torchtomo.numerics.smoothing import smooth
+from torchtomo.picking.neighbours import Chain
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.panels import Clock, make_panel
+from torchtomo.picking.stacking import stacked
 
 # Samples given to the network in one call.
 BATCH_SAMPLES = {"cpu": 60_000, "cuda": 4_000_000}
 # A probability that only keeps a quotient finite.
 NEGLIGIBLE = 1e-12
-# Each gather is also viewed at these multiples of the period.
-OTHER_SCALES = (1.2, 1.5)
+# A few gathers are scouted at the first multiple of the period, and all are then viewed at the
+# second. The last view is at the period itself.
+SCOUTING_SCALE, COARSE_SCALE = 2.0, 1.5
+# That view leaves out what lies so many samples before a gather's earliest onset, or so many after
+# its latest, and its length is a multiple of so many. The stray share of the onsets is passed over.
+KEPT_BEFORE, KEPT_AFTER, LENGTH_STEP = 8 * SAMPLES_PER_PERIOD, 5 * SAMPLES_PER_PERIOD // 2, 16
+STRAY_SHARE = 0.02
+# A trace with a lower probability of an arrival says nothing to its neighbours.
+FAINTEST_NEIGHBOUR = 0.2
+# A stack can show an arrival on a channel that has none, so it has only this say in that.
+STACK_WEIGHT = 0.4
 # No one view may rule a time out more firmly than this.
 FLOOR = 1e-6
 
@@ -62,13 +75,18 @@ class Onsets:
         rows = ((self.density * is_near).sum(-1) * self.arrival > CONFIDENT).nonzero()[:, 0]
         return rows, self.density[rows].argmax(-1)
 
-    def horizon(self) -> float:
+    def chain(self, sizes: Sequence[int]) -> Chain:
+        """Through the traces that may hold an arrival, in gathers of these `sizes`."""
+        is_live = (self.arrival > FAINTEST_NEIGHBOUR) & self.traces.nan_to_num().any(-1)
+        return Chain.of(sizes, is_live)
+
+    def horizon(self, period: float) -> float:
         """A time, s, after which no first arrival is expected."""
         rows, sample = self.confident()
         if len(rows) < LEAST_CONFIDENT_SHARE * len(self.arrival):
             return torch.inf
-        last = HORIZON_FACTOR * float(sample.max()) + HORIZON_PERIODS * SAMPLES_PER_PERIOD
-        return self.clock.start + self.clock.step * last
+        last = HORIZON_FACTOR * float(sample.max()) * self.clock.step
+        return self.clock.start + last + HORIZON_PERIODS * period
 
 
 def _samples_from_the_best(density: Tensor) -> Tensor:
@@ -91,18 +109,44 @@ def score(network: nn.Module, panel: Panel, *, mirrored: bool = False) -> tuple[
     return onset.softmax(-1), arrival.sigmoid()
 
 
+def _window(onset: Tensor | None, samples: int) -> tuple[int, int]:
+    """The first sample and the length that a gather needs, given any idea of its onsets."""
+    if onset is None or onset.isfinite().float().mean() < LEAST_CONFIDENT_SHARE:
+        return 0, samples
+    earliest, latest = onset.nanquantile(onset.new_tensor([STRAY_SHARE, 1 - STRAY_SHARE])).tolist()
+    first = max(int(earliest) - KEPT_BEFORE, 0)
+    length = min(LENGTH_STEP * math.ceil((latest + KEPT_AFTER - first) / LENGTH_STEP), samples)
+    return min(first, samples - length), length
+
+
 def _score_groups(
-    network: nn.Module, panel: Panel, groups: Sequence[Tensor], *, mirrored: bool = False
+    network: nn.Module,
+    panel: Panel,
+    groups: Sequence[Tensor],
+    *,
+    near: Tensor | None = None,
+    mirrored: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Score each group of the panel's traces as a gather. Groups of one size go in one batch."""
+    """Score each group of the panel's traces as a gather, and only `near` any given onsets."""
     density = torch.zeros_like(panel.traces[0])
     arrival = torch.zeros_like(panel.offset[0])
     budget = BATCH_SAMPLES.get(density.device.type, BATCH_SAMPLES["cpu"])
-    for size in {len(group) for group in groups}:
-        alike = torch.stack([group for group in groups if len(group) == size])
-        for rows in alike.split(max(1, budget // (size * density.shape[1]))):
-            batch = Panel(*(part[0, rows] for part in panel))
-            density[rows], arrival[rows] = score(network, batch, mirrored=mirrored)
+    by_shape = defaultdict(list)
+    for group in groups:
+        first, length = _window(None if near is None else near[group], density.shape[1])
+        by_shape[len(group), length].append((group, first))
+    for (size, length), alike in by_shape.items():
+        every_row = torch.stack([group for group, _ in alike])
+        every_first = every_row.new_tensor([first for _, first in alike])
+        count = max(1, budget // (size * length))
+        for rows, start in zip(every_row.split(count), every_first.split(count), strict=True):
+            sample = start[:, None, None] + torch.arange(length, device=rows.device)
+            *by_sample, offset = panel
+            batch = Panel._make(
+                [*(part[0, rows[..., None], sample] for part in by_sample), offset[0, rows]]
+            )
+            found = score(network, batch, mirrored=mirrored)
+            density[rows[..., None], sample], arrival[rows] = found
     return density, arrival
 
 
@@ -172,35 +216,45 @@ def _scouts(gathers: Sequence[Gather]) -> list[Gather]:
     return [gathers[index] for index in sorted({0, len(gathers) // 2, len(gathers) - 1, farthest})]
 
 
+def _log_on(clock: Clock, density: Tensor, coarse: Clock) -> Tensor:
+    """The logarithm of a `density` on the `coarse` clock, at the times of the other."""
+    position = coarse.sample(clock.times(density.device)).clamp(0, coarse.samples - 1)
+    return sample_at((density + FLOOR).log(), position.expand(len(density), -1))
+
+
 def onset_probabilities(
     network: nn.Module, gathers: Sequence[Gather], period: float, options: PickOptions
 ) -> Onsets:
-    """Join the network's views of conditioned `gathers`: by shot at three scales, and by receiver.
+    """Join the network's views of conditioned `gathers`: coarse, fine and stacked, and by receiver.
 
     Their geometric mean keeps what the views agree on, and drops what only one of them imagines.
     """
     # Most of a record lies after the first breaks. A few gathers show how much can be left out.
-    until = one_view(network, _scouts(gathers), period, options).horizon()
+    until = one_view(network, _scouts(gathers), SCOUTING_SCALE * period, options).horizon(period)
+    shots = _shot_groups(gathers)
+    coarse = Clock.covering(gathers, options, COARSE_SCALE * period, until)
+    coarse_panel = make_panel(gathers, coarse, options)
+    density, arrival = _score_groups(network, coarse_panel, shots, mirrored=True)
+    first_idea = _as_onsets(coarse, coarse_panel, options, density, arrival)
+    coarse_onset = first_idea.density.argmax(-1).float()
+    coarse_onset = coarse_onset.masked_fill(first_idea.arrival <= FAINTEST_NEIGHBOUR, torch.nan)
+
     clock = Clock.covering(gathers, options, period, until)
     panel = make_panel(gathers, clock, options)
-    shots = _shot_groups(gathers)
-    density, arrival = _score_groups(network, panel, shots)
-    log_density = (density + FLOOR).log()
-
-    for scale in OTHER_SCALES:
-        coarse = Clock.covering(gathers, options, scale * period, until)
-        coarse_panel = make_panel(gathers, coarse, options)
-        density, coarse_arrival = _score_groups(network, coarse_panel, shots, mirrored=True)
-        position = coarse.sample(clock.times(density.device)).clamp(0, coarse.samples - 1)
-        log_density += sample_at((density + FLOOR).log(), position.expand(len(density), -1))
-        arrival += coarse_arrival
-    log_density /= 1 + len(OTHER_SCALES)
-    arrival /= 1 + len(OTHER_SCALES)
+    onset = clock.sample(coarse.start + coarse.step * coarse_onset.double()).float()
+    traces = panel.traces[0].masked_fill(~panel.recorded[0], torch.nan)
+    traces = stacked(traces, onset, first_idea.chain([len(gather) for gather in gathers]))
+    stack = panel._replace(traces=traces.nan_to_num()[None])
+    fine_density, fine_arrival = _score_groups(network, stack, shots, near=onset)
+    log_density = (_log_on(clock, density, coarse) + (fine_density + FLOOR).log()) / 2
+    arrival = torch.lerp(arrival, fine_arrival, STACK_WEIGHT)
 
     if receivers := _receiver_groups(gathers):
-        density, receiver_arrival = _score_groups(network, panel, receivers)
+        density, receiver_arrival = _score_groups(
+            network, coarse_panel, receivers, near=coarse_onset
+        )
         weight = RECEIVER_WEIGHT if len(shots[0]) >= FEWEST_SHOTS else RECEIVER_WEIGHT_ALONE
         weights = weight * (density.sum(-1) > 0).to(density.dtype)
-        log_density = torch.lerp(log_density, (density + FLOOR).log(), weights[:, None])
+        log_density = torch.lerp(log_density, _log_on(clock, density, coarse), weights[:, None])
         arrival = torch.lerp(arrival, receiver_arrival, weights)
     return _as_onsets(clock, panel, options, log_density.softmax(-1), arrival)

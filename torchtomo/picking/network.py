@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval
 
 from torchtomo.numerics.arrays import TINY
 
@@ -196,3 +197,13 @@ class OnsetNetwork(nn.Module):
         ]
         arrival = self.arrival(torch.cat(evidence, 1).transpose(1, 2))
         return Scores(onset[..., :samples], arrival[..., 0].float())
+
+
+def fold_batch_norms(network: OnsetNetwork) -> None:
+    """Make each a part of the convolution before it, in place."""
+    for layers in network.modules():
+        if isinstance(layers, nn.Sequential):
+            for index, (before, layer) in enumerate(pairwise(list(layers))):
+                if isinstance(before, nn.Conv2d) and isinstance(layer, nn.BatchNorm2d):
+                    layers[index] = fuse_conv_bn_eval(before, layer)
+                    layers[index + 1] = nn.Identity()

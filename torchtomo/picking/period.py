@@ -20,7 +20,7 @@ from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
 
 # The period is measured on about so many traces, in at least so many gathers.
-SAMPLED_TRACES, FEWEST_GATHERS = 300, 3
+SAMPLED_TRACES, FEWEST_GATHERS = 150, 3
 # With fewer confident picks than this share, hum, drift or hiss may have set the first guess. These
 # multiples of it are then tried, and one is taken if it adds that share of confident picks.
 DOUBTFUL_SHARE = 0.3
@@ -85,7 +85,9 @@ def first_arrival_period(
     period = max(_measured_period(onsets), shortest)
     for _ in range(REFINEMENTS):
         if abs(period / onsets.clock.period - 1) > SETTLED:
-            onsets = one_view(network, gathers, period, options, onsets.horizon())
+            onsets = one_view(
+                network, gathers, period, options, onsets.horizon(max(period, onsets.clock.period))
+            )
             period = max(_measured_period(onsets), shortest)
     return period
 
@@ -96,4 +98,6 @@ def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOption
     chosen = [(2 * number + 1) * len(gathers) // (2 * count) for number in range(count)]
     sample = [conditioned(gathers[index], options)[0] for index in chosen]
     live = [gather for gather in sample if gather.traces.nan_to_num().any()]
-    return first_arrival_period(picker.network_on(sample[0].traces.device), live or sample, options)
+    return first_arrival_period(
+        picker.for_picking(sample[0].traces.device), live or sample, options
+    )

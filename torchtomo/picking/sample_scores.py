@@ -37,7 +37,7 @@ def network_candidates(picker: Picker | None = None) -> Callable[[Gather], Tenso
 
     def scores(gather: Gather) -> Tensor:
         ready = [conditioned(gather, options)[0]]
-        network = picker.network_on(gather.traces.device)
+        network = picker.for_picking(gather.traces.device)
         period = first_arrival_period(network, ready, options)
         onsets = onset_probabilities(network, ready, period, options)
         density = sample_at(onsets.density, onsets.clock.sample(gather.times)).nan_to_num()
