@@ -26,7 +26,7 @@ def test_version_1_weights_open_whole_and_score_as_they_did():
         torch.sin(0.3 * torch.arange(192.0) ** 1.1),
     )
     assert (vars(picker.calibration), picker.notes) == (
-        {"noise": 0.9, "wrong_feature": 1.5, "bandwidth": 0.03},
+        {"noise": 0.9, "wrong_feature": 1.5, "bandwidth": 0.03, "shared": 0.6},
         {"trained_on": "nothing"},
     )
     everywhere = torch.ones(1, 3, 64, dtype=torch.bool)

@@ -15,11 +15,12 @@ from torch import Tensor, nn
 
 from torchtomo.errors import InputError
 from torchtomo.paths import PathLike, existing_file, staged_file
-from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork
+from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork, fold_batch_norms
 from torchtomo.picking.uncertainty import Calibration
 from torchtomo.version import __version__
 
-FORMAT_VERSION = 1
+# Version 2 adds the calibration's `shared`, which takes its default in older files.
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("picker.safetensors")
 
 
@@ -36,10 +37,10 @@ def read_tensors(path: Path, key: str) -> tuple[dict[str, Tensor], Any]:
 
 
 def _check_settings(path: Path, settings: Mapping[str, Any], *, has_network: bool) -> None:
-    if settings["format_version"] != FORMAT_VERSION:
+    if settings["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has weights format version {settings['format_version']}, and this torchtomo "
-            f"reads version {FORMAT_VERSION}; upgrade torchtomo or train the weights again"
+            f"reads up to {FORMAT_VERSION}; upgrade torchtomo or train the weights again"
         )
     if settings["widths"] is None and not has_network:
         raise InputError(
@@ -102,6 +103,13 @@ class Picker:
     def network_on(self, device: torch.device) -> nn.Module:
         """A copy on `device`, so that the caller's network keeps its own device and mode."""
         return copy.deepcopy(self.network).to(device).eval()
+
+    def for_picking(self, device: torch.device) -> nn.Module:
+        """A copy on `device` that is quicker, and can no longer be trained."""
+        network = self.network_on(device)
+        if type(network) is OnsetNetwork:
+            fold_batch_norms(network)
+        return network
 
     def save(self, path: PathLike) -> None:
         """Write the weights, the calibration and the notes to one safetensors file at `path`."""

@@ -1,10 +1,11 @@
 """How wrong a pick may be, after Mateeva, "Estimating errors in picked traveltimes"."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchtomo.numerics.arrays import group_sums
 from torchtomo.picking.features import Candidates
 
 # Below this p-ratio, or this probability of an arrival, most picks are wrong.
@@ -17,6 +18,10 @@ MOST_WRONG_FEATURE = 1.6
 # An arrival hidden in the noise would make the pick an outlier and not a little wrong, so no more
 # than this chance of one adds to the error.
 MOST_ELSEWHERE = 0.003
+# The shared part of the error for weights that do not state one, and the most that it can be. In
+# its measurement, a miss counts as no more than so many errors.
+USUAL_SHARED, MOST_SHARED = 0.6, 0.85
+FARTHEST_MISS = 3
 
 # The calibration takes the misses as Student's, with so many degrees of freedom. That is nearly
 # normal, but one wild label cannot set the scale.
@@ -37,8 +42,10 @@ def tau_with_absence(tau: Tensor, arrival: Tensor, miss: Tensor | float) -> Tens
     return (arrival * tau**2 + (1 - arrival) * miss**2).sqrt()
 
 
-def error_terms(candidates: Candidates, p_ratio: Tensor, choice: Tensor, period: float) -> Tensor:
+def error_terms(candidates: Candidates, share: Tensor, choice: Tensor, period: float) -> Tensor:
     """(traces, 3), s²: the variances from noise and from other features, and a period squared."""
+    # Neighbours share their noise and their faults, so the trace's own doubts still count half.
+    p_ratio = (share + candidates.p_ratio) / 2
     onset = candidates.onset.gather(1, choice[:, None])
     onset_std = candidates.onset_std.gather(1, choice[:, None])[:, 0]
     # A miss by one period is as wrong as a miss by ten: robust weights will take either out.
@@ -50,21 +57,42 @@ def error_terms(candidates: Candidates, p_ratio: Tensor, choice: Tensor, period:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The factor on each of the three deviations that `error_terms` gives as variances."""
+    """The factor on each of the three deviations that `error_terms` gives as variances.
+
+    `shared` is the share of the first and the last that a survey's picks have in common.
+    """
 
     noise: float = 1.0
     wrong_feature: float = MOST_WRONG_FEATURE
     bandwidth: float = LEAST_BANDWIDTH
+    shared: float = USUAL_SHARED
+
+    @property
+    def _factors(self) -> tuple[float, float, float]:
+        return self.noise, self.wrong_feature, self.bandwidth
+
+    def shared_error(self, terms: Tensor) -> Tensor:
+        """The part of `error` that comes from the shape of the wave's start, s."""
+        return self.shared * replace(self, wrong_feature=0).error(terms)
+
+    def with_shared(self, terms: Tensor, miss: Tensor, gather: Tensor) -> "Calibration":
+        """With `shared` from how the misses within each `gather` go together."""
+        error = replace(self, wrong_feature=0).error(terms)
+        deviations = (miss / error).clamp(-FARTHEST_MISS, FARTHEST_MISS)
+        count = gather.bincount()
+        products = group_sums(deviations, gather) ** 2 - group_sums(deviations**2, gather)
+        covariance = float(products.sum() / (count * (count - 1)).sum().clamp(min=1))
+        return replace(self, shared=min(max(covariance, 0) ** 0.5, MOST_SHARED))
 
     def error(self, terms: Tensor) -> Tensor:
         """The standard error, s, for each row of `terms`."""
-        return (terms @ terms.new_tensor(astuple(self)) ** 2).sqrt()
+        return (terms @ terms.new_tensor(self._factors) ** 2).sqrt()
 
     def refitted(self, terms: Tensor, miss: Tensor) -> "Calibration":
         """The factors that best explain each pick's `miss`. With few picks they change little."""
         terms = terms.detach()
         miss = miss.detach()
-        present = terms.new_tensor(astuple(self)).log()
+        present = terms.new_tensor(self._factors).log()
         least = terms.new_tensor([0, 0, LEAST_BANDWIDTH]).log()
         most = terms.new_tensor([torch.inf, MOST_WRONG_FEATURE, torch.inf]).log()
         log_factors = present.clamp(least + INSIDE_LIMITS, most - INSIDE_LIMITS).requires_grad_()
@@ -81,4 +109,5 @@ class Calibration:
 
         with torch.enable_grad():
             optimiser.step(objective)
-        return Calibration(*log_factors.detach().clamp(least, most).exp().tolist())
+        noise, wrong_feature, bandwidth = log_factors.detach().clamp(least, most).exp().tolist()
+        return Calibration(noise, wrong_feature, bandwidth, self.shared)
