@@ -79,5 +79,6 @@ def run(
         "band_hz": picking.band,
         "notch_hz": list(picking.notch),
         "moveout": picking.moveout,
+        "convention": picking.convention,
     }
     return replace(tomogram, summary={**tomogram.summary, "picking": chosen})

@@ -55,7 +55,7 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 )
 @number_option("--frequency", "HZ", "Correlate with a Ricker wavelet of this frequency.")
 @number_option("--threshold", "SHARE", "Of each trace's peak, for a candidate.  [default: 0.4]")
-@number_option("--tolerance", "SECONDS", "An inlier's greatest distance.  [default: 0.15 periods]")
+@options.tolerance
 @number_option(
     "--inlier-ratio", "SHARE", "Accept events by their share of the candidates, not by chance."
 )

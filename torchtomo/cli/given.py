@@ -171,9 +171,12 @@ class Given(dict[str, Any]):
         return read_corrections(existing_file(named) if named else corrections_path(picks))
 
     def pick_options(self, records: "Records") -> "PickOptions":
+        from torchtomo.io.picks import read_picks
         from torchtomo.picking.options import PickOptions
 
         given = self.only(PickOptions)
+        if "match" in given:
+            given["match"] = read_picks(given["match"])
         given["exclude"] = {trace for text in self["exclude"] for trace in _excluded(text, records)}
         return PickOptions(**given)
 

@@ -122,6 +122,11 @@ reading = section(
         help="Add repeated shots, or subtract opposite blows.",
     ),
 )
+tolerance = number_option(
+    "--tolerance",
+    "SECONDS",
+    "The farthest that an inlier or a hit lies.  [default: from the period]",
+)
 weights = file_option("--weights", "The picker's weights, in place of the shipped ones.")
 conditioning = section(
     FINDING,
@@ -146,6 +151,12 @@ conditioning = section(
 choosing = section(
     "Choosing the picks",
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
+    option(
+        "--convention",
+        type=click.Choice(["onset", "peak", "trough", "zero-phase"]),
+        help="The point of the first arrival to pick.  [default: onset]",
+    ),
+    file_option("--match", "A few of your own picks. All are shifted to agree with them."),
     file_option(
         "--corrections", "From `review`.  [default: those saved beside the output's picks]"
     ),

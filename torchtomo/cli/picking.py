@@ -1,4 +1,4 @@
-"""The commands that pick first breaks and train the picker."""
+"""The commands that pick first breaks, compare picks and train the picker."""
 
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError
-from torchtomo.paths import refuse_overwriting, staged
+from torchtomo.paths import refuse_overwriting, staged, staged_file
 
 if TYPE_CHECKING:
     from torchtomo.picking.checkpoints import LogRow
@@ -39,6 +39,38 @@ def pick(output: Path, **arguments: Any) -> None:
         picks = with_corrections(picks, given.corrections(output))
         write_picks(picks, output)
         say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
+
+
+@options.command()
+@click.argument("picks", type=Path)
+@click.argument("reference", type=Path)
+@options.option("-o", "--output", type=Path, metavar="FILE", help="A plot, ending in .png.")
+@options.tolerance
+@options.reading_picks
+def compare(output: Path | None, **arguments: Any) -> None:
+    """Hold one set of picks against another.
+
+    The options on reading picks are for REFERENCE.
+    """
+    from torchtomo.drawing.figure import save_figure
+    from torchtomo.io.picks import read_picks
+    from torchtomo.picking import comparison
+
+    given = Given(arguments)
+    if output is not None:
+        if output.suffix.lower() != ".png":
+            raise InputError(f"{output}: the plot is a PNG picture; give a name ending in .png")
+        refuse_overwriting([output], given.inputs())
+    found = comparison.compare(
+        read_picks(given["picks"]),
+        read_picks(given["reference"], **given.table_options()),
+        tolerance=given["tolerance"],
+    )
+    click.echo("\n".join(found.describe()))
+    if output is not None:
+        with staged_file(output) as scratch:
+            save_figure(comparison.comparison_drawing(found), scratch)
+        say(f"plot: {output}")
 
 
 def _beside(weights: Path, ending: str) -> Path:
@@ -146,4 +178,4 @@ def train(output: Path, **arguments: Any) -> None:
     say(f"weights: {output}")
 
 
-COMMANDS = (pick, train)
+COMMANDS = (pick, compare, train)

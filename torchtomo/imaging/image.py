@@ -230,6 +230,9 @@ def image(
     options = options or ImageOptions()
     picking = picking or PickOptions()
     with torch.no_grad(), collected_warnings() as notices:
+        warn_if_given(
+            picking, ("convention", "match", "moveout"), "is not used, as nothing is picked"
+        )
         found = _probabilities(data, options, picking, picker)
         settings: dict[str, object] = {
             "method": options.method,

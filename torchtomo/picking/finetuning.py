@@ -8,12 +8,12 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchtomo.data.gather import Gather
+from torchtomo.data.matching import at_rows, matching_rows, origin_of
 from torchtomo.data.picks import Picks
-from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
-from torchtomo.numerics.neighbours import distinct, median_spacing, nearest
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.picking.checkpoints import LogRow
+from torchtomo.picking.comparison import HIT_TOLERANCE
 from torchtomo.picking.conditioning import conditioned
 from torchtomo.picking.examples import SEED_STRIDE, Example, SyntheticGathers
 from torchtomo.picking.first_breaks import first_breaks
@@ -29,15 +29,9 @@ from torchtomo.picking.training import Trial
 FINE_TUNING_STEPS = 150
 LEARNING_RATE = 1.5e-3
 REPORT_EVERY = 25
-# A pick within this share of a period of the user's counts as a hit.
-HIT_TOLERANCE = 0.125
 FEWEST_LABELS = 10
 # If more than this share of the picks come after their records' end, their unit is wrong.
 MOST_BEYOND_THE_END = 0.1
-# A pick is a trace's if it is within this share of the receivers' spacing, or with one receiver
-# within so many metres.
-SAME_POSITION = 0.2
-SAME_LONE_POSITION = 2e-4
 # Each batch shows a gather at some multiple of its period, and ends some periods after its picks.
 STRETCH = (0.75, 1.35)
 TRAILING_PERIODS = (3, 7)
@@ -77,35 +71,11 @@ class FineTuning:
     hits_after: float
 
 
-def _labels_by_name(origin: Sequence[tuple[str, int]], picks: Picks) -> list[float]:
-    files = [str(name).replace("\\", "/") for name in picks.columns["file"]]
-    keys = zip(files, picks.numbers("trace").tolist(), strict=True)
-    time_of = dict(zip(keys, picks.time.tolist(), strict=True))
-    # The table may give more of a file's path than the records do.
-    spelling = {
-        ours: next((theirs for theirs in set(files) if f"/{theirs}".endswith(f"/{ours}")), ours)
-        for ours in {file for file, _ in origin}
-    }
-    return [time_of.get((spelling[file], trace), torch.nan) for file, trace in origin]
-
-
-def _labels_by_position(survey: Survey, picks: Picks) -> Tensor:
-    picks = picks.to(survey.sources.device)
-    distance, row = nearest(survey.ends, picks.survey.ends)
-    stations = distinct(picks.survey.receivers)[0]
-    tolerance = (
-        SAME_POSITION * median_spacing(stations) if len(stations) > 1 else SAME_LONE_POSITION
-    )
-    return torch.where(distance <= tolerance, picks.time.double()[row], torch.nan)
-
-
 def labels_for(gather: Gather, picks: Picks) -> Tensor:
-    """The user's time for each trace, or NaN: by file and trace if known, or else by position."""
-    if {"file", "trace"} <= set(picks.columns) and gather.origin:
-        return gather.starts.new_tensor(_labels_by_name(gather.origin, picks))
-    if gather.survey is not None and len(picks):
-        return _labels_by_position(gather.survey, picks)
-    return torch.full_like(gather.starts, torch.nan)
+    """The user's time for each trace, or NaN."""
+    if gather.survey is None and not (gather.origin and origin_of(picks)):
+        return torch.full_like(gather.starts, torch.nan)
+    return at_rows(picks.time, matching_rows(gather.placed[0], gather.origin or (), picks))
 
 
 def _presence(onset: Tensor) -> Tensor:
@@ -205,7 +175,7 @@ def fine_tune(
     picks : Picks
         On some of them. They are matched by the columns `file` and `trace`, or else by position.
     options : PickOptions, optional
-        The filters and the window that will be used for picking.
+        The filters and the window that will be used for picking. Your picks set the convention.
     picker : Picker, optional
         To start from, in place of the shipped one. It is not changed.
     steps : int
@@ -237,7 +207,7 @@ def fine_tune(
         )
     checked = left_out or taught
     period = survey_period(gathers, picker, options)
-    options = replace(options, period=period)
+    options = replace(options, period=period, convention="onset", match=None)
     before = _trial(picker, checked, options)
 
     network = picker.network_on(taught[0][1].device)

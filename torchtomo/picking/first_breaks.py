@@ -1,27 +1,32 @@
 """From gathers to picks: candidates for every trace, then a choice among them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.display import position
 from torchtomo.data.gather import Gather, as_gathers
+from torchtomo.data.matching import at_rows, matching_rows
 from torchtomo.data.picks import Column, Picks
 from torchtomo.data.survey import Survey
-from torchtomo.errors import warn
+from torchtomo.errors import InputError, warn
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.picking.air_wave import on_the_air_wave
 from torchtomo.picking.chunks import by_chunks
 from torchtomo.picking.conditioning import FAULTS, SOUND
-from torchtomo.picking.features import Candidates, find_candidates
+from torchtomo.picking.features import Candidates
 from torchtomo.picking.inference import onset_probabilities
+from torchtomo.picking.joint import joint_candidates
+from torchtomo.picking.later_waves import latest_times
 from torchtomo.picking.moveout_check import moveout_times
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight
+from torchtomo.picking.reciprocity import error_factor
 from torchtomo.picking.uncertainty import (
     REJECT_BELOW,
     Calibration,
@@ -30,8 +35,8 @@ from torchtomo.picking.uncertainty import (
     tau_with_absence,
 )
 
-REASONS = (*FAULTS, "no arrival", f"ambiguous: normalized_qf is below {REJECT_BELOW}")
-NO_ARRIVAL, AMBIGUOUS = range(len(FAULTS), len(REASONS))
+REASONS = (*FAULTS, "no arrival", "ambiguous", "later wave", "air wave", "no such lobe")
+NO_ARRIVAL, AMBIGUOUS, LATER_WAVE, AIR_WAVE, NO_LOBE = range(len(FAULTS), len(REASONS))
 
 # An expected time weighs a candidate by Student's distribution with so many degrees of freedom,
 # but never by less than this. So it can tip a close choice, and cannot overrule a clear one.
@@ -41,6 +46,10 @@ LEAST_LIKELIHOOD = 0.03
 EXPECTED_WITHIN = 0.2
 # A reciprocal pick counts above this quality factor.
 SURE_RECIPROCAL = 0.7
+# A candidate is a later wave if it comes this share of a period after the latest possible time.
+TOO_LATE = 0.35
+# So many of the user's picks must be on accepted traces, to set the shift.
+FEWEST_MATCHED = 3
 
 
 @dataclass(frozen=True)
@@ -76,33 +85,72 @@ class FirstBreaks:
         time = torch.where(counts, self.candidates.onset[other, 0], torch.nan)
         return ExpectedTimes(time, EXPECTED_WITHIN * self.period)
 
-    def _reweighed(self, expected: ExpectedTimes | None) -> Tensor:
-        """The candidates' p-ratios in the light of all that is expected, with the same sum."""
+    def _other_waves(self) -> Tensor:
+        """Each candidate's reason to be rejected if it is chosen, or SOUND."""
         found = self.candidates
-        likelihood = self._by_reciprocity().likelihood(found.onset)
-        for other in filter(None, (self.moveout, expected)):
-            likelihood = likelihood * other.likelihood(found.onset)
-        p_ratio = found.p_ratio * likelihood
-        return p_ratio * (found.p_ratio.sum(-1) / p_ratio.sum(-1).clamp(min=TINY))[:, None]
+        is_sure = (self.fault == SOUND) & (found.quality_factor[:, 0] >= REJECT_BELOW)
+        time = found.onset[:, 0].masked_fill(~is_sure, torch.nan)
+        is_air = on_the_air_wave(self.survey.offset, found.onset, time, self.period)
+        latest = latest_times(self.survey, time.masked_fill(is_air[:, 0], torch.nan))
+        is_late = found.onset > latest[:, None] + TOO_LATE * self.period
+        return torch.where(is_late, LATER_WAVE, SOUND).masked_fill(is_air, AIR_WAVE)
 
-    def _error(self, p_ratio: Tensor, choice: Tensor) -> Tensor:
-        """Never less than it is without the reweighing, which is no new measurement."""
+    def _reweighed(self, other_waves: Tensor, expected: ExpectedTimes | None) -> Tensor:
+        """The candidates' shares in the light of the whole survey, with the same sum."""
         found = self.candidates
-        alone = error_terms(found, found.p_ratio, torch.zeros_like(choice), self.period)
-        reweighed = error_terms(found, p_ratio, choice, self.period)
-        return torch.maximum(self.calibration.error(reweighed), self.calibration.error(alone))
+        likelihood = torch.where(other_waves == SOUND, 1, LEAST_LIKELIHOOD)
+        for other in filter(None, (self._by_reciprocity(), self.moveout)):
+            likelihood = likelihood * other.likelihood(found.onset)
+        if expected is not None:
+            likelihood = likelihood * expected.likelihood(found.onset + found.lag)
+        share = found.share * likelihood
+        return share * (found.share.sum(-1) / share.sum(-1).clamp(min=TINY))[:, None]
+
+    def _errors(self, share: Tensor, choice: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole error, and its shared part. `time` is NaN where it is not accepted."""
+        found = self.candidates
+        alone = error_terms(found, found.share, torch.zeros_like(choice), self.period)
+        reweighed = error_terms(found, share, choice, self.period)
+        # The reweighing is no new measurement, so it never lowers an error.
+        error = torch.maximum(self.calibration.error(reweighed), self.calibration.error(alone))
+        shared = self.calibration.shared_error(reweighed)
+        own = (error**2 - shared**2).sqrt()
+        return shared.hypot(own * error_factor(self.survey, time, own)), shared
+
+    def matched_to(self, theirs: Picks) -> "FirstBreaks":
+        """With every pick shifted by its median difference from `theirs`."""
+        theirs = theirs[theirs.usable]
+        rows = matching_rows(self.survey, self.origin if self.origin[0][0] else (), theirs)
+        gap = at_rows(theirs.time, rows) - self.picks().usable_time
+        if (count := int(gap.isfinite().sum())) < FEWEST_MATCHED:
+            raise InputError(
+                f"only {count} picks of `match` are on traces that were picked, "
+                f"and {FEWEST_MATCHED} "
+                "are needed; check their file and trace columns, or their positions"
+            )
+        shift = float(gap.nanmedian())
+        if abs(shift) > 2 * self.period:
+            raise InputError(
+                f"the picks of `match` are {abs(shift) / self.period:.0f} periods from the first "
+                "arrivals, which is no convention; check their unit and their time zero"
+            )
+        return replace(self, candidates=self.candidates._replace(lag=self.candidates.lag + shift))
 
     def picks(self, expected: ExpectedTimes | None = None) -> Picks:
-        """Take each trace's best feature. The time is always a measured onset."""
+        """Take each trace's best feature. The time is always a measured one."""
         found = self.candidates
-        p_ratio = self._reweighed(expected)
-        p, choice = p_ratio.clamp(max=1).max(-1)
+        other_waves = self._other_waves()
+        share = self._reweighed(other_waves, expected)
+        best_share, choice = share.max(-1)
         trace = torch.arange(len(choice), device=choice.device)
         onset = found.onset[trace, choice]
+        time = onset + found.lag[trace, choice]
         snr = found.snr[trace, choice]
+        p = found.p_ratio.amax(-1)
 
         is_sound = self.fault == SOUND
-        reason = torch.where(p < REJECT_BELOW, AMBIGUOUS, SOUND)
+        reason = torch.where(best_share < REJECT_BELOW, AMBIGUOUS, SOUND)
+        reason = reason.masked_fill(time.isnan(), NO_LOBE).maximum(other_waves[trace, choice])
         reason = reason.masked_fill(found.arrival < REJECT_BELOW, NO_ARRIVAL)
         reason = torch.where(is_sound, reason, self.fault)
         accepted = reason == SOUND
@@ -114,7 +162,7 @@ class FirstBreaks:
             spread = max(float(onset[accepted].std(correction=0)), self.period)
 
         def where_timed(values: Tensor) -> Tensor:
-            return torch.where(accepted | (reason == AMBIGUOUS), values, torch.nan)
+            return torch.where(is_sound & (reason != NO_ARRIVAL), values, torch.nan)
 
         # Peaks and troughs both count, so features lie half a period apart.
         wrong_feature = tau(p, self.period / 2)
@@ -131,15 +179,16 @@ class FirstBreaks:
             "peak_s": where_timed(found.peak[trace, choice]),
             "period_s": torch.full_like(onset, self.period),
         }
-        error = where_timed(self._error(p_ratio, choice))
+        error, shared = self._errors(share, choice, onset.masked_fill(~accepted, torch.nan))
         return Picks(
             self.survey,
-            where_timed(onset),
-            error,
+            where_timed(time),
+            where_timed(error),
             quality,
             accepted,
             columns,
             picker_quality=quality.clone(),
+            shared_error=where_timed(shared),
         )
 
 
@@ -156,8 +205,9 @@ def first_breaks(
     period = survey_period(gathers, picker, options)
 
     def candidates_in(chunk: list[Gather]) -> Candidates:
-        network = picker.network_on(chunk[0].traces.device)
-        return find_candidates(onset_probabilities(network, chunk, period, options))
+        network = picker.for_picking(chunk[0].traces.device)
+        onsets = onset_probabilities(network, chunk, period, options)
+        return joint_candidates(onsets, [len(gather) for gather in chunk], options.convention)
 
     survey, origin, fault, parts = by_chunks(candidates_in, gathers, options, "picking")
     candidates = Candidates(*map(torch.cat, parts))
@@ -165,7 +215,8 @@ def first_breaks(
     if options.moveout:
         width = EXPECTED_WITHIN * period
         moveout = ExpectedTimes(moveout_times(candidates, survey, width, options.seed), width)
-    return FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
+    found = FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
+    return found if options.match is None else found.matched_to(options.match)
 
 
 def warn_of_empty_shots(picks: Picks) -> None:

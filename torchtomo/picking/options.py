@@ -2,11 +2,15 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
+from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, require_positive
+
+Convention = Literal["onset", "peak", "trough", "zero-phase"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,11 @@ class PickOptions:
         Favour the candidates near a RANSAC fit of each shot's times against offset.
     seed : int
         Of that fit. Nothing else is random.
+    convention : {"onset", "peak", "trough", "zero-phase"}
+        The point to pick: the arrival's start, its first peak or trough in the records' polarity,
+        or its strongest lobe, for correlated Vibroseis and other zero-phase data.
+    match : Picks, optional
+        A few of your own. Every pick is shifted by its median difference from them.
 
     Examples
     --------
@@ -43,6 +52,8 @@ class PickOptions:
     period: float | None = None
     moveout: bool = False
     seed: int = 0
+    convention: Convention = "onset"
+    match: Picks | None = None
 
     def __post_init__(self) -> None:
         for name in ("velocity_range", "band", "notch"):
@@ -53,6 +64,9 @@ class PickOptions:
             raise InputError(
                 f"`velocity_range` is {speeds}; give two speeds above zero, the lower first"
             )
+        if self.convention not in get_args(Convention):
+            choices = ", ".join(get_args(Convention))
+            raise InputError(f"`convention` is {self.convention!r}; choose from {choices}")
         require_positive("period", self.period, "a time in seconds")
 
     def window(self, offset: Tensor) -> tuple[Tensor, Tensor]:

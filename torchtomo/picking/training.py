@@ -14,9 +14,10 @@ from torchtomo.paths import PathLike
 from torchtomo.picking.checkpoints import LogRow
 from torchtomo.picking.conditioning import conditioned
 from torchtomo.picking.examples import CYCLE, Example, SyntheticGathers
-from torchtomo.picking.features import Candidates, find_candidates
+from torchtomo.picking.features import Candidates
 from torchtomo.picking.fitting import Examples, Schedule, fit
 from torchtomo.picking.inference import onset_probabilities
+from torchtomo.picking.joint import joint_candidates
 from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
@@ -38,6 +39,7 @@ class Trial:
     onset: Tensor  # NaN where there is none, or it is unknown
     arrival: Tensor  # 1, 0, or NaN where unknown
     period: float
+    gather: Tensor | None = None  # each trace's, where each gather is a survey of its own
 
     @property
     def miss(self) -> Tensor:
@@ -47,19 +49,24 @@ class Trial:
     @property
     def kept(self) -> Tensor:
         """The traces that the picker accepts and that have a true onset."""
-        weakest = torch.minimum(self.candidates.p_ratio[:, 0], self.candidates.arrival)
+        weakest = torch.minimum(self.candidates.share[:, 0], self.candidates.arrival)
         return (weakest >= REJECT_BELOW) & self.onset.isfinite()
 
     @property
     def terms(self) -> Tensor:
         """The `error_terms` of each trace's best candidate."""
         best = torch.zeros_like(self.onset, dtype=torch.long)
-        return error_terms(self.candidates, self.candidates.p_ratio, best, self.period)
+        return error_terms(self.candidates, self.candidates.share, best, self.period)
 
     def calibrate(self, start: Calibration) -> Calibration:
         """`start` refitted to these misses."""
         kept = self.kept
-        return start.refitted(self.terms[kept], self.miss[kept]) if kept.any() else start
+        if not kept.any():
+            return start
+        terms = self.terms[kept]
+        miss = self.miss[kept]
+        found = start.refitted(terms, miss)
+        return found if self.gather is None else found.with_shared(terms, miss, self.gather[kept])
 
 
 @dataclass(frozen=True)
@@ -96,13 +103,14 @@ def _as_gathers(example: Example) -> Iterator[tuple[Gather, Tensor, Tensor]]:
 
 def trial(network: nn.Module, examples: Examples) -> Trial:
     """Pick `examples` as real gathers are picked. Times are in samples."""
-    rows = []
+    rows: list[tuple[Tensor, ...]] = []
     for index in progress(range(len(examples)), "checking"):
         for gather, onset, arrival in _as_gathers(examples[index]):
             onsets = onset_probabilities(network, [gather], SAMPLES_PER_PERIOD, PickOptions())
-            rows.append((*find_candidates(onsets), onset, arrival))
-    *candidates, onset, arrival = (torch.cat(column) for column in zip(*rows, strict=True))
-    return Trial(Candidates(*candidates), onset, arrival, SAMPLES_PER_PERIOD)
+            number = torch.full_like(onset, len(rows), dtype=torch.long)
+            rows.append((*joint_candidates(onsets, [len(gather)]), onset, arrival, number))
+    *candidates, onset, arrival, number = (torch.cat(column) for column in zip(*rows, strict=True))
+    return Trial(Candidates(*candidates), onset, arrival, SAMPLES_PER_PERIOD, number)
 
 
 def train(

@@ -37,7 +37,7 @@ def _draw_probabilities(axes: Axes, trial: Trial) -> None:
     timed = trial.onset.isfinite()
     labelled = trial.arrival.isfinite()
     is_right = trial.miss.abs() < trial.period / 4
-    _draw_curve(axes, found.p_ratio[timed, 0], is_right[timed], "p: within a quarter period")
+    _draw_curve(axes, found.share[timed, 0], is_right[timed], "within a quarter period")
     _draw_curve(axes, found.arrival[labelled], trial.arrival[labelled], "an arrival is there")
     axes.plot([0, 1], [0, 1], "k:")
     axes.set(xlabel="stated probability", ylabel="share of traces")

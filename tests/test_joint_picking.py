@@ -1,0 +1,177 @@
+"""What the picker takes from a trace's neighbours and from the rest of the survey."""
+
+import itertools
+from dataclasses import replace
+
+import pytest
+import torch
+from solvers import marched_times
+from surveys import crosshole, gathers_for, gradient_times, points, pulse, seeded, spaced
+
+import torchtomo as tt
+from torchtomo.io.load import write_records
+from torchtomo.picking import neighbours
+from torchtomo.picking.air_wave import on_the_air_wave
+from torchtomo.picking.inference import Onsets
+from torchtomo.picking.joint import joint_candidates
+from torchtomo.picking.later_waves import latest_times
+from torchtomo.picking.neighbours import Chain
+from torchtomo.picking.panels import Clock
+from torchtomo.picking.reciprocity import error_factor
+from torchtomo.picking.sharpening import sharpened
+from torchtomo.picking.stacking import stacked
+
+SAMPLE = torch.arange(200.0)
+ONSET = 40 + 2.0 * torch.arange(30)
+CHAIN = Chain.of([30], torch.ones(30, dtype=torch.bool))
+PERIOD = 1.2e-3
+FAN = tt.Survey.all_pairs(points([0.0], -9), points(14, spaced(-1, -24, 24)))
+TIME = gradient_times(FAN)
+GATHERS = gathers_for(FAN, TIME, shots=1)
+
+
+def waves(onset, noise=0.0):
+    traces = pulse(SAMPLE - onset[:, None], 20)
+    return traces + noise * torch.randn(traces.shape, generator=seeded(0))
+
+
+def chosen(onset, share_of_the_next_cycle):
+    """Among each trace's `onset`, and one that is a period later."""
+    first, second = ((-((SAMPLE - at[:, None]) ** 2)).softmax(-1) for at in (onset, onset + 20))
+    density = torch.lerp(first, second, share_of_the_next_cycle[:, None])
+    sure = torch.ones(30)
+    onsets = Onsets(Clock(0.0, 1.0, 200), waves(onset), density, sure, 1 - sure)
+    return joint_candidates(onsets, [30])
+
+
+def test_the_chain_gives_the_marginals_of_all_paths():
+    transitions = torch.rand(5, 3, 3, generator=seeded(0)) + 0.01
+    total = torch.zeros(3)
+    for path in itertools.product(range(3), repeat=6):
+        total[path[-1]] += transitions[range(5), path[:-1], path[1:]].prod()
+    found = neighbours._messages(transitions)[-1]
+    assert torch.allclose(found / found.sum(), total / total.sum(), atol=1e-5)
+
+
+def test_a_doubtful_run_on_the_next_cycle_is_brought_back_and_keeps_its_own_p():
+    share = torch.full((30,), 0.02)
+    share[12:16] = 0.7
+    found = chosen(ONSET, share)
+    assert (found.onset[:, 0] - ONSET).abs().max() < 0.3
+    assert found.p_ratio[12:16].amax(-1).tolist() == pytest.approx([0.7] * 4, abs=0.01)
+
+
+def test_a_fault_and_a_static_are_kept():
+    onset = ONSET - 20 * (torch.arange(30) >= 15) + 7 * (torch.arange(30) == 5)
+    assert (chosen(onset, torch.full((30,), 0.1)).onset[:, 0] - onset).abs().max() < 0.3
+
+
+def test_correlation_takes_out_the_jitter_of_the_picks_and_leaves_the_statics():
+    statics, jitter = torch.randn(2, 30, generator=seeded(1))
+    true = ONSET + 1.5 * statics
+    found = sharpened(waves(true, 0.05), true + jitter, torch.ones(30), CHAIN)
+    assert (found - true).std() < 0.4 * jitter.std()
+
+
+def test_a_stack_lifts_a_weak_arrival_and_leaves_a_strong_one_alone():
+    clean = waves(ONSET)
+
+    def likeness(traces):
+        return torch.cosine_similarity(traces, clean, -1).mean()
+
+    weak = waves(ONSET, 0.6)
+    strong = waves(ONSET, 0.01)
+    assert likeness(stacked(weak, ONSET, CHAIN)) > 1.5 * likeness(weak)
+    assert torch.equal(stacked(strong, ONSET, CHAIN), strong)
+
+
+def test_no_true_first_arrival_is_too_late_and_a_slide_onto_a_later_wave_is():
+    def velocity(x, z):
+        body = ((x - 40) ** 2 + (z + 7) ** 2) < 16
+        return 500 + (1800 - 1300 * body) * (z < -4 - 2 * (x > 25)) - 20 * z
+
+    line = tt.Survey.all_pairs(points(spaced(-1, 63, 9), 0), points(spaced(0, 62, 32), 0))
+    time = marched_times(line, velocity, spacing=0.25, below=15)
+    time += 3e-3 * torch.randn(9, generator=seeded(0)).repeat_interleave(32)
+    time += 1e-3 * torch.randn(32, generator=seeded(1)).repeat(9)
+    excess = time - latest_times(line, time)
+    assert excess.isfinite().float().mean() > 0.4
+    assert excess.nan_to_num().max() < 2e-4
+
+    time[24:32] += 2e-3 * torch.arange(1, 9)
+    assert (time - latest_times(line, time))[26:32].min() > 4e-3
+    assert latest_times(crosshole(), gradient_times(crosshole())).isnan().all()
+
+
+def test_sound_is_set_aside_only_over_soil_that_is_slower():
+    offset = spaced(3, 10, 8).repeat(4)
+    is_air = torch.arange(32) % 3 == 0
+    mixed = offset / torch.where(is_air, 343, 220)
+    found = on_the_air_wave(offset, mixed[:, None], mixed, 0.012)
+    assert torch.equal(found[:, 0], is_air)
+    assert not on_the_air_wave(offset, offset[:, None] / 335, offset / 335, 0.012).any()
+
+
+@pytest.mark.parametrize(("scatter", "factor"), [(0.5, 1), (2.5, 2.5)])
+def test_reciprocal_pairs_raise_the_errors_but_trigger_delays_do_not(scatter, factor):
+    stations = points(spaced(0, 58, 30), 0)
+    line = tt.Survey.all_pairs(stations, stations)
+    time = line.offset / 800 + 1e-4 * scatter * torch.randn(900, generator=seeded(0))
+    time += 4e-4 * torch.randn(30, generator=seeded(1)).repeat_interleave(30)
+    assert error_factor(line, time, torch.full_like(time, 1e-4)) == pytest.approx(factor, rel=0.12)
+
+
+def test_the_shared_error_is_a_part_of_the_whole():
+    picks = tt.pick(GATHERS)
+    assert (picks.shared_error > 0).all()
+    assert (picks.shared_error < picks.error).all()
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+@pytest.mark.parametrize(("convention", "sign"), [("peak", 1), ("trough", -1)])
+def test_the_first_peak_or_trough_is_picked_in_the_records_polarity(convention, sign, polarity):
+    age = torch.linspace(0, PERIOD, 1000)
+    lag = age[(sign * polarity * pulse(age, PERIOD)).argmax()]
+    gather = replace(GATHERS[0], traces=polarity * GATHERS[0].traces)
+    picks = tt.pick(gather, tt.PickOptions(convention=convention))
+    assert (picks.time - TIME - lag).abs().max() < 0.04 * PERIOD
+
+
+def test_zero_phase_data_are_picked_at_the_main_lobe():
+    phase = (torch.pi * (5e-5 * torch.arange(600) - TIME[:, None]) / PERIOD) ** 2
+    ricker = (1 - 2 * phase) * (-phase).exp() + 0.02 * torch.randn(24, 600, generator=seeded(0))
+    picks = tt.pick(tt.Gather(ricker, 5e-5, FAN), tt.PickOptions(convention="zero-phase"))
+    assert (picks.time - TIME).abs().max() < 0.03 * PERIOD
+
+
+def test_a_few_picks_set_the_shift_and_compare_measures_it(tmp_path, cli):
+    records, mine, every, ours = (tmp_path / n for n in ("a.sgy", "a.csv", "b.csv", "c.csv"))
+    write_records(GATHERS, records)
+    theirs = tt.Picks(FAN, TIME + 0.3 * PERIOD)
+    tt.write_picks(theirs[3::5], mine)
+    tt.write_picks(theirs, every)
+    cli("pick", records, "--match", mine, "-o", ours)
+    assert (tt.read_picks(ours).time - theirs.time).abs().max() < 0.05 * PERIOD
+    assert "Hits: 100.0%" in cli("compare", ours, every, "-o", tmp_path / "plot.png").out
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+    for wrong, cause in ((theirs[:2], "only 2 picks"), (tt.Picks(FAN, 1e3 * TIME), "their unit")):
+        with pytest.raises(tt.InputError, match=cause):
+            tt.pick(GATHERS, tt.PickOptions(match=wrong))
+
+
+def test_compare_counts_hits_blunders_and_reciprocity():
+    stations = points(spaced(0, 18, 10), 0)
+    line = tt.Survey.all_pairs(stations, stations)
+    true = line.offset / 500
+    time = true + 1e-3 + 2e-4 * (line.sources[:, 0] < line.receivers[:, 0])
+    time[:4] += 0.02
+    time[4:7] += 1.5e-3
+    order = torch.randperm(100, generator=seeded(0))
+    ours = tt.Picks(line, time, accepted=torch.arange(100) < 90)[order]
+    found = tt.compare(ours, tt.Picks(line, true), tolerance=1e-3)
+    assert found.shift == pytest.approx(1.1e-3, abs=1.01e-4)
+    assert (found.kept, found.hits, found.blunders) == pytest.approx((0.9, 0.83, 4 / 90))
+    assert found.reciprocity == pytest.approx((2e-4, 0))
+    with pytest.raises(tt.InputError, match="no usable pick on the same trace"):
+        tt.compare(ours, tt.Picks(FAN, TIME))
