@@ -125,7 +125,7 @@ def train(
     resume: bool = False,
     on_report: Callable[[list[LogRow]], None] | None = None,
 ) -> Training:
-    """Train and calibrate a picker. The defaults are those of the shipped one.
+    """Train and calibrate a picker.
 
     Parameters
     ----------

@@ -18,9 +18,11 @@ MOST_WRONG_FEATURE = 1.6
 # An arrival hidden in the noise would make the pick an outlier and not a little wrong, so no more
 # than this chance of one adds to the error.
 MOST_ELSEWHERE = 0.003
-# The shared part of the error for weights that do not state one, and the most that it can be. In
-# its measurement, a miss counts as no more than so many errors.
-USUAL_SHARED, MOST_SHARED = 0.6, 0.85
+# The shared part of the error for weights that do not state one.
+USUAL_SHARED = 0.6
+# Some of what one gather's picks share is that gather's own, so no more than half of the variance
+# is taken to be the whole survey's. In its measurement, a miss counts up to so many errors.
+MOST_SHARED = 0.7
 FARTHEST_MISS = 3
 
 # The calibration takes the misses as Student's, with so many degrees of freedom. That is nearly
