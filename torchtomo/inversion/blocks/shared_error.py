@@ -28,13 +28,17 @@ class SharedError(Block):
     root: Tensor  # (knots, knots), s: Cholesky's factor of the curve's covariance
 
     @classmethod
-    def of(cls, offset: Tensor, shared_error: Tensor) -> Self:
-        """At each offset, the curve's deviation is the mean `shared_error` of the picks near it."""
+    def of(cls, offset: Tensor, shared_error: Tensor, *, is_curve: bool) -> Self:
+        """At each offset, the curve's deviation is the mean `shared_error` of the picks near it.
+
+        Where all arrivals are direct waves it is one number, since a curve would hide anisotropy.
+        """
+        count = KNOTS if is_curve else 1
         offset = offset.to(shared_error)
         longest = float(offset.max())
         share = min(max(float(offset.min()) / longest, NEAREST), 1 - LEAST_SPAN)
-        knots = longest * share ** torch.linspace(1, 0, KNOTS, device=offset.device).to(offset)
-        unit = torch.eye(KNOTS, device=offset.device).to(offset)
+        knots = longest * share ** torch.linspace(1, 0, count, device=offset.device).to(offset)
+        unit = torch.eye(count, device=offset.device).to(offset)
         nearness = interpolate(offset, knots, unit) + TINY
         std = nearness @ shared_error / nearness.sum(-1)
         correlation = (-(knots[:, None] / knots).log().abs() / CORRELATION_LENGTH).exp()
