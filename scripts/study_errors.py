@@ -14,7 +14,8 @@ from torchtomo.picking.uncertainty import tau
 
 picker = tt.Picker.load()
 found = trial(picker.network, tt.SyntheticGathers(46, split="test"))
-p, greatest = found.candidates.p_ratio[:, 0], found.candidates.quality_factor[:, 0]
+p = found.candidates.p_ratio.amax(-1)
+greatest = p * found.candidates.arrival
 miss, there = found.miss.abs() / found.period, found.onset.isfinite()
 
 figure, (by_p, by_max, scatter) = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")

@@ -185,6 +185,13 @@ def test_a_shared_error_reaches_the_depth_and_is_not_averaged_away(found, tmp_pa
     assert torch.allclose(told.predict(LINE), told.picks.numbers("predicted_s"))
 
 
+def test_a_wrong_time_zero_does_not_pass_for_shared_error():
+    holes = crosshole()
+    picks = noisy_picks(holes, gradient_times(holes) + 1e-3, 3e-5)
+    picks = replace(picks, error=5 * picks.error, shared_error=4.7 * picks.error)
+    assert has_warned(invert(picks, cell_size=2.0), "all are .* late")
+
+
 def test_a_hole_gets_flat_layers_with_a_slow_one_among_them():
     def velocity(x, z):
         return np.select([z > -6, z > -14, z > -21], [250.0, 520.0, 300.0], 900.0)

@@ -11,6 +11,7 @@ from torchtomo.inversion.predictions import annotated, fitted_corrections, with_
 from torchtomo.inversion.problem import (
     PARAMETERISED,
     RECEIVER_STATICS,
+    SHARED_ERROR,
     SOURCE_DELAYS,
     TIMES,
     Outcome,
@@ -106,6 +107,8 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     # The appraisal's noise decides which picks are outliers.
     fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
     picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)
+    if SHARED_ERROR in fit.blocks and not problem.site.fault:
+        fit.blocks[SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice)
     if layered is not None:
         summary["layers"] = layered.summary()

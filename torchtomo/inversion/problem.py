@@ -106,7 +106,9 @@ def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict
         TIME_SHIFT: shift,
     }
     if data.shared_error is not None:
-        blocks[SHARED_ERROR] = SharedError.of(data.survey.offset, data.shared_error, is_curve=site.is_diving)
+        blocks[SHARED_ERROR] = SharedError.of(
+            data.survey.offset, data.shared_error, is_curve=site.is_diving
+        )
     return blocks
 
 

@@ -24,6 +24,10 @@ SPEED_QUANTILES = (0.02, 0.9)
 # to this many times the fastest apparent velocities.
 FASTEST_ROCK = 6400.0
 BEYOND_APPARENT = 1.3
+# Rays that do not dive stay in the crust, whose fastest rocks reach this, m/s. A model of them may
+# exceed it only by this factor on the apparent velocities.
+FASTEST_CRUST = 7400.0
+BEYOND_TRANSMITTED = 1.1
 # The start keeps this share inside the bounds, where the model can still move.
 INSIDE_BOUNDS = 1e-3
 
@@ -45,7 +49,9 @@ USUAL_SMOOTHNESS = 0.5
 FLAT_LAYERS = 10
 
 
-def _usual_bounds(start: Tensor, speed: Tensor, options: InvertOptions) -> tuple[float, float]:
+def _usual_bounds(
+    start: Tensor, speed: Tensor, options: InvertOptions, *, is_diving: bool
+) -> tuple[float, float]:
     slow, fast = speed.quantile(speed.new_tensor(SPEED_QUANTILES)).tolist()
     slowest = min(float(1 / start.max()), slow)
     fastest = FASTER * max(float(1 / start.min()), fast)
@@ -55,6 +61,8 @@ def _usual_bounds(start: Tensor, speed: Tensor, options: InvertOptions) -> tuple
         if options.known is not None:
             stated.append(float(as_floats(options.known.velocity, "velocity").max()))
         fastest = min(fastest, max(FASTEST_ROCK, BEYOND_APPARENT * max(stated)))
+        if not is_diving:
+            fastest = min(fastest, max(FASTEST_CRUST, BEYOND_TRANSMITTED * max(stated)))
     return slowest / SLOWER, fastest
 
 
@@ -99,7 +107,9 @@ def smooth_model(
         water = water_share(site, grid, options.water_bottom, speed.device)
         start = torch.lerp(start, torch.full_like(start, 1 / options.water_velocity), water)
         free = 1 - water.flatten()
-    slowest, fastest = options.bounds or _usual_bounds(start, speed, options)
+    slowest, fastest = options.bounds or _usual_bounds(
+        start, speed, options, is_diving=site.is_diving
+    )
     if options.water_velocity is not None and not slowest < options.water_velocity < fastest:
         warn("`water_velocity` is outside `bounds`, so the water is held at the nearer bound")
     start = start.clamp((1 + INSIDE_BOUNDS) / fastest, (1 - INSIDE_BOUNDS) / slowest)

@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchtomo.drawing.units import show_time
+from torchtomo.errors import warn
 from torchtomo.inversion.parts import Block
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.interpolation import interpolate
@@ -17,6 +19,8 @@ KNOTS = 8
 CORRELATION_LENGTH = 3.0
 # The curve is level nearer than this share of the longest offset, and spans at least that share.
 NEAREST, LEAST_SPAN = 0.01, 0.01
+# A delay of more deviations than this at every offset is no error of picking.
+MOST_DEVIATIONS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +53,16 @@ class SharedError(Block):
     def delays(self) -> Tensor:
         """At the knots, s."""
         return self.root @ self.values
+
+    def warn_if_too_large(self) -> None:
+        """A wrong time zero would otherwise be taken up here in silence."""
+        if (self.delays / self.root.norm(dim=-1)).abs().min() > MOST_DEVIATIONS:
+            delay = float(self.delays.median())
+            sense = "late" if delay > 0 else "early"
+            warn(
+                f"the picks fit best if all are {show_time(abs(delay))} {sense}, which is more "
+                "than their shared error allows; check time zero, or give `time_shift=True`"
+            )
 
     def map(self, values: Tensor) -> Tensor:
         return interpolate(self.offset, self.knots, values @ self.root.T)
