@@ -185,6 +185,21 @@ def test_a_shared_error_reaches_the_depth_and_is_not_averaged_away(found, tmp_pa
     assert torch.allclose(told.predict(LINE), told.picks.numbers("predicted_s"))
 
 
+def test_a_run_of_stacked_picks_counts_for_less_than_as_many_measurements():
+    holes = crosshole()
+    picks = noisy_picks(holes, gradient_times(holes), 3e-5)
+    quality = torch.where(torch.arange(len(holes)) < 12, 1.0, 0.15)
+    picks = replace(picks, shared_error=0.1 * picks.error)
+    strong, weak = (
+        invert(replace(picks, quality=each, picker_quality=each), cell_size=2.0, variation=0.1)
+        for each in (torch.ones_like(quality), quality)
+    )
+    assert (
+        weak.summary["fit"]["degrees_of_freedom"]
+        < 0.8 * strong.summary["fit"]["degrees_of_freedom"]
+    )
+
+
 def test_a_wrong_time_zero_does_not_pass_for_shared_error():
     holes = crosshole()
     picks = noisy_picks(holes, gradient_times(holes) + 1e-3, 3e-5)

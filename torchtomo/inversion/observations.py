@@ -21,6 +21,9 @@ MISSING_ERROR_QUANTILE = 0.9
 SAME_QUALITY = 1e-4
 # No more than this share of an error is taken as shared, so that no pick counts as exact.
 MOST_SHARED = 0.95
+# Below this quality the picker stacks a trace with its neighbours, so a run of such picks is one
+# measurement made several times. Each counts for less, down to that share.
+STACKED_QUALITY, LEAST_INDEPENDENCE = 0.4, 0.15
 # Reasons to leave a pick out that are no fault of the data.
 LATER_ARRIVAL, ZERO_OFFSET = "later arrival", "zero offset"
 
@@ -35,7 +38,7 @@ class Observations:
     error: Tensor | None  # each pick's own, with any missing ones filled in; None if there are none
     shared_error: Tensor | None  # the part that the picks have in common
     quality: Tensor  # 0..1
-    user_quality: Tensor  # the same, but one where it is the picker's and so in the error already
+    user_quality: Tensor  # the same, but the picker's only counts where it has stacked
     copy_weight: Tensor  # one over the number of rows with this pair and this time
     shot: Tensor  # index among `shots`
     shots: Tensor  # (shots, 3): the distinct sources; twice where two records from one disagree
@@ -149,6 +152,14 @@ def _qualities(picks: Picks) -> Tensor:
     return (quality / quality.max()).float()
 
 
+def _independence(quality: Tensor, shared_error: Tensor | None) -> Tensor:
+    """The share of a measurement that each of the picker's picks is worth, by its `quality`."""
+    # A table with no shared error is from before the picker stacked.
+    if shared_error is None:
+        return torch.ones_like(quality)
+    return ((quality / STACKED_QUALITY) ** 2).clamp(LEAST_INDEPENDENCE, 1)
+
+
 def observe(picks: Picks, used: Tensor | None = None) -> Observations:
     """Choose the picks to fit, unless `used` says which, and warn of what is wrong with them."""
     if not picks.survey.ends.isfinite().all():
@@ -178,7 +189,7 @@ def observe(picks: Picks, used: Tensor | None = None) -> Observations:
         error=error,
         shared_error=shared_error,
         quality=quality,
-        user_quality=quality.masked_fill(is_pickers, 1),
+        user_quality=torch.where(is_pickers, _independence(quality, shared_error), quality),
         copy_weight=1 / copy.bincount()[copy].float(),
         shot=shot,
         shots=shots,
