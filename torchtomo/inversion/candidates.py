@@ -168,7 +168,9 @@ def layered_candidates(
         return tried
 
     def finish(each: Candidate) -> Candidate:
-        return _layered(finished(each.outcome.fit, frame), frame, smooth, each.interfaces)
+        better = _layered(finished(each.outcome.fit, frame), frame, smooth, each.interfaces)
+        # A flaw that a few more steps remove has only just been removed.
+        return replace(better, flaw=better.flaw or each.flaw)
 
     # Finishing gains a little, so compaction must beat uniform soil that is finished too.
     return [
