@@ -2,6 +2,6 @@
 
 Times are in dominant periods, and distances in channel spacings. Each module keeps the ranges that
 it draws from in one frozen dataclass. They are meant to be wider than what the field gives, and the
-shipped weights were trained on exactly these. A `Range` of wavelengths belongs to a smooth random
+shipped weights were trained on these. A `Range` of wavelengths belongs to a smooth random
 function along the spread.
 """
