@@ -103,6 +103,14 @@ def test_no_true_first_arrival_is_too_late_and_a_slide_onto_a_later_wave_is():
     assert latest_times(crosshole(), gradient_times(crosshole())).isnan().all()
 
 
+def test_a_reflection_is_called_a_later_wave_unless_a_window_selects_it():
+    line = tt.Survey.all_pairs(points(spaced(-16, -4, 4), 0), points(spaced(0, 46, 24), 0))
+    time = line.offset.hypot(torch.tensor(40.0)) / 1500
+    gathers = gathers_for(line, time, shots=4, samples=1200)
+    assert tt.pick(gathers).reasons()["later wave"] > 20
+    assert tt.pick(gathers, tt.PickOptions(velocity_range=(100, 1500))).usable.all()
+
+
 def test_sound_is_set_aside_only_over_soil_that_is_slower():
     offset = spaced(3, 10, 8).repeat(4)
     is_air = torch.arange(32) % 3 == 0

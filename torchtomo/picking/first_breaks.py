@@ -48,8 +48,10 @@ EXPECTED_WITHIN = 0.2
 SURE_RECIPROCAL = 0.7
 # A candidate is a later wave if it comes this share of a period after the latest possible time.
 TOO_LATE = 0.35
-# So many of the user's picks must be on accepted traces, to set the shift.
+# So many of the user's picks must be on accepted traces, to set the shift. No convention is
+# more than so many periods from the onset.
 FEWEST_MATCHED = 3
+LONGEST_SHIFT = 2
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ class FirstBreaks:
     period: float
     calibration: Calibration
     moveout: ExpectedTimes | None = None
+    has_window: bool = False  # whether the user's window may have selected a later wave
 
     def _by_reciprocity(self) -> ExpectedTimes:
         other = self.survey.reciprocals()
@@ -92,7 +95,7 @@ class FirstBreaks:
         time = found.onset[:, 0].masked_fill(~is_sure, torch.nan)
         is_air = on_the_air_wave(self.survey.offset, found.onset, time, self.period)
         latest = latest_times(self.survey, time.masked_fill(is_air[:, 0], torch.nan))
-        is_late = found.onset > latest[:, None] + TOO_LATE * self.period
+        is_late = (found.onset > latest[:, None] + TOO_LATE * self.period) & (not self.has_window)
         return torch.where(is_late, LATER_WAVE, SOUND).masked_fill(is_air, AIR_WAVE)
 
     def _reweighed(self, other_waves: Tensor, expected: ExpectedTimes | None) -> Tensor:
@@ -124,12 +127,11 @@ class FirstBreaks:
         gap = at_rows(theirs.time, rows) - self.picks().usable_time
         if (count := int(gap.isfinite().sum())) < FEWEST_MATCHED:
             raise InputError(
-                f"only {count} picks of `match` are on traces that were picked, "
-                f"and {FEWEST_MATCHED} "
-                "are needed; check their file and trace columns, or their positions"
+                f"only {count} picks of `match` are on traces that were picked, and "
+                f"{FEWEST_MATCHED} are needed; check their file and trace columns, or positions"
             )
         shift = float(gap.nanmedian())
-        if abs(shift) > 2 * self.period:
+        if abs(shift) > LONGEST_SHIFT * self.period:
             raise InputError(
                 f"the picks of `match` are {abs(shift) / self.period:.0f} periods from the first "
                 "arrivals, which is no convention; check their unit and their time zero"
@@ -215,7 +217,10 @@ def first_breaks(
     if options.moveout:
         width = EXPECTED_WITHIN * period
         moveout = ExpectedTimes(moveout_times(candidates, survey, width, options.seed), width)
-    found = FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, moveout)
+    has_window = options.velocity_range is not None
+    found = FirstBreaks(
+        survey, origin, candidates, fault, period, picker.calibration, moveout, has_window
+    )
     return found if options.match is None else found.matched_to(options.match)
 
 
