@@ -183,3 +183,13 @@ def test_compare_counts_hits_blunders_and_reciprocity():
     assert found.reciprocity == pytest.approx((2e-4, 0))
     with pytest.raises(tt.InputError, match="no usable pick on the same trace"):
         tt.compare(ours, tt.Picks(FAN, TIME))
+
+
+def test_clean_arrivals_are_kept_on_a_spread_so_coarse_that_they_skip_cycles():
+    survey = crosshole(9)[-9:]
+    time = gradient_times(survey)
+    assert time.diff().abs().max() > 1.2e-3  # the period
+    for seed in range(4):
+        picks = tt.pick(gathers_for(survey, time, shots=1, seed=seed))
+        assert picks.numbers("p_no_arrival").max() < 0.25
+        assert (picks.time - time).abs().max() < 2e-4

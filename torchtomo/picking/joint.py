@@ -2,21 +2,41 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.numerics.arrays import TINY
 from torchtomo.picking.conventions import convention_lag
 from torchtomo.picking.features import Candidates, find_candidates
 from torchtomo.picking.inference import Onsets
-from torchtomo.picking.neighbours import joint_shares
+from torchtomo.picking.neighbours import Chain, joint_shares
 from torchtomo.picking.network import SAMPLES_PER_PERIOD
 from torchtomo.picking.options import Convention
 from torchtomo.picking.sharpening import sharpened
+from torchtomo.picking.stacking import WEAK_SNR
 
 # Two features whose onsets are this close have only split one vague onset between them.
 SAME_ONSET = SAMPLES_PER_PERIOD / 4
 # Of those, the one with the larger share of its own takes the other's, since that counts this much.
 TIE_BREAK = 0.1
+# The network doubts an arrival that lies over a period from its neighbours', as on a coarse spread.
+# But noise seldom makes a strong pulse in line with two others, so that multiplies the odds by
+# this.
+IN_LINE_ODDS = 10
+
+
+def _borne_out(arrival: Tensor, onset: Tensor, snr: Tensor, chain: Chain) -> Tensor:
+    """The probability of an `arrival`, raised on strong traces whose onsets are in line."""
+    if len(chain.rows) < 3:
+        return arrival
+    is_straight = onset[chain.rows].diff(n=2).abs() / 2 < SAME_ONSET
+    is_straight = is_straight & chain.is_linked[:-1] & chain.is_linked[1:]
+    # Each trace is in three runs of three.
+    is_in_line = functional.pad(is_straight, (2, 2)).unfold(0, 3, 1).any(-1)
+    is_supported = torch.zeros_like(snr, dtype=torch.bool).index_copy(0, chain.rows, is_in_line)
+    raised = IN_LINE_ODDS * arrival / (IN_LINE_ODDS * arrival + 1 - arrival)
+    return torch.where(is_supported & (snr > WEAK_SNR), raised, arrival)
 
 
 def _merged(onset: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -47,5 +67,6 @@ def joint_candidates(
     onset[:, 0] = sharpened(onsets.traces, onset[:, 0], std, chain)
     return found._replace(
         onset=clock.start + clock.step * onset.double(),
+        arrival=_borne_out(found.arrival, onset[:, 0], found.snr[:, 0], chain),
         lag=clock.step * convention_lag(onsets.traces, onset, convention).double(),
     )

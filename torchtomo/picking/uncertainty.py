@@ -15,9 +15,10 @@ REJECT_BELOW = 0.5
 LEAST_BANDWIDTH = 0.022
 # Rare misses by whole cycles would drive this factor up, and the errors of clean picks with it.
 MOST_WRONG_FEATURE = 1.6
-# An arrival hidden in the noise would make the pick an outlier and not a little wrong, so no more
-# than this chance of one adds to the error.
-MOST_ELSEWHERE = 0.003
+# In noise the network always allows some chance that the arrival lies hidden elsewhere. No more
+# than the first value of that adds to the error. What exceeds the second is a real doubt, and adds
+# in full.
+MOST_ELSEWHERE, USUAL_ELSEWHERE = 0.003, 0.1
 # The shared part of the error for weights that do not state one.
 USUAL_SHARED = 0.6
 # Some of what one gather's picks share is that gather's own, so no more than half of the variance
@@ -53,7 +54,9 @@ def error_terms(candidates: Candidates, share: Tensor, choice: Tensor, period: f
     # A miss by one period is as wrong as a miss by ten: robust weights will take either out.
     risk = (p_ratio * (candidates.onset - onset).square().clamp(max=period**2)).sum(-1)
     risk = risk + (1 - p_ratio.sum(-1)).clamp(min=0) * period**2
-    risk = risk + candidates.elsewhere.clamp(max=MOST_ELSEWHERE) * period**2
+    elsewhere = candidates.elsewhere
+    hidden = elsewhere.clamp(max=MOST_ELSEWHERE) + (elsewhere - USUAL_ELSEWHERE).clamp(min=0)
+    risk = risk + hidden * period**2
     return torch.stack([onset_std**2, risk, torch.full_like(risk, period**2)], -1)
 
 
