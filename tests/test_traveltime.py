@@ -5,7 +5,7 @@ from surveys import crosshole, gradient_times, points, seeded, spaced
 import torchtomo as tt
 from torchtomo.numerics import memory
 from torchtomo.traveltime import eikonal
-from torchtomo.traveltime.tracing import trace_lengths
+from torchtomo.traveltime.tracing import trace_rays
 
 BACKENDS = ["torch", "numba"]
 
@@ -116,9 +116,9 @@ def test_gradients_match_finite_differences(ndim, spacing, rays, device):
 
 def test_the_ray_matrix_passes_the_dot_test():
     grid = box(2, 2.0)
-    matrix = trace_lengths(
+    matrix = trace_rays(
         lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1)), "curved"
-    )
+    ).lengths
     model, data = (
         torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape)
     )
@@ -191,9 +191,9 @@ def test_a_sweep_compiles_with_no_graph_break(shape):
         .index_fill(0, torch.tensor(0), 1.0)
         .view(1, *shape)
     )
-    plain, steps = eikonal.node_table(
-        start, 1 + torch.rand(shape, generator=seeded(0)), grid, torch.zeros(1, grid.ndim)
-    )
+    slowness = 1 + torch.rand(shape, generator=seeded(0))
+    stencil = eikonal.stencil_for(grid, None, slowness)
+    plain, steps = eikonal.node_table(start, slowness, grid, torch.zeros(1, grid.ndim), stencil)
     compiled, planes = plain.clone(), eikonal.sweep_planes(shape, torch.device("cpu"))[0]
     eikonal.sweep_once(plain, planes, steps)
     torch.compile(

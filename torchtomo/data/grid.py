@@ -261,6 +261,11 @@ class Grid:
         return corners(local / local.new_tensor(self.spacing), self.shape)
 
     def sample(self, values: Tensor, local: Tensor) -> Tensor:
-        """Interpolate `values` of the grid's shape at `local`, holding them beyond the edges."""
+        """Interpolate `values` of the grid's shape at `local`, holding them beyond the edges.
+
+        Any further axis of `values` is kept as the last of the result.
+        """
+        if values.shape[:-1] == self.shape:
+            return torch.stack([self.sample(part, local) for part in values.unbind(-1)], -1)
         index, weight = self.corners(local)
         return (values.flatten()[index] * weight.to(values.dtype)).sum(-1)

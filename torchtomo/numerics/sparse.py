@@ -40,6 +40,24 @@ def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int,
         )
 
 
+def summed_entries(
+    rows: Tensor, columns: Tensor, values: Tensor, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct rows and columns in order, and the sums of `values` : (..., parts) at each.
+
+    An entry whose first part sums to zero is left out.
+    """
+    keys, order = (rows.long() * width + columns).flatten().sort()
+    keys, slot = keys.unique_consecutive(return_inverse=True)
+    parts = values.flatten(0, -2).index_select(0, order).unbind(-1)
+    totals = torch.stack(
+        [part.new_zeros(len(keys)).index_add_(0, slot, part) for part in parts], -1
+    )
+    is_kept = totals[:, 0] != 0
+    keys = keys[is_kept]
+    return (keys // width).int(), (keys % width).int(), totals[is_kept]
+
+
 @dataclass(frozen=True)
 class SparseMatrix:
     """Distinct entries with int32 indices, sorted by row, and on CUDA by column within each row."""
@@ -55,11 +73,8 @@ class SparseMatrix:
         cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> "SparseMatrix":
         """From entries in any order, adding up those that coincide. The indices broadcast."""
-        keys, order = (rows.long() * shape[1] + columns).flatten().sort()
-        keys, slot = keys.unique_consecutive(return_inverse=True)
-        totals = values.new_zeros(len(keys)).index_add_(0, slot, values.flatten()[order])
-        keys = keys[totals != 0]
-        return cls((keys // shape[1]).int(), (keys % shape[1]).int(), totals[totals != 0], shape)
+        rows, columns, totals = summed_entries(rows, columns, values[..., None], shape[1])
+        return cls(rows, columns, totals[:, 0], shape)
 
     @cached_property
     def by_row(self) -> Tensor:

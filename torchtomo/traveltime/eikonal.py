@@ -1,17 +1,19 @@
 """The source-factored eikonal equation, solved by fast sweeping for all sources at once.
 
 The time is T = r τ, with r the distance from the source. T has a cusp at the source, but τ, the
-mean slowness, is smooth there. So first-order upwind differences of τ stay accurate. On each axis,
+mean slowness, is smooth there. So first-order upwind differences of τ stay accurate. Along each
+step of the `stencil`, whose weight w is 1 / h² in isotropic ground,
 
-    ±∂T = a (τ - θ),   a = r / h ± ∂r,   θ = τ(neighbour) r / (h a),
+    ±√w ∂T = a (τ - θ),   a = √w (r ± ∂r),   θ = τ(neighbour) √w r / a,
 
-and a node's τ solves  Σ a² max(τ - θ, 0)² = s²  with the neighbour of lower θ on each axis.
+and a node's τ solves  Σ a² max(τ - θ, 0)² = s²  with the neighbour of lower θ along each step.
+
+In anisotropic ground r is measured with the ellipse at the source, which keeps τ smooth.
 """
 
 import importlib.util
-import math
-from functools import lru_cache, reduce
-from itertools import product
+import operator
+from functools import reduce
 from typing import Literal
 
 import torch
@@ -20,13 +22,18 @@ from torch.nn import functional
 
 from torchtomo.data.grid import ROUNDING, Grid
 from torchtomo.errors import InputError, warn
-from torchtomo.traveltime.sweep_limits import MAX_ROUNDS, TOLERANCE, UNREACHED
+from torchtomo.traveltime.ellipse import stretched
+from torchtomo.traveltime.stencil import Stencil, has_tilt, stencil_for, sweep_planes
+from torchtomo.traveltime.sweep_limits import LEAST_UNKNOWN, MAX_ROUNDS, TOLERANCE, UNREACHED
 
 Backend = Literal["auto", "torch", "numba"]
 # Air is given this many times the ground's greatest slowness, so that no first arrival crosses it.
 AIR_SLOWDOWN = 20.0
 # A node on the source itself is taken to be this share of a cell from it.
 LEAST_DISTANCE = 1e-3
+# Under a tilted ellipse, a ray that runs along the grid's edge has upwind neighbours beyond it. So
+# the sweeps go so many cells farther.
+TILTED_MARGIN = 6
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
 
 
@@ -38,25 +45,6 @@ def use_numba(backend: Backend, device: torch.device) -> bool:
             f"the backend {backend!r} is not available; 'numba' needs the CPU and the extra 'fast'"
         )
     return is_available and backend != "torch"
-
-
-@lru_cache(maxsize=4)
-def sweep_planes(shape: tuple[int, ...], device: torch.device) -> list[list[Tensor]]:
-    """For each sweep direction, the diagonal planes in order, as flat indices into the padded grid.
-
-    No node of a plane is the neighbour of another, so a whole plane is updated in one step.
-    """
-    index = torch.meshgrid(*(torch.arange(count, device=device) for count in shape), indexing="ij")
-    padded_shape = [count + 2 for count in shape]
-    padded = torch.arange(math.prod(padded_shape), device=device).view(padded_shape)
-    inner = padded[(slice(1, -1),) * len(shape)].flatten()
-    sweeps = []
-    for signs in product((1, -1), repeat=len(shape)):
-        plane = torch.stack([sign * axis for sign, axis in zip(signs, index, strict=True)]).sum(0)
-        plane, order = plane.flatten().sort(stable=True)
-        sizes = plane.unique_consecutive(return_counts=True)[1]
-        sweeps.append(list(inner[order].split(sizes.tolist())))
-    return sweeps
 
 
 # The next three functions run for every plane of every sweep. They work in place, and compare with
@@ -92,24 +80,24 @@ def _root_in_a_plane(theta: Tensor, a: Tensor) -> Tensor:
     return theta_z.addcdiv(discriminant.sqrt_().add_(moment), total)
 
 
-def _update_plane(table: Tensor, plane: Tensor, steps: Tensor) -> None:
-    """Lower τ at the nodes `plane`. `table` and `steps` are those of `node_table`."""
-    ndim = len(steps) // 4
-    rows = table.index_select(0, (plane + steps).flatten()).view(len(steps), len(plane), -1)
-    own, before, after, a_before, a_after = rows.split([1, ndim, ndim, ndim, ndim])
+def _update_plane(table: Tensor, plane: Tensor, offsets: Tensor) -> None:
+    """Lower τ at the nodes `plane`. `table` and `offsets` are those of `node_table`."""
+    count = len(offsets) // 4
+    rows = table.index_select(0, (plane + offsets).flatten()).view(len(offsets), len(plane), -1)
+    own, before, after, a_before, a_after = rows.split([1, count, count, count, count])
     # The lower θ has the higher a / τ, and a side whose a is negative can never win.
     from_before = a_before / before
     from_after = a_after / after
     theta = (a_before + a_after).div_(torch.maximum(from_before, from_after)).mul_(0.5)
     a = torch.lerp(a_after, a_before, from_before.ge_(from_after))
-    tau = _root_in_a_plane(theta, a) if ndim == 2 else _root(theta, a)
+    tau = _root_in_a_plane(theta, a) if count == 2 else _root(theta, a)
     table.index_copy_(0, plane, torch.minimum(own[0], tau))
 
 
-def sweep_once(table: Tensor, planes: list[Tensor], steps: Tensor) -> None:
+def sweep_once(table: Tensor, planes: list[Tensor], offsets: Tensor) -> None:
     """In one direction, in place."""
     for plane in planes:
-        _update_plane(table, plane, steps)
+        _update_plane(table, plane, offsets)
 
 
 def _cells_from_sources(grid: Grid, sources: Tensor) -> list[Tensor]:
@@ -123,55 +111,92 @@ def _cells_from_sources(grid: Grid, sources: Tensor) -> list[Tensor]:
     return distances
 
 
-def node_table(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tuple[Tensor, Tensor]:
+def _dot(step: list[float], vector: list[Tensor]) -> Tensor:
+    """Of a step in metres with a vector whose parts broadcast."""
+    parts = [along * part for along, part in zip(step, vector, strict=True) if along]
+    return reduce(torch.add, parts)
+
+
+def node_table(
+    tau: Tensor,
+    slowness: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    stencil: Stencil,
+    at_sources: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
     """All that a sweep reads, as one table, so that a plane can fetch it in one operation.
 
-    The table is (rows, sources). It holds τ at every padded node, and then a / s on each side of
-    each axis. The steps lead from a node's row to its own τ, its neighbours', and its a / s.
+    The table is (rows, sources). It holds τ at every padded node, and then a / s on each side along
+    each step. The offsets that come with it lead from a node's row to its own τ, its neighbours',
+    and its a / s. `at_sources` is the elongation at each source, in anisotropic ground.
     """
-    ndim = grid.ndim
-    padded = functional.pad(tau, (1, 1) * ndim, value=UNREACHED)
-    table = tau.new_empty(1 + 2 * ndim, *padded.shape[1:], len(sources))
+    padding = (1, 1) * grid.ndim
+    padded = functional.pad(tau, padding, value=UNREACHED)
+    count = len(stencil.steps)
+    table = tau.new_empty(1 + 2 * count, *padded.shape[1:], len(sources))
     table[0] = padded.movedim(0, -1)
 
     cells = _cells_from_sources(grid, sources)
-    squares = [(along * h).square() for along, h in zip(cells, grid.spacing, strict=True)]
-    distance2 = reduce(torch.add, squares).clamp_(min=(LEAST_DISTANCE * min(grid.spacing)) ** 2)
+    away = [along * h for along, h in zip(cells, grid.spacing, strict=True)]
+    steps = tau.new_tensor(stencil.steps) * tau.new_tensor(grid.spacing)
+    outward = away  # r ∇r
+    spans = steps.square().sum(-1)  # each step's squared length, as r measures it
+    weights = stencil.weights
+    if at_sources is not None:
+        vectors = torch.stack(torch.broadcast_tensors(*away), -1)
+        outward = list(stretched(vectors, at_sources).unbind(-1))
+        spans = (steps[:, None] * stretched(steps[:, None], at_sources)).sum(-1)
+        weights = functional.pad(weights, padding, value=1)
+    distance2 = reduce(torch.add, map(torch.mul, away, outward))
+    distance2.clamp_(min=(LEAST_DISTANCE * min(grid.spacing)) ** 2)
+
     # Nodes in the source's own row have no upwind neighbour across it. Their part of ∇r along that
-    # axis is known instead, and is taken out of the equation.
-    is_off_row = [along.abs() > 0.5 for along in cells]
-    distance_left = reduce(torch.add, map(torch.mul, squares, is_off_row)).sqrt_()
-    padded_slowness = functional.pad(slowness, (1, 1) * ndim, value=1)[..., None]
-    scale = distance_left.mul_(padded_slowness).reciprocal_()
+    # step is known instead, and is taken out of the equation.
+    unknown2 = distance2.clone()
+    sides = table[1:].unflatten(0, (2, count))
+    for number, step in enumerate(steps.tolist()):
+        root_weight = weights[number, ..., None].sqrt()
+        rise = _dot(step, outward)
+        is_in_row = rise.abs() <= spans[number] / 2
+        unknown2 -= (root_weight * rise * is_in_row) ** 2
+        rise = rise * ~is_in_row
+        sides[0, number].copy_(distance2).add_(rise).mul_(root_weight)
+        sides[1, number].copy_(distance2).sub_(rise).mul_(root_weight)
+    scale = unknown2.clamp_(min=LEAST_UNKNOWN * distance2).rsqrt_()
+    scale.div_(functional.pad(slowness, padding, value=1)[..., None])
     # The source's own cell is given, and a slowness that no wave could have keeps it so.
     is_given = reduce(torch.logical_and, [along.abs() < 1 for along in cells])
-    scale.masked_fill_(is_given, 1 / (UNREACHED * min(grid.spacing)))
-    for axis, h in enumerate(grid.spacing):
-        for side, sign in enumerate((1, -1)):
-            a = table[1 + side * ndim + axis].copy_(sign * h * cells[axis] * is_off_row[axis])
-            a.add_(distance2, alpha=1 / h).mul_(scale)
+    sides.mul_(scale.masked_fill_(is_given, 1 / (UNREACHED * min(grid.spacing))))
 
-    strides = padded.stride()[1:]
+    strides = [sum(map(operator.mul, step, padded.stride()[1:])) for step in stencil.steps]
     nodes = padded[0].numel()
-    steps = [
+    offsets = [
         0,
         *(-stride for stride in strides),
         *strides,
         *range(nodes, len(table) * nodes, nodes),
     ]
-    return table.view(-1, len(sources)), torch.tensor(steps, device=tau.device)[:, None]
+    return table.view(-1, len(sources)), torch.tensor(offsets, device=tau.device)[:, None]
 
 
-def _sweep(tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor) -> tuple[Tensor, bool]:
+def _sweep(
+    tau: Tensor,
+    slowness: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    stencil: Stencil,
+    at_sources: Tensor | None,
+) -> tuple[Tensor, bool]:
     """τ, and whether the sweeps settled within their limit."""
-    table, steps = node_table(tau, slowness, grid, sources)
+    table, offsets = node_table(tau, slowness, grid, sources, stencil, at_sources)
     tau = table.view(-1, *(count + 2 for count in grid.shape), len(sources))[0]
     inner = tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
-    directions = sweep_planes(grid.shape, tau.device)
+    directions = sweep_planes(grid.shape, tau.device, is_tilted=stencil.is_tilted)
     quiet_sweeps = 0
     for planes in directions * MAX_ROUNDS:
         earlier = tau.clone()
-        sweep_once(table, planes, steps)
+        sweep_once(table, planes, offsets)
         is_quiet = earlier.div_(tau).max() < 1 + TOLERANCE
         quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
         if quiet_sweeps == len(directions) - 1:
@@ -196,13 +221,9 @@ def _seeded(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
     return tau.scatter_(1, corner, given).view(-1, *grid.shape)
 
 
-def mean_slowness(
-    slowness: Tensor, grid: Grid, sources: Tensor, *, backend: Backend = "auto"
+def _solved(
+    slowness: Tensor, grid: Grid, sources: Tensor, elongation: Tensor | None, backend: Backend
 ) -> Tensor:
-    """τ : (sources, *grid.shape), s/m, the first-arrival time over the straight distance.
-
-    `slowness` is in s/m on the grid, and `sources` : (sources, ndim) in m from its first node.
-    """
     # In units of the mean, so that radar and seismic speeds suit float32 equally.
     unit = slowness.detach().mean()
     slowness = slowness.detach() / unit
@@ -211,12 +232,14 @@ def mean_slowness(
     if grid.surface is not None:
         air = open_air(grid, slowness.device)
         slowness = torch.where(air, AIR_SLOWDOWN * slowness.max(), slowness)
+    stencil = stencil_for(grid, elongation, slowness)
+    at_sources = None if elongation is None else grid.sample(elongation, sources)
     if use_numba(backend, slowness.device):
         from torchtomo.traveltime.fused_sweeps import sweep
 
-        tau, settled = sweep(tau, slowness, grid, sources, MAX_ROUNDS)
+        tau, settled = sweep(tau, slowness, grid, sources, stencil, at_sources, MAX_ROUNDS)
     else:
-        tau, settled = _sweep(tau, slowness, grid, sources)
+        tau, settled = _sweep(tau, slowness, grid, sources, stencil, at_sources)
     if not settled:
         warn(
             f"the eikonal sweeps had not settled after {MAX_ROUNDS} rounds, so some times are too "
@@ -224,3 +247,36 @@ def mean_slowness(
             "so narrow `bounds` or smooth the model"
         )
     return tau * unit
+
+
+def _with_margin(values: Tensor) -> Tensor:
+    """`values` : (nz, nx, ...), with their edges carried outwards."""
+    for axis, count in enumerate(values.shape[:2]):
+        index = torch.arange(-TILTED_MARGIN, count + TILTED_MARGIN, device=values.device)
+        values = values.index_select(axis, index.clamp(0, count - 1))
+    return values
+
+
+def mean_slowness(
+    slowness: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    elongation: Tensor | None = None,
+    *,
+    backend: Backend = "auto",
+) -> Tensor:
+    """τ : (sources, *grid.shape), s/m, the first-arrival time over the distance r.
+
+    `slowness` is in s/m on the grid, and `sources` : (sources, ndim) in m from its first node.
+    Anisotropic ground has an `elongation` : (*grid.shape, 1 or 2).
+    """
+    if elongation is None or not has_tilt(elongation):
+        return _solved(slowness, grid, sources, elongation, backend)
+    slowness = _with_margin(slowness)
+    surface = None if grid.surface is None else _with_margin(grid.surface)
+    margin = [TILTED_MARGIN * h for h in grid.spacing]
+    origin = list(map(operator.sub, grid.origin, margin))
+    wide = Grid(origin, grid.spacing, slowness.shape, surface=surface)
+    sources = sources + sources.new_tensor(margin)
+    tau = _solved(slowness, wide, sources, _with_margin(elongation), backend)
+    return tau[:, TILTED_MARGIN:-TILTED_MARGIN, TILTED_MARGIN:-TILTED_MARGIN]

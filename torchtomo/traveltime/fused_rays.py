@@ -12,16 +12,18 @@ from torch import Tensor
 
 from torchtomo.data.grid import ROUNDING, Grid
 from torchtomo.numerics.arrays import TINY
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.traveltime.ellipse import with_tilt
 from torchtomo.traveltime.fused_sweeps import JIT, as_volume
+from torchtomo.traveltime.ray_matrices import Rays
 from torchtomo.traveltime.rays import ARRIVED, STEP, gradients, most_steps
 
 Point = tuple[float, float, float]
+Elongation = tuple[float, float]
 # Room is first made for this many nodes a ray, and doubled when it runs out.
 USUAL_NODES = 64
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _cell(position: float, nodes: int) -> tuple[int, float]:
     """The node below `position` on one axis, and the fraction of the way to the next."""
     position = min(max(position, 0.0), nodes - 1.0)
@@ -29,16 +31,47 @@ def _cell(position: float, nodes: int) -> tuple[int, float]:
     return lower, position - lower
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _weight(fraction: float, is_upper: int) -> float:
     return fraction if is_upper else 1 - fraction
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(**JIT)
+def _elongation_at(elongation: np.ndarray | None, at: Point) -> Elongation:
+    """`elongation` is (nz, ny, nx, 2). Without one, the compiler drops all that follows from it."""
+    if elongation is None:
+        return 0.0, 0.0
+    nz, ny, nx, _ = elongation.shape
+    k, past_z = _cell(at[0], nz)
+    j, past_y = _cell(at[1], ny)
+    i, past_x = _cell(at[2], nx)
+    level = tilt = 0.0
+    for dj in range(min(ny, 2)):
+        for dk in range(2):
+            for di in range(2):
+                weight = _weight(past_z, dk) * _weight(past_y, dj) * _weight(past_x, di)
+                level += weight * elongation[k + dk, j + dj, i + di, 0]
+                tilt += weight * elongation[k + dk, j + dj, i + di, 1]
+    return level, tilt
+
+
+@numba.njit(forceinline=True, **JIT)
+def _stretched(z: float, y: float, x: float, level: float, tilt: float) -> Point:
+    mean = np.sqrt(1 + level * level + tilt * tilt)
+    return (mean + level) * z - tilt * x, (mean - level) * y, (mean - level) * x - tilt * z
+
+
+@numba.njit(forceinline=True, **JIT)
 def _step(
-    field: np.ndarray, z: float, y: float, x: float, goal: np.ndarray, spacing: np.ndarray
+    field: np.ndarray,
+    at: Point,
+    goal: np.ndarray,
+    spacing: np.ndarray,
+    here: Elongation,
+    at_goal: Elongation,
 ) -> Point:
-    """One step downhill. `field` : (nz, ny, nx, 4) holds τ and its derivatives along x, y and z."""
+    """One step down the ray. `field` : (nz, ny, nx, 4) holds τ and its slopes along x, y and z."""
+    z, y, x = at
     nz, ny, nx, _ = field.shape
     k, past_z = _cell(z, nz)
     j, past_y = _cell(y, ny)
@@ -55,17 +88,22 @@ def _step(
     away_z = (z - goal[0]) * spacing[0]
     away_y = (y - goal[1]) * spacing[1]
     away_x = (x - goal[2]) * spacing[2]
-    r2 = away_z * away_z + away_y * away_y + away_x * away_x
-    # r ∇T = τ (x - source) + r² ∇τ
-    uphill_z = (tau * away_z + r2 * slope_z) / spacing[0]
-    uphill_y = (tau * away_y + r2 * slope_y) / spacing[1]
-    uphill_x = (tau * away_x + r2 * slope_x) / spacing[2]
+    out_z, out_y, out_x = _stretched(away_z, away_y, away_x, at_goal[0], at_goal[1])
+    r2 = away_z * out_z + away_y * out_y + away_x * out_x
+    # r ∇T = τ r ∇r + r² ∇τ
+    rise_z = tau * out_z + r2 * slope_z
+    rise_y = tau * out_y + r2 * slope_y
+    rise_x = tau * out_x + r2 * slope_x
+    uphill_z, uphill_y, uphill_x = _stretched(rise_z, rise_y, rise_x, -here[0], -here[1])
+    uphill_z /= spacing[0]
+    uphill_y /= spacing[1]
+    uphill_x /= spacing[2]
     size = np.sqrt(uphill_z * uphill_z + uphill_y * uphill_y + uphill_x * uphill_x)
     scale = -STEP / max(size, TINY)
     return scale * uphill_z, scale * uphill_y, scale * uphill_x
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _confine(z: float, y: float, x: float, ground: np.ndarray, nz: int) -> Point:
     """The nearest point inside the grid and not above `ground` : (ny, nx)."""
     ny, nx = ground.shape
@@ -78,16 +116,21 @@ def _confine(z: float, y: float, x: float, ground: np.ndarray, nz: int) -> Point
     return min(max(z, 0.0), nz - 1.0, top), j + past_y, i + past_x
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _deposit(
-    length: float,
+    amounts: Point,
     at: Point,
     shape: tuple[int, int, int],
-    metres: np.ndarray,
+    sums: np.ndarray,
+    parts: int,
     touched: np.ndarray,
     count: int,
 ) -> int:
-    """Share a leg's `length` among the nodes round `at`. Returns the new `count` of `touched`."""
+    """Share a leg's `amounts` among the nodes round `at`. Returns the new `count` of `touched`.
+
+    The amounts are its metres, and its bearing times its metres. `sums` holds so many `parts` of
+    those for each node.
+    """
     nz, ny, nx = shape
     k, past_z = _cell(at[0], nz)
     j, past_y = _cell(at[1], ny)
@@ -95,12 +138,16 @@ def _deposit(
     for dj in range(min(ny, 2)):
         for dk in range(2):
             for di in range(2):
-                part = length * _weight(past_z, dk) * _weight(past_y, dj) * _weight(past_x, di)
+                weight = _weight(past_z, dk) * _weight(past_y, dj) * _weight(past_x, di)
                 node = ((k + dk) * ny + j + dj) * nx + i + di
-                if part > 0 and metres[node] == 0:
+                metres = weight * amounts[0]
+                if metres > 0 and sums[parts * node] == 0:
                     touched[count] = node
                     count += 1
-                metres[node] += part
+                sums[parts * node] += metres
+                if parts > 1:
+                    sums[parts * node + 1] += weight * amounts[1]
+                    sums[parts * node + 2] += weight * amounts[2]
     return count
 
 
@@ -110,28 +157,31 @@ def _trace(
     ground: np.ndarray,
     spacing: np.ndarray,
     steps: int,
+    elongation: np.ndarray | None,
     source: np.ndarray,
     rays: np.ndarray,
     paths: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each ray's count of nodes, all the nodes, their metres, and each ray's last leg in steps.
+    """Each ray's count of nodes, all the nodes, their sums, and each ray's last leg in steps.
 
     A row of `rays` is the start, the goal, and the distance out of the plane. `paths` :
     (rays, points, 3) is filled with as many points of each ray as it has room for.
     """
     _, nz, ny, nx, _ = fields.shape
-    metres = np.zeros(nz * ny * nx)
+    parts = 1 if elongation is None else 3
+    sums = np.zeros(parts * nz * ny * nx)
     touched = np.empty(8 * (steps + 2), np.int32)
     counts = np.empty(len(rays), np.int64)
     last_legs = np.zeros(len(rays))
     nodes = np.empty(USUAL_NODES * len(rays), np.int32)
-    values = np.empty(USUAL_NODES * len(rays), fields.dtype)
+    values = np.empty(parts * USUAL_NODES * len(rays), fields.dtype)
     filled = 0
     for ray in range(len(rays)):
         field = fields[source[ray]]
         z, y, x = rays[ray, :3]
         goal = rays[ray, 3:6]
         across = rays[ray, 6]
+        at_goal = _elongation_at(elongation, (goal[0], goal[1], goal[2]))
         count = 0
         total = 0.0
         for number in range(steps + 1):
@@ -143,8 +193,11 @@ def _trace(
                 to_z, to_y, to_x = goal
                 last_legs[ray] = remaining
             else:
-                dz, dy, dx = _step(field, z, y, x, goal, spacing)
-                dz, dy, dx = _step(field, z + dz / 2, y + dy / 2, x + dx / 2, goal, spacing)
+                here = _elongation_at(elongation, (z, y, x))
+                dz, dy, dx = _step(field, (z, y, x), goal, spacing, here, at_goal)
+                halfway = (z + dz / 2, y + dy / 2, x + dx / 2)
+                here = _elongation_at(elongation, halfway)
+                dz, dy, dx = _step(field, halfway, goal, spacing, here, at_goal)
                 to_z, to_y, to_x = _confine(z + dz, y + dy, x + dx, ground, nz)
             dz = (to_z - z) * spacing[0]
             dy = (to_y - y) * spacing[1]
@@ -153,7 +206,9 @@ def _trace(
             if number == 0 and across:
                 length += ROUNDING * spacing[0]
             middle = ((z + to_z) / 2, (y + to_y) / 2, (x + to_x) / 2)
-            count = _deposit(length, middle, (nz, ny, nx), metres, touched, count)
+            sine = dz / max(length, TINY)
+            amounts = (length, length - 2 * sine * dz, 2 * sine * dx)
+            count = _deposit(amounts, middle, (nz, ny, nx), sums, parts, touched, count)
             total += length
             if is_last:
                 break
@@ -164,15 +219,16 @@ def _trace(
         if filled + count > len(nodes):
             room = len(nodes) + count
             nodes = np.concatenate((nodes, np.empty(room, nodes.dtype)))
-            values = np.concatenate((values, np.empty(room, values.dtype)))
+            values = np.concatenate((values, np.empty(parts * room, values.dtype)))
         stretch = np.hypot(total, across) / max(total, TINY)
         for node in touched[:count]:
             nodes[filled] = node
-            values[filled] = metres[node] * stretch
-            metres[node] = 0
+            for part in range(parts):
+                values[parts * filled + part] = sums[parts * node + part] * stretch
+                sums[parts * node + part] = 0
             filled += 1
         counts[ray] = count
-    return counts, nodes[:filled], values[:filled], last_legs
+    return counts, nodes[:filled], values[: parts * filled].reshape(filled, parts), last_legs
 
 
 def _packed_fields(tau: Tensor, grid: Grid) -> np.ndarray:
@@ -199,19 +255,23 @@ def trace(
     source: Tensor,
     receivers: Tensor,
     across: Tensor,
+    elongation: Tensor | None,
     *,
     keep_paths: bool = False,
-) -> tuple[SparseMatrix, Tensor, Tensor]:
-    """The tensor code's matrix, but for the order within each row; its paths; and its last legs."""
+) -> tuple[Rays, Tensor, Tensor]:
+    """The tensor code's rays, but for the order within each row; its paths; and its last legs."""
     start, spacing = as_volume(receivers.double(), grid)
     goal, _ = as_volume(sources[source].double(), grid)
     steps = most_steps(grid)
     common = (_packed_fields(tau, grid), _ground_in_cells(grid, spacing), spacing.numpy(), steps)
+    ellipses = None
+    if elongation is not None:
+        ellipses = with_tilt(elongation).reshape(grid.shape[0], -1, grid.shape[-1], 2).numpy()
     rays = torch.cat([start, goal, across.double()[:, None]], -1)
     paths = goal[:, None].repeat(1, steps + 2 if keep_paths else 0, 1)
 
     def trace_some(*rows: Tensor) -> list[Tensor]:
-        found = _trace(*common, *(values.numpy() for values in rows))
+        found = _trace(*common, ellipses, *(values.numpy() for values in rows))
         return [torch.from_numpy(values) for values in found]
 
     threads = torch.get_num_threads()
@@ -221,5 +281,5 @@ def trace(
     rows = torch.arange(len(rays), dtype=torch.int32, device=rays.device).repeat_interleave(counts)
     longest = int((paths != goal[:, None]).any(-1).sum(-1).max())
     paths = paths[:, : longest + 1] * spacing
-    matrix = SparseMatrix(rows, nodes, values, (len(rays), grid.size))
-    return matrix, paths if grid.ndim == 3 else paths[..., ::2], legs
+    found = Rays.of(rows, nodes, values, (len(rays), grid.size))
+    return found, paths if grid.ndim == 3 else paths[..., ::2], legs

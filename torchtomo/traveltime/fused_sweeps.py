@@ -1,6 +1,8 @@
 """The sweeps of `eikonal` as one compiled CPU loop, vectorised over sources.
 
-It needs the extra `fast`. `eikonal` defines τ, θ and a.
+It needs the extra `fast`. `eikonal` defines τ, θ and a. A node has neighbours along z, along x, and
+along a third step: y in a volume, or a diagonal under a tilted ellipse. Numba compiles isotropic
+ground by itself, with none of the anisotropy's work.
 """
 
 import math
@@ -13,7 +15,9 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.traveltime.sweep_limits import TOLERANCE, UNREACHED
+from torchtomo.traveltime.ellipse import metric
+from torchtomo.traveltime.stencil import Stencil
+from torchtomo.traveltime.sweep_limits import LEAST_UNKNOWN, TOLERANCE, UNREACHED
 
 # Sources that are swept together: two vector registers' worth.
 LANES = 16
@@ -30,6 +34,8 @@ _ZERO = _single(0)
 _TINY = _single(1e-6)
 _HALF = _single(0.5)
 _ONE = _single(1)
+_TWO = _single(2)
+_LEAST_UNKNOWN = _single(LEAST_UNKNOWN)
 _GIVEN = _single(UNREACHED**2)  # the squared slowness that keeps the source's own cell as it is
 # A node that falls by the first factor wakes its neighbours, and by the second calls for another
 # round. Both are tighter than the tensor sweeps' test, because skipped changes add up along a ray.
@@ -37,15 +43,23 @@ _SLIGHT_FALL = _single(1 + TOLERANCE / 200)
 _CLEAR_FALL = _single(1 + TOLERANCE / 4)
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _upwind(
-    before: float, after: float, cells: float, slope: float, reach: float
+    before: float,
+    after: float,
+    rise: float,
+    span: float,
+    root_weight: float,
+    r: float,
+    per_r: float,
 ) -> tuple[float, float, float]:
-    """On one axis: the upwind θ, its a², and the part of |∇r|² that is known without a neighbour.
+    """Along one step: the upwind θ, its a², and the part of |∇r|² that needs no neighbour.
 
-    The node is `cells` from the source along this axis. `slope` is ∂r, and `reach` is r / h.
+    `rise` is r ∂r over the step, and `span` is the step's squared length.
     """
-    is_in_source_row = abs(cells) <= _HALF
+    is_in_source_row = abs(rise) <= _HALF * span
+    slope = root_weight * rise * per_r
+    reach = root_weight * r
     known = slope * slope if is_in_source_row else _ZERO
     slope = _ZERO if is_in_source_row else slope
     a_before = max(reach + slope, _TINY)
@@ -55,14 +69,14 @@ def _upwind(
     return (before if is_from_before else after) * reach / a, a * a, known
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _excess(theta: float, other_theta: float, other_weight: float) -> float:
     """What another axis adds to the equation's left side at τ = `theta`."""
     gap = max(theta - other_theta, _ZERO)
     return other_weight * gap * gap
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _root(theta: Point, weight: Point, slowness2: float) -> float:
     """The τ for which Σ weight max(τ - θ, 0)² = `slowness2`."""
     lowest = min(theta[0], theta[1], theta[2])
@@ -86,62 +100,80 @@ def _root(theta: Point, weight: Point, slowness2: float) -> float:
     return lowest + (first + np.sqrt(discriminant)) / total
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _relax(
     tau: np.ndarray,
     node: int,
-    y_stride: int,
-    z_stride: int,
+    strides: tuple[int, int],
     at: Point,
-    slowness: float,
+    ground: tuple[float, Point, Point, bool],
     sources: np.ndarray,
     spacing: Point,
     lowered: np.ndarray,
 ) -> None:
-    """Put one node's new τ for every source into `lowered`. `y_stride` is zero in 2-D."""
+    """Put one node's new τ for every source into `lowered`.
+
+    `strides` are those of z and of the third step, which is zero if there is none. `ground` is the
+    slowness; √w along z, the third step and x; that step in metres; and whether it is anisotropic.
+    """
+    z_stride, third_stride = strides
+    slowness, root_weight, third, is_anisotropic = ground
     # Unsigned indices spare the check for negative ones, which would stop the vectorising.
     here = np.uint64(node)
     left = np.uint64(node - LANES)
     right = np.uint64(node + LANES)
-    front = np.uint64(node - y_stride)
-    back = np.uint64(node + y_stride)
+    front = np.uint64(node - third_stride)
+    back = np.uint64(node + third_stride)
     below = np.uint64(node - z_stride)
     above = np.uint64(node + z_stride)
-    per_z = _ONE / spacing[0]
-    per_y = _ONE / spacing[1]
-    per_x = _ONE / spacing[2]
     least_r2 = _TINY * spacing[0] * spacing[0]
     for lane in range(LANES):
         n = np.uint64(lane)
         cells_z = at[0] - sources[n]
         cells_y = at[1] - sources[n + np.uint64(LANES)]
         cells_x = at[2] - sources[n + np.uint64(2 * LANES)]
+        zz = sources[n + np.uint64(3 * LANES)] if is_anisotropic else _ONE
+        xx = sources[n + np.uint64(4 * LANES)] if is_anisotropic else _ONE
+        zx = sources[n + np.uint64(5 * LANES)] if is_anisotropic else _ZERO
         dz = cells_z * spacing[0]
         dy = cells_y * spacing[1]
         dx = cells_x * spacing[2]
-        r2 = max(dz * dz + dy * dy + dx * dx, least_r2)
+        # r ∇r
+        out_z = zz * dz + zx * dx
+        out_y = xx * dy
+        out_x = zx * dz + xx * dx
+        r2 = max(dz * out_z + dy * out_y + dx * out_x, least_r2)
         per_r = _ONE / np.sqrt(r2)
         r = r2 * per_r
+
+        rise = spacing[0] * out_z
+        span = spacing[0] * spacing[0] * zz
         theta_z, weight_z, known_z = _upwind(
-            tau[below + n], tau[above + n], cells_z, dz * per_r, r * per_z
+            tau[below + n], tau[above + n], rise, span, root_weight[0], r, per_r
         )
+        rise = spacing[2] * out_x
+        span = spacing[2] * spacing[2] * xx
         theta_x, weight_x, known_x = _upwind(
-            tau[left + n], tau[right + n], cells_x, dx * per_r, r * per_x
+            tau[left + n], tau[right + n], rise, span, root_weight[2], r, per_r
         )
-        theta_y = theta_x
-        weight_y = known_y = _ZERO
-        if y_stride:
-            theta_y, weight_y, known_y = _upwind(
-                tau[front + n], tau[back + n], cells_y, dy * per_r, r * per_y
+        theta_third = theta_x
+        weight_third = known_third = _ZERO
+        if third_stride:
+            z, y, x = third
+            rise = z * out_z + y * out_y + x * out_x
+            span = zz * z * z + xx * (y * y + x * x) + _TWO * zx * z * x
+            theta_third, weight_third, known_third = _upwind(
+                tau[front + n], tau[back + n], rise, span, root_weight[1], r, per_r
             )
         is_given = max(abs(cells_z), abs(cells_y), abs(cells_x)) < _ONE
-        unknown_part = _ONE - known_z - known_y - known_x
+        unknown_part = max(_ONE - known_z - known_third - known_x, _LEAST_UNKNOWN)
         slowness2 = _GIVEN if is_given else slowness * slowness * unknown_part
-        root = _root((theta_z, theta_y, theta_x), (weight_z, weight_y, weight_x), slowness2)
+        theta = (theta_z, theta_third, theta_x)
+        root = _root(theta, (weight_z, weight_third, weight_x), slowness2)
         lowered[n] = min(tau[here + n], root)
 
 
-@numba.njit(inline="always", **JIT)
+@numba.njit(forceinline=True, **JIT)
 def _store(tau: np.ndarray, node: int, lowered: np.ndarray) -> tuple[Any, Any]:
     """Keep a node's new τ. Returns whether any of them fell slightly, and whether any clearly."""
     fell_slightly = np.int32(0)
@@ -158,55 +190,95 @@ def _store(tau: np.ndarray, node: int, lowered: np.ndarray) -> tuple[Any, Any]:
 
 @numba.njit(**JIT)
 def _sweep_block(
-    tau: np.ndarray, slowness: np.ndarray, sources: np.ndarray, spacings: np.ndarray, rounds: int
+    tau: np.ndarray,
+    slowness: np.ndarray,
+    sources: np.ndarray,
+    spacings: np.ndarray,
+    root_weights: np.ndarray | None,
+    is_tilted: bool,
+    rounds: int,
 ) -> bool:
     """Sweep in place, and return whether the sweeps settled within so many `rounds`.
 
     tau : nodes by LANES, flat, and padded by a node along each axis that has several.
     slowness : (nz, ny, nx).
-    sources : (3 * LANES,): their z, then their y, then their x, in cells.
+    sources : LANES each of z, y and x in cells; and then of any ellipse's zz, xx and zx.
+    root_weights : (nz, ny, nx, 3) from `_root_weights`, or None in isotropic ground.
     """
     nz, ny, nx = slowness.shape
     spacing = (spacings[0], spacings[1], spacings[2])
     lowered = np.empty(LANES, tau.dtype)
     row = (nx + 2) * (ny > 1)
     layer = (nx + 2) * (ny + 2 * (ny > 1))
+    is_anisotropic = root_weights is not None
+    has_diagonals = is_anisotropic and is_tilted
     # A node is looked at again only after a neighbour has changed.
     is_stale = np.ones(len(tau) // LANES, np.bool_)
-    directions = 8 if ny > 1 else 4
+    directions = 8 if ny > 1 or has_diagonals else 4
     quiet_sweeps = 0
-    # The lowest three bits of `sweep` say which of x, z and y run backwards.
+    # The lowest three bits of `sweep` say which of x, z and y run backwards. With diagonals, the
+    # third says whether the sweep goes column by column.
     for sweep in range(rounds * directions):
         quiet_sweeps += 1
-        for k_step in range(nz):
-            k = nz - 1 - k_step if sweep & 2 else k_step
+        is_by_column = has_diagonals and (sweep & 4) > 0
+        for outer in range(nx if is_by_column else nz):
             for j_step in range(ny):
                 j = ny - 1 - j_step if sweep & 4 else j_step
-                for i_step in range(nx):
+                for inner in range(nz if is_by_column else nx):
+                    k_step = inner if is_by_column else outer
+                    i_step = outer if is_by_column else inner
+                    k = nz - 1 - k_step if sweep & 2 else k_step
                     i = nx - 1 - i_step if sweep & 1 else i_step
                     node = (k + 1) * layer + (j + 1) * row + i + 1
                     if not is_stale[node]:
                         continue
+                    root_weight = (_ONE / spacing[0], _ONE / spacing[1], _ONE / spacing[2])
+                    third = (_ZERO, spacing[1], _ZERO)
+                    third_stride = row
+                    if root_weights is not None:
+                        signed = root_weights[k, j, i, 1]
+                        along_z = root_weights[k, j, i, 0]
+                        root_weight = (along_z, abs(signed), root_weights[k, j, i, 2])
+                        if has_diagonals:
+                            third = (spacing[0], _ZERO, spacing[2] if signed > 0 else -spacing[2])
+                            third_stride = layer + (1 if signed > 0 else -1)
+                    ground = (slowness[k, j, i], root_weight, third, is_anisotropic)
                     at = (np.float32(k), np.float32(j), np.float32(i))
-                    s = slowness[k, j, i]
                     first = node * LANES
-                    # Two calls, so that the 2-D one is compiled without its y axis.
-                    if row:
-                        _relax(
-                            tau, first, row * LANES, layer * LANES, at, s, sources, spacing, lowered
-                        )
+                    # Two calls, so that one is compiled without the third step.
+                    if third_stride:
+                        strides = (layer * LANES, third_stride * LANES)
+                        _relax(tau, first, strides, at, ground, sources, spacing, lowered)
                     else:
-                        _relax(tau, first, 0, layer * LANES, at, s, sources, spacing, lowered)
+                        _relax(
+                            tau, first, (layer * LANES, 0), at, ground, sources, spacing, lowered
+                        )
                     fell_slightly, fell_clearly = _store(tau, first, lowered)
                     if fell_clearly:
                         quiet_sweeps = 0
                     if fell_slightly:
                         is_stale[node - layer] = is_stale[node - row] = is_stale[node - 1] = True
                         is_stale[node + layer] = is_stale[node + row] = is_stale[node + 1] = True
+                        if has_diagonals:
+                            is_stale[node - layer - 1] = is_stale[node - layer + 1] = True
+                            is_stale[node + layer - 1] = is_stale[node + layer + 1] = True
                     is_stale[node] = False
         if quiet_sweeps == directions - 1:
             return True
     return False
+
+
+def _root_weights(stencil: Stencil) -> np.ndarray:
+    """√w along z, the third step and x, (nz, ny, nx, 3). A falling diagonal's is negative."""
+    roots = stencil.weights.sqrt()
+    if roots.ndim == 4:
+        return roots.movedim(0, -1).contiguous().numpy()
+    along_z, along_x, *diagonals = roots[:, :, None]
+    third = torch.zeros_like(along_z)
+    if diagonals:
+        rising, falling = diagonals
+        third = torch.where(rising >= falling, rising, -falling)
+    return torch.stack([along_z, third, along_x], -1).numpy()
 
 
 def as_volume(points: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -231,10 +303,21 @@ def _neighbouring_sources(cells: Tensor, rows: Tensor) -> list[Tensor]:
 
 
 def sweep(
-    tau: Tensor, slowness: Tensor, grid: Grid, sources: Tensor, rounds: int
+    tau: Tensor,
+    slowness: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    stencil: Stencil,
+    at_sources: Tensor | None,
+    rounds: int,
 ) -> tuple[Tensor, bool]:
     """The same as the tensor sweeps: τ, and whether it settled."""
     cells, spacing = as_volume(sources, grid)
+    of_sources = cells
+    root_weights = None
+    if at_sources is not None:
+        of_sources = torch.cat([cells, torch.stack(metric(at_sources), -1)], -1)
+        root_weights = _root_weights(stencil)
     if grid.ndim == 2:
         tau = tau[:, :, None]
         slowness = slowness[:, None]
@@ -247,8 +330,10 @@ def sweep(
         lanes = block[torch.arange(LANES, device=block.device).clamp(max=len(block) - 1)]
         padded = tau.new_full((*padded_shape, LANES), UNREACHED)
         padded[unpadded] = tau[lanes].movedim(0, -1)
-        arrays = (padded.view(-1), slowness.contiguous(), cells[lanes].T.flatten(), spacing)
-        settled = _sweep_block(*(array.numpy() for array in arrays), rounds)
+        arrays = (padded.view(-1), slowness.contiguous(), of_sources[lanes].T.flatten(), spacing)
+        settled = _sweep_block(
+            *(array.numpy() for array in arrays), root_weights, stencil.is_tilted, rounds
+        )
         result[block] = padded[unpadded][..., : len(block)].movedim(-1, 0)
         return settled
 

@@ -4,6 +4,7 @@
 
 G holds each ray's length at each node. By Fermat's principle a small change in s moves the rays
 without changing their times. So G is also the Jacobian, and autograd never looks inside the sweeps.
+The same holds for the derivatives by the anisotropy.
 """
 
 import torch
@@ -11,9 +12,44 @@ from torch import Tensor, nn
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey, as_points
+from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, as_floats
 from torchtomo.traveltime.eikonal import Backend, mean_slowness
-from torchtomo.traveltime.tracing import RayShape, check_slowness, trace_lengths, trace_paths
+from torchtomo.traveltime.ellipse import as_elongation, stretched
+from torchtomo.traveltime.stencil import has_tilt
+from torchtomo.traveltime.tracing import RayShape, check_slowness, trace_paths, trace_rays
+
+Map = ArrayLike | float | None
+
+
+def _on_the_nodes(values: ArrayLike | float, name: str, grid: Grid, like: Tensor) -> Tensor:
+    tensor = as_floats(values, name).to(like)  # type: ignore[arg-type]
+    if tensor.numel() > 1 and tuple(tensor.shape) != grid.shape:
+        raise InputError(
+            f"`{name}` has the shape {tuple(tensor.shape)}; give one number, or one for each of "
+            f"the grid's {grid.shape} nodes"
+        )
+    if not tensor.isfinite().all():
+        raise InputError(f"`{name}` must be finite at every node")
+    return tensor.squeeze().expand(grid.shape)
+
+
+def _elongation(ratio: Map, dip: Map, grid: Grid, like: Tensor) -> Tensor | None:
+    """The solver's form of the user's anisotropy, if there is any."""
+    if ratio is None:
+        if dip is not None:
+            raise InputError("`dip` is the fast direction, and needs a `ratio`")
+        return None
+    ratios = _on_the_nodes(ratio, "ratio", grid, like)
+    if (ratios <= 0).any():
+        raise InputError("`ratio` must be above zero at every node; 1 is isotropic")
+    dips = _on_the_nodes(0.0 if dip is None else dip, "dip", grid, like)
+    elongation = as_elongation(ratios, dips)
+    if grid.ndim == 2:
+        return elongation
+    if has_tilt(elongation):
+        raise InputError("anisotropy in a volume has a vertical axis, so `dip` must be 0 or 90")
+    return elongation[..., :1]
 
 
 def traveltimes(
@@ -21,22 +57,30 @@ def traveltimes(
     grid: Grid,
     survey: Survey,
     *,
+    ratio: Map = None,
+    dip: Map = None,
     rays: RayShape = "curved",
     backend: Backend = "auto",
 ) -> Tensor:
-    """First-arrival times, differentiable in the slowness.
+    """First-arrival times, differentiable in the slowness and in any anisotropy.
 
     Gradients hold the rays fixed. First derivatives are therefore exact, and second derivatives
-    lack the rays' movement.
+    lack the rays' movement and the anisotropy.
 
     Parameters
     ----------
     slowness : array_like, shape grid.shape
-        At the nodes, s/m. The result has its dtype and device.
+        At the nodes, s/m. The result has its dtype and device. In anisotropic ground it is the
+        geometric mean of the fast and the slow direction's.
     grid : Grid
         The nodes, and any ground surface.
     survey : Survey
         The pairs, which must lie inside the grid.
+    ratio : float or array_like, shape grid.shape, optional
+        Elliptical anisotropy: the velocity along `dip` over the velocity across it.
+    dip : float or array_like, shape grid.shape, optional
+        In degrees from +x towards +z, or towards +y on a map. It is 0 unless given. In a volume
+        the axis is vertical, so it is 0 or 90.
     rays : {"curved", "straight"}
         Straight rays ignore refraction, and need no eikonal solver.
     backend : {"auto", "torch", "numba"}
@@ -55,9 +99,23 @@ def traveltimes(
     >>> tt.traveltimes(slowness, grid, survey).sum().backward()
     >>> round(float(slowness.grad.sum()))  # metres of ray
     45
+
+    In shale with level beds, a level ray depends on the fast velocity alone:
+
+    >>> fast, slow = torch.tensor([2500.0, 2000.0], requires_grad=True)
+    >>> slowness = (fast * slow).rsqrt().expand(grid.shape)
+    >>> round(tt.traveltimes(slowness, grid, survey, ratio=fast / slow)[0].item(), 5)
+    0.008
     """
     slowness = as_floats(slowness, "slowness")
-    return trace_lengths(slowness, grid, survey, rays, backend)(slowness.flatten())
+    elongation = _elongation(ratio, dip, grid, slowness)
+    traced = trace_rays(slowness, grid, survey, rays, backend, elongation)
+    times = traced.by_slowness(elongation)(slowness.flatten())
+    if elongation is None or not elongation.requires_grad:
+        return times
+    # This adds nothing to the times, and carries their gradient.
+    change = (elongation - elongation.detach()).flatten()
+    return times + traced.by_elongation(slowness, elongation)(change)
 
 
 class Traveltimes(nn.Module):
@@ -85,9 +143,17 @@ class Traveltimes(nn.Module):
         self.rays = rays
         self.backend = backend
 
-    def forward(self, slowness: ArrayLike) -> Tensor:
-        """The times, (pairs,) in s, through `slowness`, s/m in the grid's shape."""
-        return traveltimes(slowness, self.grid, self.survey, rays=self.rays, backend=self.backend)
+    def forward(self, slowness: ArrayLike, ratio: Map = None, dip: Map = None) -> Tensor:
+        """The times, (pairs,) in s. `slowness`, `ratio` and `dip` are as in `traveltimes`."""
+        return traveltimes(
+            slowness,
+            self.grid,
+            self.survey,
+            ratio=ratio,
+            dip=dip,
+            rays=self.rays,
+            backend=self.backend,
+        )
 
 
 def ray_matrix(
@@ -95,6 +161,8 @@ def ray_matrix(
     grid: Grid,
     survey: Survey,
     *,
+    ratio: Map = None,
+    dip: Map = None,
     rays: RayShape = "curved",
     backend: Backend = "auto",
 ) -> Tensor:
@@ -102,13 +170,14 @@ def ray_matrix(
 
     Parameters
     ----------
-    slowness, grid, survey, rays, backend
+    slowness, grid, survey, ratio, dip, rays, backend
         As in `traveltimes`.
 
     Returns
     -------
     Tensor, sparse, shape (pairs, nodes)
-        Metres, with the nodes in the order of `slowness.flatten()`.
+        Metres, with the nodes in the order of `slowness.flatten()`. In anisotropic ground each
+        length is scaled by the slowness along the ray over the mean slowness.
 
     Examples
     --------
@@ -119,7 +188,9 @@ def ray_matrix(
     0.01
     """
     slowness = as_floats(slowness, "slowness")
-    return trace_lengths(slowness, grid, survey, rays, backend, shared=False).as_torch()
+    elongation = _elongation(ratio, dip, grid, slowness)
+    traced = trace_rays(slowness, grid, survey, rays, backend, elongation, shared=False)
+    return traced.by_slowness(elongation).as_torch()
 
 
 def ray_paths(
@@ -127,6 +198,8 @@ def ray_paths(
     grid: Grid,
     survey: Survey,
     *,
+    ratio: Map = None,
+    dip: Map = None,
     rays: RayShape = "curved",
     backend: Backend = "auto",
 ) -> list[Tensor]:
@@ -134,7 +207,7 @@ def ray_paths(
 
     Parameters
     ----------
-    slowness, grid, survey, rays, backend
+    slowness, grid, survey, ratio, dip, rays, backend
         As in `traveltimes`.
 
     Returns
@@ -151,11 +224,19 @@ def ray_paths(
     >>> round(float(path[:, 1].min()))  # where it turns
     -12
     """
-    return trace_paths(as_floats(slowness, "slowness"), grid, survey, rays, backend)
+    slowness = as_floats(slowness, "slowness")
+    elongation = _elongation(ratio, dip, grid, slowness)
+    return trace_paths(slowness, grid, survey, rays, backend, elongation)
 
 
 def time_fields(
-    slowness: ArrayLike, grid: Grid, sources: ArrayLike, *, backend: Backend = "auto"
+    slowness: ArrayLike,
+    grid: Grid,
+    sources: ArrayLike,
+    *,
+    ratio: Map = None,
+    dip: Map = None,
+    backend: Backend = "auto",
 ) -> Tensor:
     """The first-arrival time from each source to every node.
 
@@ -164,7 +245,7 @@ def time_fields(
 
     Parameters
     ----------
-    slowness, grid, backend
+    slowness, grid, ratio, dip, backend
         As in `traveltimes`.
     sources : array_like, shape (sources, 3) or (sources, 2)
         Rows of x, y, z or of x, z, m.
@@ -186,6 +267,12 @@ def time_fields(
     device = slowness.device
     local = grid.locate(as_points(sources, "sources").to(device), "source")
     nodes = grid.local(grid.map_points(device))
-    distance = torch.cdist(local, nodes, compute_mode="donot_use_mm_for_euclid_dist")
-    tau = mean_slowness(slowness, grid, local, backend=backend)
+    elongation = _elongation(ratio, dip, grid, slowness)
+    if elongation is None:
+        distance = torch.cdist(local, nodes, compute_mode="donot_use_mm_for_euclid_dist")
+    else:
+        elongation = elongation.detach()
+        away = nodes - local[:, None]
+        distance = (away * stretched(away, grid.sample(elongation, local)[:, None])).sum(-1).sqrt()
+    tau = mean_slowness(slowness, grid, local, elongation, backend=backend)
     return (tau * distance.view_as(tau).to(tau)).masked_fill(grid.air(device), torch.nan)

@@ -9,8 +9,10 @@ from torch.nn import functional
 
 from torchtomo.data.grid import ROUNDING, Grid
 from torchtomo.numerics.arrays import TINY
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.numerics.sparse import summed_entries
 from torchtomo.traveltime.eikonal import open_air
+from torchtomo.traveltime.ellipse import bearing, stretched
+from torchtomo.traveltime.ray_matrices import Rays
 
 # A ray advances this share of a cell at each step.
 STEP = 0.6
@@ -82,11 +84,17 @@ def most_steps(grid: Grid) -> int:
 
 
 def curved_paths(
-    tau: Tensor, grid: Grid, sources: Tensor, source: Tensor, receivers: Tensor
+    tau: Tensor,
+    grid: Grid,
+    sources: Tensor,
+    source: Tensor,
+    receivers: Tensor,
+    elongation: Tensor | None = None,
 ) -> Tensor:
     """Follow the time downhill from each receiver to `sources[source]`: (rays, points, ndim).
 
-    `source` must be sorted. A ray that has arrived repeats its last point.
+    `source` must be sorted. A ray that has arrived repeats its last point. Under an
+    `elongation` a ray follows the group velocity, A⁻¹ ∇T, which is not straight downhill.
     """
     fields = gradients(tau, grid)
     bounds = _Bounds(grid, tau)
@@ -96,13 +104,20 @@ def curved_paths(
     point = goal.repeat(1, int(slot.max()) + 1, 1)
     point[source, slot] = receivers.flip(-1)
     steps_per_metre = 1 / (STEP * tau.new_tensor(grid.spacing[::-1]))
+    at_sources = None if elongation is None else grid.sample(elongation, sources)[:, None]
 
     def step_from(point: Tensor) -> Tensor:
-        values = _sample(fields, bounds.unit(point))
-        away = point - goal
-        # r ∇T = τ (x - source) + r² ∇τ
-        r2 = away.square().sum(-1, keepdim=True)
-        uphill = torch.addcmul(values[..., :1] * away, r2, values[..., 1:])
+        unit = bounds.unit(point)
+        values = _sample(fields, unit)
+        away = outward = point - goal
+        if at_sources is not None:
+            outward = stretched(away.flip(-1), at_sources).flip(-1)
+        # r ∇T = τ r ∇r + r² ∇τ
+        r2 = (away * outward).sum(-1, keepdim=True)
+        uphill = torch.addcmul(values[..., :1] * outward, r2, values[..., 1:])
+        if elongation is not None:
+            here = _sample(elongation.movedim(-1, 0)[None], unit.view(1, -1, grid.ndim))
+            uphill = stretched(uphill.flip(-1), -here.view(*unit.shape[:2], -1)).flip(-1)
         return uphill / -(uphill * steps_per_metre).norm(dim=-1, keepdim=True).clamp_(min=TINY)
 
     path = [point]
@@ -132,17 +147,21 @@ def straight_paths(grid: Grid, sources: Tensor, receivers: Tensor) -> Tensor:
     return torch.where((fraction > 0) & (fraction < 1), confined, points)
 
 
-def path_lengths(paths: Tensor, grid: Grid, across: Tensor) -> SparseMatrix:
-    """The (rays, nodes) matrix of metres, so that times are its product with the slowness.
+def path_lengths(paths: Tensor, grid: Grid, across: Tensor, *, with_bearings: bool) -> Rays:
+    """The metres of each ray that belong to each node, and their direction if it is asked for.
 
     `across` : (rays,) is how far a ray also travels out of a 2-D grid's plane.
     """
-    length = paths.diff(dim=1).norm(dim=-1)
+    legs = paths.diff(dim=1)
+    length = legs.norm(dim=-1)
     # A ray that runs straight out of the plane needs a little length in it, to be stretched.
     length[:, 0] += ROUNDING * min(grid.spacing) * (across != 0)
     total = length.sum(-1, keepdim=True)
     length = length * torch.hypot(total, across[:, None]) / total.clamp(min=TINY)
     ray, leg = length.nonzero(as_tuple=True)
     node, weight = grid.corners((paths[ray, leg] + paths[ray, leg + 1]) / 2)
-    metres = weight * length[ray, leg, None]
-    return SparseMatrix.summing(ray[:, None], node, metres, (len(paths), grid.size))
+    amounts = length[ray, leg, None]
+    if with_bearings:
+        amounts = torch.cat([amounts, amounts * bearing(legs[ray, leg])], -1)
+    entries = summed_entries(ray[:, None], node, weight[..., None] * amounts[:, None], grid.size)
+    return Rays.of(*entries, (len(paths), grid.size))

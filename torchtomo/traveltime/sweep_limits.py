@@ -6,3 +6,6 @@ UNREACHED = 1e6
 MAX_ROUNDS = 30
 # Sweeping stops once no direction lowers any node by more than this share.
 TOLERANCE = 1e-3
+# Where the ellipse differs much from the source's, the known part of ∇r could exceed the whole.
+# This share of |∇r|² is always left to the neighbours.
+LEAST_UNKNOWN = 0.05

@@ -15,6 +15,7 @@ from torchtomo.numerics.memory import memory_budget
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.eikonal import Backend, mean_slowness, use_numba
+from torchtomo.traveltime.ray_matrices import Rays
 from torchtomo.traveltime.rays import (
     STEP,
     STRANDED,
@@ -29,6 +30,8 @@ RayShape = Literal["curved", "straight"]
 # each corner of each step of a ray.
 FIELDS_PER_AXIS = 5
 BYTES_PER_CORNER = 60
+# Diagonals and bearings take this many times as much.
+ANISOTROPIC_MEMORY = 2
 
 
 def check_slowness(slowness: Tensor, grid: Grid) -> None:
@@ -50,7 +53,7 @@ def check_ray_shape(rays: RayShape) -> None:
 
 
 class _Traced(NamedTuple):
-    lengths: SparseMatrix
+    rays: Rays
     paths: Tensor  # may be empty unless they were asked for
     last_legs: Tensor
 
@@ -67,18 +70,22 @@ class _Piece:
     origins: Tensor  # local positions
     origin: Tensor  # each pair's index among `origins`, sorted
     targets: Tensor  # each pair's other end
+    elongation: Tensor | None
 
     def traced(self, grid: Grid, across: Tensor, backend: Backend, *, keep_paths: bool) -> _Traced:
+        ends = (self.origins, self.origin, self.targets)
         if self.tau is None:
             paths = straight_paths(grid, self.origins[self.origin], self.targets)
         elif use_numba(backend, self.tau.device):
             from torchtomo.traveltime.fused_rays import trace
 
-            ends = (self.origins, self.origin, self.targets)
-            return _Traced(*trace(self.tau, grid, *ends, across, keep_paths=keep_paths))
+            return _Traced(
+                *trace(self.tau, grid, *ends, across, self.elongation, keep_paths=keep_paths)
+            )
         else:
-            paths = curved_paths(self.tau, grid, self.origins, self.origin, self.targets)
-        return _Traced(path_lengths(paths, grid, across), paths, last_legs(paths, grid))
+            paths = curved_paths(self.tau, grid, *ends, self.elongation)
+        rays = path_lengths(paths, grid, across, with_bearings=self.elongation is not None)
+        return _Traced(rays, paths, last_legs(paths, grid))
 
 
 def _starts_from_sources(survey: Survey, grid: Grid) -> bool:
@@ -87,11 +94,20 @@ def _starts_from_sources(survey: Survey, grid: Grid) -> bool:
 
 
 def _pieces(
-    slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backend: Backend, *, shared: bool
+    slowness: Tensor,
+    elongation: Tensor | None,
+    grid: Grid,
+    survey: Survey,
+    rays: RayShape,
+    backend: Backend,
+    *,
+    shared: bool,
 ) -> Iterator[_Piece]:
     """The whole survey, or with `shared` this rank's part of it."""
     check_slowness(slowness, grid)
     check_ray_shape(rays)
+    slowness = slowness.detach()
+    elongation = None if elongation is None else elongation.detach()
     starts = grid.locate(survey.sources, "source")
     targets = grid.locate(survey.receivers, "receiver")
     if not _starts_from_sources(survey, grid):
@@ -103,6 +119,8 @@ def _pieces(
     origin, order = origin.sort(stable=True)
 
     budget = memory_budget(slowness.device)
+    if elongation is not None:
+        budget //= ANISOTROPIC_MEMORY
     field_bytes = grid.size * slowness.element_size() * FIELDS_PER_AXIS * grid.ndim
     ray_bytes = max(grid.shape) / STEP * 2**grid.ndim * BYTES_PER_CORNER
     most_origins = max(1, budget // field_bytes)
@@ -110,25 +128,33 @@ def _pieces(
     own = ranks.own(len(origins)) if shared else range(len(origins))
     for first in own[::most_origins]:
         some = origins[first : min(first + most_origins, own.stop)]
-        tau = mean_slowness(slowness, grid, some, backend=backend) if rays == "curved" else None
+        tau = None
+        if rays == "curved":
+            tau = mean_slowness(slowness, grid, some, elongation, backend=backend)
         their_rows = ((origin >= first) & (origin < first + len(some))).nonzero()[:, 0]
         for rows in their_rows.split(most_rays):
             index = origin[rows] - first
             used = slice(int(index[0]), int(index[-1]) + 1)
             used_tau = None if tau is None else tau[used]
+            pairs = order[rows]
             yield _Piece(
-                order[rows], used_tau, some[used], index - used.start, targets[order[rows]]
+                pairs, used_tau, some[used], index - used.start, targets[pairs], elongation
             )
 
 
 def trace_paths(
-    slowness: Tensor, grid: Grid, survey: Survey, rays: RayShape, backend: Backend
+    slowness: Tensor,
+    grid: Grid,
+    survey: Survey,
+    rays: RayShape,
+    backend: Backend,
+    elongation: Tensor | None,
 ) -> list[Tensor]:
     """Each pair's path from its source to its receiver, in the model's coordinates."""
     survey = survey.to(slowness.device)
     ends_at_sources = _starts_from_sources(survey, grid)
     paths: dict[int, Tensor] = {}
-    for piece in _pieces(slowness.detach(), grid, survey, rays, backend, shared=False):
+    for piece in _pieces(slowness, elongation, grid, survey, rays, backend, shared=False):
         in_plane = slowness.new_zeros(len(piece.pairs))
         local = piece.traced(grid, in_plane, backend, keep_paths=True).paths.double()
         points = (local + local.new_tensor(grid.origin)).flip(-1)
@@ -139,16 +165,17 @@ def trace_paths(
     return [paths[pair] for pair in range(len(survey))]
 
 
-def trace_lengths(
+def trace_rays(
     slowness: Tensor,
     grid: Grid,
     survey: Survey,
     rays: RayShape,
     backend: Backend = "auto",
+    elongation: Tensor | None = None,
     *,
     shared: bool = True,
-) -> SparseMatrix:
-    """Each ray's length at each node, (pairs, nodes), m. With `shared`, each rank holds a part."""
+) -> Rays:
+    """A ray for each pair. With `shared`, each rank holds a part."""
     survey = survey.to(slowness.device)
     across = grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources)
     across = across.to(slowness.dtype)
@@ -157,12 +184,15 @@ def trace_lengths(
     rows = [nothing.int()]
     columns = [nothing.int()]
     values = [nothing]
+    bearings = [slowness.new_zeros(0, 0 if elongation is None else 2)]
     stranded = 0
-    for piece in _pieces(slowness.detach(), grid, survey, rays, backend, shared=shared):
+    for piece in _pieces(slowness, elongation, grid, survey, rays, backend, shared=shared):
         traced = piece.traced(grid, across[piece.pairs], backend, keep_paths=False)
-        rows.append(piece.pairs.int()[traced.lengths.rows])
-        columns.append(traced.lengths.columns)
-        values.append(traced.lengths.values)
+        lengths = traced.rays.lengths
+        rows.append(piece.pairs.int()[lengths.rows])
+        columns.append(lengths.columns)
+        values.append(lengths.values)
+        bearings.append(traced.rays.bearings)
         stranded += int((traced.last_legs > STRANDED).sum())
     if stranded:
         warn(
@@ -170,10 +200,11 @@ def trace_lengths(
             "finished in a straight line, so their times are wrong; give a smaller `cell_size`, "
             "or narrower `bounds`"
         )
-    row, column, value = map(torch.cat, (rows, columns, values))
+    row, column, value, bearing = map(torch.cat, (rows, columns, values, bearings))
     if (row.diff() < 0).any():
         row, order = row.sort(stable=True)
         column = column[order]
         value = value[order]
+        bearing = bearing[order]
     is_sharded = shared and ranks.size() > 1
-    return SparseMatrix(row, column, value, (len(survey), grid.size), is_sharded)
+    return Rays(SparseMatrix(row, column, value, (len(survey), grid.size), is_sharded), bearing)

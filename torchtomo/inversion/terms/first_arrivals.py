@@ -14,7 +14,7 @@ from torchtomo.inversion.parts import Key, Maps
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.operator import traveltimes
-from torchtomo.traveltime.tracing import RayShape, trace_lengths
+from torchtomo.traveltime.tracing import RayShape, trace_rays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +55,7 @@ class FirstArrivals(PickedTimes):
         if rays is None or self.ray_shape == "curved":
             # A trial model may defeat the solver and be dropped. The final one is traced again.
             with muted_warnings():
-                rays = trace_lengths(moved.slowness, self.grid, self.survey, self.ray_shape)
+                rays = trace_rays(moved.slowness, self.grid, self.survey, self.ray_shape).lengths
         predicted = rays(moved.slowness.flatten()) + self.delay(maps)[0]
         return replace(moved, traced=rays, residual=self.data.time - predicted)
 
