@@ -8,7 +8,8 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.errors import warn
 from torchtomo.inversion.blocks.cosines import Cosines
-from torchtomo.inversion.blocks.field import Field, Matern, PriorRange
+from torchtomo.inversion.blocks.field import Field
+from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.observations import FASTEST_SEISMIC
 from torchtomo.inversion.options import InvertOptions, smoothing_ratio
 from torchtomo.inversion.site import Site

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.blocks.field import (
+from torchtomo.inversion.blocks.matern import (
     IMAGINED_COEFFICIENTS,
     MOST_GROWTH,
     TRIAL_FACTORS,
