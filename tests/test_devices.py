@@ -48,6 +48,7 @@ ALGORITHMS = {
         tt.invert(PICKS, quick(blocky=True, checkerboard=True, known=LOG)).velocity
     ),
     "refraction": lambda: tt.invert(SURFACE_PICKS, quick()).velocity,
+    "anisotropy": lambda: tt.invert(PICKS, quick(medium="tti", hole_error=0.1, known=LOG)).dip,
     "3-D": lambda: tt.invert(AREAL_PICKS, quick(rays="straight")).velocity,
     "sirt": lambda: tt.invert(SURFACE_PICKS, quick(method="sirt", time_shift=True)).velocity,
     "moveout": lambda: tt.events_to_picks(tt.find_events(AREAL_GATHERS)).time,

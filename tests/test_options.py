@@ -76,6 +76,7 @@ CHANGES = {
     "time_shift": True,
     "model": "layered",
     "layers": 1,
+    "hole_error": 0.1,
 }
 # What an option needs beside it, or what makes its absence show.
 BESIDE = {
@@ -104,7 +105,7 @@ def differ(first, second, *maps):
 
 
 def test_these_tests_know_every_option():
-    others = {"method", "callback", "parameterisation"}
+    others = {"method", "callback", "parameterisation", "medium"}  # a line refuses `medium`
     assert {field.name for field in fields(tt.InvertOptions)} == set(CHANGES) | others
 
 
@@ -118,7 +119,7 @@ def test_every_option_changes_the_model_or_says_why_not(method, monkeypatch):
     usual = {"method": method, "cell_size": 3.0, "iterations": 30 if method == "sirt" else 12}
     plain = invert(LINE, **usual)
     for name, value in CHANGES.items():
-        if method == "sirt" and name in ("blocky", "model", "layers"):
+        if method == "sirt" and name in ("blocky", "model", "layers", "hole_error"):
             with pytest.raises(tt.InputError, match=f"`{name}"):
                 invert(LINE, **usual | {name: value})
             continue

@@ -216,6 +216,11 @@ inverting = section(
     ),
     layers,
     option(
+        "--medium",
+        type=click.Choice(["isotropic", "vti", "tti"]),
+        help="Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
+    ),
+    option(
         "--method",
         type=click.Choice(["gauss-newton", "sirt"]),
         help="How to fit the picks.  [default: gauss-newton]",
@@ -251,5 +256,8 @@ inverting = section(
         help="Solve for a delay at each receiver.  [default: if the data support it]",
     ),
     option("--time-shift", is_flag=True, help="Solve for one error in time zero."),
+    number_option(
+        "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
+    ),
     option("--checkerboard", is_flag=True, help="Add a checkerboard test."),
 )

@@ -21,7 +21,13 @@ from torchtomo.imaging.volume import Volume, surface_terms
 from torchtomo.inversion.choice import chosen
 from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.observations import FEWEST_PICKS
-from torchtomo.inversion.options import InvertOptions, wants_layers, warn_if_given, with_reading
+from torchtomo.inversion.options import (
+    InvertOptions,
+    beyond_velocity,
+    wants_layers,
+    warn_if_given,
+    with_reading,
+)
 from torchtomo.inversion.problem import set_up
 from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
@@ -180,6 +186,8 @@ def _probabilities(
 def _imaged(found: Probabilities, options: ImageOptions, inversion: InvertOptions) -> Imaged:
     if asked := wants_layers(inversion):
         raise InputError(f"an image is smooth; leave out {asked}, or invert picks")
+    if asked := beyond_velocity(inversion):
+        raise InputError(f"an image holds only a velocity; leave out {asked}, or invert picks")
     surface = options.surface or "median"
     if options.method == "iterated":
         return by_projection(found, inversion, surface, inversion.iterations or ITERATIONS)

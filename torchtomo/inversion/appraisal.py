@@ -9,6 +9,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.inversion.back_projection import BackProjector
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import learned
+from torchtomo.inversion.linear import Function
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, TIMES, Problem
 from torchtomo.numerics.arrays import TINY
@@ -90,20 +91,33 @@ def _local_mean(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:
     return sums[:-1] / sums[-1].clamp(min=TINY**0.5)
 
 
-def uncertainty_maps(fit: Fit) -> dict[str, Tensor]:
+def sampled_stds(fit: Fit, more: Function | None = None) -> tuple[Tensor, Tensor]:
+    """The prior and posterior deviations of log slowness, (2, nodes), and of anything `more`."""
+    nodes = fit.terms[ARRIVALS].grid.size
+
+    def quantities(vectors: Tensor) -> Tensor:
+        log_slowness = fit.blocks[GROUND].map(fit.part(GROUND, vectors))
+        return log_slowness if more is None else torch.cat([log_slowness, more(vectors)], -1)
+
+    stds = torch.stack(Linearised(cautious(fit)).sampled_std(quantities, SAMPLES))
+    return stds[:, :nodes], stds[:, nodes:]
+
+
+def steadied(stds: Tensor, grid: Grid) -> Tensor:
+    """Sampled deviations : (batch, nodes), with less of their own scatter."""
+    in_depth, sideways = LENDING_WIDTHS
+    return _local_mean(stds**2, grid, [in_depth] + [sideways] * (grid.ndim - 1)).sqrt()
+
+
+def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     """`velocity_std` from the linearised posterior, and `constraint`.
 
-    That is the share of the prior's deviation that the data remove, near the rays.
+    That is the share of the prior's deviation that the data remove, near the rays. `stds` are the
+    first of the `sampled_stds`, if they are at hand.
     """
     arrivals = fit.terms[ARRIVALS]
     grid = arrivals.grid
-
-    def log_slowness(vectors: Tensor) -> Tensor:
-        return fit.blocks[GROUND].map(fit.part(GROUND, vectors))
-
-    stds = torch.stack(Linearised(cautious(fit)).sampled_std(log_slowness, SAMPLES))
-    in_depth, sideways = LENDING_WIDTHS
-    prior, posterior = _local_mean(stds**2, grid, [in_depth] + [sideways] * (grid.ndim - 1)).sqrt()
+    prior, posterior = steadied(sampled_stds(fit)[0] if stds is None else stds, grid)
     removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
 
     # Far from every ray, a small deviation only reflects the prior's smoothness.
@@ -139,19 +153,20 @@ def _checker_pattern(grid: Grid, device: torch.device) -> Tensor:
     return CHECKER_CONTRAST * squares.flatten().float()
 
 
+def imprinted(fit: Fit, times: Tensor) -> Tensor:
+    """(2, unknowns): where a step leads, without and then with `times` added to the picks."""
+    linear = Linearised(fit)
+    rows = linear.as_rows(ARRIVALS, times)
+    prior_std = fit.prior_std()[None]
+    steps = [linear.solve(prior_std, probes=0, residual=each) for each in (0 * rows, rows)]
+    return fit.vector + torch.cat([step.change for step in steps])
+
+
 def checkerboard(fit: Fit) -> dict[str, Tensor]:
     """A pattern in log velocity, and what these rays, errors and priors recover of it."""
     arrivals = fit.terms[ARRIVALS]
     pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
     noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
     times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
-    linear = Linearised(fit)
-
-    def stepped(residual: Tensor) -> Tensor:
-        change = linear.solve(fit.prior_std()[None], probes=0, residual=residual).change
-        return fit.maps(fit.vector + change)[GROUND][0]
-
-    # Two steps that differ only by the pattern's times.
-    rows = linear.as_rows(ARRIVALS, times)
-    recovered = stepped(torch.zeros_like(rows)) - stepped(rows)
+    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, imprinted(fit, times))).diff(dim=0)[0]
     return {"checkerboard": pattern, "checkerboard_recovered": recovered}

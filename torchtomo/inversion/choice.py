@@ -8,7 +8,7 @@ from typing import Any
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.candidates import Candidate, best_of, judged, layered_candidates
 from torchtomo.inversion.frames import Frame, why_no_layers
-from torchtomo.inversion.options import InvertOptions, selects_smooth, wants_layers
+from torchtomo.inversion.options import InvertOptions, beyond_velocity, selects_smooth, wants_layers
 from torchtomo.inversion.problem import TIMES, Outcome, Problem
 from torchtomo.strata.tracing import Spread
 
@@ -118,7 +118,11 @@ def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
     A caller that can give only the smooth model says in `remedy` how else to get layers.
     """
     options = problem.options
-    if options.rays == "straight" or options.parameterisation is not None:
+    if (
+        options.rays == "straight"
+        or options.parameterisation is not None
+        or beyond_velocity(options)
+    ):
         return Choice(smooth)
     if reason := why_no_layers(problem.site, problem.grid):
         return Choice(smooth, untried=reason if problem.site.is_diving else "")

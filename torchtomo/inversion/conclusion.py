@@ -6,9 +6,14 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion import appraisal, diagnostics
+from torchtomo.inversion.anisotropic_appraisal import AnisotropicAppraisal
+from torchtomo.inversion.anisotropy_check import angle_trends, anisotropic_rival
 from torchtomo.inversion.choice import Choice
+from torchtomo.inversion.layered_appraisal import LayeredAppraisal
 from torchtomo.inversion.predictions import annotated, fitted_corrections, with_phases
 from torchtomo.inversion.problem import (
+    HOLES,
+    MEDIUM,
     PARAMETERISED,
     RECEIVER_STATICS,
     SHARED_ERROR,
@@ -20,7 +25,16 @@ from torchtomo.inversion.problem import (
 from torchtomo.inversion.trust import layered_appraisal, trust_maps, trusted_layers
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
-_OPTIONS_AS_GIVEN = ("method", "rays", "seed", "robust", "relocate", "blocky", "time_shift")
+_OPTIONS_AS_GIVEN = (
+    "method",
+    "rays",
+    "seed",
+    "robust",
+    "relocate",
+    "blocky",
+    "time_shift",
+    "medium",
+)
 
 
 def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
@@ -49,6 +63,7 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
     optional = {
         "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
         "water_velocity_m_s": problem.options.water_velocity,
+        "hole_error_m": problem.options.hole_error if HOLES in outcome.fit.blocks else None,
         "total_variation_weight": outcome.total_variation_weight,
     }
     return settings | {name: value for name, value in optional.items() if value is not None}
@@ -79,8 +94,6 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
     )
     fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
     fit["rms_history_s"] = list(outcome.fit.history)
-    # A ray's angle goes with its depth, both where rays dive and where they all leave one place.
-    has_angles = not (site.is_diving or site.is_one_fan)
     return {
         "layout": site.description,
         "one_fan": site.is_one_fan,
@@ -94,22 +107,43 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
         },
         "fit": fit,
         "reciprocity": {"pairs": 0} if choice.has_phases else diagnostics.reciprocity(problem.data),
-        "angle_dependence": diagnostics.angle_dependence(outcome.appraised) if has_angles else None,
     }
+
+
+def _trust(
+    problem: Problem, choice: Choice, layered: LayeredAppraisal | None
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The maps of trust and of any anisotropy, and the summary's entries about anisotropy."""
+    fit = choice.outcome.appraised
+    velocity = 1 / choice.outcome.fit.terms[TIMES].slowness.flatten()
+    if MEDIUM in fit.blocks:
+        found = AnisotropicAppraisal(fit)
+        found.warn_if_not_elliptical()
+        return found.maps(velocity), {"angle_dependence": None, "ellipse": found.summary()}
+    maps = trust_maps(choice, layered)
+    trends = [] if choice.has_phases else angle_trends(problem, fit)
+    entries: dict[str, Any] = {"angle_dependence": trends[0][0] if trends else None}
+    # A known fault, such as a wrong time zero, would pass for anisotropy.
+    if problem.site.fault or (rival := anisotropic_rival(problem, trends)) is None:
+        return maps, entries
+    return rival.widened(velocity, maps), entries | {"favoured_ellipse": rival.summary}
 
 
 def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
     outcome = choice.outcome
     layered = layered_appraisal(choice, choice.winner)
-    maps = _maps(problem, outcome, trust_maps(choice, layered))
+    trust, about_anisotropy = _trust(problem, choice, layered)
+    maps = _maps(problem, outcome, trust)
     own_maps = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
     fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
     picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)
     if SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[SHARED_ERROR].warn_if_too_large()
-    summary = _summary(problem, choice)
+    summary = _summary(problem, choice) | about_anisotropy
+    if HOLES in fit.blocks:
+        summary["holes"] = diagnostics.fitted_holes(fit)
     if layered is not None:
         summary["layers"] = layered.summary()
     parameters = parameter_std = None

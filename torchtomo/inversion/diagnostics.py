@@ -7,10 +7,11 @@ from torch import Tensor
 from torchtomo.data.display import position
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
+from torchtomo.inversion.appraisal import cautious
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.observations import Observations
-from torchtomo.inversion.problem import TIMES
+from torchtomo.inversion.problem import HOLES
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import group_sums, rms
 
@@ -32,12 +33,8 @@ FEWEST_RECIPROCALS = 4
 SUSPECT_DIFFERENCE = 4
 NOTABLE_DIFFERENCE = 0.05
 
-# Anisotropy is looked for in so many picks, if sin² of their dips has this standard deviation.
-FEWEST_FOR_ANGLES = 30
-LEAST_RANGE_OF_DIPS = 0.08
-# It is worth a warning above this share of the velocity, and so many standard errors.
-NOTABLE_ANISOTROPY = 0.015
-SIGNIFICANT_ANISOTROPY = 5
+# A hole that has moved by so many times its stated error was not where the user thought.
+MOST_HOLE_ERRORS = 3
 
 
 def is_outlier(times: PickedTimes) -> Tensor:
@@ -75,26 +72,31 @@ def reciprocity(data: Observations) -> dict[str, Any]:
     }
 
 
-def angle_dependence(fit: Fit) -> float | None:
-    """By what share vertical rays are slower than level ones, beyond what the model explains.
-
-    None if the rays' angles are too alike to tell.
-    """
-    data = fit.terms[TIMES].data
-    rise = (data.survey.receivers - data.survey.sources)[:, 2]
-    steepness = ((rise / data.survey.offset) ** 2).to(data.time)
-    if len(data) < FEWEST_FOR_ANGLES or steepness.std() < LEAST_RANGE_OF_DIPS:
-        return None
-    # An isotropic model soaks up most of an anisotropy, so a plain correlation would miss it.
-    linear = Linearised(fit)
-    size, std = linear.regress(linear.as_rows(TIMES, steepness * data.time))
-    if abs(size) > max(NOTABLE_ANISOTROPY, SIGNIFICANT_ANISOTROPY * std):
-        warn(
-            f"the residuals vary with ray angle, as if vertical rays were {100 * abs(size):.0f} % "
-            f"{'slower' if size > 0 else 'faster'} than level ones; this suggests anisotropy, "
-            "which the model lacks, or an error in the holes' positions or in time zero"
-        )
-    return size
+def fitted_holes(fit: Fit) -> list[dict[str, Any]]:
+    """Each hole's stated middle and its mean move, m. It warns of a move that is too large."""
+    block = fit.blocks[HOLES]
+    covariance = Linearised(cautious(fit)).covariance(HOLES) + block.held_std().diag()
+    holes = []
+    for number in range(int(block.hole.max()) + 1):
+        is_own = block.hole == number
+        modes = block.modes[:, is_own].mean(1)
+        middle = block.sensors[is_own].mean(0)
+        move = block.values @ modes
+        if move.norm() > MOST_HOLE_ERRORS * modes.norm(dim=0).max():
+            warn(
+                f"the hole at {position(middle)} fits best {float(move.norm()):.2g} m from there, "
+                "which is more than `hole_error` allows; check its position and time zero"
+            )
+        std = (modes * (covariance @ modes)).sum(0).clamp(min=0).sqrt()
+        farthest = block.map(block.values[None])[0, is_own].norm(dim=-1).max()
+        found = {
+            "position_m": middle,
+            "move_m": move,
+            "move_std_m": std,
+            "farthest_move_m": farthest,
+        }
+        holes.append({name: values.tolist() for name, values in found.items()})
+    return holes
 
 
 def _has_stalled(chi2: float | None, relative: float, converged: bool) -> bool:

@@ -5,9 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.fit import PROBES, Fit
 from torchtomo.inversion.linear import Jacobian
-from torchtomo.inversion.linearised import PROBES, Linearised, Step
+from torchtomo.inversion.linearised import Linearised, Step
 
 # JᵀJ needs double precision, or it loses the prior's identity. So many rows are converted at once.
 ROWS_AT_ONCE = 4096

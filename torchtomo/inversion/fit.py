@@ -14,6 +14,10 @@ from torchtomo.numerics.random import Draw, seeded
 SomeBlock = TypeVar("SomeBlock", bound=Block)
 SomeTerm = TypeVar("SomeTerm", bound=Term)
 
+# Only sums over many unknowns are taken from the resolution, so two random probes are usually
+# enough.
+PROBES = 2
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -23,6 +27,7 @@ class Fit:
     terms: Parts[Term]
     seed: int
     is_small: bool = False  # whether the unknowns are few enough for exact linear algebra
+    probes: int = PROBES
     damping: float = 0.0  # Levenberg and Marquardt's, in units of the prior
     determined: float = 0.0  # the degrees of freedom that the data have fixed
     history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchtomo.inversion.exact import linearise
 from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.linearised import PROBES
 from torchtomo.inversion.parts import Parts
 from torchtomo.numerics.arrays import TINY
 from torchtomo.progress import progress
@@ -51,7 +50,7 @@ def learned(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
 def advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     """One step, and the share by which it lowered the cost."""
     prior_std = fit.prior_std()
-    step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=PROBES * learn)
+    step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=fit.probes * learn)
     change = step.change[0]
     after, was_whole = _line_search(fit, change, prior_std)
     gain = 1 - after.cost(prior_std) / max(fit.cost(prior_std), TINY)

@@ -29,6 +29,8 @@ BYTES_PER_NODE = 1500
 ROOM = 1.3
 # Cells beyond the outermost sensors, so that rays can bend round them.
 MARGIN = 2
+# Holes whose positions are fitted get so many times their error more.
+HOLE_ERRORS = 3
 
 
 def _nodes(lengths: list[float], width: float, height: float) -> float:
@@ -81,11 +83,13 @@ def _ranges(site: Site, extent: Sequence[float] | None, floor: float) -> list[Ra
 
 
 def _with_margins(
-    ranges: list[Range], width: float, height: float, *, has_ground: bool
+    ranges: list[Range], width: float, height: float, more: float, *, has_ground: bool
 ) -> list[Range]:
     *sides, (bottom, top) = ranges
-    sides = [(low - MARGIN * width, high + MARGIN * width) for low, high in sides]
-    return [*sides, (bottom - MARGIN * height, top if has_ground else top + MARGIN * height)]
+    beside = (MARGIN + math.ceil(more / width)) * width
+    beyond = (MARGIN + math.ceil(more / height)) * height
+    sides = [(low - beside, high + beside) for low, high in sides]
+    return [*sides, (bottom - beyond, top if has_ground else top + beyond)]
 
 
 def _hung_from(top: float, grid: Grid) -> Grid:
@@ -128,7 +132,8 @@ def choose_grid(
     width, height = cell_sizes(options) or _usual_cells(site, lengths)
     _require_room(lengths, width, height, device)
     if options.extent is None:
-        ranges = _with_margins(ranges, width, height, has_ground=site.has_ground)
+        more = HOLE_ERRORS * (options.hole_error or 0)
+        ranges = _with_margins(ranges, width, height, more, has_ground=site.has_ground)
     x, *y, z = ranges
     spacing = [height] + [width] * (len(ranges) - 1)
     grid = Grid.spanning(x=x, y=y[0] if y else None, z=z, spacing=spacing)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.fit import PROBES, Fit
 from torchtomo.inversion.linear import (
     Function,
     Jacobian,
@@ -25,8 +25,6 @@ from torchtomo.numerics import ranks
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.memory import memory_budget
 
-# Only sums over many unknowns are taken from the resolution, so two probes are enough.
-PROBES = 2
 MOST_ITERATIONS = 120
 # The preconditioner takes out this many of the Hessian's strongest directions. It finds them by
 # steps of this many prior deviations, over which the maps are nearly linear.
@@ -186,13 +184,15 @@ class Linearised:
         """The prior and the posterior deviation of `function` : (batch, unknowns) to (batch, n).
 
         Each sample is a model drawn from the prior, less what an inversion of its own noisy data
-        recovers of it.
+        recovers of it. An unknown that is held is drawn too, but is never recovered.
         """
         prior_std = self.fit.prior_std()
+        whole_std = prior_std.hypot(torch.cat([block.held_std() for block in self.fit.blocks]))
         draw = self.fit.draw()
         rows = self._sketch(prior_std)[None]
         rounds, batch = self._batches(samples)
         jacobian = self.jacobian(prior_std, batch)
+        of_all = jacobian if whole_std.equal(prior_std) else self.jacobian(whole_std, batch)
         response = Jacobian(function, self.vector.expand(batch, -1))
         sizes = [len(prior_std), len(self.residual)]
         prior = torch.zeros_like(response.values[0])
@@ -201,10 +201,10 @@ class Linearised:
             # One by one, so that the samples do not depend on the size of the batch.
             drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior)
             model, noise = drawn.split(sizes, -1)
-            seen = jacobian.transposed(jacobian(model) + noise)
+            seen = jacobian.transposed(of_all(model) + noise)
             recovered = _solved(jacobian, rows, seen, POSTERIOR_TOLERANCE)
-            prior += response(model * prior_std).square().sum(0)
-            posterior += response((model - recovered) * prior_std).square().sum(0)
+            prior += response(model * whole_std).square().sum(0)
+            posterior += response((model - recovered) * whole_std).square().sum(0)
         return (prior / (rounds * batch)).sqrt(), (posterior / (rounds * batch)).sqrt()
 
     def covariance(self, key: Key[Any]) -> Tensor:

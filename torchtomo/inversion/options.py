@@ -101,6 +101,9 @@ class InvertOptions:
         rays all select the smooth model.
     layers : int, optional
         The number of interfaces, which selects the layered model.
+    medium : {"isotropic", "vti", "tti"}
+        Fit elliptical anisotropy with a vertical axis, or in 2-D with a tilted one. Either selects
+        the smooth model.
     method : {"gauss-newton", "sirt"}
         How the picks are fitted.
     rays : {"curved", "straight"}
@@ -162,6 +165,9 @@ class InvertOptions:
         Solve for a delay of each shot, or at each receiver. By default the data decide.
     time_shift : bool
         Solve for one error in time zero.
+    hole_error : float, optional
+        Solve for the holes' positions, whose survey has this standard error, m. It selects the
+        smooth model.
 
     Examples
     --------
@@ -170,6 +176,7 @@ class InvertOptions:
 
     model: Literal["auto", "smooth", "layered"] = "auto"
     layers: int | None = None
+    medium: Literal["isotropic", "vti", "tti"] = "isotropic"
     method: Literal["gauss-newton", "sirt"] = "gauss-newton"
     rays: RayShape = "curved"
     iterations: int | None = None
@@ -204,6 +211,7 @@ class InvertOptions:
     source_delays: bool | None = None
     receiver_statics: bool | None = None
     time_shift: bool = False
+    hole_error: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("extent", "bounds"):
@@ -213,7 +221,7 @@ class InvertOptions:
         self._check_together()
 
     def _check_each(self) -> None:
-        numbers = ("iterations", "water_velocity", "error_scale", *PRIOR_OPTIONS)
+        numbers = ("iterations", "water_velocity", "error_scale", "hole_error", *PRIOR_OPTIONS)
         for name in numbers:
             require_positive(name, getattr(self, name))
         for size in cell_sizes(self) or ():
@@ -224,6 +232,8 @@ class InvertOptions:
             raise InputError(f"`method` is {self.method!r}; give 'gauss-newton' or 'sirt'")
         if self.model not in ("auto", "smooth", "layered"):
             raise InputError(f"`model` is {self.model!r}; give 'auto', 'smooth' or 'layered'")
+        if self.medium not in ("isotropic", "vti", "tti"):
+            raise InputError(f"`medium` is {self.medium!r}; give 'isotropic', 'vti' or 'tti'")
         if self.layers not in (None, *range(1, MOST_INTERFACES + 1)):
             raise InputError(f"`layers` is {self.layers!r}; give 1 to {MOST_INTERFACES} interfaces")
         if self.dimensions not in (None, 2, 3):
@@ -246,6 +256,8 @@ class InvertOptions:
             )
         if self.method == "sirt" and (self.blocky or self.parameterisation):
             raise InputError('`blocky` and parameterisations need `method="gauss-newton"`')
+        if self.method == "sirt" and (asked := beyond_velocity(self)):
+            raise InputError(f'SIRT fits only a velocity, so {asked} needs `method="gauss-newton"`')
         if self.parameterisation and (self.grid is None or self.blocky):
             raise InputError(
                 "a parameterisation needs the `grid` that it fills, and cannot be `blocky`"
@@ -266,6 +278,13 @@ def wants_layers(options: InvertOptions) -> str:
     return '`model="layered"`' if options.model == "layered" else ""
 
 
+def beyond_velocity(options: InvertOptions) -> str:
+    """The first option that adds anisotropy or the holes, as a message names it; or nothing."""
+    if options.medium != "isotropic":
+        return "`medium`"
+    return "" if options.hole_error is None else "`hole_error`"
+
+
 def selects_smooth(options: InvertOptions) -> str:
     """The first option that only the smooth model can serve, as a message names it; or nothing."""
     given = {
@@ -277,7 +296,7 @@ def selects_smooth(options: InvertOptions) -> str:
     }
     for name in ("start", "parameterisation", *PRIOR_OPTIONS):
         given[f"`{name}`"] = getattr(options, name) is not None
-    return next((name for name, is_given in given.items() if is_given), "")
+    return next((name for name, is_given in given.items() if is_given), beyond_velocity(options))
 
 
 def cell_sizes(options: InvertOptions) -> tuple[float, float] | None:

@@ -107,6 +107,10 @@ class Block(ABC):
     def prior_std(self) -> Tensor:
         """(size,). An unknown whose deviation is zero is held at zero."""
 
+    def held_std(self) -> Tensor:
+        """(size,): the doubt about any unknown that is held, which the posterior must allow for."""
+        return self.values.new_zeros(len(self.values))
+
     def penalty(self, values: Tensor) -> Tensor:
         """(batch, n), linear: anything else that the prior wants near zero, over its deviation."""
         return values[:, :0]

@@ -11,6 +11,8 @@ from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.layered_model import LAYERED
 from torchtomo.inversion.observations import exclusions
 from torchtomo.inversion.problem import (
+    ARRIVALS,
+    HOLES,
     RECEIVER_STATICS,
     SHARED_ERROR,
     SOURCE_DELAYS,
@@ -46,6 +48,9 @@ def fitted_corrections(fit: Fit) -> Corrections:
     statics = fit.blocks[RECEIVER_STATICS].values.double()
     shift = float(fit.blocks[TIME_SHIFT].values)
     found = Corrections(sources[kept], delays[kept], moves[kept], data.stations, statics, shift)
+    if HOLES in fit.blocks and (hole_moves := fit.terms[ARRIVALS].hole_moves) is not None:
+        of_shots, of_stations = hole_moves.split([len(data.shots), len(data.stations)])
+        found = replace(found, source_moves=(moves + of_shots)[kept], receiver_moves=of_stations)
     if SHARED_ERROR not in fit.blocks:
         return found
     shared = fit.blocks[SHARED_ERROR]

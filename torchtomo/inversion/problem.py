@@ -9,13 +9,16 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
+from torchtomo.inversion.blocks.anisotropy import Anisotropy
 from torchtomo.inversion.blocks.delays import Delays, TimeShift
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.ground import Ground, Nodes
+from torchtomo.inversion.blocks.holes import Holes
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
 from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gridding import choose_grid
+from torchtomo.inversion.medium import anisotropy_block, holes_block
 from torchtomo.inversion.noise import Noise
 from torchtomo.inversion.observations import Observations, observe
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, Iterate, warn_if_given
@@ -34,6 +37,8 @@ SOURCE_DELAYS = Key[Delays]("source delays")
 RECEIVER_STATICS = Key[Delays]("receiver statics")
 TIME_SHIFT = Key[TimeShift]("time shift")
 SHARED_ERROR = Key[SharedError]("shared error")
+MEDIUM = Key[Anisotropy]("anisotropy")
+HOLES = Key[Holes]("holes")
 
 TIMES = Key[PickedTimes]("arrivals")
 # The same term, for code that knows that its rays run through the grid.
@@ -131,6 +136,12 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
     delays = delay_blocks(data, site, options)
+    blocks: dict[Key[Block], Block] = {GROUND: ground, **delays}
+    if options.medium != "isotropic":
+        blocks[MEDIUM] = anisotropy_block(site, grid, options, data.time)
+    if holes := holes_block(site, grid, data, options):
+        blocks[HOLES] = holes
+    medium = MEDIUM if MEDIUM in blocks else None
     guess_noise = partial(
         Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
     )
@@ -146,12 +157,14 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ray_shape=options.rays,
         bounds=options.bounds if options.parameterisation else bounds,
         log_slowness=data.time.new_zeros(grid.size),
+        medium=medium,
+        holes=HOLES if HOLES in blocks else None,
     )
     if options.known is not None:
-        terms[LOG] = LoggedVelocities.on(grid, options.known, GROUND, data.time)
+        log = LoggedVelocities.on(grid, options.known, GROUND, data.time)
+        terms[LOG] = log if grid.is_map else replace(log, medium=medium)
 
-    blocks = Parts({GROUND: ground, **delays})
-    fit = Fit(blocks, Parts(terms), options.seed, after_step=after_step(options))
+    fit = Fit(Parts(blocks), Parts(terms), options.seed, after_step=after_step(options))
     fit = fit.evaluated().recorded()
     arrivals = fit.terms[ARRIVALS]
     return fit.with_term(ARRIVALS, replace(arrivals, noise=guess_noise(arrivals.residual)))

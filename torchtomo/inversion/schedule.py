@@ -1,7 +1,8 @@
 """The order in which Gauss-Newton takes up one survey's unknowns and settles its choices.
 
-The ground comes first, then the delays. The priors and the noise are learned along the way. Then
-the choices are checked by cross-validation, and the model converges under them.
+The ground comes first, then the delays and any change of its anisotropy. The priors and the noise
+are learned along the way. Then the choices are checked by cross-validation, and the model converges
+under them.
 """
 
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from torchtomo.inversion.gauss_newton import Stage, cross_validation, descend
 from torchtomo.inversion.parts import Key
 from torchtomo.inversion.problem import (
     GROUND,
+    MEDIUM,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
     TIMES,
@@ -43,6 +45,8 @@ DELAY_GAIN = 0.04
 # The prior is also tried this many times as wide, and changed if that gains this share.
 TRIAL_LOOSENESS = (0.6, 1.6)
 LOOSENESS_GAIN = 0.01
+# Fields that can imitate each other need more probes, to share out what the data determine.
+PROBES_FOR_SEVERAL_FIELDS = 8
 
 DELAYS = (SOURCE_DELAYS, RECEIVER_STATICS)
 
@@ -52,6 +56,14 @@ def with_delays(fit: Fit, kinds: Iterable[Key[Delays]] = DELAYS) -> Fit:
     for key in kinds:
         fit = fit.with_block(key, fit.blocks[key].switched_on(fit.terms))
     return fit
+
+
+def _with_varying_anisotropy(fit: Fit) -> Fit:
+    """Any anisotropy was uniform so far, since its fields are laid out along its dip."""
+    if MEDIUM not in fit.blocks:
+        return fit
+    varying = fit.blocks[MEDIUM].varying(fit.terms[TIMES].bearings)
+    return replace(fit.with_block(MEDIUM, varying), probes=PROBES_FOR_SEVERAL_FIELDS)
 
 
 def without_idle_delays(fit: Fit) -> Fit | None:
@@ -115,7 +127,7 @@ def by_gauss_newton(problem: Problem) -> Outcome:
         return descend(fit, stage, min(max(steps_left, least), most))
 
     fit, _ = run(problem.start, *GROUND_ALONE, least=1)
-    fit, _ = run(with_delays(fit), *WITH_DELAYS, most=SHORT_STAGE)
+    fit, _ = run(with_delays(_with_varying_anisotropy(fit)), *WITH_DELAYS, most=SHORT_STAGE)
     fit, _ = run(relocated(problem, fit), *LEARNING)
     if simpler := without_idle_delays(fit):
         fit, _ = run(simpler, *WITHOUT_IDLE_DELAYS, most=SHORT_STAGE)

@@ -138,6 +138,13 @@ class Site:
         """Whether this is a refraction survey."""
         return self._surface_pairs is not None
 
+    @property
+    def surface_share(self) -> float:
+        """Of the timed pairs, those that make it one."""
+        return (
+            0.0 if self._surface_pairs is None else len(self._surface_pairs) / len(self.pairs.timed)
+        )
+
     @cached_property
     def is_one_fan(self) -> bool:
         """Whether all rays run between one place and a hole, so that none cross."""

@@ -12,7 +12,8 @@ from torchtomo.errors import InputError
 from torchtomo.paths import ANOTHER_NAME, PathLike, refuse_a_file, refuse_overwriting, staged
 from torchtomo.version import __version__
 
-# Version 2 adds maps and layers, which a reader of version 1 would take for smooth sections.
+# Version 2 adds maps, layers and anisotropy, which a reader of version 1 would take for smooth and
+# isotropic sections.
 FORMAT_VERSION = 2
 SUMMARY = "summary.json"
 _ALWAYS = ("model.nc", "picks.csv", SUMMARY, "report.html")

@@ -29,7 +29,8 @@ _CORRECTIONS = {
     "sources": {"position_m": "sources", "delay_s": "source_delays", "move_m": "source_moves"},
     "receivers": {"position_m": "receivers", "static_s": "receiver_statics"},
 }
-_SHARED_ERROR = "shared_error_offset_m_delay_s"
+# The same for the tables that only some results have.
+_OPTIONAL = {"shared_error_offset_m_delay_s": "shared_error", "receiver_moves_m": "receiver_moves"}
 _PARAMETERS = ("parameters", "parameter_std")
 
 
@@ -38,8 +39,9 @@ def _stored_corrections(corrections: Corrections) -> dict[str, Any]:
     for name, fields in _CORRECTIONS.items():
         columns = [getattr(corrections, field).tolist() for field in fields.values()]
         stored[name] = [dict(zip(fields, row, strict=True)) for row in zip(*columns, strict=True)]
-    if corrections.shared_error is not None:
-        stored[_SHARED_ERROR] = corrections.shared_error.tolist()
+    for name, field in _OPTIONAL.items():
+        if (rows := getattr(corrections, field)) is not None:
+            stored[name] = rows.tolist()
     return stored
 
 
@@ -51,8 +53,9 @@ def _read_corrections(stored: dict[str, Any], device: torch.device | str) -> Cor
         for name, fields in _CORRECTIONS.items()
         for entry, field in fields.items()
     }
-    if rows := stored.get(_SHARED_ERROR):
-        values["shared_error"] = torch.tensor(rows, dtype=torch.float64, device=device)
+    for name, field in _OPTIONAL.items():
+        if rows := stored.get(name):
+            values[field] = torch.tensor(rows, dtype=torch.float64, device=device)
     return Corrections(**values, shift=stored["time_shift_s"])
 
 

@@ -37,6 +37,8 @@ class Corrections:
         The error in time zero, which delays every pick, s.
     shared_error : Tensor, shape (knots, 2), or None
         The error that the picks were found to share, as rows of offset, m, and delay, s.
+    receiver_moves : Tensor, shape (receivers, 3), or None
+        The same as `source_moves`, if the holes' positions were fitted.
     """
 
     sources: Tensor
@@ -46,9 +48,10 @@ class Corrections:
     receiver_statics: Tensor
     shift: float = 0.0
     shared_error: Tensor | None = None
+    receiver_moves: Tensor | None = None
 
     def applied(self, survey: Survey, tolerance: float) -> tuple[Survey, Tensor]:
-        """The survey with its shots moved, and each pair's delay, s.
+        """The survey with its sensors moved, and each pair's delay, s.
 
         A position is one of the known ones if it is within `tolerance` of it, m.
         """
@@ -61,4 +64,9 @@ class Corrections:
         delay = (delay + static)[:, 0] + self.shift
         if self.shared_error is not None:
             delay = delay + interpolate(survey.offset, *self.shared_error.to(delay).T)
-        return Survey(survey.sources + move, survey.receivers), delay
+        receivers = survey.receivers
+        if self.receiver_moves is not None:
+            receivers = receivers + _looked_up(
+                receivers, self.receivers, self.receiver_moves, tolerance
+            )
+        return Survey(survey.sources + move, receivers), delay

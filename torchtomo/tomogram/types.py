@@ -17,7 +17,7 @@ from torchtomo.drawing.maps import Interface, draw_maps
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
-from torchtomo.tomogram import verdict
+from torchtomo.tomogram import anisotropy_words, verdict
 from torchtomo.tomogram.arrays import as_arrays
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.layer_words import about_the_choice, about_the_layers
@@ -63,7 +63,9 @@ class Tomogram:
     summary : mapping
         The settings, the automatic choices, the fit and any warnings, as in summary.json.
     extras : mapping of Tensor
-        Further maps by name. `constraint` is always among them.
+        Further maps by name. `constraint` is always among them. An anisotropic model has
+        `velocity_fast` and `velocity_slow`, whose geometric mean is `velocity`, their
+        `velocity_ratio`, and `fast_dip` in degrees, each with its `_std`.
     parameters, parameter_std : Tensor or None
         The fitted parameters of the user's own `Parameterisation`, and their standard
         deviations, in the shape and the units of its `initial`.
@@ -107,15 +109,33 @@ class Tomogram:
         """s/m, with the air filled from the ground below, as `traveltimes` takes it."""
         return self.grid.extended(1 / self.velocity)
 
+    @property
+    def ratio(self) -> Tensor | None:
+        """The fast velocity over the slow one, as `traveltimes` takes it; None if isotropic."""
+        ratio = self.extras.get("velocity_ratio")
+        return None if ratio is None else self.grid.extended(ratio)
+
+    @property
+    def dip(self) -> Tensor | None:
+        """The fast direction in degrees, as `traveltimes` takes it; None if isotropic."""
+        dip = self.extras.get("fast_dip")
+        return None if dip is None else self.grid.extended(dip)
+
     def verdict(self) -> list[str]:
         """How far the model can be trusted, in the sentences that open its report."""
         ground = (
             about_the_layers(self.layers, self.summary),
             about_the_choice(self.summary),
+            anisotropy_words.about_the_anisotropy(self.summary, self.grid),
+            anisotropy_words.about_the_holes(self.summary),
             verdict.about_the_reach(self.grid, self.maps),
         )
-        return [
+        fit = (
+            anisotropy_words.against_isotropy(self.summary, self.grid, self.maps),
             verdict.about_the_fit(self.summary),
+        )
+        return [
+            " ".join(filter(None, fit)),
             verdict.about_the_picks(self.summary, self.picks),
             " ".join(filter(None, ground)),
         ]
@@ -138,7 +158,10 @@ class Tomogram:
         if self.layers is not None:
             times, _ = first_arrivals(as_strata(self.layers, self.grid), self.grid, moved)
             return times.double() + delays
-        return traveltimes(self.slowness, self.grid, moved, rays=self.rays).double() + delays
+        times = traveltimes(
+            self.slowness, self.grid, moved, ratio=self.ratio, dip=self.dip, rays=self.rays
+        )
+        return times.double() + delays
 
     def to_xarray(self) -> "xarray.Dataset":
         """The maps, in the user's coordinates and with units."""

@@ -33,8 +33,24 @@ def _drape(grid: Grid, levels: int, device: torch.device) -> tuple[SparseMatrix,
     return SparseMatrix.summing(node, below_node, weight.float(), shape), deepest
 
 
+def _tilt(grid: Grid, dip: float, device: torch.device) -> tuple[SparseMatrix, Grid]:
+    """Interpolation to a 2-D grid's nodes from a grid whose rows run along `dip`; and that grid."""
+    z, x = (along.flatten() for along in grid.nodes(device))
+    cosine = math.cos(math.radians(dip))
+    sine = math.sin(math.radians(dip))
+    places = torch.stack([cosine * z - sine * x, cosine * x + sine * z], -1)
+    places = places - places.amin(0)
+    across, along = places.amax(0).tolist()
+    tilted = Grid.spanning(x=(0, along), z=(0, across), spacing=max(grid.spacing))
+    corner, weight = tilted.corners(places)
+    node = torch.arange(grid.size, device=device)[:, None]
+    return SparseMatrix.summing(node, corner, weight.float(), (grid.size, tilted.size)), tilted
+
+
 class Cosines:
     """A basis of products of cosines, each with a mean square of one.
+
+    Its levels may follow the ground, or in 2-D have a `dip` in degrees.
 
     Attributes
     ----------
@@ -42,7 +58,9 @@ class Cosines:
         Each function's squared wavenumber along the first axis, and along the others.
     """
 
-    def __init__(self, grid: Grid, device: torch.device, *, follows_ground: bool) -> None:
+    def __init__(
+        self, grid: Grid, device: torch.device, *, follows_ground: bool = False, dip: float = 0.0
+    ) -> None:
         self.ndim = grid.ndim
         shape = list(grid.shape)
         lengths = list(grid.lengths)
@@ -50,6 +68,10 @@ class Cosines:
         if follows_ground and grid.surface is not None:
             shape[0] = min(shape[0], MOST_LEVELS)
             self._drape, lengths[0] = _drape(grid, shape[0], device)
+        elif dip:
+            self._drape, tilted = _tilt(grid, dip, device)
+            shape = list(tilted.shape)
+            lengths = list(tilted.lengths)
 
         self._cosines = []
         wavenumbers = []

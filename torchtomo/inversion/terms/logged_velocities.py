@@ -36,6 +36,7 @@ class LoggedVelocities(Term):
     sampling: SparseMatrix  # from the nodes to the points
     log_slowness: Tensor
     std: Tensor
+    medium: Key[Any] | None = None  # a log measures the vertical velocity, if that differs
 
     @classmethod
     def on(
@@ -77,7 +78,10 @@ class LoggedVelocities(Term):
         return replace(self, residual=self.log_slowness - self.prediction(maps)[0])
 
     def prediction(self, maps: Maps) -> Tensor:
-        return self.sampling(maps[self.ground])
+        if self.medium is None:
+            return self.sampling(maps[self.ground])
+        # To first order in the elongation, which is within 0.3 % up to a ratio of 1.4.
+        return self.sampling(maps[self.ground] + maps[self.medium][..., 0] / 2)
 
     @property
     def weight(self) -> Tensor:

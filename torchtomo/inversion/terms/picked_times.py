@@ -13,6 +13,7 @@ from torchtomo.inversion.noise import Noise
 from torchtomo.inversion.observations import Observations
 from torchtomo.inversion.parts import Key, Maps, Term
 from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.traveltime.ellipse import bearing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,12 @@ class PickedTimes(Term):
         """The picks' pairs, with their shots moved."""
         stated = self.data.survey
         return Survey(stated.sources + self.moves[self.data.shot], stated.receivers)
+
+    @property
+    def bearings(self) -> Tensor:
+        """(picks, 2): the `ellipse.bearing` of the straight line between each one's ends."""
+        survey = self.data.survey
+        return bearing(self.grid.local(survey.receivers) - self.grid.local(survey.sources)).float()
 
     def delay(self, maps: Maps) -> Tensor:
         """(batch, picks), s."""
