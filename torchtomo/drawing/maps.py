@@ -18,23 +18,34 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
-_FADED = ("velocity", "velocity_runner_up", "checkerboard_recovered")
+_VELOCITIES = (
+    "velocity",
+    "velocity_runner_up",
+    "velocity_if_anisotropic",
+    "velocity_fast",
+    "velocity_slow",
+)
+_FADED = (*_VELOCITIES, "velocity_ratio", "checkerboard_recovered")
 _WITH_INTERFACES = ("velocity", "true_velocity")
 _BY_CELL = ("coverage", "quality", "residual")  # which are not smooth, and are not drawn so
 _COLOURS = {
-    "velocity": "viridis",
-    "true_velocity": "viridis",
-    "velocity_runner_up": "viridis",
     "coverage": "cividis",
     "quality": "cividis",
+    "velocity_ratio": "YlOrRd",
+    "fast_dip": "twilight",
 }
+_COLOURS |= dict.fromkeys((*_VELOCITIES, "true_velocity"), "viridis")
 _COLOURS |= dict.fromkeys(_SIGNED, "RdBu_r")
 # Maps that are drawn on another's scale, so that the two can be compared.
 _SCALE_OF = {
-    "true_velocity": "velocity",
-    "velocity_runner_up": "velocity",
-    "checkerboard_recovered": "checkerboard",
+    "true_velocity": ["velocity"],
+    "velocity_runner_up": ["velocity"],
+    "velocity_if_anisotropic": ["velocity"],
+    "velocity_fast": ["velocity_fast", "velocity_slow"],
+    "velocity_slow": ["velocity_fast", "velocity_slow"],
+    "checkerboard_recovered": ["checkerboard"],
 }
+_FIXED_SCALES = {"quality": (0, 1), "fast_dip": (-90, 90)}
 
 # A colour scale runs between these quantiles of the crossed cells, or to this one of their size.
 COLOURED_QUANTILES = (0.002, 0.995)
@@ -42,6 +53,11 @@ SIGNED_QUANTILE = 0.99
 # Deviations that span more than the first ratio get a logarithmic scale, of at most the second.
 LOGARITHMIC_FROM, WIDEST_SCALE = 8, 300
 NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
+# The scale of a ratio reaches at least this, so that noise does not look like anisotropy.
+LEAST_TOP_RATIO = 1.1
+# So many ticks along a map's longer side show the fast direction. At the top of the ratio's scale
+# they fill this share of the gap between them.
+DIRECTION_TICKS, LONGEST_TICK = 18, 0.9
 # An unconstrained cell keeps this much of its colour, over a grey of this lightness.
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
 SKY = 0.04  # of a section's height, left white above it
@@ -66,14 +82,16 @@ class Interface(NamedTuple):
 def _scale(model: "xarray.Dataset", name: str) -> "Normalize":
     from matplotlib.colors import LogNorm, Normalize
 
-    if name == "quality":
-        return Normalize(0, 1)
-    crossed = model[_SCALE_OF.get(name, name)].where(model["coverage"] > 0).values
+    if name in _FIXED_SCALES:
+        return Normalize(*_FIXED_SCALES[name])
+    crossed = model[_SCALE_OF.get(name, [name])].where(model["coverage"] > 0).to_array().values
     crossed = crossed[np.isfinite(crossed)]
     if name in _SIGNED:
         limit = float(np.quantile(np.abs(crossed), SIGNED_QUANTILE)) or 1.0
         return Normalize(-limit, limit)
     low, high = np.quantile(crossed, COLOURED_QUANTILES)
+    if name == "velocity_ratio":
+        return Normalize(1, max(high, LEAST_TOP_RATIO))
     if name == "coverage" or (name == "velocity_std" and high > LOGARITHMIC_FROM * low > 0):
         return LogNorm(max(low, high / WIDEST_SCALE), high)
     return Normalize(min(low, NARROWEST_SCALE[0] * high), NARROWEST_SCALE[1] * high)
@@ -136,6 +154,25 @@ def _draw_interface(axes: "Axes", interface: Interface) -> None:
     axes.plot(x, z, color="crimson", lw=0.8, ls=":")
     axes.plot(x, np.where(sampled, z, np.nan), color="crimson", lw=1.2)
     axes.set(**limits)
+
+
+def _draw_fast_direction(axes: "Axes", maps: "xarray.Dataset", top_ratio: float) -> None:
+    """Ticks that grow with the ratio, where the data constrain it."""
+    from matplotlib.collections import LineCollection
+
+    up, across = (maps[str(dim)] for dim in maps["fast_dip"].dims)
+    gap = max(np.ptp(up.values), np.ptp(across.values)) / DIRECTION_TICKS
+    lines = {
+        each.name: np.arange(each.values[0] + gap / 2, each.values[-1], gap)
+        for each in (up, across)
+    }
+    ticks = maps.sel(lines, method="nearest")
+    centres = np.stack(np.meshgrid(ticks[across.name], ticks[up.name]), -1)
+    length = LONGEST_TICK * gap * (ticks["velocity_ratio"].values - 1) / (top_ratio - 1)
+    dip = np.radians(ticks["fast_dip"].values)
+    half = length[..., None] * np.stack([np.cos(dip), np.sin(dip)], -1) / 2
+    shown = np.stack([centres - half, centres + half], -2)[ticks["constraint"].values > FADE[0]]
+    axes.add_collection(LineCollection(list(shown), colors="k", linewidths=1), autolim=False)
 
 
 def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> None:
@@ -202,6 +239,8 @@ def draw_maps(
             _draw_slice(axes, cut.maps, name, colours)
             for interface in interfaces if name in _WITH_INTERFACES and not paths else ():
                 _draw_interface(axes, interface)
+            if name == "velocity_ratio" and (len(model.dims) == 2 or "z" in cut.maps.dims):
+                _draw_fast_direction(axes, cut.maps, colours.get_clim()[1])
             rays = [path[:, cut.columns] for path in paths]
             axes.add_collection(
                 LineCollection(rays, colors="w", linewidths=0.35, alpha=0.6), autolim=False

@@ -12,10 +12,27 @@ RUNNER_UP = (
     "The two are on one colour scale. What both show is in the picks. Where they differ, a "
     "borehole would tell them apart."
 )
+FAST_AND_SLOW = (
+    "The velocity above is the geometric mean of these two, which are on one colour scale. Of the "
+    "two, the one that lies along the rays is the better known."
+)
+RATIO = (
+    "Each tick lies along the fast direction, and grows with the ratio. Rays see the mean ratio "
+    "and direction along their length, and little of how those change between the holes."
+)
+ANGLES = (
+    "The angle is that of the straight line from source to receiver. The middle panel compares the "
+    "picks with the mean velocity alone, so its trend is the anisotropy. If an ellipse describes "
+    "the ground, the black line of medians in the last panel is level."
+)
+IF_ANISOTROPIC = (
+    "The two are on one colour scale. Where they differ, the isotropic model has probably drawn "
+    "structure in order to speed up some directions and slow down others."
+)
 UNCERTAINTY = (
     "The standard deviation carries the pick errors and the gaps between rays through to each "
-    "cell, with the doubt about any interface and about the kind of ground. It assumes isotropic "
-    "ground and the right geometry. Coverage is the length of ray in "
+    "cell, with the doubt about any interface and about the kind of ground. It assumes that "
+    "the geometry is as stated or as fitted. Coverage is the length of ray in "
     "each cell; many parallel rays still leave a cell uncertain."
 )
 QUALITY = (

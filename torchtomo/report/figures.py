@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtomo.data.gather import Gather, beside_picks
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
+from torchtomo.drawing.angles import AngledPairs
 from torchtomo.drawing.fit import FittedPairs
 from torchtomo.drawing.gathers import PickedGather
 from torchtomo.numerics.arrays import array
@@ -18,11 +19,12 @@ from torchtomo.strata.on_grid import leg_paths
 from torchtomo.strata.tracing import Spread, Tracer
 from torchtomo.tomogram.layers import Layers, as_strata
 from torchtomo.tomogram.types import Tomogram
-from torchtomo.traveltime.operator import ray_paths
+from torchtomo.traveltime.operator import ray_paths, traveltimes
 
 MOST_RAYS = 500
 POINTS_A_LEG = 48
 MOST_LINKS = 150
+MOST_ANGLES = 4000
 # Rows are sampled in steps of a large prime, so that every part of the spread shows.
 ROW_STEP = 7919
 
@@ -68,7 +70,14 @@ def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
     if tomogram.layers is not None:
         return _rays_in_layers(tomogram, tomogram.layers)
     survey = _sample_pairs(tomogram, MOST_RAYS)
-    paths = ray_paths(tomogram.slowness, tomogram.grid, survey, rays=tomogram.rays)
+    paths = ray_paths(
+        tomogram.slowness,
+        tomogram.grid,
+        survey,
+        ratio=tomogram.ratio,
+        dip=tomogram.dip,
+        rays=tomogram.rays,
+    )
     return [array(path) for path in paths]
 
 
@@ -110,6 +119,23 @@ def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
         offset=array(survey.offset[used]),
         outlier=array(picks.numbers("outlier")[used] > 0),
         branch=array(branch[used]),
+    )
+
+
+def angled_pairs(tomogram: Tomogram) -> AngledPairs:
+    """Some used picks of an anisotropic model."""
+    rows = (tomogram.picks.numbers("used") > 0).nonzero()[:, 0]
+    picks = tomogram.picks[rows[_sample_rows(len(rows), MOST_ANGLES)]]
+    grid = tomogram.grid
+    survey, delay = tomogram.corrections.applied(picks.survey, 0.0)
+    rise, *others = (grid.local(survey.receivers) - grid.local(survey.sources)).unbind(-1)
+    run = others[0] if grid.ndim == 2 else others[0].hypot(others[1])
+    return AngledPairs(
+        angle=array((rise / run).atan().rad2deg().nan_to_num()),
+        offset=array(survey.offset),
+        time=array(picks.time - delay),
+        isotropic=array(traveltimes(tomogram.slowness, grid, survey, rays=tomogram.rays)),
+        predicted=array(picks.numbers("predicted_s") - delay),
     )
 
 

@@ -6,6 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from torchtomo.data.gather import Gather
+from torchtomo.drawing.angles import draw_angles
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
 from torchtomo.drawing.gathers import draw_picked_gathers
 from torchtomo.drawing.maps import draw_log
@@ -43,6 +44,15 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
         yield maps(
             "models", "The model beside the runner-up", text, "velocity", "velocity_runner_up"
         )
+    if "velocity_if_anisotropic" in tomogram.extras:
+        both = ("velocity", "velocity_if_anisotropic")
+        yield maps("media", "The model beside an anisotropic one", captions.IF_ANISOTROPIC, *both)
+    if tomogram.ratio is not None:
+        both = ("velocity_fast", "velocity_slow")
+        yield maps("fast", "Fast and slow velocity", captions.FAST_AND_SLOW, *both)
+        yield maps("ratio", "Anisotropy", captions.RATIO, "velocity_ratio", "velocity_ratio_std")
+        drawing = partial(draw_angles, figures.angled_pairs(tomogram))
+        yield Section("angles", "Velocity against ray angle", captions.ANGLES, drawing)
     uncertainty = ("velocity_std", "velocity_spread", "coverage")
     yield maps("uncertainty", "Uncertainty and coverage", captions.UNCERTAINTY, *uncertainty)
     if tomogram.picks.quality is None:
@@ -94,7 +104,7 @@ def write_report(
         key.capitalize(): {
             entry: value for entry, value in summary.get(key, {}).items() if entry not in _UNLISTED
         }
-        for key in ("settings", "fit", "reciprocity", "picking", "imaging")
+        for key in ("settings", "ellipse", "fit", "reciprocity", "picking", "imaging")
     }
     tables["Cross-validated miss of each model, over the chosen one's"] = _models_table(tomogram)
     tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}

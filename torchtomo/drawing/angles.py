@@ -1,0 +1,53 @@
+"""Velocity against the angle of the rays."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from torchtomo.drawing.figure import spaced_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The medians are taken in so many groups of equal size.
+GROUPS = 15
+# The axes hold all but this share of the points at each end, with this share of their span spare.
+WILD_SHARE, ROOM = 0.005, 0.15
+
+
+class AngledPairs(NamedTuple):
+    """The picks that a model was fitted to. The times are in seconds, and hold no delays."""
+
+    angle: np.ndarray  # of the straight line, degrees
+    offset: np.ndarray
+    time: np.ndarray
+    isotropic: np.ndarray  # the time through the mean velocity alone
+    predicted: np.ndarray
+
+
+def _scatter(axes: "Axes", angle: np.ndarray, values: np.ndarray, title: str, label: str) -> None:
+    groups = np.array_split(angle.argsort(), min(GROUPS, len(angle)))
+    axes.plot(angle, values, ".", ms=2, alpha=0.5)
+    medians = [[np.median(each[group]) for group in groups] for each in (angle, values)]
+    axes.plot(*medians, "k", lw=1.2)
+    low, high = np.quantile(values, [WILD_SHARE, 1 - WILD_SHARE])
+    room = ROOM * (high - low) or 1.0
+    axes.set(xlabel="ray angle (°)", ylabel=label, ylim=(low - room, high + room))
+    axes.set_title(title, fontsize=10)
+
+
+def draw_angles(pairs: AngledPairs) -> "Figure":
+    """As picked, against the model without its anisotropy, and against the whole model."""
+    figure = spaced_figure(3.8, columns=3)
+    picked, before, after = figure.subplots(1, 3)
+    _scatter(picked, pairs.angle, pairs.offset / pairs.time, "As picked", "apparent velocity (m/s)")
+    label = "faster than the model (%)"
+    excess = 100 * (pairs.isotropic / pairs.time - 1)
+    _scatter(before, pairs.angle, excess, "Before the anisotropy", label)
+    _scatter(after, pairs.angle, 100 * (pairs.predicted / pairs.time - 1), "After it", label)
+    low, high = zip(before.get_ylim(), after.get_ylim(), strict=True)
+    for axes in (before, after):
+        axes.set_ylim(min(low), max(high))
+        axes.axhline(0, color="0.5", lw=0.6)
+    return figure
