@@ -192,6 +192,16 @@ class Grid:
         row = torch.arange(self.shape[0], device=values.device).view(-1, *[1] * (self.ndim - 1))
         return values.gather(0, row.minimum(top_row))
 
+    def summed_down(self, values: Tensor) -> Tensor:
+        """The integral of `values` : (..., *shape) from the ground down to each node, times m."""
+        axis = values.ndim - self.ndim
+        rows = self.shape[0]
+        above = torch.cat(
+            [values.narrow(axis, 1, rows - 1), values.narrow(axis, rows - 1, 1)], axis
+        )
+        thickness = self.depth(values.device).clamp(0, self.spacing[0]).to(values)
+        return ((values + above) / 2 * thickness).flip(axis).cumsum(axis).flip(axis)
+
     def map_points(self, device: torch.device | str = "cpu") -> Tensor:
         """x, y and z of every node on the map, (nodes, 3), m, on `device`."""
         coordinates = [axis.flatten() for axis in reversed(self.nodes(device))]

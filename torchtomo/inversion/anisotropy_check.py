@@ -40,6 +40,7 @@ class AnisotropicRival:
     def widened(self, velocity: Tensor, maps: dict[str, Tensor]) -> dict[str, Tensor]:
         """The `maps` of trust in an isotropic `velocity`, which is wrong by the difference."""
         std = self.velocity_std.hypot(self.velocity - velocity).maximum(maps["velocity_std"])
+        maps = {name: values for name, values in maps.items() if name != "vertical_time_std"}
         return maps | {"velocity_std": std, "velocity_if_anisotropic": self.velocity}
 
 

@@ -1,6 +1,7 @@
 """The maps that say how far a model can be trusted. Each is (nodes,)."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -109,14 +110,26 @@ def steadied(stds: Tensor, grid: Grid) -> Tensor:
     return _local_mean(stds**2, grid, [in_depth] + [sideways] * (grid.ndim - 1)).sqrt()
 
 
+def _vertical_times(fit: Fit, vectors: Tensor) -> Tensor:
+    """From the ground to each node, to first order and less a constant: (batch, nodes), s."""
+    arrivals = fit.terms[ARRIVALS]
+    log_slowness = fit.blocks[GROUND].map(fit.part(GROUND, vectors)).view(-1, *arrivals.grid.shape)
+    return arrivals.grid.summed_down(arrivals.slowness * log_slowness).flatten(1)
+
+
 def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     """`velocity_std` from the linearised posterior, and `constraint`.
 
     That is the share of the prior's deviation that the data remove, near the rays. `stds` are the
-    first of the `sampled_stds`, if they are at hand.
+    first of the `sampled_stds`, if they are at hand. Otherwise a model with a ground surface also
+    gets `vertical_time_std`, which no sum of the nodes' own deviations could give.
     """
     arrivals = fit.terms[ARRIVALS]
     grid = arrivals.grid
+    maps = {}
+    if stds is None and grid.surface is not None:
+        stds, of_times = sampled_stds(fit, partial(_vertical_times, fit))
+        maps["vertical_time_std"] = of_times[1]
     prior, posterior = steadied(sampled_stds(fit)[0] if stds is None else stds, grid)
     removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
 
@@ -124,7 +137,7 @@ def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     is_crossed = arrivals.rays.transposed(torch.ones_like(arrivals.residual)) > 0
     widths = [max(CONSTRAINT_WIDTH * nodes, LEAST_CONSTRAINT_WIDTH) for nodes in grid.shape]
     removed, crossed = _local_mean(torch.stack([removed, is_crossed]), grid, widths)
-    return {
+    return maps | {
         "velocity_std": posterior / arrivals.slowness.flatten(),
         "constraint": removed * (crossed / WELL_CROSSED).clamp(max=1),
     }

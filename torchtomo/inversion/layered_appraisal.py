@@ -86,19 +86,21 @@ class LayeredAppraisal:
         error[:, : self.frame.has_water] = 0
         return error / (2 * vertical)
 
-    def _mean_square_departure(self) -> Tensor:
-        """(nz, nx): of the velocities in each cell of each sample, from the node's own."""
+    def _mean_square_departures(self) -> Tensor:
+        """(2, nz, nx): of each sample's velocities in each cell, and of its vertical time."""
         grid = self.frame.grid
         samples = self.samples
         slowest, fastest = self.arrivals.slowness_limits[::-1]
         size = BYTES_PER_VALUE * samples.layers * grid.size
         batch = max(int(memory_budget(samples.x.device) // size), 1)
-        total = torch.zeros_like(self.arrivals.slowness)
+        total = self.arrivals.slowness.new_zeros(2, *grid.shape)
         parts = (samples.tops, samples.slowness, samples.gradient)
         for some in zip(*(part.split(batch) for part in parts), strict=True):
             share, velocity = in_cells(Strata(samples.x, *some), grid)
             departure = velocity.clamp(1 / slowest, 1 / fastest) - 1 / self.arrivals.slowness
-            total += (share * departure**2).sum((0, 1))
+            total[0] += (share * departure**2).sum((0, 1))
+            delay = grid.summed_down((share / velocity).sum(1) - self.arrivals.slowness)
+            total[1] += delay.square().sum(0)
         return total / SAMPLES
 
     def _band(self) -> float:
@@ -127,17 +129,20 @@ class LayeredAppraisal:
         return (1 - (deepest - z[:, None]) / self._band()).clamp(0, 1)
 
     def maps(self) -> dict[str, Tensor]:
-        """`velocity_std` and `constraint`, each (nodes,)."""
+        """`velocity_std`, `vertical_time_std` and `constraint`, each (nodes,)."""
         grid = self.frame.grid
         # Where no wave goes, nothing says that the layers go on.
         unseen = DIVING_VARIATION * (1 - self.reach) ** 2 / self.arrivals.slowness
-        std = (self._mean_square_departure() + unseen**2).sqrt()
+        of_velocity, of_time = self._mean_square_departures()
+        std = (of_velocity + unseen**2).sqrt()
+        time_std = of_time.sqrt().hypot(grid.summed_down(unseen * self.arrivals.slowness**2))
         # The doubt about an interface's depth is drawn as a band, so it does not fade the cells.
         x = local_axes(grid, self.strata.x)[1]
         of_layers = interpolate(x, self.strata.x, self.samples.slowness.log().std(0))
         relative_std = (in_cells(self.strata, grid)[0] * of_layers[:, None]).sum(0)
         constraint = self.reach * (1 - relative_std / DIVING_VARIATION).clamp(min=0)
-        return {"velocity_std": std.flatten(), "constraint": constraint.flatten()}
+        maps = {"velocity_std": std, "vertical_time_std": time_std, "constraint": constraint}
+        return {name: values.flatten() for name, values in maps.items()}
 
     def _sampled(self) -> Tensor:
         legs = self.arrivals.traced.legs

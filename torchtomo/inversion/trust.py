@@ -41,13 +41,21 @@ def trust_maps(choice: Choice, layered: LayeredAppraisal | None) -> dict[str, Te
     def velocity(outcome: Outcome) -> Tensor:
         return 1 / outcome.fit.terms[TIMES].slowness.flatten()
 
+    def vertical_time(outcome: Outcome) -> Tensor:
+        times = outcome.fit.terms[TIMES]
+        return times.grid.summed_down(times.slowness).flatten()
+
     spreads = []
+    time_spreads = []
     for rival, chance in choice.rivals:
         spreads.append(_spread(velocity(rival.outcome) - velocity(choice.outcome), chance))
+        delay = vertical_time(rival.outcome) - vertical_time(choice.outcome)
+        time_spreads.append(_spread(delay, chance))
         appraisal = layered_appraisal(choice, rival)
         if appraisal is not None and chance >= ABOUT_AS_GOOD and not appraisal.frame.is_hole:
             maps["constraint"] = maps["constraint"].minimum(appraisal.reach.flatten())
     maps["velocity_std"] = maps["velocity_std"].hypot(torch.stack(spreads).amax(0))
+    maps["vertical_time_std"] = maps["vertical_time_std"].hypot(torch.stack(time_spreads).amax(0))
     return maps | {"velocity_runner_up": velocity(choice.rivals[0][0].outcome)}
 
 
