@@ -1,7 +1,7 @@
 """Let the picks choose between smooth and layered ground, and say how clear their choice is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -47,6 +47,14 @@ class Choice:
         others = [each for each in self.candidates if each is not self.winner]
         others.sort(key=lambda each: each.rank)
         return [(each, _chance(each, self.winner)) for each in others]
+
+    def with_smooth(self, smooth: Outcome) -> "Choice":
+        """With a later state of the smooth model, which must be the winner."""
+        if self.winner is None:
+            return replace(self, smooth=smooth)
+        winner = replace(self.winner, outcome=smooth)
+        candidates = tuple(winner if each is self.winner else each for each in self.candidates)
+        return replace(self, smooth=smooth, candidates=candidates, winner=winner)
 
     def summary(self) -> dict[str, Any]:
         """For summary.json. A miss is the cross-validated one, over the chosen model's."""

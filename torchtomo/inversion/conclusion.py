@@ -135,7 +135,7 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     layered = layered_appraisal(choice, choice.winner)
     trust, about_anisotropy = _trust(problem, choice, layered)
     maps = _maps(problem, outcome, trust)
-    own_maps = {name: maps.pop(name) for name in OWN_MAPS}
+    own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
     fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
     picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)

@@ -29,6 +29,16 @@ LEAST_FREEDOM = 0.15
 APPROACH = 2
 
 
+def robust_weight(deviations: Tensor) -> Tensor:
+    """Of residuals over their deviations: from one for a good fit to zero for a wild one."""
+    return 1 / (1 + (deviations / ROBUST_LIMIT) ** 4)
+
+
+def robust_cost(deviations: Tensor) -> Tensor:
+    """What those weights minimise: the square of a small residual, and a bound for a wild one."""
+    return ROBUST_LIMIT**2 * ((deviations / ROBUST_LIMIT) ** 2).atan()
+
+
 @dataclass(frozen=True)
 class Noise:
     """The picks' standard deviations."""
@@ -67,13 +77,12 @@ class Noise:
         """From one for a pick that fits to zero for a wild one."""
         if not self.is_robust:
             return torch.ones_like(residual)
-        return 1 / (1 + (residual / (ROBUST_LIMIT * self.std)) ** 4)
+        return robust_weight(residual / self.std)
 
     def cost(self, residual: Tensor) -> Tensor:
-        """What the robust weights minimise: χ² for small residuals, and bounded for wild ones."""
-        square = (residual / self.std) ** 2
-        if self.is_robust:
-            square = ROBUST_LIMIT**2 * (square / ROBUST_LIMIT**2).atan()
+        """χ², or its robust form."""
+        deviations = residual / self.std
+        square = robust_cost(deviations) if self.is_robust else deviations**2
         return (self.data.copy_weight * square).sum()
 
     def _shot_error_factors(self, residual: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -31,9 +31,9 @@ HALF_WEIGHT_AT = 3
 class Delays(Block):
     """A delay in seconds for each shot, or for each receiver. The map is each pick's."""
 
-    term: Key[PickedTimes]
+    term: Key[Any]  # a `PickedTimes`, unless `is_by_shot` is false
     group: Tensor  # (picks,): whose delay each pick has
-    is_by_shot: bool
+    is_by_shot: bool  # whether a shot that misfits as a whole gets a wider prior
     wanted: bool | None  # by the user; None leaves it to the data
     scale: float = 0.0  # of the prior, s; zero switches the delays off
     widening: Tensor | float = 1.0  # a factor on each one's scale

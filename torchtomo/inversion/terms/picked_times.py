@@ -60,7 +60,7 @@ class PickedTimes(Term):
 
     def delay(self, maps: Maps) -> Tensor:
         """(batch, picks), s."""
-        first, *others = (maps[key] for key in self.delays)
+        first, *others = [maps[key] for key in self.delays] or [self.residual.new_zeros(1, 1)]
         return sum(others, first)
 
     def with_moves(self, moves: Tensor) -> Self:
