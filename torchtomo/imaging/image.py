@@ -239,7 +239,7 @@ def image(
     picking = picking or PickOptions()
     with torch.no_grad(), collected_warnings() as notices:
         warn_if_given(
-            picking, ("convention", "match", "moveout"), "is not used, as nothing is picked"
+            picking, ("convention", "match", "moveout", "wave"), "is not used, as nothing is picked"
         )
         found = _probabilities(data, options, picking, picker)
         settings: dict[str, object] = {

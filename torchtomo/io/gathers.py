@@ -2,7 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -22,6 +23,9 @@ class GatherPlan:
 
     members: np.ndarray  # (traces, 2)
     repeats: tuple[np.ndarray, ...] = ()  # each of the same shape
+    # With two components: the other's traces, and every blow here of both, all in this one's order.
+    partner: "GatherPlan | None" = None
+    blows: tuple[tuple[np.ndarray, ...], ...] = ()
 
 
 def _order_at_receiver(file: RecordFile) -> np.ndarray:
@@ -64,6 +68,36 @@ def _along_the_line(receivers: np.ndarray) -> np.ndarray:
     return order if _length(receivers[order]) < _length(receivers) else by_channel
 
 
+def _ends(files: Sequence[RecordFile], members: np.ndarray) -> list[bytes]:
+    ends = [
+        np.r_[files[number].source[index], files[number].receiver[index]]
+        for number, index in members
+    ]
+    return [np.nan_to_num(pair).tobytes() for pair in ends]
+
+
+def _paired(
+    files: Sequence[RecordFile], firsts: list[GatherPlan], seconds: list[GatherPlan]
+) -> list[GatherPlan]:
+    """The first component's plans, each with the second's and with all blows at its source."""
+    ends = [_ends(files, plan.members) for plan in firsts]
+    if ends != [_ends(files, plan.members) for plan in seconds]:
+        raise InputError(
+            f"{files[0].path}: the two components do not have the same traces, so they cannot be "
+            "turned; give one `component`"
+        )
+    traces_of = defaultdict(list)
+    for pairs, first, second in zip(ends, firsts, seconds, strict=True):
+        for pair, *both in zip(pairs, first.members, second.members, strict=True):
+            traces_of[pair].append(both)
+    plans = []
+    for pairs, first, second in zip(ends, firsts, seconds, strict=True):
+        by_blow = zip_longest(*(traces_of[pair] for pair in pairs), fillvalue=[MISSING] * 2)
+        blows = tuple(tuple(np.array(blow).swapaxes(0, 1)) for blow in by_blow)
+        plans.append(replace(first, partner=second, blows=blows))
+    return plans
+
+
 def plan_gathers(
     files: Sequence[RecordFile], options: ReadOptions, *, by_record: bool = False
 ) -> list[GatherPlan]:
@@ -71,6 +105,10 @@ def plan_gathers(
 
     With `by_record`, each field record of each file is a gather, and positions may be missing.
     """
+    first, _, second = (options.component or "").partition("+")
+    if second:
+        each = (replace(options, component=name) for name in (first, second))
+        return _paired(files, *(plan_gathers(files, one, by_record=by_record) for one in each))
     # For each shot, interval and component: its blows, each as its traces by their receivers.
     shots: dict[tuple, list[dict[object, tuple[int, int]]]] = defaultdict(list)
     in_order = []
@@ -137,8 +175,7 @@ def _require_same_starts(
             raise InputError(f"{file.path} and {other.path} start at different times; drop `stack`")
 
 
-def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
-    """The gather's samples, stacked if asked. Traces that are flagged as dead are zero."""
+def _stacked(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
     first = _samples(files, plan.members)
     total = first.copy()
     for repeat in plan.repeats:
@@ -149,3 +186,29 @@ def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOpti
         is_opposite = len(plan.repeats) == 1 or np.nansum(blow * first) < 0
         total += -blow if options.stack == "subtract" and is_opposite else blow
     return total
+
+
+def _strongest_direction(files: Sequence[RecordFile], plan: GatherPlan) -> np.ndarray:
+    """(traces, 2): a unit vector at each receiver, which is the same for all its blows.
+
+    A tool turns as it is lowered, so each level has its own. Its sign makes the first blow's
+    strongest swing positive, which keeps neighbouring levels alike.
+    """
+    motions = []
+    for blow in plan.blows:
+        motion = np.stack([_samples(files, members) for members in blow], 1)
+        motion = np.nan_to_num(motion)
+        motions.append(motion - np.median(motion, axis=-1, keepdims=True))
+    covariance = sum(motion @ motion.swapaxes(1, 2) for motion in motions)
+    direction = np.linalg.eigh(covariance).eigenvectors[..., -1]
+    skew = (np.einsum("tc,tcs->ts", direction, motions[0]) ** 3).sum(-1, keepdims=True)
+    return np.where(skew < 0, -direction, direction)
+
+
+def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
+    """The gather's samples, stacked and turned if asked. Traces that are flagged dead are zero."""
+    first = _stacked(files, plan, options)
+    if plan.partner is None:
+        return first
+    along_first, along_second = _strongest_direction(files, plan).T[..., None]
+    return along_first * first + along_second * _stacked(files, plan.partner, options)

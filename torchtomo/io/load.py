@@ -98,6 +98,11 @@ class Records(Sequence[Gather]):
         ]
 
     @property
+    def surveys(self) -> list[Survey | None]:
+        """Each gather's positions."""
+        return [self._survey(plan) for plan in self._plans]
+
+    @property
     def topography(self) -> Tensor | None:
         """The one that the records were read with."""
         path = self.options.topography

@@ -39,8 +39,9 @@ class ReadOptions:
         Rows of station, x, [y,] z for the headers' station numbers.
     source_hole, receiver_hole : path, optional
         A collar and a deviation log. That end's positions are then depths along the hole.
-    component : {"x", "y", "z", "1", "2", "3"}, optional
-        Use only this one: by the headers, or by its order at each receiver.
+    component : str, optional
+        Use only this one: "x", "y" or "z" by the headers, or "1", "2" or "3" by its order at each
+        receiver. Two, as in "x+y" or "2+3", are turned to the strongest motion at each receiver.
     stack : {"add", "subtract"}, optional
         Add repeated shots, or subtract opposite blows.
     layout : {"surface", "buried", "underground", "map"}, optional

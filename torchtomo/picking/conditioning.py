@@ -13,8 +13,8 @@ from torchtomo.picking.filters import band_pass, remove_hum
 from torchtomo.picking.options import PickOptions
 
 # A trace's fault is an index among these.
-FAULTS = ("", "excluded", "dead trace", "samples are not finite")
-SOUND, EXCLUDED, DEAD, NOT_FINITE = range(len(FAULTS))
+FAULTS = ("", "excluded", "dead trace", "samples are not finite", "no opposite blow")
+SOUND, EXCLUDED, DEAD, NOT_FINITE, UNOPPOSED = range(len(FAULTS))
 
 
 def _is_excluded(file: str, trace: int, options: PickOptions) -> bool:

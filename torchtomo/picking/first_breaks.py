@@ -16,7 +16,7 @@ from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.picking.air_wave import on_the_air_wave
 from torchtomo.picking.chunks import by_chunks
-from torchtomo.picking.conditioning import FAULTS, SOUND
+from torchtomo.picking.conditioning import FAULTS, SOUND, UNOPPOSED
 from torchtomo.picking.features import Candidates
 from torchtomo.picking.inference import onset_probabilities
 from torchtomo.picking.joint import joint_candidates
@@ -27,6 +27,7 @@ from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.quality import quality_weight
 from torchtomo.picking.reciprocity import error_factor
+from torchtomo.picking.shear import ShearGathers, for_the_wave
 from torchtomo.picking.uncertainty import (
     REJECT_BELOW,
     Calibration,
@@ -80,6 +81,7 @@ class FirstBreaks:
     calibration: Calibration
     moveout: ExpectedTimes | None = None
     has_window: bool = False  # whether the user's window may have selected a later wave
+    has_sound: bool = True  # the difference of opposite blows has no air wave
 
     def _by_reciprocity(self) -> ExpectedTimes:
         other = self.survey.reciprocals()
@@ -93,7 +95,9 @@ class FirstBreaks:
         found = self.candidates
         is_sure = (self.fault == SOUND) & (found.quality_factor[:, 0] >= REJECT_BELOW)
         time = found.onset[:, 0].masked_fill(~is_sure, torch.nan)
-        is_air = on_the_air_wave(self.survey.offset, found.onset, time, self.period)
+        is_air = (
+            on_the_air_wave(self.survey.offset, found.onset, time, self.period) & self.has_sound
+        )
         latest = latest_times(self.survey, time.masked_fill(is_air[:, 0], torch.nan))
         is_late = (found.onset > latest[:, None] + TOO_LATE * self.period) & (not self.has_window)
         return torch.where(is_late, LATER_WAVE, SOUND).masked_fill(is_air, AIR_WAVE)
@@ -201,8 +205,8 @@ def first_breaks(
     picker: Picker | None = None,
 ) -> FirstBreaks:
     """Run the network over a survey."""
-    gathers = as_gathers(gathers)
     options = options or PickOptions()
+    gathers = for_the_wave(as_gathers(gathers), options)
     picker = picker or Picker.load()
     period = survey_period(gathers, picker, options)
 
@@ -212,14 +216,25 @@ def first_breaks(
         return joint_candidates(onsets, [len(gather) for gather in chunk], options.convention)
 
     survey, origin, fault, parts = by_chunks(candidates_in, gathers, options, "picking")
+    if isinstance(gathers, ShearGathers):
+        fault = fault.masked_fill(gathers.is_unopposed(fault.device), UNOPPOSED)
     candidates = Candidates(*map(torch.cat, parts))
     moveout = None
     if options.moveout:
         width = EXPECTED_WITHIN * period
         moveout = ExpectedTimes(moveout_times(candidates, survey, width, options.seed), width)
     has_window = options.velocity_range is not None
+    has_sound = not isinstance(gathers, ShearGathers)
     found = FirstBreaks(
-        survey, origin, candidates, fault, period, picker.calibration, moveout, has_window
+        survey,
+        origin,
+        candidates,
+        fault,
+        period,
+        picker.calibration,
+        moveout,
+        has_window,
+        has_sound,
     )
     return found if options.match is None else found.matched_to(options.match)
 

@@ -39,6 +39,10 @@ class PickOptions:
         or its strongest lobe, for correlated Vibroseis and other zero-phase data.
     match : Picks, optional
         A few of your own. Every pick is shifted by its median difference from them.
+    wave : {"auto", "p", "s"}
+        "s" picks the shear wave from its reversal between opposite blows at one position, and "p"
+        picks the first arrival. "auto" takes "s" if most blows have an opposite and there is no
+        `velocity_range`.
 
     Examples
     --------
@@ -54,6 +58,7 @@ class PickOptions:
     seed: int = 0
     convention: Convention = "onset"
     match: Picks | None = None
+    wave: Literal["auto", "p", "s"] = "auto"
 
     def __post_init__(self) -> None:
         for name in ("velocity_range", "band", "notch"):
@@ -67,6 +72,8 @@ class PickOptions:
         if self.convention not in get_args(Convention):
             choices = ", ".join(get_args(Convention))
             raise InputError(f"`convention` is {self.convention!r}; choose from {choices}")
+        if self.wave not in ("auto", "p", "s"):
+            raise InputError(f"`wave` is {self.wave!r}; give 'auto', 'p' or 's'")
         require_positive("period", self.period, "a time in seconds")
 
     def window(self, offset: Tensor) -> tuple[Tensor, Tensor]:

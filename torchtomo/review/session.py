@@ -17,6 +17,7 @@ from torchtomo.io.load import Records
 from torchtomo.io.picks import corrections_path, read_corrections, read_picks, write_picks
 from torchtomo.numerics.signal import normalised, sample_at
 from torchtomo.picking.filters import band_pass
+from torchtomo.picking.shear import opposite_traces
 
 MOST_SAMPLES = 3000
 # The page gets so many periods before the shot, and after it so many times the latest pick and so
@@ -127,11 +128,18 @@ class Review:
         }
 
     def samples(self, index: int, band: tuple[float, float] | None) -> dict[str, Any]:
-        """The early part of one gather, on one clock, as little-endian float32."""
+        """The early part of one gather, on one clock, as little-endian float32.
+
+        The traces of any opposite blow follow its own.
+        """
         if index not in self.rows:
             raise InputError(f"there is no gather {index}")
         gather = self.records[index]
         traces = normalised(gather.traces)
+        starts = gather.starts
+        if (opposite := opposite_traces(self.records, index)) is not None:
+            traces = torch.cat([traces, opposite.nan_to_num()])
+            starts = starts.repeat(2)
         if band is not None:
             traces = band_pass(traces, gather.interval, *band)
         start = max(float(gather.starts.min()), -PERIODS_BEFORE * self.period)
@@ -139,7 +147,7 @@ class Review:
         length = max(end - start, gather.interval)
         step = max(gather.interval, length / MOST_SAMPLES)
         clock = start + step * torch.arange(round(length / step) + 1, dtype=torch.float64)
-        position = (clock - gather.starts[:, None]) / gather.interval
+        position = (clock - starts[:, None]) / gather.interval
         shown = sample_at(traces, position, stride=step / gather.interval).nan_to_num()
         data = base64.b64encode(shown.numpy().astype("<f4").tobytes()).decode()
         return {"start": start, "step": step, "samples": len(clock), "data": data}

@@ -78,14 +78,13 @@ export class Plot {
     pen.restore();
   }
 
-  wiggles({ traces, start, step, gain }) {
+  wiggles({ traces, opposite, start, step, gain }) {
     const { pen, window } = this;
     const first = Math.max(0, Math.floor((window.top - start) / step));
     const last = Math.min(traces[0].length - 1, Math.ceil((window.bottom - start) / step));
-    Object.assign(pen, { strokeStyle: "#222", fillStyle: "#0000002e", lineWidth: 0.7 });
     const [origin, spacing] = [this.x(0), this.x(1) - this.x(0)];
     const [top, down] = [this.y(start), this.y(start + step) - this.y(start)];
-    traces.forEach((samples, trace) => {
+    const wiggle = (samples, trace) => {
       if (trace < window.left - 1 || trace > window.right + 1) return;
       const [line, lobes] = [new Path2D(), new Path2D()];
       const centre = origin + trace * spacing;
@@ -98,7 +97,11 @@ export class Plot {
       lobes.lineTo(centre, top + last * down);
       pen.fill(lobes);
       pen.stroke(line);
-    });
+    };
+    Object.assign(pen, { strokeStyle: colour("opposite"), fillStyle: "#0000", lineWidth: 1 });
+    opposite.forEach(wiggle);
+    Object.assign(pen, { strokeStyle: "#222", fillStyle: "#0000002e", lineWidth: 0.7 });
+    traces.forEach(wiggle);
   }
 
   image({ traces, start, step, gain }) {

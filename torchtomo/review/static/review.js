@@ -94,9 +94,13 @@ async function open(place) {
   const { start, step, samples, data } = await request(`samples?${query}`);
   if (number !== latestRequest) return;
   const all = new Float32Array(Uint8Array.from(atob(data), (c) => c.charCodeAt(0)).buffer);
-  const traces = gather.rows.map((row, k) => scaled(all.subarray(k * samples, (k + 1) * samples), row, start, step));
+  const count = gather.rows.length;
+  const blow = (first) => gather.rows.map((row, k) => scaled(all.subarray((first + k) * samples, (first + k + 1) * samples), row, start, step));
+  const traces = blow(0);
+  const opposite = all.length > count * samples ? blow(count) : [];
+  element("opposite").hidden = !opposite.length;
   const isNew = shown?.place !== place;
-  shown = { place, rows: gather.rows, start, step, traces };
+  shown = { place, rows: gather.rows, start, step, traces, opposite };
   if (isNew) {
     selected = Math.min(selected, gather.rows.length - 1);
     resetZoom();
