@@ -96,9 +96,9 @@ def _draw_matrix(
 
 
 def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> "Figure":
-    """By pair, by offset, as a histogram, and as the `history` of their rms at each step."""
+    """By pair, by offset, as a histogram, and as any `history` of their rms by step."""
     figure = spaced_figure(7, rows=2, columns=3, top=0.15)
-    mosaic: Any = [["matrix"] * 3, ["offset", "histogram", "steps"]]
+    mosaic: Any = [["matrix"] * 3, ["offset", "histogram", "steps" if history else "."]]
     axes = figure.subplot_mosaic(mosaic, height_ratios=(3, 2))
     factor, unit = time_unit(pairs.time.max())
     residual = factor * (pairs.time - pairs.predicted)
@@ -112,7 +112,8 @@ def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> "Figure":
     counts, edges = np.histogram(residual.clip(-2 * limit, 2 * limit), HISTOGRAM_BINS)
     axes["histogram"].stairs(counts, edges, fill=True)
     axes["histogram"].set(xlabel=label, ylabel="picks")
-    axes["steps"].plot(factor * np.array(history), ".-")
-    axes["steps"].set(xlabel="step", ylabel=f"rms residual ({unit})", ylim=(0, None))
-    axes["steps"].locator_params("x", integer=True)
+    if history:
+        axes["steps"].plot(factor * np.array(history), ".-")
+        axes["steps"].set(xlabel="step", ylabel=f"rms residual ({unit})", ylim=(0, None))
+        axes["steps"].locator_params("x", integer=True)
     return figure

@@ -17,15 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
 
-_SIGNED = ("residual", "checkerboard", "checkerboard_recovered")
+_SIGNED = ("residual", "change", "checkerboard", "checkerboard_recovered")
 _VELOCITIES = (
     "velocity",
     "velocity_runner_up",
     "velocity_if_anisotropic",
     "velocity_fast",
     "velocity_slow",
+    "vs",
 )
-_FADED = (*_VELOCITIES, "velocity_ratio", "checkerboard_recovered")
+_ELASTIC = ("vp_vs", "poisson", "shear_modulus", "young_modulus", "bulk_modulus")
+_FADED = (*_VELOCITIES, *_ELASTIC, "velocity_ratio", "checkerboard_recovered")
 _WITH_INTERFACES = ("velocity", "true_velocity")
 _BY_CELL = ("coverage", "quality", "residual")  # which are not smooth, and are not drawn so
 _COLOURS = {
@@ -34,7 +36,7 @@ _COLOURS = {
     "velocity_ratio": "YlOrRd",
     "fast_dip": "twilight",
 }
-_COLOURS |= dict.fromkeys((*_VELOCITIES, "true_velocity"), "viridis")
+_COLOURS |= dict.fromkeys((*_VELOCITIES, *_ELASTIC, "true_velocity"), "viridis")
 _COLOURS |= dict.fromkeys(_SIGNED, "RdBu_r")
 # Maps that are drawn on another's scale, so that the two can be compared.
 _SCALE_OF = {
@@ -55,11 +57,16 @@ LOGARITHMIC_FROM, WIDEST_SCALE = 8, 300
 NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
 # The scale of a ratio reaches at least this, so that noise does not look like anisotropy.
 LEAST_TOP_RATIO = 1.1
+# For the same reason, the scale of Vp/Vs or a modulus spans at least so many of its deviations.
+FEWEST_STDS = 10
 # So many ticks along a map's longer side show the fast direction. At the top of the ratio's scale
 # they fill this share of the gap between them.
 DIRECTION_TICKS, LONGEST_TICK = 18, 0.9
 # An unconstrained cell keeps this much of its colour, over a grey of this lightness.
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
+# A change fades in between so many of its deviations.
+CHANGE_FADE = (1, 2)
+IMPOSSIBLE_COLOUR = (0.9, 0.1, 0.6)
 SKY = 0.04  # of a section's height, left white above it
 # A section is shown to this share of the rays' depth below them.
 BELOW_THE_RAYS = 0.2
@@ -79,17 +86,40 @@ class Interface(NamedTuple):
     sampled: np.ndarray
 
 
+def _stem(name: str) -> str:
+    """A map's name without the number of any repeat."""
+    return name.rstrip("0123456789").removesuffix("_")
+
+
+def _in_readable_units(model: "xarray.Dataset") -> "xarray.Dataset":
+    """Changes in per cent, and moduli in MPa."""
+    for name, values in model.items():
+        is_change = "change" in str(name)
+        if is_change or values.attrs["units"] == "Pa":
+            factor, unit = (100, "%") if is_change else (1e-6, "MPa")
+            model[name] = (factor * values).assign_attrs(values.attrs, units=unit)
+    return model
+
+
 def _scale(model: "xarray.Dataset", name: str) -> "Normalize":
     from matplotlib.colors import LogNorm, Normalize
 
     if name in _FIXED_SCALES:
         return Normalize(*_FIXED_SCALES[name])
-    crossed = model[_SCALE_OF.get(name, [name])].where(model["coverage"] > 0).to_array().values
+    # All repeats share one scale.
+    alike = _SCALE_OF.get(name) or [each for each in map(str, model) if _stem(each) == _stem(name)]
+    crossed = model[alike].where(model["coverage"] > 0).to_array().values
     crossed = crossed[np.isfinite(crossed)]
+    if _stem(name) == "change":
+        limit = float(np.abs(crossed).max()) or 1.0
+        return Normalize(-limit, limit)
     if name in _SIGNED:
         limit = float(np.quantile(np.abs(crossed), SIGNED_QUANTILE)) or 1.0
         return Normalize(-limit, limit)
     low, high = np.quantile(crossed, COLOURED_QUANTILES)
+    if name in _ELASTIC:
+        spare = max(FEWEST_STDS * float(model[f"{name}_std"].median()) - (high - low), 0)
+        return Normalize(low - spare / 2, high + spare / 2)
     if name == "velocity_ratio":
         return Normalize(1, max(high, LEAST_TOP_RATIO))
     if name == "coverage" or (name == "velocity_std" and high > LOGARITHMIC_FROM * low > 0):
@@ -106,9 +136,15 @@ def axis_label(variable: "xarray.DataArray") -> str:
 def _pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.ndarray:
     values = maps[name].where(maps[name] > 0) if name == "coverage" else maps[name]
     pixels = colours.to_rgba(np.ma.masked_invalid(values.values))
+    kept = np.ones(values.shape)
     if name in _FADED:
-        kept = np.interp(maps["constraint"].fillna(0).values, FADE, (FADED_COLOUR, 1))[..., None]
-        pixels[..., :3] = kept * pixels[..., :3] + (1 - kept) * FADED_GREY
+        kept = np.interp(maps["constraint"].fillna(0).values, FADE, (FADED_COLOUR, 1))
+    if _stem(name) == "change":
+        clearness = abs(values) / maps[name.replace("change", "change_std")]
+        kept = np.interp(clearness.fillna(0).values, CHANGE_FADE, (FADED_COLOUR, 1))
+    pixels[..., :3] = kept[..., None] * (pixels[..., :3] - FADED_GREY) + FADED_GREY
+    if name in _ELASTIC:
+        pixels[maps["impossible"].values > 0, :3] = IMPOSSIBLE_COLOUR
     return pixels
 
 
@@ -222,7 +258,7 @@ def draw_maps(
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import LineCollection
 
-    model = _down_to_the_rays(xarray.Dataset.from_dict(arrays))
+    model = _in_readable_units(_down_to_the_rays(xarray.Dataset.from_dict(arrays)))
     known = [str(name) for name in model if model[name].dims == model["velocity"].dims]
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"there is no map {unknown[0]!r}; choose from {', '.join(known)}")
@@ -231,9 +267,11 @@ def draw_maps(
     height, width, places = arrange(rows, len(names))
     figure = new_figure(height, width)
     for name, (*boxes, bar) in zip(names, places, strict=True):
-        colours = ScalarMappable(_scale(model, name), _COLOURS.get(name, "magma"))
+        colours = ScalarMappable(_scale(model, name), _COLOURS.get(_stem(name), "magma"))
         meaning = model[name].attrs["long_name"]
-        title = f"{len(paths)} rays over the {meaning}" if paths else meaning.capitalize()
+        title = (
+            f"{len(paths)} rays over the {meaning}" if paths else meaning[0].upper() + meaning[1:]
+        )
         for cut, box in zip(slices, boxes, strict=True):
             axes = figure.add_axes(box)
             _draw_slice(axes, cut.maps, name, colours)

@@ -50,6 +50,12 @@ def _match_traces(table: Table, files: Sequence[RecordFile]) -> list[np.ndarray]
             f"{table.path}: no row matches a trace of {files[0].path}; "
             "check its file and trace columns"
         )
+    if "file" in table:
+        # One table may serve several surveys, whose records lie beside these.
+        names = table.text("file")
+        folders = {files[0].path.parent, files[0].path.parent.parent}
+        unread = {name for name in set(names) if any((each / name).is_file() for each in folders)}
+        unmatched = [row for row in unmatched if owner[row] >= 0 or names[row] not in unread]
     if unmatched:
         first = table.lines[unmatched[0]]
         warn(f"{table.path}: {len(unmatched)} rows match no trace, the first on line {first}")

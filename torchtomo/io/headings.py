@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchtomo.io.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
+from torchtomo.io.units import ANGLE_UNITS, DENSITY_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
 
 NO_UNIT: dict[str, float] = {}
 # A longer cell is a title or a remark.
@@ -44,6 +44,7 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     "shared_error": (TIME_UNITS, ""),
     "velocity": (SPEED_UNITS, "v vp"),
     "velocity_error": (SPEED_UNITS, ""),
+    "density": (DENSITY_UNITS, "rho"),
     "inclination": (ANGLE_UNITS, "inc incl"),
     "azimuth": (ANGLE_UNITS, "azi"),
     "station": (NO_UNIT, "number"),

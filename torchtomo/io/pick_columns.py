@@ -14,6 +14,7 @@ COUNTS = {"trace", "gather", "event"}
 NUMBERS = {
     *("max_qf", "normalized_qf", "tau_s", "tau_a4_s", "p_no_arrival", "snr", "peak_s", "period_s"),
     *("predicted_s", "residual_s", "weight", "measured_s", "located_x", "located_y", "located_z"),
+    *("delay_s", "correlation"),
 }
 
 

@@ -1,8 +1,9 @@
-"""What is known before an inversion: a starting model, and measured velocities."""
+"""What is known before an inversion: a starting model, measured velocities and densities."""
 
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,3 +57,14 @@ def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
     # A depth that is given twice is a step.
     depth = depth + NO_LENGTH * torch.arange(len(depth)).to(depth)
     return lambda at: interpolate(at, depth.to(at), velocity.to(at))
+
+
+def read_density(text: str) -> float | np.ndarray:
+    """One number, or a table of depth and density as rows."""
+    if not Path(text).exists():
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(f"`density` {text} is neither a number nor a file; check it") from None
+    table = read_table(text)
+    return np.column_stack([table.values("depth"), table.values("density")])

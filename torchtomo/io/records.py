@@ -48,6 +48,12 @@ def _open(path: Path) -> RecordFile | None:
     return read_segy(structure) if structure else None
 
 
+def names_records(path: PathLike) -> bool:
+    """Whether a path is that of records, a folder or a wildcard, rather than of a table."""
+    path = Path(path)
+    return not path.is_file() or path.suffix.lower() in _RECORD_SUFFIXES or _open(path) is not None
+
+
 def _open_file(path: Path) -> RecordFile:
     file = _open(path)
     if file is None:

@@ -18,7 +18,7 @@ from torchtomo.io.netcdf import read_netcdf, write_netcdf
 from torchtomo.io.picks import read_picks, write_picks
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
-from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram.arrays import as_dataset, unstacked
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
@@ -93,15 +93,17 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    """model.nc, picks.csv and the files of any layers."""
-    write_netcdf(as_arrays(tomogram.grid, tomogram.maps), folder / "model.nc")
+    """model.nc, picks.csv and the files of any layers or further surveys."""
+    write_netcdf(as_dataset(tomogram.grid, tomogram.maps), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
+    for number, picks in enumerate(tomogram.other_picks, 1):
+        write_picks(picks, folder / f"picks_{number}.csv")
     if tomogram.layers is not None:
         write_layers(tomogram.layers, tomogram.grid, folder)
 
 
 def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomogram:
-    """Open a folder that `run`, `invert`, `image` or `write_result` made.
+    """Open a folder that a command or `write_result` made.
 
     Parameters
     ----------
@@ -123,10 +125,10 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
     path = existing_file(Path(folder) / "model.nc")
     layers = existing_file(Path(folder) / LAYERS) if "layers" in summary else None
     try:
-        maps = {
-            name: torch.from_numpy(values).to(device)
-            for name, values in read_netcdf(path)[0].items()
-        }
+        variables = read_netcdf(path)[0]
+        maps = unstacked(
+            {name: torch.from_numpy(each).to(device) for name, each in variables.items()}
+        )
         stored_grid = summary.pop("grid")
         grid = _read_grid(stored_grid, maps.pop("surface", None))
         fields: dict[str, Any] = {name: maps.pop(name).view(grid.shape) for name in OWN_MAPS}
@@ -140,7 +142,12 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         ) from None
     for name in set(_PARAMETERS) & set(summary):
         fields[name] = torch.tensor(summary.pop(name), device=device)
-    picks = read_picks(Path(folder) / "picks.csv", corrected=False).to(device)
+    others = len(summary["timelapse"]["repeats"]) if "timelapse" in summary else "moduli" in summary
+    names = ["picks.csv", *(f"picks_{number + 1}.csv" for number in range(others))]
+    picks, *other_picks = (
+        read_picks(Path(folder) / name, corrected=False).to(device) for name in names
+    )
+    fields["other_picks"] = tuple(other_picks)
     return Tomogram(
         grid, picks=picks, rays=stored_grid["rays"], summary=summary, extras=maps, **fields
     )

@@ -29,6 +29,27 @@ IF_ANISOTROPIC = (
     "The two are on one colour scale. Where they differ, the isotropic model has probably drawn "
     "structure in order to speed up some directions and slow down others."
 )
+CHANGES = (
+    "Each repeat's velocity over the baseline's, less one: red is faster, and blue is slower. A "
+    "change is faded where it is less than twice its standard deviation."
+)
+DETECTABLE = (
+    "The deviation allows for the picks' own errors, the triggers and the gaps between rays. The "
+    "smallest change is that at the centre of a patch whose delays would stand three standard "
+    "errors clear of the noise; the verdict gives the patch's width."
+)
+REPEAT_RESIDUALS = "These are what is left once the errors that repeat have been taken out."
+SHEAR = (
+    "The shear velocity is the P velocity over a ratio that varies only as far as the picks ask. "
+    "So where S rays are few, it repeats the P wave's structure."
+)
+RATIOS = "Any magenta cells have a ratio that no ground can have."
+MODULI = (
+    "These hold at the very small strains of a seismic wave. Under working loads, soil is several "
+    "times softer."
+)
+PROFILE = "Each band is two standard deviations, and lines are dotted below the trusted depth."
+STATICS = "On a line, the band is two standard deviations."
 UNCERTAINTY = (
     "The standard deviation carries the pick errors and the gaps between rays through to each "
     "cell, with the doubt about any interface and about the kind of ground. It assumes that "

@@ -1,6 +1,7 @@
 """Write a tomogram's result folder, with its report."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -25,20 +26,40 @@ from torchtomo.tomogram.types import Tomogram, maps_drawing, sensor_positions
 _UNLISTED = ("rms_history_s", "anisotropy")
 
 
+def _maps_section(tomogram: Tomogram, name: str, heading: str, text: str, *names: str) -> Section:
+    present = [name for name in names if name in tomogram.maps]
+    return Section(name, heading, text, maps_drawing(tomogram, present))
+
+
+def _joint_sections(tomogram: Tomogram) -> Iterator[Section]:
+    """Of a time-lapse, or of P with S."""
+    maps = partial(_maps_section, tomogram)
+    if "timelapse" in tomogram.summary:
+        numbers = range(1, len(tomogram.other_picks) + 1)
+        yield maps("changes", "Changes", captions.CHANGES, *(f"change_{n}" for n in numbers))
+        limits = (f"{stem}_{n}" for n in numbers for stem in ("change_std", "detectable_change"))
+        yield maps("detectable", "What could have been seen", captions.DETECTABLE, *limits)
+    if "moduli" in tomogram.summary:
+        yield maps("shear", "Shear velocity", captions.SHEAR, "vs", "vs_std")
+        ratios = ("vp_vs", "vp_vs_std", "poisson", "poisson_std")
+        yield maps("ratios", "Vp/Vs and Poisson's ratio", captions.RATIOS, *ratios)
+    if "density" in tomogram.extras:
+        kinds = ("shear", "young", "bulk")
+        moduli = (f"{kind}_modulus{ending}" for kind in kinds for ending in ("", "_std"))
+        yield maps("moduli", "Elastic moduli", captions.MODULI, *moduli)
+
+
 def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     arrays = as_arrays(tomogram.grid, tomogram.maps)
     sensors = sensor_positions(tomogram)
-
-    def maps(name: str, heading: str, text: str, *names: str) -> Section:
-        present = [name for name in names if name in tomogram.maps]
-        return Section(name, heading, text, maps_drawing(tomogram, present))
-
+    maps = partial(_maps_section, tomogram)
     if description := tomogram.summary.get("layout"):
         text = spelled(f"{description} If that is not so, say what is with `layout`.")
         drawing = partial(draw_layout, arrays, sensors, figures.sample_links(tomogram))
         yield Section("layout", "The layout as understood", text, drawing)
     text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
     yield maps("velocity", "Velocity", text, "velocity", "true_velocity")
+    yield from _joint_sections(tomogram)
     if "velocity_runner_up" in tomogram.extras:
         text = f"{about_the_choice(tomogram.summary)} {captions.RUNNER_UP}"
         yield maps(
@@ -81,6 +102,12 @@ def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iter
     yield Section("traveltimes", "Traveltimes", captions.TRAVELTIMES, drawing)
     drawing = partial(draw_residuals, pairs, tomogram.summary["fit"]["rms_history_s"])
     yield Section("residuals", "Residuals", captions.RESIDUALS, drawing)
+    is_repeat = "timelapse" in tomogram.summary
+    for number, picks in enumerate(tomogram.other_picks, 1):
+        drawing = partial(draw_residuals, figures.fitted_pairs(replace(tomogram, picks=picks)), [])
+        heading = f"Residuals of {f'repeat {number}' if is_repeat else 'the S picks'}"
+        text = captions.REPEAT_RESIDUALS if is_repeat else captions.RESIDUALS
+        yield Section(f"residuals_{number}", heading, text, drawing)
 
 
 def _models_table(tomogram: Tomogram) -> dict[str, str]:
@@ -104,8 +131,10 @@ def write_report(
         key.capitalize(): {
             entry: value for entry, value in summary.get(key, {}).items() if entry not in _UNLISTED
         }
-        for key in ("settings", "ellipse", "fit", "reciprocity", "picking", "imaging")
+        for key in ("settings", "ellipse", "fit", "reciprocity", "picking", "imaging", "moduli")
     }
+    for number, repeat in enumerate(summary.get("timelapse", {}).get("repeats", []), 1):
+        tables[f"Repeat {number}"] = repeat
     tables["Cross-validated miss of each model, over the chosen one's"] = _models_table(tomogram)
     tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}

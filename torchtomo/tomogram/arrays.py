@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
@@ -28,9 +29,38 @@ MAPS = {
     "fast_dip": ("degree", "fast direction"),
     "fast_dip_std": ("degree", "standard deviation of the fast direction"),
     "velocity_if_anisotropic": ("m/s", "velocity of an anisotropic fit"),
+    "vertical_time_std": ("s", "standard deviation of the vertical time from the ground"),
+    "change": ("1", "change of velocity"),
+    "change_std": ("1", "standard deviation of the change"),
+    "detectable_change": ("1", "smallest change that could be seen"),
+    "vs": ("m/s", "shear velocity"),
+    "vs_std": ("m/s", "standard deviation of the shear velocity"),
+    "vs_coverage": ("m", "length of S ray in the cell"),
+    "vp_vs": ("1", "Vp/Vs"),
+    "vp_vs_std": ("1", "standard deviation of Vp/Vs"),
+    "poisson": ("1", "Poisson's ratio"),
+    "poisson_std": ("1", "standard deviation of Poisson's ratio"),
+    "shear_modulus": ("Pa", "shear modulus"),
+    "shear_modulus_std": ("Pa", "standard deviation of the shear modulus"),
+    "young_modulus": ("Pa", "Young's modulus"),
+    "young_modulus_std": ("Pa", "standard deviation of Young's modulus"),
+    "bulk_modulus": ("Pa", "bulk modulus"),
+    "bulk_modulus_std": ("Pa", "standard deviation of the bulk modulus"),
+    "density": ("kg/m3", "density"),
+    "impossible": ("1", "whether Poisson's ratio is negative"),
     "true_velocity": ("m/s", "true velocity"),
     "velocity_spread": ("m/s", "half the spread between the 16 and 84 % surfaces"),
 }
+# A time-lapse has these for each repeat. Their names then end in its number, from 1.
+BY_SURVEY = ("change", "change_std", "detectable_change")
+
+
+def _described(name: str) -> tuple[str, str]:
+    stem, _, number = name.rpartition("_")
+    if stem not in BY_SURVEY:
+        return MAPS.get(name, ("1", name))
+    unit, meaning = MAPS[stem]
+    return unit, f"{meaning} in repeat {number}"
 
 
 def variable(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> dict[str, Any]:
@@ -55,11 +85,33 @@ def coordinates(grid: Grid) -> dict[str, Any]:
 def as_arrays(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
     """The maps and their coordinates in xarray's dictionary form, which needs no xarray to make."""
     variables = {
-        name: variable(grid.names, values, *MAPS.get(name, ("1", name)))
-        for name, values in maps.items()
+        name: variable(grid.names, values, *_described(name)) for name, values in maps.items()
     }
     if grid.surface is not None:
         variables["surface"] = variable(
             grid.names[1:], grid.surface, "m", "elevation of the ground"
         )
     return {"coords": coordinates(grid), "data_vars": variables}
+
+
+def as_dataset(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
+    """`as_arrays`, but with the repeats' maps stacked along a leading axis `survey`."""
+    own = {
+        name: values for name, values in maps.items() if name.rpartition("_")[0] not in BY_SURVEY
+    }
+    arrays = as_arrays(grid, own)
+    if count := (len(maps) - len(own)) // len(BY_SURVEY):
+        numbers = torch.arange(1, count + 1, dtype=torch.int32, device="cpu")
+        arrays["coords"]["survey"] = variable(("survey",), numbers, "1", "number of the repeat")
+        for stem in BY_SURVEY:
+            values = torch.stack([maps[f"{stem}_{number}"] for number in numbers.tolist()])
+            arrays["data_vars"][stem] = variable(("survey", *grid.names), values, *MAPS[stem])
+    return arrays
+
+
+def unstacked(variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The maps of such a dataset."""
+    maps = dict(variables)
+    for stem in BY_SURVEY:
+        maps |= {f"{stem}_{n}": values for n, values in enumerate(maps.pop(stem, ()), 1)}
+    return maps

@@ -17,8 +17,8 @@ from torchtomo.drawing.maps import Interface, draw_maps
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
-from torchtomo.tomogram import anisotropy_words, verdict
-from torchtomo.tomogram.arrays import as_arrays
+from torchtomo.tomogram import anisotropy_words, joint_words, verdict
+from torchtomo.tomogram.arrays import as_arrays, as_dataset
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.layer_words import about_the_choice, about_the_layers
 from torchtomo.tomogram.layers import Layers, as_strata
@@ -39,7 +39,7 @@ SAME_SENSOR = 0.03
 class Tomogram:
     """A velocity model, with the maps that say how far to trust it.
 
-    `run`, `invert` and `read_result` make one. Every map has the shape of the grid.
+    `run`, `invert`, `timelapse`, `moduli` and `read_result` make one. Maps have the grid's shape.
 
     Attributes
     ----------
@@ -72,6 +72,8 @@ class Tomogram:
     layers : Layers or None
         The interfaces and the layers' velocities, if the model is layered. The maps are then drawn
         from them, and the picks also have the columns `phase` and `layer`.
+    other_picks : tuple of Picks
+        Those of each repeat of a `timelapse`, or the S picks of `moduli`.
     """
 
     grid: Grid
@@ -88,6 +90,7 @@ class Tomogram:
     parameters: Tensor | None = None
     parameter_std: Tensor | None = None
     layers: Layers | None = None
+    other_picks: tuple[Picks, ...] = ()
 
     def __repr__(self) -> str:
         fit = self.summary.get("fit")
@@ -138,6 +141,8 @@ class Tomogram:
             " ".join(filter(None, fit)),
             verdict.about_the_picks(self.summary, self.picks),
             " ".join(filter(None, ground)),
+            *joint_words.about_the_changes(self.summary, self.grid, self.maps),
+            *joint_words.about_the_moduli(self.summary, self.maps),
         ]
 
     def predict(self, survey: Survey) -> Tensor:
@@ -167,7 +172,7 @@ class Tomogram:
         """The maps, in the user's coordinates and with units."""
         import xarray
 
-        return xarray.Dataset.from_dict(as_arrays(self.grid, self.maps))
+        return xarray.Dataset.from_dict(as_dataset(self.grid, self.maps))
 
     def plot(self, *maps: str) -> "Figure":
         """Draw some maps. Cells that the data do not constrain are faded.

@@ -1,0 +1,1 @@
+"""Several surveys of one ground, inverted together: repeats in time, and P with S."""

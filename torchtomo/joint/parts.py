@@ -1,0 +1,196 @@
+"""The blocks and the term that further surveys add to the first one's fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.picks import Picks
+from torchtomo.inversion.blocks.changes import Changes
+from torchtomo.inversion.blocks.delays import Delays, TimeShift
+from torchtomo.inversion.blocks.matern import Matern, PriorRange
+from torchtomo.inversion.fit import Fit
+from torchtomo.inversion.observations import Observations, observe
+from torchtomo.inversion.options import InvertOptions
+from torchtomo.inversion.parts import Block, Key
+from torchtomo.inversion.predictions import fitted_corrections
+from torchtomo.inversion.problem import ARRIVALS, FIELD
+from torchtomo.inversion.schedule import PROBES_FOR_SEVERAL_FIELDS
+from torchtomo.inversion.smooth_model import FLAT_LAYERS, SHORTEST_CELLS
+from torchtomo.inversion.terms.repeat_arrivals import RepeatArrivals, Visit
+from torchtomo.joint.pairs import pair_numbers
+from torchtomo.tomogram.types import SAME_SENSOR
+
+CHANGES = Key[Changes]("changes")
+REPEATS = Key[RepeatArrivals]("repeats")
+
+# At first the errors are as large as this quantile of the residuals asks, and at least that share
+# of the first survey's.
+FEW_RAYS, LEAST_FIRST_SCALE = 0.97, 0.01
+# The field's first deviation is those rays' relative delay. It is at least the first value, and
+# grows to at most the second.
+LEAST_VARIATION, GREATEST_VARIATION = 1e-3, 1.0
+# Fluids spread smoothly, over this share of the ground's own usual length.
+USUAL_LENGTH, SMOOTHNESS = 0.5, 1.5
+RATIO_LIMITS = (1.0, 12.0)
+# That length may grow by this factor. A longer one would be made up for by an ever larger
+# variation, which leaves the broad trends that no ray sees free to wander.
+LONGEST = 1.5
+# The ratio of two waves' velocities is known beforehand only to this share.
+UNIFORM_STD = 0.3
+# Another wave's velocity may be this many times outside the first one's bounds.
+WIDER_BOUNDS = 10
+# No grid computes a difference of two times better than this share of them.
+MODELLING_ERROR = 3e-5
+
+
+class Kind(NamedTuple):
+    """How the further surveys stand to the first."""
+
+    is_same_wave: bool  # if so, errors repeat, and the ground is at first taken as unchanged
+    are_delays: bool = False  # whether their times were measured from the first one's
+
+
+def delay_keys(number: int) -> tuple[Key[Delays], Key[Delays], Key[TimeShift]]:
+    """Of a further survey's shots, of its receivers, and of all its picks."""
+    return Key(f"shots of {number}"), Key(f"receivers of {number}"), Key(f"shift of {number}")
+
+
+def do_rays_cross(fit: Fit) -> bool:
+    """If they do not, only a change with depth can be found."""
+    data = fit.terms[ARRIVALS].data
+    return min(len(data.shots), len(data.stations)) > 1
+
+
+def _corrected(data: Observations, fit: Fit, *, with_delays: bool) -> Observations:
+    """With the first survey's fitted moves and delays taken as known."""
+    tolerance = SAME_SENSOR * min(fit.terms[ARRIVALS].grid.spacing)
+    survey, delay = fitted_corrections(fit).applied(data.survey, tolerance)
+    return replace(data, survey=survey, time=data.time - delay.float() * with_delays)
+
+
+def _own_error(data: Observations) -> Tensor:
+    """The pattern of a survey's errors, s."""
+    if data.error is None:
+        return data.time.median() / data.user_quality.sqrt()
+    return (data.error / data.user_quality.sqrt()).hypot(MODELLING_ERROR * data.time)
+
+
+def _delay_blocks(
+    data: Observations, number: int, shift_std: float, options: InvertOptions
+) -> dict[Key[Block], Block]:
+    zeros = data.time.new_zeros
+    kinds = (
+        (data.shot, len(data.shots), options.source_delays),
+        (data.station, len(data.stations), options.receiver_statics),
+    )
+    blocks: list[Block] = [
+        Delays(values=zeros(count), term=REPEATS, group=group, is_by_shot=False, wanted=wanted)
+        for group, count, wanted in kinds
+    ]
+    std = float(data.time.median()) if options.time_shift else shift_std
+    blocks.append(TimeShift(values=zeros(1), std=std))
+    return dict(zip(delay_keys(number), blocks, strict=True))
+
+
+def _no_changes(fit: Fit, count: int, uniform: float | None) -> Changes:
+    """`uniform` is the first guess at a uniform change, if one is to be fitted."""
+    ground = fit.blocks[FIELD]
+    grid = fit.terms[ARRIVALS].grid
+    of_the_ground = ground.prior_range
+    length = USUAL_LENGTH * of_the_ground.usual.correlation_length
+    ratio = of_the_ground.usual.smoothing_ratio
+    shortest = SHORTEST_CELLS * min(grid.spacing)
+    limits = {"correlation_length": (shortest, max(shortest, LONGEST * length))}
+    if not grid.is_map:
+        limits["smoothing_ratio"] = (RATIO_LIMITS[0], max(RATIO_LIMITS[1], ratio))
+    if not do_rays_cross(fit):
+        limits = {}
+        length *= FLAT_LAYERS
+        ratio *= FLAT_LAYERS
+    usual = Matern(LEAST_VARIATION, length, ratio, SMOOTHNESS)
+    free = torch.ones_like(ground.reference) if ground.free is None else ground.free
+    return Changes(
+        values=free.new_zeros(count * (2 + ground.basis.size)),
+        grid=grid,
+        basis=ground.basis,
+        uniform=uniform or 0.0,
+        uniform_std=0.0 if uniform is None else UNIFORM_STD,
+        focus=free.expand(count, -1),
+        priors=(usual,) * count,
+        prior_range=PriorRange(usual, GREATEST_VARIATION, limits),
+    )
+
+
+def _with_first_guesses(fit: Fit) -> Fit:
+    """With noise, delays and changes that could each explain the present residuals alone."""
+    term = fit.terms[REPEATS]
+    # A compact change delays only a few rays, and those must not be taken for wild picks.
+    factors = [float(each.abs().quantile(FEW_RAYS)) / 2 for each in term.own_misses()]
+    fit = fit.with_term(REPEATS, term.rescaled([max(each, LEAST_FIRST_SCALE) for each in factors]))
+
+    times = torch.cat([visit.arrivals.data.time for visit in term.visits[1:]])
+    relative = float((term.residual / times).abs().quantile(FEW_RAYS))
+    changes = fit.blocks[CHANGES]
+    variation = max(relative, LEAST_VARIATION)
+    usual = replace(changes.prior_range.usual, variation=variation)
+    prior_range = replace(changes.prior_range, usual=usual)
+    changes = replace(changes, priors=(usual,) * len(changes.priors), prior_range=prior_range)
+    fit = fit.with_block(CHANGES, changes)
+    for number in range(1, len(term.visits)):
+        for key in delay_keys(number)[:2]:
+            fit = fit.with_block(key, fit.blocks[key].switched_on(fit.terms))
+    return fit
+
+
+def with_further_surveys(
+    fit: Fit, further: Sequence[Picks], kind: Kind, options: InvertOptions
+) -> Fit:
+    """The first survey's finished `fit`, ready for more steps."""
+    first = fit.terms[ARRIVALS]
+    observed = [first.data, *map(observe, further)]
+    numbers, pairs = pair_numbers([data.survey for data in observed])
+    visits = []
+    for number, (data, pair) in enumerate(zip(observed, numbers, strict=True)):
+        blocks = {}
+        if number:
+            shared = 0.0 if data.shared_error is None else float(data.shared_error.median())
+            shift_std = first.typical_std if kind.is_same_wave else shared
+            blocks = _delay_blocks(data, number, shift_std, options)
+        for key, block in blocks.items():
+            fit = fit.with_block(key, block)
+        bounds = first.bounds
+        if number and bounds and not kind.is_same_wave:
+            bounds = (bounds[0] / WIDER_BOUNDS, bounds[1])
+        arrivals = replace(
+            first,
+            data=_corrected(data, fit, with_delays=kind.is_same_wave or not number),
+            moves=torch.zeros_like(data.shots),
+            delays=tuple(blocks),
+            bounds=bounds,
+            traced=None,
+        )
+        error = _own_error(data)
+        least_scale = 0.0 if kind.is_same_wave else data.least_error_scale
+        visits.append(
+            Visit(arrivals, pair, error, first.typical_std / float(error.median()), least_scale)
+        )
+
+    uniform = None
+    if not kind.is_same_wave:
+        data = visits[1].arrivals.data
+        uniform = math.log(float((data.time / first.times_of(data.survey)).median()))
+    term = RepeatArrivals(
+        residual=first.residual,
+        visits=tuple(visits),
+        changes=CHANGES,
+        pairs=pairs,
+        whole_std=first.typical_std * kind.is_same_wave,
+        are_delays=kind.are_delays,
+    )
+    fit = fit.with_block(CHANGES, _no_changes(fit, len(further), uniform)).with_term(REPEATS, term)
+    fit = replace(fit, probes=PROBES_FOR_SEVERAL_FIELDS, damping=0.0, after_step=None)
+    return _with_first_guesses(fit.evaluated())
