@@ -1,0 +1,1 @@
+"""What is read off a finished model, straight down from the ground: profiles and statics."""

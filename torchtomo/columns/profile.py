@@ -1,0 +1,271 @@
+"""Velocity against depth, its time average, and the depth to a chosen velocity."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch import Tensor
+
+from torchtomo.columns.ground import Columns, of_the_wave
+from torchtomo.data.display import html_summary, position
+from torchtomo.data.survey import as_points
+from torchtomo.drawing.columns import draw_profile
+from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.units import show_number
+from torchtomo.errors import InputError, require_positive, warn
+from torchtomo.numerics.arrays import ArrayLike, array, as_floats
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.tomogram.types import Tomogram
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Building codes class a site by the shear wave's average over this depth, m.
+SITE_DEPTH = 30.0
+
+
+@dataclass(frozen=True)
+class Profile:
+    """What `profile` returns.
+
+    Attributes
+    ----------
+    place : Tensor, shape (3,)
+        Its top on the map, m.
+    table : mapping of Tensor
+        `depth`, `z`, `velocity`, `velocity_std` and `trusted`, from the top down.
+    interfaces, interfaces_std : Tensor, shape (interfaces,)
+        Their depths, m, if the model is layered.
+    trusted_depth : float
+        The deepest that the data constrain here, m.
+    average_depth, average_velocity, average_velocity_std : float
+        A depth, m, and that depth over the vertical time to it, m/s.
+    chosen_velocity : float or None
+        The `velocity` that was asked for, m/s.
+    depth_to_velocity : mapping of Tensor
+        For each column of the model: its `x` and any `y`; the `depth` and the `z` at which it first
+        reaches that velocity; `depth_least` and `depth_greatest`, for two deviations; and
+        `trusted`. A depth is NaN where the model never reaches it.
+    """
+
+    place: Tensor
+    table: Mapping[str, Tensor]
+    interfaces: Tensor
+    interfaces_std: Tensor
+    trusted_depth: float
+    average_depth: float
+    average_velocity: float
+    average_velocity_std: float
+    chosen_velocity: float | None
+    depth_to_velocity: Mapping[str, Tensor]
+
+    def __repr__(self) -> str:
+        return f"Profile({self.average_velocity:.4g} m/s on average to {self.average_depth:.3g} m)"
+
+    def _repr_html_(self) -> str:
+        return html_summary("Profile", self.verdict())
+
+    def _about_the_chosen_velocity(self) -> str:
+        rows = self.depth_to_velocity
+        depth = rows["depth"][rows["trusted"]]
+        opening = f"The ground reaches {show_number(self.chosen_velocity or 0)} m/s"
+        if not len(depth):
+            return f"{opening} nowhere above the trusted depth."
+        least, typical, most = map(
+            show_number, depth.quantile(depth.new_tensor([0, 1 / 2, 1])).tolist()
+        )
+        return (
+            f"{opening} above the trusted depth under {len(depth) / len(rows['depth']):.0%} of the "
+            f"model: typically {typical} m down, and from {least} to {most} m."
+        )
+
+    def verdict(self) -> list[str]:
+        """The findings, in sentences."""
+        text = (
+            f"At {position(self.place)}, the time-averaged velocity to "
+            f"{show_number(self.average_depth)} m is {self.average_velocity:,.0f} ± "
+            f"{self.average_velocity_std:,.{int(self.average_velocity_std < 10)}f} m/s."
+        )
+        if self.average_depth == SITE_DEPTH:
+            text += " For shear waves, that is Vs30."
+        text += f" The data constrain the model to {show_number(self.trusted_depth)} m here"
+        is_beyond = self.average_depth > self.trusted_depth
+        text += ", so the rest of that average is a guess." if is_beyond else "."
+        each = zip(self.interfaces.tolist(), self.interfaces_std.tolist(), strict=True)
+        if depths := ", ".join(f"{show_number(depth)} ± {std:.2g}" for depth, std in each):
+            text += f" Interfaces lie {depths} m down."
+        return [text, self._about_the_chosen_velocity()] if self.depth_to_velocity else [text]
+
+    def plot(self) -> "Figure":
+        """Draw the profile, beside the depth to any chosen velocity."""
+        return shown(profile_drawing(self)())
+
+
+def profile_drawing(found: Profile) -> Drawing:
+    """For a figure or a report."""
+    tables = (found.table, found.depth_to_velocity)
+    table, along = ({name: array(values) for name, values in each.items()} for each in tables)
+    interfaces = array(torch.stack([found.interfaces, found.interfaces_std], -1))
+    average = (found.average_depth, found.average_velocity)
+    return partial(draw_profile, table, interfaces, average, along, found.chosen_velocity)
+
+
+def _usual_place(tomogram: Tomogram) -> Tensor:
+    """The hole, if all rays leave one place; and otherwise the column amid the rays."""
+    survey = tomogram.picks.survey
+    if tomogram.summary.get("one_fan"):
+        return max((distinct(end)[0] for end in (survey.sources, survey.receivers)), key=len).mean(
+            0
+        )
+    weight = tomogram.coverage.sum(0).flatten().double()
+    columns = tomogram.grid.column_points(weight.device)
+    return columns[(columns - weight @ columns / weight.sum()).norm(dim=-1).argmin()]
+
+
+def _place(tomogram: Tomogram, at: float | Sequence[float] | None) -> Tensor:
+    """(1, 3), at the height of the grid's bottom."""
+    grid = tomogram.grid
+    device = tomogram.velocity.device
+    if at is None:
+        place = _usual_place(tomogram)[:2]
+    else:
+        place = as_floats(at, "at", device).double().flatten()  # type: ignore[arg-type]
+    if len(place) not in (grid.ndim - 1, 2):
+        wanted = "x along the section, or x and y on the map" if grid.ndim == 2 else "x and y"
+        raise InputError(f"`at` has {len(place)} values; give {wanted}")
+    point = torch.cat([place, place.new_tensor(grid.origin[:1])])[None]
+    return grid.on_map(point) if len(place) == 1 else point
+
+
+def _require_inside(tomogram: Tomogram, places: Tensor, name: str) -> None:
+    grid = tomogram.grid
+    level = places.clone()
+    level[:, 2] = grid.origin[0]
+    if not grid.contains(level).all():
+        raise InputError(f"`{name}` lies outside the model, which is a {grid}; give a place in it")
+    aside = float(grid.out_of_plane(places).abs().max())
+    if aside > grid.spacing[-1]:
+        warn(f"`{name}` lies {aside:.3g} m to one side of the section, and is projected onto it")
+
+
+def _table(columns: Columns, depth: Tensor) -> dict[str, Tensor]:
+    """A row for each of the `depth` : (columns, n)."""
+    rows = {
+        "depth": depth,
+        "z": columns.top[:, None] - depth,
+        "velocity": columns.velocity(depth),
+        "velocity_std": columns.velocity_std(depth),
+        "trusted": depth <= columns.trusted_depth[:, None],
+    }
+    return {name: values.flatten() for name, values in rows.items()}
+
+
+def _depth_to_velocity(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
+    grid = tomogram.grid
+    columns = Columns(tomogram, grid.column_points(tomogram.velocity.device))
+    depth = columns.depth_to(velocity)
+    *places, _ = grid.coordinates(columns.places).unbind(-1)
+    return dict(zip("xy", places, strict=False)) | {
+        "depth": depth,
+        "z": columns.top - depth,
+        "depth_least": columns.depth_to(velocity, 2),
+        "depth_greatest": columns.depth_to(velocity, -2),
+        "trusted": depth <= columns.trusted_depth,
+    }
+
+
+def _average_depth(column: Columns, depth: float | None) -> Tensor:
+    trusted = column.trusted_depth
+    if column.tomogram.grid.surface is None:
+        warn(
+            f"the model has no ground surface, so depths count from the highest sensor, at z = "
+            f"{float(column.top):.6g} m; invert with `topography` to count from the ground"
+        )
+    if depth is None and trusted > 0:
+        return trusted.clamp(max=SITE_DEPTH)
+    depth = depth or min(SITE_DEPTH, float(column.bottom))
+    if depth > trusted:
+        warn(
+            f"the data constrain the model to only {show_number(float(trusted))} m here, so the "
+            f"average to {show_number(depth)} m is partly a guess; a longer spread sees deeper"
+        )
+    return torch.full_like(trusted, depth)
+
+
+def profile(
+    tomogram: Tomogram,
+    at: float | Sequence[float] | None = None,
+    *,
+    hole: ArrayLike | None = None,
+    depth: float | None = None,
+    velocity: float | None = None,
+    wave: Literal["auto", "p", "s"] = "auto",
+) -> Profile:
+    """Read velocity against depth off a model, with its time average.
+
+    Parameters
+    ----------
+    tomogram : Tomogram
+        A section or a volume. If it is anisotropic, the vertical velocity is read.
+    at : float or (float, float), optional
+        x along a section, or x and y on the map, m. By default it is the middle of the rays, or
+        the hole of a downhole test.
+    hole : array_like, shape (n, 3) or (n, 2), optional
+        Points down a hole, in place of `at`. The table follows them, and the average is taken
+        straight down from the first.
+    depth : float, optional
+        Of the time average, m. By default it is 30 m, or the trusted depth if that is less. A
+        greater one draws a warning.
+    velocity : float, optional
+        Also find the depth to this velocity under the whole model, m/s.
+    wave : {"auto", "p", "s"}
+        For a result of `moduli`, which holds both. "auto" takes its shear wave.
+
+    Returns
+    -------
+    Profile
+        Its `table`, `average_velocity`, `average_velocity_std` and `depth_to_velocity`.
+
+    Examples
+    --------
+    >>> holes = tt.read_picks("crosshole.csv")
+    >>> options = tt.InvertOptions(cell_size=2.0, topography=[[-5, 0], [20, 0]])
+    >>> found = tt.profile(tt.invert(holes, options), 7, depth=20)
+    >>> round(found.average_velocity, -2)
+    1700.0
+    """
+    require_positive("depth", depth, "a depth in metres")
+    require_positive("velocity", velocity, "a speed in m/s")
+    if at is not None and hole is not None:
+        raise InputError("`at` and `hole` both say where; give one of them")
+    tomogram = of_the_wave(tomogram, "s" if wave == "auto" else wave)
+    places = _place(tomogram, at)
+    if hole is not None:
+        places = as_points(hole, "hole").to(places)
+    column = Columns(tomogram, places[:1])
+    _require_inside(tomogram, places, "at" if hole is None else "hole")
+
+    to = _average_depth(column, depth)
+    if hole is None:
+        step = tomogram.grid.spacing[0] / 2
+        depths = torch.arange(0, float(to.maximum(column.bottom)), step, device=to.device)
+        table = _table(column, depths.double()[None])
+    else:
+        along = Columns(tomogram, places)
+        table = _table(along, (along.top - places[:, 2]).clamp(min=0)[:, None])
+    time = column.time(torch.zeros_like(to), to)
+    interfaces, interfaces_std = column.interfaces()
+    return Profile(
+        place=torch.cat([places[0, :2], column.top]),
+        table=table,
+        interfaces=interfaces[0],
+        interfaces_std=interfaces_std[0],
+        trusted_depth=float(column.trusted_depth),
+        average_depth=float(to),
+        average_velocity=float(to / time),
+        average_velocity_std=float(to / time**2 * column.time_std(to)),
+        chosen_velocity=velocity,
+        depth_to_velocity={} if velocity is None else _depth_to_velocity(tomogram, velocity),
+    )
