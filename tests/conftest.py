@@ -1,9 +1,11 @@
 import os
+import shutil
 
 import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from selenium import webdriver
 
 from torchtomo.cli import main
 
@@ -50,3 +52,22 @@ class Command:
 @pytest.fixture
 def cli(capsys):
     return Command(capsys)
+
+
+@pytest.fixture
+def browser():
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "needs Debian's chromium and chromium-driver"
+        )
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in (
+        "--headless=new",
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--window-size=1200,800",
+    ):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver

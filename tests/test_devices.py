@@ -1,5 +1,7 @@
 """Inputs are on the CPU and the default device is "meta", so a tensor that ignores them fails."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from surveys import (
@@ -39,6 +41,11 @@ def quick(**options):
     return tt.InvertOptions(cell_size=3.0, iterations=2, **options)
 
 
+def columns(tomogram):
+    depths = tt.profile(tomogram, velocity=700).depth_to_velocity["depth"]
+    return torch.cat([depths, tt.statics(tomogram).table["total_static_s"]])
+
+
 ALGORITHMS = {
     "pick": lambda: (
         tt.pick(GATHERS, tt.PickOptions(band=(50, 4000), notch=[50], moveout=True)).time
@@ -49,6 +56,10 @@ ALGORITHMS = {
     ),
     "refraction": lambda: tt.invert(SURFACE_PICKS, quick()).velocity,
     "anisotropy": lambda: tt.invert(PICKS, quick(medium="tti", hole_error=0.1, known=LOG)).dip,
+    "timelapse": lambda: tt.timelapse([GATHERS, GATHERS], inversion=quick()).maps["change_1"],
+    "moduli": lambda: tt.moduli(PICKS, tt.Picks(HOLES, 2 * TIME), quick(), density=2e3).maps["vs"],
+    "columns": lambda: columns(tt.invert(SURFACE_PICKS, quick(rays="straight"))),
+    "shear": lambda: tt.pick([GATHERS[0], replace(GATHERS[0], traces=-GATHERS[0].traces)]).time,
     "3-D": lambda: tt.invert(AREAL_PICKS, quick(rays="straight")).velocity,
     "sirt": lambda: tt.invert(SURFACE_PICKS, quick(method="sirt", time_shift=True)).velocity,
     "moveout": lambda: tt.events_to_picks(tt.find_events(AREAL_GATHERS)).time,

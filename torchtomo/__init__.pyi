@@ -1,3 +1,5 @@
+from .columns.profile import profile as profile
+from .columns.statics import statics as statics
 from .data.gather import Gather as Gather
 from .data.grid import Grid as Grid
 from .data.picks import Picks as Picks
@@ -18,6 +20,8 @@ from .io.picks import write_picks as write_picks
 from .io.read_options import ReadOptions as ReadOptions
 from .io.results import read_result as read_result
 from .io.volume import read_image as read_image
+from .joint.moduli import moduli as moduli
+from .joint.timelapse import timelapse as timelapse
 from .moveout.events import find_events as find_events
 from .moveout.picks import events_to_picks as events_to_picks
 from .moveout.types import MoveoutOptions as MoveoutOptions

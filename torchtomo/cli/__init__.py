@@ -14,7 +14,7 @@ from functools import partial
 import click
 
 from torchtomo import output_processes
-from torchtomo.cli import events, imaging, inspect, picking, review, tomography
+from torchtomo.cli import columns, events, imaging, inspect, joint, picking, review, tomography
 from torchtomo.cli.flags import with_flags
 from torchtomo.errors import DataWarning, InputError, collected_warnings, options_spelled, spelled
 from torchtomo.version import __version__
@@ -23,7 +23,7 @@ INTERRUPTED = 130
 # Importing torch makes a million objects that never die, and each search for cycles would visit
 # them all. So one is made only after this many new objects.
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
-_COMMANDS_WITH_REPORTS = ("run", "invert", "image", "cut", "demo")
+_COMMANDS_WITH_REPORTS = ("run", "invert", "image", "cut", "demo", "timelapse", "moduli")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -36,7 +36,7 @@ def commands() -> None:
     """
 
 
-for _module in (events, imaging, inspect, picking, review, tomography):
+for _module in (columns, events, imaging, inspect, joint, picking, review, tomography):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

@@ -57,13 +57,12 @@ def _excluded(text: str, records: "Records") -> list[int | tuple[str, int]]:
     return [(records.labels[file], trace) for trace in traces]
 
 
-def _extent(text: str) -> tuple[float, ...]:
+def numbers(flag: str, text: str, example: str) -> tuple[float, ...]:
+    """Those between the commas of an option's `text`."""
     try:
         return tuple(map(float, text.split(",")))
     except ValueError:
-        raise InputError(
-            f"--extent {text}: give numbers between commas, as in 0,120,-30,5"
-        ) from None
+        raise InputError(f"{flag} {text}: give numbers between commas, as in {example}") from None
 
 
 class Given(dict[str, Any]):
@@ -191,7 +190,7 @@ class Given(dict[str, Any]):
                 raise InputError("--cell-height needs --cell-size as well")
             given["cell_size"] = (self["cell_size"], self["cell_height"])
         if "extent" in given:
-            given["extent"] = _extent(given["extent"])
+            given["extent"] = numbers("--extent", given["extent"], "0,120,-30,5")
         if "topography" in given:
             given["topography"] = self.topography
         if "water_bottom" in given:

@@ -57,7 +57,7 @@ def image(output: Path, **arguments: Any) -> None:
         raise InputError("give either RECORDS or --picks FILE")
     if given["picks"]:
         idle = (options.READING, options.FINDING, "--probability")
-        given.refuse(*idle, reason="with --picks", but=("--topography", "--layout"))
+        given.refuse(*idle, reason="with --picks", but=options.OF_THE_SITE)
     else:
         given.refuse(options.READING_PICKS, reason="without --picks")
     records = given.records(for_a_model=True) if given["records"] else None

@@ -13,6 +13,8 @@ from torchtomo.cli.help import Command, Option
 READING = "Reading the records"
 FINDING = "Finding the arrival"
 READING_PICKS = "Reading the picks"
+# The options for reading records that apply to picks too.
+OF_THE_SITE = ("--topography", "--layout")
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 option = partial(click.option, cls=Option)
@@ -113,8 +115,8 @@ reading = section(
     number_option("--air-distance", "METRES", "Between the antennas in the air shots."),
     option(
         "--component",
-        type=click.Choice(list("xyz123"), case_sensitive=False),
-        help="Use this one only: x, y or z by the headers, or 1, 2 or 3 by order.",
+        type=click.Choice([*"xyz123", "x+y", "1+2", "1+3", "2+3"], case_sensitive=False),
+        help="Use only this, by the headers or by order. Two are turned to the strongest motion.",
     ),
     option(
         "--stack",
@@ -148,8 +150,14 @@ conditioning = section(
     ),
     number_option("--period", "SECONDS", "The arrival's dominant period.  [default: measured]"),
 )
+wave = option(
+    "--wave",
+    type=click.Choice(["auto", "p", "s"], case_sensitive=False),
+    help="The P or the shear wave.  [default: S from opposite blows or moduli, else P]",
+)
 choosing = section(
     "Choosing the picks",
+    wave,
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
     option(
         "--convention",
@@ -207,24 +215,32 @@ layers = option(
     metavar="N",
     help="Fit so many layers over a half-space.  [default: the N that the picks favour]",
 )
-inverting = section(
-    "Inverting",
+medium = option(
+    "--medium",
+    type=click.Choice(["isotropic", "vti", "tti"]),
+    help="Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
+)
+kind_of_model = section(
+    "The kind of model",
     option(
         "--model",
         type=click.Choice(["auto", "smooth", "layered"]),
         help="The kind of ground.  [default: auto, which lets the picks choose]",
     ),
     layers,
-    option(
-        "--medium",
-        type=click.Choice(["isotropic", "vti", "tti"]),
-        help="Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
-    ),
+    medium,
     option(
         "--method",
         type=click.Choice(["gauss-newton", "sirt"]),
         help="How to fit the picks.  [default: gauss-newton]",
     ),
+    option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
+    number_option(
+        "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
+    ),
+)
+fitting = section(
+    "Inverting",
     file_option("--known-velocities", "Rows of x, [y,] z, velocity, such as a sonic log."),
     number_option(
         "--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."
@@ -233,7 +249,6 @@ inverting = section(
     number_option("--smoothing-ratio", "RATIO", "Horizontal over vertical smoothing."),
     option("--anisotropy", type=float, hidden=True),  # the same, as the first release named it
     number_option("--smoothness", "ORDER", "Of the prior: 0.5 is rough and 1.5 smooth."),
-    option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
     number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
     option(
         "--robust/--no-robust",
@@ -256,8 +271,5 @@ inverting = section(
         help="Solve for a delay at each receiver.  [default: if the data support it]",
     ),
     option("--time-shift", is_flag=True, help="Solve for one error in time zero."),
-    number_option(
-        "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
-    ),
     option("--checkerboard", is_flag=True, help="Add a checkerboard test."),
 )

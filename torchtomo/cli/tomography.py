@@ -28,9 +28,10 @@ def announce(tomogram: "Tomogram", output: Path) -> None:
     say(*tomogram.verdict(), f"report: {output / 'report.html'}")
 
 
-def _finish(
+def finish(
     tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers: "Sequence[Gather] | None"
 ) -> None:
+    """Write the result, and announce it."""
     from torchtomo.report.result import write_result
 
     write_result(with_inputs(tomogram, inputs), output, gathers=gathers, inputs=inputs)
@@ -44,7 +45,8 @@ def _finish(
 @options.conditioning
 @options.choosing
 @options.gridding
-@options.inverting
+@options.kind_of_model
+@options.fitting
 @options.computing
 def run(output: Path, **arguments: Any) -> None:
     """The main job: records to picks, tomogram, maps and report."""
@@ -58,7 +60,7 @@ def run(output: Path, **arguments: Any) -> None:
     with given.shared() as writes:
         tomogram = workflow.run(records, *settings, picker=given.picker(), corrections=corrections)
     if writes:
-        _finish(tomogram, output, given.inputs(records), records)
+        finish(tomogram, output, given.inputs(records), records)
 
 
 @options.command()
@@ -68,7 +70,8 @@ def run(output: Path, **arguments: Any) -> None:
 @options.topography
 @options.layout
 @options.gridding
-@options.inverting
+@options.kind_of_model
+@options.fitting
 @options.computing
 def invert(output: Path, **arguments: Any) -> None:
     """Invert picks to a tomogram, maps and report."""
@@ -84,7 +87,7 @@ def invert(output: Path, **arguments: Any) -> None:
         # So that the new result can be reviewed in its turn.
         if reading := stored_reading(given["picks"]):
             tomogram = replace(tomogram, summary={**tomogram.summary, "reading": reading})
-        _finish(tomogram, output, given.inputs(), None)
+        finish(tomogram, output, given.inputs(), None)
 
 
 def result_files(folder: Path) -> list[Path]:

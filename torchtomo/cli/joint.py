@@ -1,0 +1,137 @@
+"""The commands that invert several surveys together."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from torchtomo.cli import options
+from torchtomo.cli.given import Given
+from torchtomo.cli.tomography import finish, result_files
+from torchtomo.errors import InputError, warn
+from torchtomo.io.folder import SUMMARY, check_folder, stored_reading
+
+if TYPE_CHECKING:
+    from torchtomo.data.picks import Picks
+    from torchtomo.io.load import Records
+
+
+def _is_result(path: Path) -> bool:
+    return (path / SUMMARY).is_file()
+
+
+def _files_of(path: Path) -> list[Path]:
+    """Those of a result or of a table, which must not be overwritten."""
+    return result_files(path) if _is_result(path) else [path]
+
+
+def _picks_of(given: Given, path: Path) -> "Picks":
+    """A table's, or a result's."""
+    from torchtomo.io.picks import read_picks
+
+    if _is_result(path):
+        return read_picks(path / "picks.csv").to(given.device())
+    return Given(given, picks=path).picks()
+
+
+def _records_of(given: Given, folder: Path) -> "Records | None":
+    """Those that a result was made from, read as they were then."""
+    from torchtomo.io.load import read_records
+    from torchtomo.io.read_options import ReadOptions
+
+    if not (stored := stored_reading(folder / "picks.csv")):
+        return None
+    try:
+        reading = ReadOptions(**stored.get("options", {}))
+        return read_records(stored["records"], reading, device=given.device())
+    except InputError as error:
+        warn(f"the records of {folder} cannot be opened, so its picks are used: {error}")
+        return None
+
+
+def _survey(given: Given, path: Path) -> "tuple[Picks | None, Records | None]":
+    from torchtomo.io.records import names_records
+
+    if _is_result(path):
+        return _picks_of(given, path), _records_of(given, path)
+    if names_records(path):
+        return None, Given(given, records=[path]).records(for_a_model=True)
+    return _picks_of(given, path), None
+
+
+@options.command()
+@click.argument("baseline", type=Path)
+@click.argument("repeats", type=Path, nargs=-1, required=True, metavar="REPEAT...")
+@options.result_output
+@options.reading
+@options.reading_picks
+@options.conditioning
+@options.gridding
+@options.medium
+@options.fitting
+@options.computing
+def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **arguments: Any) -> None:
+    """Invert a baseline and its repeats together, for the change of velocity.
+
+    Each is one survey: a picks table, a result folder, a record file or a folder of records.
+    """
+    from torchtomo.joint.timelapse import timelapse as invert_repeats
+
+    given = Given(arguments)
+    surveys: list[Any] = []
+    inputs = []
+    every_records = []
+    for path in (baseline, *repeats):
+        picks, records = _survey(given, path)
+        surveys.append(picks if records is None else records if picks is None else (picks, records))
+        inputs += given.inputs(records) + ([] if picks is None else _files_of(path))
+        every_records.append(records)
+    inputs = list(dict.fromkeys(inputs))
+    check_folder(output, inputs)
+    first_records = next(filter(None, every_records), None)
+    if first_records is None:
+        given.refuse(options.READING, options.FINDING, reason="with picks", but=options.OF_THE_SITE)
+    picking = None if first_records is None else given.pick_options(first_records)
+    with given.shared() as writes:
+        tomogram = invert_repeats(surveys, picking, given.invert_options(), picker=given.picker())
+    if writes:
+        finish(tomogram, output, inputs, every_records[0])
+
+
+@options.command()
+@click.argument("p", type=Path)
+@click.argument("s", type=Path)
+@options.result_output
+@options.option(
+    "--density",
+    metavar="KG/M3|FILE",
+    help="One number, or rows of depth and density. It adds the moduli.",
+)
+@options.reading_picks
+@options.topography
+@options.layout
+@options.gridding
+@options.fitting
+@options.computing
+def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any) -> None:
+    """Invert P and S together, for Vp/Vs, Poisson's ratio and the elastic moduli.
+
+    Each is a picks table or a result folder.
+    """
+    from torchtomo.io.priors import read_density
+    from torchtomo.joint.moduli import moduli as invert_both
+
+    given = Given(arguments)
+    tables = [_picks_of(given, path) for path in (p, s)]
+    densities = None if density is None else read_density(density)
+    inputs = [*_files_of(p), *_files_of(s), *given.inputs()]
+    if density is not None and Path(density).is_file():
+        inputs.append(Path(density))
+    check_folder(output, inputs)
+    with given.shared() as writes:
+        tomogram = invert_both(tables[0], tables[1], given.invert_options(), density=densities)
+    if writes:
+        finish(tomogram, output, inputs, None)
+
+
+COMMANDS = (timelapse, moduli)
