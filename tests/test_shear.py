@@ -108,8 +108,8 @@ def test_review_overlays_the_opposite_blow(browser, tmp_path):
 
 
 def test_a_shear_wave_at_the_speed_of_sound_is_no_air_wave():
-    line = tt.Survey.all_pairs(points([0.0], 0), points(spaced(1, 36, 36), 0))
-    time = torch.minimum(line.offset / 200, line.offset / 380 + 0.008)
+    line = tt.Survey.all_pairs(points([0.0], 0), points(spaced(-23.5, 23.5, 48), 0))
+    time = line.offset / torch.where(line.receivers[:, 0] < 0, 200, 340)
     blows = [
         gathers_for(line, time, shots=1, period=0.016, interval=5e-4, samples=400, seed=seed)[0]
         for seed in (0, 1)
