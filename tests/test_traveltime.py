@@ -242,3 +242,18 @@ def test_time_fields_match_the_closed_form_at_every_node(ndim):
     exact = gradient_times(tt.Survey.all_pairs(sources, grid.map_points()), 1500, 15)
     assert fields.shape == (2, *grid.shape)
     assert (fields.flatten() - exact).abs().max() < 0.01 * exact.max()
+
+
+@pytest.mark.parametrize("towards", [-torch.inf, torch.inf])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_the_last_bit_of_a_source_on_a_node_does_not_matter(ndim, towards, monkeypatch):
+    grid = box(ndim, 10.0)
+    slowness = lumpy(grid).float()
+    sources = torch.full((1, ndim), 30.0)
+    usual = eikonal.mean_slowness(slowness, grid, sources, backend="torch")
+    # CUDA divides by a number by multiplying with its reciprocal, so its cells may be one bit off.
+    cells_from = eikonal._cells_from_sources
+    nudged = sources.nextafter(torch.tensor(towards))
+    monkeypatch.setattr(eikonal, "_cells_from_sources", lambda grid, _: cells_from(grid, nudged))
+    tau = eikonal.mean_slowness(slowness, grid, sources, backend="torch")
+    assert (tau / usual - 1).abs().max() < 1e-4

@@ -165,8 +165,9 @@ def node_table(
         sides[1, number].copy_(distance2).sub_(rise).mul_(root_weight)
     scale = unknown2.clamp_(min=LEAST_UNKNOWN * distance2).rsqrt_()
     scale.div_(functional.pad(slowness, padding, value=1)[..., None])
-    # The source's own cell is given, and a slowness that no wave could have keeps it so.
-    is_given = reduce(torch.logical_and, [along.abs() < 1 for along in cells])
+    # The source's own cell is given, and a slowness that no wave could have keeps it so. It is
+    # known by its seeds, since devices round a position's last bit differently.
+    is_given = table[0] < UNREACHED
     sides.mul_(scale.masked_fill_(is_given, 1 / (UNREACHED * min(grid.spacing))))
 
     strides = [sum(map(operator.mul, step, padded.stride()[1:])) for step in stencil.steps]
