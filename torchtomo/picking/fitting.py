@@ -80,7 +80,8 @@ def _step(
 ) -> Tensor:
     """One step on the mean loss of `examples`, which is returned."""
     device = next(network.parameters()).device
-    is_mixed = device.type == "cuda" and torch.cuda.is_bf16_supported()
+    # Cards before Ampere only emulate bfloat16, and slowly.
+    is_mixed = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
     optimiser.zero_grad()
     losses = []
     for example in examples:
