@@ -15,28 +15,41 @@ from torchtomo.picking.network import SAMPLES_PER_PERIOD
 from torchtomo.picking.options import Convention
 from torchtomo.picking.sharpening import sharpened
 from torchtomo.picking.stacking import WEAK_SNR
+from torchtomo.picking.uncertainty import USUAL_ELSEWHERE
 
 # Two features whose onsets are this close have only split one vague onset between them.
 SAME_ONSET = SAMPLES_PER_PERIOD / 4
 # Of those, the one with the larger share of its own takes the other's, since that counts this much.
 TIE_BREAK = 0.1
-# The network doubts an arrival that lies over a period from its neighbours', as on a coarse spread.
-# But noise seldom makes a strong pulse in line with two others, so that multiplies the odds by
-# this.
+# The network doubts an arrival that lies far from its neighbours', as on a coarse spread. But noise
+# seldom makes a strong pulse in line with two others, so that multiplies the odds by this.
 IN_LINE_ODDS = 10
+# A spread is coarse where neighbouring onsets are this far apart.
+COARSE = SAMPLES_PER_PERIOD / 3
 
 
-def _borne_out(arrival: Tensor, onset: Tensor, snr: Tensor, chain: Chain) -> Tensor:
-    """The probability of an `arrival`, raised on strong traces whose onsets are in line."""
+def _borne_out(found: Candidates, onset: Tensor, chain: Chain) -> Candidates:
+    """With less doubt about strong traces whose best `onset` is in line with their neighbours'."""
     if len(chain.rows) < 3:
-        return arrival
-    is_straight = onset[chain.rows].diff(n=2).abs() / 2 < SAME_ONSET
+        return found
+    before, after = onset[chain.rows].diff().unfold(0, 2, 1).T
+    is_straight = (after - before).abs() / 2 < SAME_ONSET
     is_straight = is_straight & chain.is_linked[:-1] & chain.is_linked[1:]
-    # Each trace is in three runs of three.
-    is_in_line = functional.pad(is_straight, (2, 2)).unfold(0, 3, 1).any(-1)
-    is_supported = torch.zeros_like(snr, dtype=torch.bool).index_copy(0, chain.rows, is_in_line)
-    raised = IN_LINE_ODDS * arrival / (IN_LINE_ODDS * arrival + 1 - arrival)
-    return torch.where(is_supported & (snr > WEAK_SNR), raised, arrival)
+    is_coarse = is_straight & ((before + after).abs() / 2 > COARSE)
+
+    def strong_in(runs: Tensor) -> Tensor:
+        # Each trace is in three runs of three.
+        in_any = functional.pad(runs, (2, 2)).unfold(0, 3, 1).any(-1)
+        is_in = torch.zeros_like(onset, dtype=torch.bool).index_copy(0, chain.rows, in_any)
+        return is_in & (found.snr[:, 0] > WEAK_SNR)
+
+    raised = IN_LINE_ODDS * found.arrival / (IN_LINE_ODDS * found.arrival + 1 - found.arrival)
+    # Only on a close spread can the network tell that a weak wave may hide ahead of a strong one.
+    usual = found.elsewhere.clamp(max=USUAL_ELSEWHERE)
+    return found._replace(
+        arrival=torch.where(strong_in(is_straight), raised, found.arrival),
+        elsewhere=torch.where(strong_in(is_coarse), usual, found.elsewhere),
+    )
 
 
 def _merged(onset: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,8 +78,7 @@ def joint_candidates(
     onset = onset.gather(1, order)
     std = (found.onset_std[:, 0] / clock.step).float()
     onset[:, 0] = sharpened(onsets.traces, onset[:, 0], std, chain)
-    return found._replace(
+    return _borne_out(found, onset[:, 0], chain)._replace(
         onset=clock.start + clock.step * onset.double(),
-        arrival=_borne_out(found.arrival, onset[:, 0], found.snr[:, 0], chain),
         lag=clock.step * convention_lag(onsets.traces, onset, convention).double(),
     )
