@@ -54,7 +54,7 @@ def _hand_over(
 def profile(
     result: Path, output: Path | None, at: str | None, hole: Path | None, **settings: Any
 ) -> None:
-    """Add velocity against depth to a result, with its time average, such as Vs30."""
+    """Add a velocity profile to a result, with Vs30 or the like."""
     import numpy as np
 
     from torchtomo.columns.profile import profile as read_profile
@@ -89,7 +89,7 @@ def profile(
     "--base", "METRES", "Strip the ground down to this elevation.  [default: to the rock]"
 )
 def statics(result: Path, output: Path | None, **settings: Any) -> None:
-    """Add refraction statics for each source and receiver to a result."""
+    """Add refraction statics for each sensor to a result."""
     from torchtomo.columns.statics import statics as read_statics
     from torchtomo.io.results import read_result
     from torchtomo.report.additions import of_statics

@@ -70,7 +70,7 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 @options.reading
 @options.computing
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
-    """Find weak and overlapping events by RANSAC fits of their moveout."""
+    """Find weak and overlapping events by RANSAC moveout fits."""
     from torchtomo.drawing.figure import save_figure
     from torchtomo.io.picks import write_picks
     from torchtomo.moveout.events import each_moveout

@@ -71,7 +71,7 @@ def _survey(given: Given, path: Path) -> "tuple[Picks | None, Records | None]":
 @options.fitting
 @options.computing
 def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **arguments: Any) -> None:
-    """Invert a baseline and its repeats together, for the change of velocity.
+    """Find the change of velocity from a baseline to its repeats.
 
     Each is one survey: a picks table, a result folder, a record file or a folder of records.
     """
@@ -114,7 +114,7 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
 @options.fitting
 @options.computing
 def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any) -> None:
-    """Invert P and S together, for Vp/Vs, Poisson's ratio and the elastic moduli.
+    """Invert P and S together, for Vp/Vs and the elastic moduli.
 
     Each is a picks table or a result folder.
     """

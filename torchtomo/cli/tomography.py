@@ -101,7 +101,7 @@ def result_files(folder: Path) -> list[Path]:
 @options.output("FILE", "The same rows, with predicted_s.")
 @options.computing
 def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
-    """Compute a result's traveltimes for any source and receiver pairs."""
+    """Compute a result's traveltimes for any pairs of positions."""
     from torchtomo.io.pickformats import read_pick_table
     from torchtomo.io.picks import listed, table_survey
     from torchtomo.io.results import read_result
