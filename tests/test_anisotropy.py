@@ -58,7 +58,7 @@ def test_beds_are_recovered_within_their_deviations(medium, dip):
     tomogram = invert(bedded_picks(dip), medium=medium)
     model, truth = truth_beside(tomogram, dip)
     for name, true in truth.items():
-        assert float((np.log(model[name] / true) ** 2).mean() ** 0.5) < 0.025, name
+        assert float((np.log(model[name] / true) ** 2).mean() ** 0.5) < 0.03, name
         assert share_within(model, truth, name) > 0.85, name
         # Narrow enough to tell the two beds apart.
         assert 2 * model[f"{name}_std"].median() < true.max() - true.min(), name

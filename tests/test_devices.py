@@ -21,6 +21,7 @@ from torchtomo.traveltime import eikonal
 HOLES, LINE = crosshole(8), surface_line(4, 10)
 TIME = gradient_times(HOLES)
 GATHERS = gathers_for(HOLES, TIME, shots=8, samples=400)
+LATER = gathers_for(HOLES, 1.01 * TIME, shots=8, samples=400, seed=1)
 PICKS, SURFACE_PICKS = (
     noisy_picks(HOLES, TIME, 3e-5),
     noisy_picks(LINE, gradient_times(LINE, 600, 50), 1e-4),
@@ -56,7 +57,7 @@ ALGORITHMS = {
     ),
     "refraction": lambda: tt.invert(SURFACE_PICKS, quick()).velocity,
     "anisotropy": lambda: tt.invert(PICKS, quick(medium="tti", hole_error=0.1, known=LOG)).dip,
-    "timelapse": lambda: tt.timelapse([GATHERS, GATHERS], inversion=quick()).maps["change_1"],
+    "timelapse": lambda: tt.timelapse([GATHERS, LATER], inversion=quick()).maps["change_1"] + 1,
     "moduli": lambda: tt.moduli(PICKS, tt.Picks(HOLES, 2 * TIME), quick(), density=2e3).maps["vs"],
     "columns": lambda: columns(tt.invert(SURFACE_PICKS, quick(rays="straight"))),
     "shear": lambda: tt.pick([GATHERS[0], replace(GATHERS[0], traces=-GATHERS[0].traces)]).time,

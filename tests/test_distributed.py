@@ -64,6 +64,7 @@ def two_ranks(*commands):
             rank.kill()
 
 
+@pytest.mark.slow
 def test_two_ranks_equal_one_process(tmp_path):
     code = "import sys, test_distributed as t\n"
     code += "with t.tt.distributed(): t.torch.save(t.work(), sys.argv[1])"
@@ -97,6 +98,7 @@ def command(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_under_torchrun_the_command_writes_once_what_one_process_gives(tmp_path, command):
     agent = (
         "-m",
@@ -116,6 +118,7 @@ def test_under_torchrun_the_command_writes_once_what_one_process_gives(tmp_path,
     assert torch.allclose(tt.read_result(tmp_path / "out").velocity, alone.velocity, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_ends_the_command_with_nothing_written(tmp_path, command):
     dying = ("-c", "import os, torchtomo\nwith torchtomo.distributed(): os._exit(9)")
     (message, status), _ = two_ranks(command, dying)

@@ -171,6 +171,7 @@ def test_a_window_outside_the_record_or_with_no_arrival_gets_a_message(window, p
         )
 
 
+@pytest.mark.slow
 def test_a_saved_volume_is_cut_again(tmp_path, cli):
     write_records(gathers_for(SURVEY, TIME, shots=16), tmp_path / "a.sgy")
     cli(

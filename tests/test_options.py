@@ -110,6 +110,7 @@ def test_these_tests_know_every_option():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_every_option_changes_the_model_or_says_why_not(method, monkeypatch):
     # Screening layers would treble the time of all these runs, so only those that ask get it.
     def choose(problem, smooth):
@@ -228,6 +229,7 @@ def test_under_sirt_a_quality_leaves_the_errors_their_weight():
     assert not differ(without, with_one, "velocity")
 
 
+@pytest.mark.slow
 def test_sirt_solves_for_a_time_shift_and_a_late_shot_together():
     is_late = HOLES.sources[:, 2] == -11
     picks = replace(PICKS, time=PICKS.time + 1e-3 + 8e-4 * is_late)

@@ -23,6 +23,7 @@ def python(code, *words, folder=None):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_they_write_the_same_files_and_spare_the_command_their_imports(tmp_path, cli):
     survey = crosshole(8)
     picks = tmp_path / "picks.csv"

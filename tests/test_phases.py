@@ -139,6 +139,7 @@ def test_missing_and_wild_picks_and_a_half_space_head_wave():
     assert flagged[wild].float().mean() > 0.6 > 0.02 > flagged[~wild].float().mean()
 
 
+@pytest.mark.slow
 def test_thicknesses_and_their_number_are_found():
     result = classify(as_picks(arrivals([1600.0, 2600, 4000], [700.0, 1300])))
     assert result.summary["suggested_layers"] == 2
@@ -157,6 +158,7 @@ def test_first_arrivals_alone_at_hammer_scale():
     assert result.thicknesses.tolist() == pytest.approx([2.5, 7], rel=0.06)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_over_repeated_noise():
     rows, known = (
         arrivals([1500.0, 2200, 1000], [600.0, 900]),

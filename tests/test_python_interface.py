@@ -57,6 +57,7 @@ def example_files(tmp_path_factory):
 
 
 @pytest.mark.filterwarnings("ignore::torchtomo.DataWarning")
+@pytest.mark.slow
 def test_the_examples_run_as_written(example_files, monkeypatch):
     monkeypatch.chdir(example_files)
     runner = doctest.DocTestRunner(verbose=False)

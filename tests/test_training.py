@@ -120,6 +120,7 @@ def test_the_command_writes_weights_a_log_and_a_plot(tmp_path, cli):
     assert (tmp_path / "w.reliability.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_fine_tuning_learns_a_user_who_picks_the_first_peak(tmp_path, cli):
     survey = crosshole(12)
     time = gradient_times(survey)
