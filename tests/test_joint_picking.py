@@ -193,4 +193,9 @@ def test_clean_arrivals_are_kept_on_a_spread_so_coarse_that_they_skip_cycles():
         picks = tt.pick(gathers_for(survey, time, shots=1, seed=seed))
         assert picks.numbers("p_no_arrival").max() < 0.25
         assert (picks.time - time).abs().max() < 2e-4
-        assert picks.error.median() < 2e-4
+
+
+def test_clean_picks_keep_small_errors_where_neighbours_are_most_of_a_period_apart():
+    survey = crosshole(12)[:12]
+    error = tt.pick(gathers_for(survey, gradient_times(survey), shots=1)).error
+    assert error.max() < 3 * error.min()

@@ -49,7 +49,7 @@ def summed_entries(
     """
     keys, order = (rows.long() * width + columns).flatten().sort()
     keys, slot = keys.unique_consecutive(return_inverse=True)
-    parts = values.flatten(0, -2).index_select(0, order).unbind(-1)
+    parts = [part.index_select(0, order) for part in values.flatten(0, -2).unbind(-1)]
     totals = torch.stack(
         [part.new_zeros(len(keys)).index_add_(0, slot, part) for part in parts], -1
     )

@@ -36,7 +36,7 @@ def _weight(fraction: float, is_upper: int) -> float:
     return fraction if is_upper else 1 - fraction
 
 
-@numba.njit(**JIT)
+@numba.njit(forceinline=True, **JIT)
 def _elongation_at(elongation: np.ndarray | None, at: Point) -> Elongation:
     """`elongation` is (nz, ny, nx, 2). Without one, the compiler drops all that follows from it."""
     if elongation is None:

@@ -166,7 +166,9 @@ def _relax(
                 tau[front + n], tau[back + n], rise, span, root_weight[1], r, per_r
             )
         is_given = max(abs(cells_z), abs(cells_y), abs(cells_x)) < _ONE
-        unknown_part = max(_ONE - known_z - known_third - known_x, _LEAST_UNKNOWN)
+        unknown_part = _ONE - known_z - known_third - known_x
+        if is_anisotropic:
+            unknown_part = max(unknown_part, _LEAST_UNKNOWN)
         slowness2 = _GIVEN if is_given else slowness * slowness * unknown_part
         theta = (theta_z, theta_third, theta_x)
         root = _root(theta, (weight_z, weight_third, weight_x), slowness2)
