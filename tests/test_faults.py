@@ -224,3 +224,11 @@ def test_sweeps_and_rays_that_reach_their_limits_say_so(monkeypatch, recwarn, ba
         monkeypatch.setattr(module, "most_steps", lambda grid: 20)
     with pytest.warns(tt.DataWarning, match="of 20 rays ran out of steps"):
         tt.traveltimes(slowness, grid, surface_line()[20:40], backend=backend)
+
+
+def test_depths_as_distances_are_named_with_few_levels_and_no_far_picks():
+    holes = tt.Survey.all_pairs(*(points(x, spaced(-1, -23, 12)) for x in (0, 11)))
+    time = gradient_times(holes, 1650, 33)
+    flat = tt.Survey(*(points(-end[:, 2], 0) for end in (holes.sources, holes.receivers)))
+    with pytest.warns(tt.DataWarning, match="as between two boreholes"):
+        set_up(tt.Picks(flat, time, accepted=flat.offset < 19), tt.InvertOptions(cell_size=4.0))

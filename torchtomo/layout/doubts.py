@@ -71,6 +71,13 @@ def _elevations_against_times(pairs: Pairs, timed: Pairs) -> Doubt | None:
     )
 
 
+def _median_times(offset: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One for each distinct offset, since a median over repeated offsets jumps between them."""
+    order = np.lexsort((time, offset))
+    offsets, first, count = np.unique(offset[order], return_index=True, return_counts=True)
+    return offsets, time[order][first + count // 2]
+
+
 def _depths_as_distances(along_ground: Pairs) -> Doubt | None:
     """Times between two holes, against the difference in depth, start level and then steepen."""
     offset = along_ground.offset
@@ -78,8 +85,8 @@ def _depths_as_distances(along_ground: Pairs) -> Doubt | None:
     is_near = offset <= offset.min() + np.ptp(offset) / 3
     if min(is_near.sum(), (~is_near).sum()) < FEWEST_TIMES / 2:
         return None
-    near = fit_line(offset[is_near], time[is_near])
-    far = fit_line(offset[~is_near], time[~is_near])
+    near = fit_line(*_median_times(offset[is_near], time[is_near]))
+    far = fit_line(*_median_times(offset[~is_near], time[~is_near]))
     steepens = far.slowness > 0 and near.slowness < CLEARLY_BETTER * far.slowness
     if not (steepens and near.intercept > np.median(time[is_near]) / 2):
         return None
