@@ -27,9 +27,7 @@ def of_the_wave(tomogram: Tomogram, wave: str | None) -> Tomogram:
     maps = tomogram.extras
     if wave != "s" or "vs" not in maps:
         return tomogram
-    # Above the deepest S ray of each column, and no farther.
-    is_reached = (maps["vs_coverage"] > 0).cumsum(0) > 0
-    extras = {"constraint": maps["constraint"] * is_reached}
+    extras = {"constraint": maps["vs_constraint"]}
     return replace(tomogram, velocity=maps["vs"], velocity_std=maps["vs_std"], extras=extras)
 
 

@@ -138,7 +138,8 @@ def _pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.
     pixels = colours.to_rgba(np.ma.masked_invalid(values.values))
     kept = np.ones(values.shape)
     if name in _FADED:
-        kept = np.interp(maps["constraint"].fillna(0).values, FADE, (FADED_COLOUR, 1))
+        constraint = maps["vs_constraint" if name in ("vs", *_ELASTIC) else "constraint"]
+        kept = np.interp(constraint.fillna(0).values, FADE, (FADED_COLOUR, 1))
     if _stem(name) == "change":
         clearness = abs(values) / maps[name.replace("change", "change_std")]
         kept = np.interp(clearness.fillna(0).values, CHANGE_FADE, (FADED_COLOUR, 1))

@@ -13,6 +13,7 @@ from torchtomo.inversion.gauss_newton import learned
 from torchtomo.inversion.linear import Function
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, TIMES, Problem
+from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 
@@ -117,6 +118,19 @@ def _vertical_times(fit: Fit, vectors: Tensor) -> Tensor:
     return arrivals.grid.summed_down(arrivals.slowness * log_slowness).flatten(1)
 
 
+def _constraint_widths(grid: Grid) -> list[float]:
+    return [max(CONSTRAINT_WIDTH * nodes, LEAST_CONSTRAINT_WIDTH) for nodes in grid.shape]
+
+
+def near_the_rays(times: PickedTimes) -> Tensor:
+    """One among the rays, and tapering to zero away from them."""
+    is_crossed = times.rays.transposed(torch.ones_like(times.residual)) > 0
+    crossed = _local_mean(
+        is_crossed[None].to(times.residual), times.grid, _constraint_widths(times.grid)
+    )
+    return (crossed[0] / WELL_CROSSED).clamp(max=1)
+
+
 def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     """`velocity_std` from the linearised posterior, and `constraint`.
 
@@ -133,13 +147,11 @@ def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     prior, posterior = steadied(sampled_stds(fit)[0] if stds is None else stds, grid)
     removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
 
-    # Far from every ray, a small deviation only reflects the prior's smoothness.
-    is_crossed = arrivals.rays.transposed(torch.ones_like(arrivals.residual)) > 0
-    widths = [max(CONSTRAINT_WIDTH * nodes, LEAST_CONSTRAINT_WIDTH) for nodes in grid.shape]
-    removed, crossed = _local_mean(torch.stack([removed, is_crossed]), grid, widths)
+    removed = _local_mean(removed[None], grid, _constraint_widths(grid))[0]
     return maps | {
         "velocity_std": posterior / arrivals.slowness.flatten(),
-        "constraint": removed * (crossed / WELL_CROSSED).clamp(max=1),
+        # Far from every ray, a small deviation only reflects the prior's smoothness.
+        "constraint": removed * near_the_rays(arrivals),
     }
 
 

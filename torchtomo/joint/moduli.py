@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, collected_warnings, warn
+from torchtomo.inversion.appraisal import near_the_rays
 from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.joint.inversion import Joint, invert_together
@@ -122,7 +123,7 @@ def _elastic_maps(joint: Joint, of_p: Tomogram, density: Tensor | None) -> dict[
         maps[f"{name}_std"] = std.hypot(formula(vp * (1 + beyond), vs * (1 + beyond)) - maps[name])
     maps["impossible"] = (maps["vp_vs"] < LEAST_RATIO).float()
     arrivals = joint.fit.terms[REPEATS].visits[1].arrivals
-    maps["vs_coverage"] = arrivals.rays.transposed(torch.ones_like(arrivals.residual))
+    maps["vs_constraint"] = of_p.extras["constraint"].flatten() * near_the_rays(arrivals)
     return joint.as_maps(maps if density is None else maps | {"density": density})
 
 
@@ -176,7 +177,7 @@ def moduli(
         of_p = conclude(joint.problem, joint.choice, notices)
         densities = None if rows is None else _density_map(rows, of_p.grid, p)
         maps = _elastic_maps(joint, of_p, densities)
-        is_seen = (of_p.maps["constraint"] >= CONSTRAINED) & (maps["vs_coverage"] > 0)
+        is_seen = maps["vs_constraint"] >= CONSTRAINED
         if count := int(maps["impossible"][is_seen].sum()):
             warn(
                 f"Vp/Vs is below {LEAST_RATIO:.2f} in {count} constrained cells, which no soil or "

@@ -35,7 +35,7 @@ MAPS = {
     "detectable_change": ("1", "smallest change that could be seen"),
     "vs": ("m/s", "shear velocity"),
     "vs_std": ("m/s", "standard deviation of the shear velocity"),
-    "vs_coverage": ("m", "length of S ray in the cell"),
+    "vs_constraint": ("1", "constraint by both waves"),
     "vp_vs": ("1", "Vp/Vs"),
     "vp_vs_std": ("1", "standard deviation of Vp/Vs"),
     "poisson": ("1", "Poisson's ratio"),

@@ -45,12 +45,12 @@ def about_the_changes(
         seen = maps["coverage"] > 0
     paragraphs = []
     for number, repeat in enumerate(about["repeats"], 1):
-        least = maps[f"detectable_change_{number}"][seen].median()
+        least = maps[f"detectable_change_{number}"][maps["coverage"] > 0].median()
         paragraphs.append(
             f"{_about_a_change(number, grid, maps, seen)} Its delays are good to "
             f"{show_time(repeat['median_error_s'])}, by {about['measured_by']}. A patch "
             f"{show_number(about['patch_width_m'])} m wide would typically be seen from a change "
-            f"of {100 * least:.2g} %."
+            f"of {show_number(float(f'{100 * least:.2g}'))} %."
         )
     return paragraphs
 
@@ -59,7 +59,7 @@ def about_the_moduli(summary: Mapping[str, Any], maps: Mapping[str, Tensor]) -> 
     """One paragraph, if S was inverted with P."""
     if "moduli" not in summary:
         return []
-    seen = (maps["constraint"] >= CONSTRAINED) & (maps["vs_coverage"] > 0)
+    seen = maps["vs_constraint"] >= CONSTRAINED
     if not seen.any():
         return ["No cell is constrained by both waves, so do not rely on their ratio."]
 
