@@ -23,7 +23,8 @@ from torchtomo.drawing.figure import Drawing, shown
 from torchtomo.drawing.units import show_number, show_time
 from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.numerics.arrays import array
-from torchtomo.numerics.neighbours import distinct, nearest
+from torchtomo.numerics.neighbours import distinct
+from torchtomo.tomogram.corrections import looked_up
 from torchtomo.tomogram.types import SAME_SENSOR, Tomogram
 
 if TYPE_CHECKING:
@@ -122,11 +123,6 @@ def _rows(
     }
 
 
-def _fitted(places: Tensor, known: Tensor, delays: Tensor, tolerance: float) -> Tensor:
-    distance, index = nearest(places, known)
-    return delays[index] * (distance <= tolerance)
-
-
 def statics(
     tomogram: Tomogram,
     *,
@@ -184,9 +180,9 @@ def statics(
         )
     found = tomogram.corrections
     tolerance = SAME_SENSOR * min(grid.spacing)
-    of_sources = _fitted(sources, found.sources, found.source_delays, tolerance)
-    of_receivers = _fitted(receivers, found.receivers, found.receiver_statics, tolerance)
-    delay = torch.cat([of_sources, of_receivers])
+    of_sources = looked_up(sources, found.sources, found.source_delays[:, None], tolerance)
+    of_receivers = looked_up(receivers, found.receivers, found.receiver_statics[:, None], tolerance)
+    delay = torch.cat([of_sources, of_receivers])[:, 0]
     table = dict(zip("xyz", places.unbind(-1), strict=True)) | rows
     table |= {"fitted_delay_s": delay, "total_static_s": rows["static_s"] - delay}
     is_source = torch.arange(len(places), device=places.device) < len(sources)

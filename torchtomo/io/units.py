@@ -28,7 +28,6 @@ SPEED_UNITS = _spellings(
     (1.0, "m_s mps"), (1e3, "km_s"), (FOOT, "ft_s fps"), (1e9, "m_ns"), (1e6, "m_us")
 )
 ANGLE_UNITS = _spellings((1.0, "deg degree degrees"), (math.degrees(1), "rad radians"))
-DENSITY_UNITS = {
-    **dict.fromkeys(("kg_m3", "kg_m³", "kg_m_3"), 1.0),
-    **dict.fromkeys(("g_cm3", "g_cm³", "g_cm_3", "g_cc", "t_m3", "t_m³", "mg_m3"), 1000.0),
-}
+DENSITY_UNITS = _spellings(
+    (1.0, "kg_m3 kg_m³ kg_m_3"), (1000.0, "g_cm3 g_cm³ g_cm_3 g_cc t_m3 t_m³ mg_m3")
+)

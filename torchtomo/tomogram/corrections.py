@@ -10,7 +10,7 @@ from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.neighbours import distinct, nearest
 
 
-def _looked_up(points: Tensor, known: Tensor, values: Tensor, tolerance: float) -> Tensor:
+def looked_up(points: Tensor, known: Tensor, values: Tensor, tolerance: float) -> Tensor:
     """The row of `values` at each of the `points` that is among the `known`; zero elsewhere."""
     places, place = distinct(points)
     distance, index = nearest(places, known.to(points))
@@ -56,9 +56,9 @@ class Corrections:
         A position is one of the known ones if it is within `tolerance` of it, m.
         """
         of_sources = torch.cat([self.source_moves, self.source_delays[:, None]], -1)
-        found = _looked_up(survey.sources, self.sources, of_sources, tolerance)
+        found = looked_up(survey.sources, self.sources, of_sources, tolerance)
         move, delay = found.split([3, 1], -1)
-        static = _looked_up(
+        static = looked_up(
             survey.receivers, self.receivers, self.receiver_statics[:, None], tolerance
         )
         delay = (delay + static)[:, 0] + self.shift
@@ -66,7 +66,7 @@ class Corrections:
             delay = delay + interpolate(survey.offset, *self.shared_error.to(delay).T)
         receivers = survey.receivers
         if self.receiver_moves is not None:
-            receivers = receivers + _looked_up(
+            receivers = receivers + looked_up(
                 receivers, self.receivers, self.receiver_moves, tolerance
             )
         return Survey(survey.sources + move, receivers), delay
