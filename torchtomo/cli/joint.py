@@ -83,7 +83,10 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
     every_records = []
     for path in (baseline, *repeats):
         picks, records = _survey(given, path)
-        surveys.append(picks if records is None else records if picks is None else (picks, records))
+        if picks is None:
+            surveys.append(records)
+        else:
+            surveys.append(picks if records is None else (picks, records))
         inputs += given.inputs(records) + ([] if picks is None else _files_of(path))
         every_records.append(records)
     inputs = list(dict.fromkeys(inputs))

@@ -20,12 +20,12 @@ STEPS_PER_CELL = 4
 UNSEEN_STD = 0.3
 
 
-def of_the_wave(tomogram: Tomogram, wave: str | None) -> Tomogram:
-    """A result of `moduli` holds two waves. With "s", the shear wave takes the P wave's place."""
-    if wave not in (None, "auto", "p", "s"):
+def of_the_wave(tomogram: Tomogram, wave: str) -> Tomogram:
+    """A result of `moduli` holds two waves. Unless "p" is asked for, S takes the place of P."""
+    if wave not in ("auto", "p", "s"):
         raise InputError(f"`wave` is {wave!r}; give 'p' or 's'")
     maps = tomogram.extras
-    if wave != "s" or "vs" not in maps:
+    if wave == "p" or "vs" not in maps:
         return tomogram
     extras = {"constraint": maps["vs_constraint"]}
     return replace(tomogram, velocity=maps["vs"], velocity_std=maps["vs_std"], extras=extras)

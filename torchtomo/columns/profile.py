@@ -240,7 +240,7 @@ def profile(
     require_positive("velocity", velocity, "a speed in m/s")
     if at is not None and hole is not None:
         raise InputError("`at` and `hole` both say where; give one of them")
-    tomogram = of_the_wave(tomogram, "s" if wave == "auto" else wave)
+    tomogram = of_the_wave(tomogram, wave)
     places = _place(tomogram, at)
     if hole is not None:
         places = as_points(hole, "hole").to(places)

@@ -32,9 +32,8 @@ class AnisotropicAppraisal:
         self.arrivals = fit.terms[ARRIVALS]
         coverage = self.arrivals.rays.transposed(torch.ones_like(self.arrivals.residual))
         self._weight = coverage / coverage.sum()
-        self.elongation = self._at_places(fit.blocks[MEDIUM].map(fit.blocks[MEDIUM].values[None]))[
-            0
-        ]
+        medium = fit.blocks[MEDIUM]
+        self.elongation = self._at_places(medium.map(medium.values[None]))[0]
 
     def _at_places(self, values: Tensor) -> Tensor:
         """From (batch, nodes, parts) to (batch, places, parts)."""

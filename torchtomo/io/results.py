@@ -102,6 +102,13 @@ def write_model(tomogram: Tomogram, folder: Path) -> None:
         write_layers(tomogram.layers, tomogram.grid, folder)
 
 
+def _further_surveys(summary: dict[str, Any]) -> int:
+    """How many were inverted with the first: the repeats, or the one of shear waves."""
+    if "timelapse" in summary:
+        return len(summary["timelapse"]["repeats"])
+    return 1 if "moduli" in summary else 0
+
+
 def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomogram:
     """Open a folder that a command or `write_result` made.
 
@@ -142,7 +149,7 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         ) from None
     for name in set(_PARAMETERS) & set(summary):
         fields[name] = torch.tensor(summary.pop(name), device=device)
-    others = len(summary["timelapse"]["repeats"]) if "timelapse" in summary else "moduli" in summary
+    others = _further_surveys(summary)
     names = ["picks.csv", *(f"picks_{number + 1}.csv" for number in range(others))]
     picks, *other_picks = (
         read_picks(Path(folder) / name, corrected=False).to(device) for name in names

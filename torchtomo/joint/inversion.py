@@ -107,7 +107,7 @@ def _require_servable(options: InvertOptions) -> None:
         "`blocky`": options.blocky,
         "`hole_error`": options.hole_error is not None,
     }
-    for name in (name for name, is_given in refused.items() if is_given):
+    if name := next((name for name, is_given in refused.items() if is_given), ""):
         raise InputError(f"surveys are inverted together only as smooth ground; leave out {name}")
 
 
@@ -117,8 +117,7 @@ def _set_up_for_all(first: Picks, further: Sequence[Picks], options: InvertOptio
     untimed = torch.full_like(everywhere.offset, torch.nan)
     untimed[: len(first)] = first.usable_time
     grid = options.grid or set_up(Picks(everywhere, untimed), options).grid
-    only_the_grid = {"dimensions": None, "cell_size": None, "extent": None}
-    return set_up(first, replace(options, grid=grid, **only_the_grid))  # type: ignore[arg-type]
+    return set_up(first, replace(options, grid=grid, dimensions=None, cell_size=None, extent=None))
 
 
 def _gain(fit: Fit) -> float:
