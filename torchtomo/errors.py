@@ -58,7 +58,8 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def _setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+def setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
+    """Give a context variable this value within the block."""
     token = variable.set(value)
     try:
         yield value
@@ -69,7 +70,7 @@ def _setting(variable: ContextVar[Value], value: Value) -> Iterator[Value]:
 @contextmanager
 def options_spelled(spelling: Callable[[str], str]) -> Iterator[None]:
     """Pass each message of this block through `spelling`."""
-    with _setting(_spelling, spelling):
+    with setting(_spelling, spelling):
         yield
 
 
@@ -89,13 +90,13 @@ def collected_warnings() -> Iterator[list[str]]:
     """Keep each warning, once, for the report. A block inside another shares its list."""
     outer = _collected.get()
     notices = [] if outer is None else outer
-    with _setting(_collected, notices):
+    with setting(_collected, notices):
         yield notices
 
 
 @contextmanager
 def muted_warnings() -> Iterator[None]:
     """For a draft whose final version will warn of the same things."""
-    with _setting(_collected, None), warnings.catch_warnings():
+    with setting(_collected, None), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         yield

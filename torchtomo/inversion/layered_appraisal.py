@@ -15,7 +15,7 @@ from torchtomo.inversion.frames import Frame
 from torchtomo.inversion.layered_model import LAYERED, LAYERS
 from torchtomo.inversion.smooth_model import DIVING_VARIATION
 from torchtomo.numerics.interpolation import interpolate
-from torchtomo.numerics.memory import memory_budget
+from torchtomo.numerics.memory import halving_batches, memory_budget
 from torchtomo.strata.hidden import hidden_layer
 from torchtomo.strata.model import Strata
 from torchtomo.strata.on_grid import in_cells, local_axes, ray_lengths
@@ -86,6 +86,7 @@ class LayeredAppraisal:
         error[:, : self.frame.has_water] = 0
         return error / (2 * vertical)
 
+    @halving_batches
     def _mean_square_departures(self) -> Tensor:
         """(2, nz, nx): of each sample's velocities in each cell, and of its vertical time."""
         grid = self.frame.grid

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
+from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct, median_spacing
 from torchtomo.numerics.signal import sample_at
 from torchtomo.numerics.smoothing import smooth
@@ -20,7 +21,7 @@ from torchtomo.picking.panels import Clock, make_panel
 from torchtomo.picking.stacking import stacked
 
 # Samples given to the network in one call.
-BATCH_SAMPLES = {"cpu": 60_000, "cuda": 4_000_000}
+SAMPLES_ON_CPU, SAMPLES_ON_GPU = 60_000, 4_000_000
 # A probability that only keeps a quotient finite.
 NEGLIGIBLE = 1e-12
 # A few gathers are scouted at the first multiple of the period, and all are then viewed at the
@@ -119,6 +120,7 @@ def _window(onset: Tensor | None, samples: int) -> tuple[int, int]:
     return min(first, samples - length), length
 
 
+@halving_batches
 def _score_groups(
     network: nn.Module,
     panel: Panel,
@@ -130,7 +132,7 @@ def _score_groups(
     """Score each group of the panel's traces as a gather, and only `near` any given onsets."""
     density = torch.zeros_like(panel.traces[0])
     arrival = torch.zeros_like(panel.offset[0])
-    budget = BATCH_SAMPLES.get(density.device.type, BATCH_SAMPLES["cpu"])
+    budget = batch_size(density.device, on_cpu=SAMPLES_ON_CPU, on_gpu=SAMPLES_ON_GPU)
     by_shape = defaultdict(list)
     for group in groups:
         first, length = _window(None if near is None else near[group], density.shape[1])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.ransac.curves import Curves, Model, is_wavefront, parameter_count
 
 CONFIDENCE = 0.999
@@ -20,7 +21,7 @@ MOST_DRAWS_EACH = 3
 # The first round draws so many, and each later one twice the last, up to so many hypotheses times
 # traces.
 FIRST_ROUND = 500
-CHUNK = {"cpu": 200_000, "cuda": 20_000_000}
+CHUNK_ON_CPU, CHUNK_ON_GPU = 200_000, 20_000_000
 # A candidate is drawn in proportion to this power of its strength.
 DRAWING_POWER = 3
 # A minimal sample's noise bends its curve, so the best few of each round are fitted again to their
@@ -162,6 +163,7 @@ class Search:
         inlier_share = (self.chances * is_inlier).sum((1, 2))
         return SAFETY * iterations_needed(inlier_share, self.parameters, CONFIDENCE)
 
+    @halving_batches
     def run(self, generator: torch.Generator, most: int = MOST_HYPOTHESES) -> Consensus:
         """Draw hypotheses for each gather until it has had enough, or `most`."""
         if self.prefers_hyperbolas:
@@ -172,7 +174,7 @@ class Search:
             return self._consensus(torch.where(gains, conic[:, 0], hyperbola))
 
         gathers, traces = self.present.shape
-        chunk = CHUNK.get(self.position.device.type, CHUNK["cpu"])
+        chunk = batch_size(self.position.device, on_cpu=CHUNK_ON_CPU, on_gpu=CHUNK_ON_GPU)
         best = self.position.new_full((gathers, traces), torch.nan)
         best_score = self.position.new_zeros(gathers)
         valid = torch.zeros_like(best_score)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.detours import detours
 from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time
@@ -47,15 +48,18 @@ class Spread(NamedTuple):
 
 
 def _batch(like: Tensor, size_of_each: int) -> int:
-    return max((BATCH_ON_GPU if like.is_cuda else BATCH_ON_CPU) // max(size_of_each, 1), 1)
+    sums = batch_size(like.device, on_cpu=BATCH_ON_CPU, on_gpu=BATCH_ON_GPU)
+    return max(sums // max(size_of_each, 1), 1)
 
 
+@halving_batches
 def min_plus(times: Tensor, legs: Tensor) -> Tensor:
     """The least of `times`[i, j] + `legs`[j, k] over j."""
     batches = times.split(_batch(times, legs.numel()))
     return torch.cat([(some[..., None] + legs).amin(1) for some in batches])
 
 
+@halving_batches
 def _meeting(
     first: Tensor, rows: Tensor, second: Tensor, other_rows: Tensor
 ) -> tuple[Tensor, Tensor]:
