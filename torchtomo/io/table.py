@@ -99,6 +99,9 @@ class Table:
         cells = self.text(quantity)
         if units_of(quantity) is NO_UNIT:
             cells = [_FLAGS.get(cell.lower(), cell) for cell in cells]
+        values = self.numbers.plain_column(cells)
+        if values is not None and (blank or not np.isnan(values).any()):
+            return values * unit_size
         values = np.empty(len(self))
         for row, cell in enumerate(cells):
             place = f"{self.place(row)}, column {heading}"

@@ -3,9 +3,11 @@
 import codecs
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
+
+import numpy as np
 
 from torchtomo.errors import InputError
 
@@ -25,6 +27,7 @@ _LARGEST = 1e30
 _HEAD_BYTES = 400
 BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_NOT_IN_PLAIN = re.compile(r"[^0-9.eE+-]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{mark} '][0-9]{{3}})+") for mark in ".,"}
 
 
@@ -90,10 +93,11 @@ class Numbers:
     """Reads cells by the decimal mark that the whole file shows, and refuses ambiguous ones."""
 
     def __init__(self, cells: Iterable[str]) -> None:
-        marked = {cell for cell in cells if "," in cell or "." in cell}
-        self.has_commas = any("," in cell and _readings(cell) for cell in marked)
+        cells = list(cells)
+        self.has_commas = any(map(_readings, {cell for cell in cells if "," in cell}))
         self._marks = {"."}
         if self.has_commas:
+            marked = {cell for cell in cells if "," in cell or "." in cell}
             sure = [set(readings) for readings in map(_readings, marked) if len(readings) == 1]
             shown = set().union(*sure)
             self._marks = shown if len(shown) == 1 else {".", ","}
@@ -104,6 +108,16 @@ class Numbers:
             return cell
         spellings = {plain for mark, plain in _readings(cell).items() if mark in self._marks}
         return spellings.pop() if len(spellings) == 1 else None
+
+    def plain_column(self, cells: Sequence[str]) -> np.ndarray | None:
+        """All at once, if each is empty or a plain number; a million cells are slow one by one."""
+        if self.has_commas or _NOT_IN_PLAIN.search("".join(cells)):
+            return None
+        try:
+            values = np.array([float(cell or "nan") for cell in cells])
+        except ValueError:
+            return None
+        return None if (np.abs(values) >= _LARGEST).any() else values
 
     def parse(self, cell: str, place: str) -> float:
         """NaN for a blank cell."""
