@@ -1,7 +1,9 @@
 """Matrix-free linear algebra. Each row of a batch is a separate problem."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +13,10 @@ from torchtomo.numerics.arrays import TINY
 
 Function = Callable[[Tensor], Tensor]
 
-# Testing for convergence stalls a GPU, so it is done only this often.
+# Testing for convergence stalls a GPU, so it is done at most this often. The next test comes after
+# this share of the iterations that still seem to be needed, since convergence tends to speed up.
 CHECK_EVERY = 4
+SHARE_UNCHECKED = 0.5
 # A sketched direction that is weaker than this is only rounding.
 WEAKEST_DIRECTION = 1e-6
 # The preconditioner takes out no more than this share of any direction. Closer to one, rounding
@@ -20,14 +24,29 @@ WEAKEST_DIRECTION = 1e-6
 MOST_REMOVED = 1 - 1e-5
 
 
+class _Seeded(torch.autograd.Function):
+    """A number that stands for the dot product of `outputs` with `vectors`, but only in gradients.
+
+    The product itself would cost several operations each way. Passing `vectors` as grad_outputs
+    would make torch import sympy, which takes longer than a small inversion.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, outputs: Tensor, vectors: Tensor) -> Tensor:
+        ctx.vectors = vectors
+        return outputs.new_empty(())
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> tuple[Tensor, None]:
+        return ctx.vectors, None
+
+
 @torch.enable_grad()
 def _pull_back(
     outputs: Tensor, inputs: Tensor, vectors: Tensor, *, create_graph: bool = False
 ) -> Tensor:
-    # Passing `vectors` as grad_outputs would make torch import sympy, which takes longer than a
-    # small inversion.
-    total = outputs.flatten() @ vectors.flatten()
-    return torch.autograd.grad(total, inputs, retain_graph=True, create_graph=create_graph)[0]
+    seeded = _Seeded.apply(outputs, vectors)
+    return torch.autograd.grad(seeded, inputs, retain_graph=True, create_graph=create_graph)[0]
 
 
 class Jacobian:
@@ -86,15 +105,25 @@ def low_rank_inverse(rows: Tensor, ridge: Tensor) -> Function:
     removed = removed.clamp(0, MOST_REMOVED).to(ridge.dtype)
 
     def product(vectors: Tensor) -> Tensor:
-        grouped = vectors.view(*ridge.shape[:2], -1)
+        grouped = vectors.reshape(*ridge.shape[:2], -1)
         along = grouped @ directions.mT
-        return (grouped.baddbmm(along * removed, directions, alpha=-1) / ridge).view_as(vectors)
+        kept = grouped.baddbmm(along.mul_(removed), directions, alpha=-1)
+        return kept.div_(ridge).view_as(vectors)
 
     return product
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first, second)[:, None]
+
+
+def _iterations_to_next_check(excess: float, count: int, tolerance: float) -> int:
+    """After `count` iterations, what is left to fall is `excess` times what may be left."""
+    gained = -math.log(excess * tolerance) if 0 < excess * tolerance < 1 else 0
+    needed = count * math.log(excess) / gained if gained else 0
+    # The first iterations say little about the rate, so the count is never more than doubled.
+    checks_skipped = min(SHARE_UNCHECKED * needed, count) // CHECK_EVERY
+    return CHECK_EVERY * max(int(checks_skipped), 1)
 
 
 def conjugate_gradients(
@@ -112,20 +141,24 @@ def conjugate_gradients(
     of the fall so far.
     """
     solution = torch.zeros_like(target)
-    residual = target
+    residual = target.clone()
     direction = preconditioner(target)
     left_to_fall = _dot(residual, direction)
     fallen = torch.zeros_like(left_to_fall)
+    next_check = CHECK_EVERY
     for count in range(1, iterations + 1):
         image = operator(direction)
         step = left_to_fall / _dot(direction, image).clamp(min=TINY)
         solution.addcmul_(step, direction)
-        residual = residual.addcmul(step, image, value=-1)
-        fallen += step * left_to_fall
+        residual.addcmul_(step, image, value=-1)
+        fallen.addcmul_(step, left_to_fall)
         downhill = preconditioner(residual)
         earlier = left_to_fall
         left_to_fall = _dot(residual, downhill)
         direction = torch.addcmul(downhill, left_to_fall / earlier.clamp(min=TINY), direction)
-        if count % CHECK_EVERY == 0 and (left_to_fall <= tolerance * fallen).all():
-            break
+        if count == next_check:
+            excess = float((left_to_fall / (tolerance * fallen).clamp(min=TINY)).max())
+            if excess <= 1:
+                break
+            next_check += _iterations_to_next_check(excess, count, tolerance)
     return solution

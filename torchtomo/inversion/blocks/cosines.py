@@ -91,9 +91,11 @@ class Cosines:
         """(batch, size) to (batch, nodes), one axis at a time."""
         *others, last = self._cosines
         values = coefficients.reshape(-1, len(last)) @ last
-        summed_nodes = last.shape[1]
+        # From here on the batch lies innermost in memory, as sparse products need it.
+        values = values.view(len(coefficients), -1).T.contiguous()
+        summed_nodes = last.shape[1] * len(coefficients)
         for cosines in reversed(others):
             values = cosines.T @ values.view(-1, len(cosines), summed_nodes)
             summed_nodes *= cosines.shape[1]
-        values = values.view(len(coefficients), -1)
+        values = values.view(-1, len(coefficients)).T
         return values if self._drape is None else self._drape(values)

@@ -27,7 +27,7 @@ MOST_DEVIATIONS = 3
 class SharedError(Block):
     """The unknowns are independent and of unit deviation. The map is each pick's delay, s."""
 
-    offset: Tensor  # (picks,), m
+    nearness: Tensor  # (knots, picks): the weights that interpolate between the knots
     knots: Tensor  # (knots,), m
     root: Tensor  # (knots, knots), s: Cholesky's factor of the curve's covariance
 
@@ -43,11 +43,11 @@ class SharedError(Block):
         share = min(max(float(offset.min()) / longest, NEAREST), 1 - LEAST_SPAN)
         knots = longest * share ** torch.linspace(1, 0, count, device=offset.device).to(offset)
         unit = torch.eye(count, device=offset.device).to(offset)
-        nearness = interpolate(offset, knots, unit) + TINY
-        std = nearness @ shared_error / nearness.sum(-1)
+        nearness = interpolate(offset, knots, unit)
+        std = (nearness + TINY) @ shared_error / (nearness + TINY).sum(-1)
         correlation = (-(knots[:, None] / knots).log().abs() / CORRELATION_LENGTH).exp()
         root = std[:, None] * torch.linalg.cholesky(correlation)
-        return cls(values=torch.zeros_like(knots), offset=offset, knots=knots, root=root)
+        return cls(values=torch.zeros_like(knots), nearness=nearness, knots=knots, root=root)
 
     @property
     def delays(self) -> Tensor:
@@ -65,7 +65,7 @@ class SharedError(Block):
             )
 
     def map(self, values: Tensor) -> Tensor:
-        return interpolate(self.offset, self.knots, values @ self.root.T)
+        return values @ self.root.T @ self.nearness
 
     def prior_std(self) -> Tensor:
         return torch.ones_like(self.values)
