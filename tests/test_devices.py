@@ -16,7 +16,7 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.traveltime import eikonal
+from torchtomo.traveltime import backends
 
 HOLES, LINE = crosshole(8), surface_line(4, 10)
 TIME = gradient_times(HOLES)
@@ -90,7 +90,7 @@ ALGORITHMS = {
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_tensor_follows_the_inputs(name, monkeypatch):
     # Without the fused kernels, the code that runs here is the code that a GPU runs.
-    monkeypatch.setattr(eikonal, "HAS_NUMBA", name == "synthetics")
+    monkeypatch.setattr(backends, "HAS_NUMBA", name == "synthetics")
     with torch.device("meta"):
         result = ALGORITHMS[name]()
     assert result.device.type == "cpu"

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from surveys import crosshole, gathers_for, gradient_times, noisy_picks
+from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
 
 import torchtomo as tt
+from torchtomo.numerics import ranks, sparse
 from torchtomo.picking import chunks
 from torchtomo.picking.fitting import Schedule, fit
 
@@ -39,6 +40,21 @@ def work():
         }
 
 
+def work_with_rounding_of_its_own():
+    """As on GPUs, whose sparse products differ in their last bit from one rank to the next."""
+    product = sparse._Product.forward
+    nudge = 1 + ranks.rank() * torch.finfo(torch.float32).eps
+    sparse._Product.forward = staticmethod(lambda *given: nudge * product(*given))
+    found = work()
+    with pytest.raises(tt.InputError, match="an inversion needs"):
+        tt.invert(tt.Picks(SURVEY[:2], TIME[:2]))
+    line = surface_line(4, 12)
+    refraction = noisy_picks(line, gradient_times(line, 600, 50), 1e-4)
+    options = tt.InvertOptions(cell_size=3.0, iterations=3)
+    found["layers"] = tt.invert(refraction, options).velocity_std.nan_to_num()
+    return found
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -48,7 +64,7 @@ def free_port():
 def two_ranks(*commands):
     """Start them as torchrun would, but without its agent, so that each exit status shows."""
     shared = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    ranks = [
+    processes = [
         subprocess.Popen(
             [sys.executable, *map(str, words)],
             env=ENVIRONMENT | shared | {"RANK": str(k)},
@@ -58,19 +74,20 @@ def two_ranks(*commands):
         for k, words in enumerate(commands)
     ]
     try:
-        return [(rank.communicate(timeout=240)[1], rank.returncode) for rank in ranks]
+        return [(rank.communicate(timeout=240)[1], rank.returncode) for rank in processes]
     finally:
-        for rank in ranks:
+        for rank in processes:
             rank.kill()
 
 
 @pytest.mark.slow
-def test_two_ranks_equal_one_process(tmp_path):
+def test_two_ranks_that_round_differently_equal_each_other_and_one_process(tmp_path):
     code = "import sys, test_distributed as t\n"
-    code += "with t.tt.distributed(): t.torch.save(t.work(), sys.argv[1])"
+    code += "with t.tt.distributed(): t.torch.save(t.work_with_rounding_of_its_own(), sys.argv[1])"
     for message, status in two_ranks(*(("-c", code, tmp_path / str(k)) for k in range(2))):
         assert status == 0, message
     first, second = (torch.load(tmp_path / str(k), weights_only=True) for k in range(2))
+    assert torch.equal(first["layers"], second["layers"])
     for name, alone in work().items():
         assert torch.equal(first[name], second[name]), name
         assert torch.allclose(

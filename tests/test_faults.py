@@ -18,7 +18,8 @@ from surveys import (
 
 import torchtomo as tt
 from torchtomo.inversion.problem import set_up
-from torchtomo.traveltime import eikonal, fused_rays, rays
+from torchtomo.traveltime import eikonal, rays
+from torchtomo.traveltime.kernels import cpu_rays
 
 LINE = tt.Survey.all_pairs(points(spaced(-1, 47, 7), 0), points(spaced(0, 46, 24), 0))
 TIME = gradient_times(LINE, 500, 60)
@@ -220,7 +221,7 @@ def test_sweeps_and_rays_that_reach_their_limits_say_so(monkeypatch, recwarn, ba
         patch.setattr(eikonal, "MAX_ROUNDS", 1)
         with pytest.warns(tt.DataWarning, match="had not settled after 1 rounds"):
             tt.traveltimes(slowness, grid, surface_line()[20:40], backend=backend)
-    for module in (rays, fused_rays):
+    for module in (rays, cpu_rays):
         monkeypatch.setattr(module, "most_steps", lambda grid: 20)
     with pytest.warns(tt.DataWarning, match="of 20 rays ran out of steps"):
         tt.traveltimes(slowness, grid, surface_line()[20:40], backend=backend)

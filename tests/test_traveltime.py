@@ -4,7 +4,7 @@ from surveys import crosshole, gradient_times, points, seeded, spaced
 
 import torchtomo as tt
 from torchtomo.numerics import memory
-from torchtomo.traveltime import eikonal
+from torchtomo.traveltime import backends, eikonal
 from torchtomo.traveltime.tracing import trace_rays
 
 BACKENDS = ["torch", "numba"]
@@ -44,7 +44,7 @@ def test_the_field_is_exact_in_uniform_ground_for_a_source_between_nodes(ndim, d
     grid = box(ndim, (5.0,) + (10.0,) * (ndim - 1))
     sources = grid.local(scattered(3, ndim)).to(device)
     tau = eikonal.mean_slowness(
-        torch.full(grid.shape, 5e-4, device=device), grid, sources, backend="torch"
+        torch.full(grid.shape, 5e-4, device=device), grid, sources, kernels="tensor"
     )
     assert (tau / 5e-4 - 1).abs().max() < 1e-4
 
@@ -55,7 +55,9 @@ def test_the_field_converges_at_first_order_and_the_rays_at_second():
     for spacing in (4.0, 2.0, 1.0):
         grid = box(2, spacing)
         slowness = 1 / (500 - 30 * grid.nodes()[0])
-        tau = eikonal.mean_slowness(slowness, grid, grid.local(survey.sources[:1]))[0]
+        tau = eikonal.mean_slowness(slowness, grid, grid.local(survey.sources[:1]), kernels="cpu")[
+            0
+        ]
         both = [
             grid.sample(tau, grid.local(survey.receivers)) * survey.offset,
             tt.traveltimes(slowness, grid, survey),
@@ -195,6 +197,7 @@ def test_a_sweep_compiles_with_no_graph_break(shape):
     stencil = eikonal.stencil_for(grid, None, slowness)
     plain, steps = eikonal.node_table(start, slowness, grid, torch.zeros(1, grid.ndim), stencil)
     compiled, planes = plain.clone(), eikonal.sweep_planes(shape, torch.device("cpu"))[0]
+    planes = planes.nodes.split(planes.sizes)
     eikonal.sweep_once(plain, planes, steps)
     torch.compile(
         eikonal.sweep_once, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph
@@ -207,7 +210,7 @@ def test_a_sweep_compiles_with_no_graph_break(shape):
 @pytest.mark.parametrize("ndim", [2, 3])
 @pytest.mark.parametrize("fused", [False, True])
 def test_paths_in_a_gradient_are_arcs_of_circles(ndim, fused, monkeypatch):
-    monkeypatch.setattr(eikonal, "HAS_NUMBA", fused)
+    monkeypatch.setattr(backends, "HAS_NUMBA", fused)
     grid = box(ndim, 2.0 if ndim == 2 else 4.0)
     survey = tt.Survey(scattered(5, ndim) * 0.3 + torch.tensor([0, 0, -5]), scattered(5, ndim, 1))
     paths = tt.ray_paths((1 / (1500 - 15 * grid.nodes()[0])).float(), grid, survey)
@@ -250,10 +253,21 @@ def test_the_last_bit_of_a_source_on_a_node_does_not_matter(ndim, towards, monke
     grid = box(ndim, 10.0)
     slowness = lumpy(grid).float()
     sources = torch.full((1, ndim), 30.0)
-    usual = eikonal.mean_slowness(slowness, grid, sources, backend="torch")
+    usual = eikonal.mean_slowness(slowness, grid, sources, kernels="tensor")
     # CUDA divides by a number by multiplying with its reciprocal, so its cells may be one bit off.
     cells_from = eikonal._cells_from_sources
     nudged = sources.nextafter(torch.tensor(towards))
     monkeypatch.setattr(eikonal, "_cells_from_sources", lambda grid, _: cells_from(grid, nudged))
-    tau = eikonal.mean_slowness(slowness, grid, sources, backend="torch")
+    tau = eikonal.mean_slowness(slowness, grid, sources, kernels="tensor")
     assert (tau / usual - 1).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kernels", ["tensor", "cpu"])
+@pytest.mark.parametrize("place", [30.0, 35.0], ids=["on a node", "halfway"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_moving_a_source_by_one_bit_does_not_move_its_field(ndim, place, kernels):
+    grid = box(ndim, 10.0)
+    source = torch.full((1, ndim), place)
+    sources = torch.cat([source, *(source.nextafter(torch.tensor(to)) for to in (0.0, 99.0))])
+    tau = eikonal.mean_slowness(lumpy(grid).float(), grid, sources, kernels=kernels)
+    assert (tau[1:] / tau[0] - 1).abs().max() < 1e-4

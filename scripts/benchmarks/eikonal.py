@@ -10,6 +10,7 @@ import torch
 import torchtomo as tt
 from benchmarks.measure import timed
 from torchtomo.numerics.random import seeded
+from torchtomo.traveltime.backends import solver_for
 from torchtomo.traveltime.eikonal import mean_slowness
 
 TOP, GRADIENT = 1500.0, 10.0
@@ -51,24 +52,24 @@ def compare(shape: tuple[int, ...], count: int, device: torch.device) -> None:
         ),
         "eikonalfm": (marching, distance, 1),
         "torchtomo, tensors": (
-            lambda: mean_slowness(slowness, grid, placed, backend="torch"),
+            lambda: mean_slowness(slowness, grid, placed, kernels="tensor"),
             distance,
             1 + (len(shape) == 2),
         ),
     }
-    if device.type == "cpu":
-        runs["torchtomo, fast"] = (
-            lambda: mean_slowness(slowness, grid, placed, backend="numba"),
-            distance,
-            3,
-        )
+    kernels, place = solver_for("numba", device)
+    runs[f"torchtomo, {kernels} kernel"] = (
+        lambda: mean_slowness(slowness.to(place), grid, placed.to(place), kernels=kernels),
+        distance,
+        3,
+    )
     print(f"  {' x '.join(map(str, shape))} nodes, {count} sources")
     seconds = {}
     for name, (work, factor, repeats) in runs.items():
         field, seconds[name] = timed(work, repeats)
         error = (torch.as_tensor(field).cpu() * factor - exact).abs().mean()
         print(
-            f"    {name:20} {1e3 * seconds[name]:7.0f} ms, "
+            f"    {name:22} {1e3 * seconds[name]:7.0f} ms, "
             f"{seconds['fteikpy'] / seconds[name]:5.2f} x fteikpy, error {1e6 * error:.2f} us"
         )
 

@@ -22,7 +22,7 @@ class BackProjector:
 
     @classmethod
     def of(cls, rays: SparseMatrix) -> "BackProjector":
-        squares = rays.values.new_zeros(rays.shape[0]).index_add_(0, rays.rows, rays.values**2)
+        squares = rays.with_values(rays.values**2)(rays.values.new_ones(rays.shape[1]))
         return cls(rays, rays.with_values(torch.ones_like(rays.values)), squares.clamp(min=TINY))
 
     def sums(self, residual: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:

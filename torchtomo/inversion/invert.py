@@ -12,7 +12,13 @@ from torchtomo.inversion.predictions import predicted_times
 from torchtomo.inversion.problem import ARRIVALS, Outcome, Problem, set_up
 from torchtomo.inversion.schedule import by_gauss_newton, draft
 from torchtomo.inversion.sirt import by_sirt
+from torchtomo.numerics.cards import device_for_stage
+from torchtomo.numerics.ranks import led
 from torchtomo.tomogram.types import Tomogram
+
+# With fewer picks, each operation takes less time on a CPU than a GPU needs to launch it. This is
+# an estimate from the count of launches; `torchtomo doctor` shows what a given card does.
+FEWEST_PICKS_FOR_A_GPU = 10_000
 
 
 def solve(problem: Problem) -> Outcome:
@@ -20,6 +26,13 @@ def solve(problem: Problem) -> Outcome:
     return by_sirt(problem) if problem.options.method == "sirt" else by_gauss_newton(problem)
 
 
+def for_inversion(picks: Picks) -> Picks:
+    """On the device where they are inverted soonest, if that choice is ours."""
+    is_small = len(picks) < FEWEST_PICKS_FOR_A_GPU
+    return picks.to(device_for_stage(picks.time.device, is_small=is_small))
+
+
+@led
 @torch.no_grad()
 def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]:
     """Every row's time through a quick inversion, and the picks' median miss of those times.
@@ -27,11 +40,13 @@ def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]
     A row outside the grid gets NaN.
     """
     with muted_warnings():
-        problem = set_up(picks, options)
+        problem = set_up(for_inversion(picks), options)
         fit = draft(problem)
-        return predicted_times(problem, fit), float(fit.terms[ARRIVALS].residual.abs().median())
+        times = predicted_times(problem, fit).to(picks.time.device)
+        return times, float(fit.terms[ARRIVALS].residual.abs().median())
 
 
+@led
 def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     """Invert first-arrival picks for a velocity model and its uncertainty.
 
@@ -54,6 +69,6 @@ def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     1800.0
     """
     with torch.no_grad(), collected_warnings() as notices:
-        problem = set_up(picks, options or InvertOptions())
+        problem = set_up(for_inversion(picks), options or InvertOptions())
         require_servable(problem)
         return conclude(problem, chosen(problem, solve(problem)), notices)

@@ -5,7 +5,8 @@ products with J are ever taken, and traces of the Hessian's inverse come from ra
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,10 +21,9 @@ from torchtomo.inversion.linear import (
     low_rank_inverse,
     sketch,
 )
-from torchtomo.inversion.parts import Key
-from torchtomo.numerics import ranks
+from torchtomo.inversion.parts import Key, Parts
 from torchtomo.numerics.arrays import TINY
-from torchtomo.numerics.memory import memory_budget
+from torchtomo.numerics.memory import halving_batches, memory_budget
 
 MOST_ITERATIONS = 120
 # The preconditioner takes out this many of the Hessian's strongest directions. It finds them by
@@ -71,20 +71,30 @@ class Linearised:
     """Its rows are those of the terms, over their deviations, and then the blocks' penalties."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+        # The terms are copied, so that the large matrices that they cache go when this does.
+        self.fit = replace(
+            fit, terms=Parts({key: replace(term) for key, term in fit.terms.items()})
+        )
         self.vector = fit.vector
         self._weights = [term.weight for term in fit.terms]
 
-    def _rows(self, vectors: Tensor) -> Tensor:
-        maps = self.fit.maps(vectors)
+    def _rows(self, vectors: Tensor, held: Collection[Key[Any]] = ()) -> Tensor:
+        """Autograd passes over the blocks that are `held`, which spares it their operations."""
+        maps = {}
+        penalties = []
+        for key, block, values in self.fit.split(vectors):
+            values = values.detach() if key in held else values
+            maps[key] = block.map(values)
+            penalty = block.penalty(values)
+            penalties += [penalty] if penalty.numel() else []
         weighted = zip(self.fit.terms, self._weights, strict=True)
         predictions = [term.prediction(maps) * weight for term, weight in weighted]
-        penalties = [block.penalty(values) for _, block, values in self.fit.split(vectors)]
         return torch.cat([*predictions, *penalties], -1)
 
     def _rows_after(self, prior_std: Tensor, change: Tensor) -> Tensor:
         """After a `change` in units of the prior's deviation."""
-        return self._rows(self.vector + change * prior_std)
+        held = [key for key, _, stds in self.fit.split(prior_std) if not stds.any()]
+        return self._rows(self.vector + change * prior_std, held)
 
     def jacobian(self, prior_std: Tensor, batch: int) -> Jacobian:
         """Of the rows, with respect to the unknowns over their prior deviations."""
@@ -114,8 +124,7 @@ class Linearised:
 
     def _batches(self, count: int) -> tuple[int, int]:
         """Rounds, and vectors in each, that make at least `count` within the memory budget."""
-        # Every rank must make the same products, whatever memory it has.
-        budget = min(ranks.joined([memory_budget(self.vector.device)]))
+        budget = memory_budget(self.vector.device)
         rounds = min(math.ceil(count * self._largest_map * BYTES_PER_VALUE / budget), count)
         return rounds, math.ceil(count / rounds)
 
@@ -123,6 +132,7 @@ class Linearised:
     def _largest_map(self) -> int:
         return max(values.numel() for values in self.fit.maps(self.vector[None]).values())
 
+    @halving_batches
     def _sketch(self, prior_std: Tensor) -> Tensor:
         rounds, batch = self._batches(min(RANK, len(prior_std)))
         steps = SKETCH_STEP * self.fit.draw(stream=1).sign(rounds, batch, len(prior_std))
@@ -180,6 +190,7 @@ class Linearised:
         in_model = imitation[0] @ self._in_prior_units(prior_std)
         return float((in_residual + in_model) / information), float(information**-0.5)
 
+    @halving_batches
     def sampled_std(self, function: Function, samples: int) -> tuple[Tensor, Tensor]:
         """The prior and the posterior deviation of `function` : (batch, unknowns) to (batch, n).
 

@@ -12,6 +12,7 @@ from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.appraisal import near_the_rays
 from torchtomo.inversion.conclusion import conclude
+from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
@@ -20,6 +21,7 @@ from torchtomo.layout.types import NO_LENGTH
 from torchtomo.numerics.arrays import ArrayLike, as_floats
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.neighbours import nearest
+from torchtomo.numerics.ranks import led
 from torchtomo.tomogram.types import Tomogram
 from torchtomo.tomogram.verdict import CONSTRAINED
 
@@ -127,6 +129,7 @@ def _elastic_maps(joint: Joint, of_p: Tomogram, density: Tensor | None) -> dict[
     return joint.as_maps(maps if density is None else maps | {"density": density})
 
 
+@led
 def moduli(
     p: Picks,
     s: Picks,
@@ -169,6 +172,8 @@ def moduli(
         raise InputError("these moduli are those of isotropic ground; leave out `medium`")
     if options.water_velocity is not None:
         raise InputError("no shear wave crosses water; leave out `water_velocity`")
+    p = for_inversion(p)
+    s = s.to(p.time.device)
     rows = None if density is None else _density_rows(density)
     with torch.no_grad(), collected_warnings() as notices:
         require_shared_ground(p.survey, s.survey, "the P and the S survey")

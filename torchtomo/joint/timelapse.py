@@ -13,6 +13,7 @@ from torchtomo.data.picks import Picks
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.conclusion import conclude
+from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.observations import FEWEST_PICKS
 from torchtomo.inversion.options import InvertOptions, with_reading
 from torchtomo.joint.delays import Recorded, with_delays
@@ -20,6 +21,7 @@ from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
 from torchtomo.joint.parts import REPEATS, Kind, delay_keys
 from torchtomo.joint.sensitivity import detectable_changes, patch_width
+from torchtomo.numerics.ranks import led
 from torchtomo.picking.first_breaks import pick
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
@@ -105,7 +107,17 @@ def _about_a_repeat(joint: Joint, number: int, std: Tensor) -> dict[str, Any]:
     }
 
 
-def _with_changes(joint: Joint, notices: list[str]) -> Tomogram:
+@led
+def _with_changes(
+    first: Picks,
+    repeats: Sequence[Picks],
+    kind: Kind,
+    options: InvertOptions,
+    notices: list[str],
+) -> Tomogram:
+    first = for_inversion(first)
+    repeats = [picks.to(first.time.device) for picks in repeats]
+    joint = invert_together(first, repeats, kind, options)
     term = joint.fit.terms[REPEATS]
     ratios = (-joint.changes).exp()
     stds = ratios * joint.stds(lambda _, changes: changes)
@@ -178,4 +190,4 @@ def timelapse(
         tables = delays or [repeat.picks for repeat in repeats]
         options = with_reading(inversion, baseline.gathers)
         kind = Kind(is_same_wave=True, are_delays=bool(delays))
-        return _with_changes(invert_together(baseline.picks, tables, kind, options), notices)
+        return _with_changes(baseline.picks, tables, kind, options, notices)

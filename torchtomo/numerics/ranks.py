@@ -1,24 +1,56 @@
 """Sharing work among the processes that `torchrun` starts.
 
 Outside `distributed()`, there is one rank.
+
+Two GPUs need not round alike, and one need not round alike twice. So no two ranks ever make the
+same decision side by side. Work that is full of decisions is `led` by the first rank, which has
+the others' help with whatever it has `shared_out`.
 """
 
+import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
-from typing import TypeVar
+from functools import partial, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
 from torch import distributed as dist
 
+from torchtomo.errors import InputError, collected_warnings, muted_warnings, setting, warn
+from torchtomo.numerics.cards import own_card
+
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 # One rank may wait this long for another, which may be picking a large block alone.
 TIMEOUT = timedelta(hours=2)
 # Being in a process group is not enough: a user's own job may give each rank different data.
 _sharing = ContextVar("sharing", default=False)
+_leading = ContextVar("leading", default=False)
+
+
+class _Outcome(NamedTuple):
+    """What some work returned, or why it was refused. Either can be sent to another rank."""
+
+    result: Any = None
+    refusal: InputError | None = None
+    notices: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, work: Callable[[], Any]) -> "_Outcome":
+        try:
+            return cls(work())
+        except InputError as error:
+            return cls(refusal=error)
+
+    def taken(self) -> Any:
+        for notice in self.notices:
+            warn(notice)
+        if self.refusal is not None:
+            raise self.refusal
+        return self.result
 
 
 def rank() -> int:
@@ -36,12 +68,14 @@ def distributed(device: torch.device | str = "cpu") -> Iterator[bool]:
     """Under `torchrun`, share the picking, inverting and training in this block.
 
     Every rank must make the same calls on the same data, and every rank gets the whole result.
-    Without `torchrun` it changes nothing.
+    An inversion's callback is called on the first rank alone. Without `torchrun` it changes
+    nothing.
 
     Parameters
     ----------
     device : torch.device or str
-        This rank's device. GPUs communicate by NCCL, and CPUs by gloo.
+        This rank's device; "cuda" is the card of its LOCAL_RANK. GPUs communicate by NCCL,
+        and CPUs by gloo.
 
     Yields
     ------
@@ -55,29 +89,22 @@ def distributed(device: torch.device | str = "cpu") -> Iterator[bool]:
     >>> writes
     True
     """
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _sharing.get():
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _sharing.get() or _leading.get():
         yield rank() == 0
         return
     device = torch.device(device)
     is_cuda = device.type == "cuda"
     owns_group = not dist.is_initialized()
     if is_cuda:
-        torch.cuda.set_device(device)
+        torch.cuda.set_device(own_card() if device.index is None else device)
     if owns_group:
         dist.init_process_group("nccl" if is_cuda else "gloo", timeout=TIMEOUT)
-    token = _sharing.set(True)
-    was_deterministic = torch.are_deterministic_algorithms_enabled()
-    # The ranks repeat the cheap steps, and must take the same branches in them.
-    torch.use_deterministic_algorithms(
-        was_deterministic or is_cuda, warn_only=not was_deterministic
-    )
     try:
-        yield rank() == 0
+        with setting(_sharing, True):
+            yield rank() == 0
         # No result is written unless every rank got this far.
         dist.barrier()
     finally:
-        torch.use_deterministic_algorithms(was_deterministic)
-        _sharing.reset(token)
         if owns_group:
             dist.destroy_process_group()
 
@@ -87,12 +114,6 @@ def own(count: int) -> range:
     return range(count * rank() // size(), count * (rank() + 1) // size())
 
 
-def summed(values: Tensor) -> Tensor:
-    """Add `values` up over the ranks, in place."""
-    dist.all_reduce(values)
-    return values
-
-
 def joined(items: list[Item]) -> list[Item]:
     """Every rank's items, in the order of the ranks."""
     if size() == 1:
@@ -100,3 +121,72 @@ def joined(items: list[Item]) -> list[Item]:
     parts: list[list[Item]] = [[] for _ in range(size())]
     dist.all_gather_object(parts, items)
     return [item for part in parts for item in part]
+
+
+def _packed(message: object) -> bytes:
+    file = io.BytesIO()
+    torch.save(message, file)
+    return file.getvalue()
+
+
+def _unpacked(packet: bytes | None) -> Any:
+    """Tensors that were on the sender's card arrive on this rank's."""
+    assert packet is not None
+
+    def placed(storage: Any, origin: str) -> Any:
+        return storage if origin == "cpu" else storage.cuda()
+
+    return torch.load(io.BytesIO(packet), map_location=placed, weights_only=False)
+
+
+def _tell_the_others(message: object) -> None:
+    dist.broadcast_object_list([_packed(message)], src=0)
+
+
+def _hear_the_first() -> Any:
+    packets: list[bytes | None] = [None]
+    dist.broadcast_object_list(packets, src=0)
+    return _unpacked(packets[0])
+
+
+def _help_the_first() -> _Outcome:
+    """Do this rank's part of each job that the first shares out, until it sends its outcome."""
+    while not isinstance(message := _hear_the_first(), _Outcome):
+        with muted_warnings(), collected_warnings() as notices:
+            outcome = _Outcome.of(message)
+        dist.gather_object(_packed(outcome._replace(notices=notices)), dst=0)
+    return message
+
+
+def led(work: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+    """Make `work` run on the first rank alone, as if in one process. Every rank gets its result."""
+
+    @wraps(work)
+    def on_the_first_rank(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Item:
+        if size() == 1:
+            return work(*arguments, **keywords)
+        if rank() > 0:
+            return _help_the_first().taken()
+        with setting(_sharing, False), setting(_leading, True):
+            outcome = _Outcome.of(partial(work, *arguments, **keywords))
+        _tell_the_others(outcome)
+        return outcome.taken()
+
+    return on_the_first_rank
+
+
+def shared_out(job: Callable[[], Item]) -> list[Item]:
+    """Each rank's result of a `job` that does its `own` part of some work.
+
+    Only `led` work has helpers; elsewhere this process does it all. `job` is sent to them, so it is
+    a `functools.partial` of a module's function.
+    """
+    if not _leading.get():
+        with setting(_sharing, False):
+            return [job()]
+    with setting(_sharing, True):
+        _tell_the_others(job)
+        outcome = _Outcome.of(job)
+        packets: list[bytes | None] = [None] * size()
+        dist.gather_object(None, packets, dst=0)
+    return [each.taken() for each in (outcome, *map(_unpacked, packets[1:]))]

@@ -5,10 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import scipy.sparse
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchtomo.numerics import ranks
+from torchtomo.errors import InputError
+
+# No ray crosses more than 200,000 cells, so fewer rows than this have entries that int32 can count.
+FEWEST_ROWS_THAT_OVERFLOW = 10_000
 
 
 class _Product(torch.autograd.Function):
@@ -20,9 +25,7 @@ class _Product(torch.autograd.Function):
         ctx.transposed = transposed
         compressed = matrix.by_column if transposed else matrix.by_row
         rows = vectors.reshape(-1, vectors.shape[-1])
-        product = compressed @ (rows[0] if len(rows) == 1 else rows.T)
-        if matrix.is_sharded:
-            product = ranks.summed(product)
+        product = compressed @ (rows[0] if len(rows) == 1 else rows.T.contiguous())
         return product.t().reshape(*vectors.shape[:-1], -1)
 
     @staticmethod
@@ -30,9 +33,7 @@ class _Product(torch.autograd.Function):
         return _Product.apply(gradients[0], ctx.matrix, not ctx.transposed), None, None
 
 
-def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    every_row = torch.arange(shape[0] + 1, dtype=rows.dtype, device=rows.device)
-    starts = torch.searchsorted(rows, every_row, out_int32=True)
+def _compressed(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
@@ -40,50 +41,76 @@ def _compressed(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int,
         )
 
 
-def summed_entries(
-    rows: Tensor, columns: Tensor, values: Tensor, width: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct rows and columns in order, and the sums of `values` : (..., parts) at each.
+def row_starts(counts: Tensor) -> Tensor:
+    """Where each row's entries start, and where the last one's end, if it has these `counts`."""
+    starts = functional.pad(counts.cumsum(0), (1, 0))
+    # Only a long list of rows can overflow, and asking would stall a GPU.
+    if len(counts) > FEWEST_ROWS_THAT_OVERFLOW and starts[-1] > torch.iinfo(torch.int32).max:
+        raise InputError("the rays cross more cells than can be counted; give a larger `cell_size`")
+    return starts.int()
 
-    An entry whose first part sums to zero is left out.
+
+def summed_entries(
+    rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's count of distinct columns, those in order, and the sum of `values` at each.
+
+    `values` is (..., parts). An entry whose first part sums to zero is left out.
     """
-    keys, order = (rows.long() * width + columns).flatten().sort()
+    height, width = shape
+    # Short keys are sorted in half the time.
+    key_type = torch.int32 if height * width < torch.iinfo(torch.int32).max else torch.int64
+    keys, order = (rows.to(key_type) * width + columns.to(key_type)).flatten().sort()
     keys, slot = keys.unique_consecutive(return_inverse=True)
-    parts = [part.index_select(0, order) for part in values.flatten(0, -2).unbind(-1)]
+    ordered = values.flatten(0, -2).unbind(-1)
     totals = torch.stack(
-        [part.new_zeros(len(keys)).index_add_(0, slot, part) for part in parts], -1
+        [part.new_zeros(len(keys)).index_add_(0, slot, part[order]) for part in ordered], -1
     )
-    is_kept = totals[:, 0] != 0
+    is_kept = (totals[:, 0] != 0).nonzero()[:, 0]
     keys = keys[is_kept]
-    return (keys // width).int(), (keys % width).int(), totals[is_kept]
+    first_keys = width * torch.arange(height + 1, dtype=key_type, device=keys.device)
+    return torch.searchsorted(keys, first_keys).diff(), (keys % width).int(), totals[is_kept]
 
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """Distinct entries with int32 indices, sorted by row, and on CUDA by column within each row."""
+    """Distinct entries, row after row, with int32 indices. On CUDA a row's columns must rise."""
 
-    rows: Tensor
+    starts: Tensor  # see `row_starts`
     columns: Tensor
     values: Tensor
     shape: tuple[int, int]
-    is_sharded: bool = False  # each rank holds some rows, and products are summed over the ranks
 
     @classmethod
     def summing(
         cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> "SparseMatrix":
         """From entries in any order, adding up those that coincide. The indices broadcast."""
-        rows, columns, totals = summed_entries(rows, columns, values[..., None], shape[1])
-        return cls(rows, columns, totals[:, 0], shape)
+        counts, columns, totals = summed_entries(rows, columns, values[..., None], shape)
+        return cls(row_starts(counts), columns, totals[:, 0], shape)
+
+    @property
+    def rows(self) -> Tensor:
+        """Of each entry."""
+        return torch.repeat_interleave(self.starts.diff(), output_size=len(self.columns))
 
     @cached_property
     def by_row(self) -> Tensor:
-        return _compressed(self.rows, self.columns, self.values, self.shape)
+        return _compressed(self.starts, self.columns, self.values, self.shape)
 
     @cached_property
     def by_column(self) -> Tensor:
+        if self.values.device.type == "cpu":
+            # SciPy counts where torch would sort, in a third of the time and with no temporaries.
+            parts = (self.values.detach().numpy(), self.columns.numpy(), self.starts.numpy())
+            turned = scipy.sparse.csr_array(parts, self.shape).tocsc()
+            arrays = (turned.indptr, turned.indices, turned.data)
+            starts, rows, values = map(torch.from_numpy, arrays)
+            return _compressed(starts, rows, values, self.shape[::-1])
         columns, order = self.columns.sort(stable=True)
-        return _compressed(columns, self.rows[order], self.values[order], self.shape[::-1])
+        every_column = torch.arange(self.shape[1] + 1, dtype=columns.dtype, device=columns.device)
+        starts = torch.searchsorted(columns, every_column, out_int32=True)
+        return _compressed(starts, self.rows[order], self.values[order], self.shape[::-1])
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """(..., columns) to (..., rows)."""
@@ -98,7 +125,7 @@ class SparseMatrix:
 
     def scaled(self, factors: Tensor) -> "SparseMatrix":
         """With each column multiplied by its own factor."""
-        return self.with_values(self.values * factors.index_select(0, self.columns))
+        return self.with_values(factors.index_select(0, self.columns).mul_(self.values))
 
     def as_torch(self) -> Tensor:
         """As torch's own sparse tensor, in its coordinate layout."""

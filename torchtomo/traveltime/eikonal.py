@@ -11,8 +11,8 @@ and a node's τ solves  Σ a² max(τ - θ, 0)² = s²  with the neighbour of lo
 In anisotropic ground r is measured with the ellipse at the source, which keeps τ smooth.
 """
 
-import importlib.util
 import operator
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Literal
 
@@ -21,12 +21,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.data.grid import ROUNDING, Grid
-from torchtomo.errors import InputError, warn
+from torchtomo.errors import warn
 from torchtomo.traveltime.ellipse import stretched
 from torchtomo.traveltime.stencil import Stencil, has_tilt, stencil_for, sweep_planes
-from torchtomo.traveltime.sweep_limits import LEAST_UNKNOWN, MAX_ROUNDS, TOLERANCE, UNREACHED
+from torchtomo.traveltime.sweep_limits import HAIR, LEAST_UNKNOWN, MAX_ROUNDS, TOLERANCE, UNREACHED
 
-Backend = Literal["auto", "torch", "numba"]
 # Air is given this many times the ground's greatest slowness, so that no first arrival crosses it.
 AIR_SLOWDOWN = 20.0
 # A node on the source itself is taken to be this share of a cell from it.
@@ -34,17 +33,9 @@ LEAST_DISTANCE = 1e-3
 # Under a tilted ellipse, a ray that runs along the grid's edge has upwind neighbours beyond it. So
 # the sweeps go so many cells farther.
 TILTED_MARGIN = 6
-HAS_NUMBA = importlib.util.find_spec("numba") is not None
 
-
-def use_numba(backend: Backend, device: torch.device) -> bool:
-    """Whether the compiled kernels are to do the work."""
-    is_available = device.type == "cpu" and HAS_NUMBA
-    if backend not in ("auto", "torch", "numba") or (backend == "numba" and not is_available):
-        raise InputError(
-            f"the backend {backend!r} is not available; 'numba' needs the CPU and the extra 'fast'"
-        )
-    return is_available and backend != "torch"
+# What does the work: torch's own operations, or the compiled kernels for a CPU or for a GPU.
+Kernels = Literal["tensor", "cpu", "gpu"]
 
 
 # The next three functions run for every plane of every sweep. They work in place, and compare with
@@ -94,7 +85,7 @@ def _update_plane(table: Tensor, plane: Tensor, offsets: Tensor) -> None:
     table.index_copy_(0, plane, torch.minimum(own[0], tau))
 
 
-def sweep_once(table: Tensor, planes: list[Tensor], offsets: Tensor) -> None:
+def sweep_once(table: Tensor, planes: Sequence[Tensor], offsets: Tensor) -> None:
     """In one direction, in place."""
     for plane in planes:
         _update_plane(table, plane, offsets)
@@ -158,7 +149,7 @@ def node_table(
     for number, step in enumerate(steps.tolist()):
         root_weight = weights[number, ..., None].sqrt()
         rise = _dot(step, outward)
-        is_in_row = rise.abs() <= spans[number] / 2
+        is_in_row = rise.abs() <= spans[number] * (1 / 2 + HAIR)
         unknown2 -= (root_weight * rise * is_in_row) ** 2
         rise = rise * ~is_in_row
         sides[0, number].copy_(distance2).add_(rise).mul_(root_weight)
@@ -188,21 +179,35 @@ def _sweep(
     sources: Tensor,
     stencil: Stencil,
     at_sources: Tensor | None,
+    rounds: int,
 ) -> tuple[Tensor, bool]:
-    """τ, and whether the sweeps settled within their limit."""
+    """τ, and whether the sweeps settled within so many `rounds`."""
     table, offsets = node_table(tau, slowness, grid, sources, stencil, at_sources)
     tau = table.view(-1, *(count + 2 for count in grid.shape), len(sources))[0]
     inner = tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
     directions = sweep_planes(grid.shape, tau.device, is_tilted=stencil.is_tilted)
     quiet_sweeps = 0
-    for planes in directions * MAX_ROUNDS:
+    for nodes, sizes in directions * rounds:
         earlier = tau.clone()
-        sweep_once(table, planes, offsets)
+        sweep_once(table, nodes.split(sizes), offsets)
         is_quiet = earlier.div_(tau).max() < 1 + TOLERANCE
         quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
         if quiet_sweeps == len(directions) - 1:
             return inner, True
     return inner, False
+
+
+def _sweep_of(kernels: Kernels) -> Callable[..., tuple[Tensor, bool]]:
+    """Numba is slow to import, and may not be installed."""
+    if kernels == "cpu":
+        from torchtomo.traveltime.kernels import cpu_sweeps
+
+        return cpu_sweeps.sweep
+    if kernels == "gpu":
+        from torchtomo.traveltime.kernels import gpu_sweeps
+
+        return gpu_sweeps.sweep
+    return _sweep
 
 
 def open_air(grid: Grid, device: torch.device) -> Tensor:
@@ -217,13 +222,17 @@ def _seeded(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
     corner, weight = grid.corners(sources)
     at_corners = slowness.flatten()[corner]
     at_source = (at_corners * weight).sum(-1, keepdim=True)
-    given = torch.where(weight > 0, (at_corners + at_source) / 2, UNREACHED)
+    strides = corner.new_tensor(slowness.contiguous().stride())
+    place = corner[..., None] // strides % corner.new_tensor(grid.shape)
+    cells_away = place - (sources / sources.new_tensor(grid.spacing))[:, None]
+    is_near = cells_away.abs().amax(-1) < 1 - HAIR
+    given = torch.where(is_near, (at_corners + at_source) / 2, UNREACHED)
     tau = slowness.new_full((len(sources), grid.size), UNREACHED)
     return tau.scatter_(1, corner, given).view(-1, *grid.shape)
 
 
 def _solved(
-    slowness: Tensor, grid: Grid, sources: Tensor, elongation: Tensor | None, backend: Backend
+    slowness: Tensor, grid: Grid, sources: Tensor, elongation: Tensor | None, kernels: Kernels
 ) -> Tensor:
     # In units of the mean, so that radar and seismic speeds suit float32 equally.
     unit = slowness.detach().mean()
@@ -235,12 +244,8 @@ def _solved(
         slowness = torch.where(air, AIR_SLOWDOWN * slowness.max(), slowness)
     stencil = stencil_for(grid, elongation, slowness)
     at_sources = None if elongation is None else grid.sample(elongation, sources)
-    if use_numba(backend, slowness.device):
-        from torchtomo.traveltime.fused_sweeps import sweep
-
-        tau, settled = sweep(tau, slowness, grid, sources, stencil, at_sources, MAX_ROUNDS)
-    else:
-        tau, settled = _sweep(tau, slowness, grid, sources, stencil, at_sources)
+    sweep = _sweep_of(kernels)
+    tau, settled = sweep(tau, slowness, grid, sources, stencil, at_sources, MAX_ROUNDS)
     if not settled:
         warn(
             f"the eikonal sweeps had not settled after {MAX_ROUNDS} rounds, so some times are too "
@@ -264,7 +269,7 @@ def mean_slowness(
     sources: Tensor,
     elongation: Tensor | None = None,
     *,
-    backend: Backend = "auto",
+    kernels: Kernels,
 ) -> Tensor:
     """τ : (sources, *grid.shape), s/m, the first-arrival time over the distance r.
 
@@ -272,12 +277,12 @@ def mean_slowness(
     Anisotropic ground has an `elongation` : (*grid.shape, 1 or 2).
     """
     if elongation is None or not has_tilt(elongation):
-        return _solved(slowness, grid, sources, elongation, backend)
+        return _solved(slowness, grid, sources, elongation, kernels)
     slowness = _with_margin(slowness)
     surface = None if grid.surface is None else _with_margin(grid.surface)
     margin = [TILTED_MARGIN * h for h in grid.spacing]
     origin = list(map(operator.sub, grid.origin, margin))
     wide = Grid(origin, grid.spacing, slowness.shape, surface=surface)
     sources = sources + sources.new_tensor(margin)
-    tau = _solved(slowness, wide, sources, _with_margin(elongation), backend)
+    tau = _solved(slowness, wide, sources, _with_margin(elongation), kernels)
     return tau[:, TILTED_MARGIN:-TILTED_MARGIN, TILTED_MARGIN:-TILTED_MARGIN]

@@ -14,7 +14,8 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey, as_points
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, as_floats
-from torchtomo.traveltime.eikonal import Backend, mean_slowness
+from torchtomo.traveltime.backends import Backend, solver_for
+from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.ellipse import as_elongation, stretched
 from torchtomo.traveltime.stencil import has_tilt
 from torchtomo.traveltime.tracing import RayShape, check_slowness, trace_paths, trace_rays
@@ -84,7 +85,8 @@ def traveltimes(
     rays : {"curved", "straight"}
         Straight rays ignore refraction, and need no eikonal solver.
     backend : {"auto", "torch", "numba"}
-        "auto" takes the compiled kernels on a CPU if the extra `fast` is installed.
+        "torch" is the tensor code, and "numba" is the compiled kernels, which "auto" takes if
+        they are installed. A GPU without kernels of its own hands the work to the CPU's.
 
     Returns
     -------
@@ -189,7 +191,7 @@ def ray_matrix(
     """
     slowness = as_floats(slowness, "slowness")
     elongation = _elongation(ratio, dip, grid, slowness)
-    traced = trace_rays(slowness, grid, survey, rays, backend, elongation, shared=False)
+    traced = trace_rays(slowness, grid, survey, rays, backend, elongation)
     return traced.by_slowness(elongation).as_torch()
 
 
@@ -274,5 +276,8 @@ def time_fields(
         elongation = elongation.detach()
         away = nodes - local[:, None]
         distance = (away * stretched(away, grid.sample(elongation, local)[:, None])).sum(-1).sqrt()
-    tau = mean_slowness(slowness, grid, local, elongation, backend=backend)
+    kernels, place = solver_for(backend, device)
+    elongation = None if elongation is None else elongation.to(place)
+    tau = mean_slowness(slowness.to(place), grid, local.to(place), elongation, kernels=kernels)
+    tau = tau.to(device)
     return (tau * distance.view_as(tau).to(tau)).masked_fill(grid.air(device), torch.nan)

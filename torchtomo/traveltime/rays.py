@@ -59,22 +59,31 @@ class _Bounds:
         return points
 
 
-def gradients(tau: Tensor, grid: Grid) -> Tensor:
-    """τ and then its derivatives, x first: (sources, 1 + ndim, *shape).
+def slope_weights(grid: Grid, like: Tensor) -> Tensor:
+    """What the rise to each node and the rise from it add to its slope, 1/m: (ndim, 2, *shape).
 
-    The differences are central, but one-sided beside the air and at the edges.
+    The axes come x first. The differences are central, but one-sided beside the air and at the
+    edges.
     """
-    solid = ~open_air(grid, tau.device)
-    parts = [tau]
+    solid = ~open_air(grid, like.device)
+    weights = []
     for axis in reversed(range(grid.ndim)):
         count = grid.shape[axis]
         is_link = solid.narrow(axis, 0, count - 1) & solid.narrow(axis, 1, count - 1)
-        padding = (0, 0) * (grid.ndim - 1 - axis) + (1, 1)
-        rise = functional.pad(tau.diff(dim=axis + 1) * is_link, padding)
-        link = functional.pad(is_link.to(tau.dtype), padding)
-        both_rises = rise.narrow(axis + 1, 0, count) + rise.narrow(axis + 1, 1, count)
-        both_links = link.narrow(axis, 0, count) + link.narrow(axis, 1, count)
-        parts.append(both_rises / (both_links.clamp(min=1) * grid.spacing[axis]))
+        link = functional.pad(is_link.to(like.dtype), (0, 0) * (grid.ndim - 1 - axis) + (1, 1))
+        both = torch.stack([link.narrow(axis, 0, count), link.narrow(axis, 1, count)])
+        weights.append(both / (both.sum(0).clamp(min=1) * grid.spacing[axis]))
+    return torch.stack(weights)
+
+
+def gradients(tau: Tensor, grid: Grid) -> Tensor:
+    """τ and then its derivatives, x first: (sources, 1 + ndim, *shape)."""
+    parts = [tau]
+    for axis, (before, after) in zip(
+        range(grid.ndim, 0, -1), slope_weights(grid, tau), strict=True
+    ):
+        rise_to = tau - tau.roll(1, axis)
+        parts.append(before * rise_to + after * rise_to.roll(-1, axis))
     return torch.stack(parts, 1)
 
 
@@ -163,5 +172,5 @@ def path_lengths(paths: Tensor, grid: Grid, across: Tensor, *, with_bearings: bo
     amounts = length[ray, leg, None]
     if with_bearings:
         amounts = torch.cat([amounts, amounts * bearing(legs[ray, leg])], -1)
-    entries = summed_entries(ray[:, None], node, weight[..., None] * amounts[:, None], grid.size)
-    return Rays.of(*entries, (len(paths), grid.size))
+    shares = weight[..., None] * amounts[:, None]
+    return Rays.of(*summed_entries(ray[:, None], node, shares, (len(paths), grid.size)), grid.size)

@@ -65,14 +65,23 @@ def stencil_for(grid: Grid, elongation: Tensor | None, like: Tensor) -> Stencil:
     return Stencil(axes + DIAGONALS, weights.clamp(min=LEAST_WEIGHT / max(grid.spacing) ** 2))
 
 
+class Planes(NamedTuple):
+    """One sweep direction's oblique planes.
+
+    No node of a plane is the neighbour of another, so a whole plane is updated in one step.
+    """
+
+    nodes: Tensor  # plane after plane, as flat indices into the padded grid
+    sizes: list[int]
+
+
 @lru_cache(maxsize=4)
 def sweep_planes(
     shape: tuple[int, ...], device: torch.device, *, is_tilted: bool = False
-) -> list[list[Tensor]]:
-    """For each sweep direction, the oblique planes in order, as flat indices into the padded grid.
+) -> list[Planes]:
+    """For each sweep direction.
 
-    No node of a plane is the neighbour of another, so a whole plane is updated in one step. Where
-    diagonals are neighbours too, there is a direction between each diagonal and each axis.
+    Where diagonals are neighbours too, there is a direction between each diagonal and each axis.
     """
     index = torch.meshgrid(*(torch.arange(count, device=device) for count in shape), indexing="ij")
     padded_shape = [count + 2 for count in shape]
@@ -86,5 +95,5 @@ def sweep_planes(
         plane = torch.stack([part * axis for part, axis in zip(normal, index, strict=True)]).sum(0)
         plane, order = plane.flatten().sort(stable=True)
         sizes = plane.unique_consecutive(return_counts=True)[1]
-        sweeps.append(list(inner[order].split(sizes.tolist())))
+        sweeps.append(Planes(inner[order], sizes.tolist()))
     return sweeps

@@ -9,3 +9,6 @@ TOLERANCE = 1e-3
 # Where the ellipse differs much from the source's, the known part of ∇r could exceed the whole.
 # This share of |∇r|² is always left to the neighbours.
 LEAST_UNKNOWN = 0.05
+# Sources often lie exactly on a node or halfway between two, where rounding would decide which
+# nodes count as theirs. So those limits lie this share of a cell to one side.
+HAIR = 1e-3

@@ -1,8 +1,8 @@
 """Trace a whole survey's rays, in pieces that fit in memory and shared among the ranks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,25 +11,21 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics import ranks
-from torchtomo.numerics.memory import memory_budget
+from torchtomo.numerics.memory import halving_batches, memory_budget
 from torchtomo.numerics.neighbours import distinct
-from torchtomo.numerics.sparse import SparseMatrix
-from torchtomo.traveltime.eikonal import Backend, mean_slowness, use_numba
+from torchtomo.traveltime.backends import Backend, solver_for
+from torchtomo.traveltime.eikonal import Kernels, mean_slowness
 from torchtomo.traveltime.ray_matrices import Rays
-from torchtomo.traveltime.rays import (
-    STEP,
-    STRANDED,
-    curved_paths,
-    last_legs,
-    path_lengths,
-    straight_paths,
-)
+from torchtomo.traveltime.rays import STEP, STRANDED
+from torchtomo.traveltime.solver import Fans, Traced
 
 RayShape = Literal["curved", "straight"]
 # The tensor code holds this many copies of a source's field for each axis, and this many bytes for
 # each corner of each step of a ray.
 FIELDS_PER_AXIS = 5
 BYTES_PER_CORNER = 60
+# The CPU's kernel holds only the seeds, the field and its copy in the user's units.
+FIELDS_OF_THE_CPU_KERNEL = 4
 # Diagonals and bearings take this many times as much.
 ANISOTROPIC_MEMORY = 2
 
@@ -52,94 +48,92 @@ def check_ray_shape(rays: RayShape) -> None:
         raise InputError(f"`rays` is {rays!r}; give 'curved' or 'straight'")
 
 
-class _Traced(NamedTuple):
-    rays: Rays
-    paths: Tensor  # may be empty unless they were asked for
-    last_legs: Tensor
+class Ends(NamedTuple):
+    """A survey's pairs as fans of rays, in local positions.
 
-
-@dataclass(frozen=True)
-class _Piece:
-    """Some of the survey's pairs, with the time fields that their rays follow.
-
-    Times are reciprocal, so the origins of the fields are whichever end has fewer positions.
+    Times are reciprocal, so the fans start from whichever end has fewer positions.
     """
 
-    pairs: Tensor
-    tau: Tensor | None  # None for straight rays
-    origins: Tensor  # local positions
-    origin: Tensor  # each pair's index among `origins`, sorted
-    targets: Tensor  # each pair's other end
-    elongation: Tensor | None
+    origins: Tensor  # in order of x, so that those of one piece are neighbours
+    origin: Tensor  # each ray's index among them, sorted
+    targets: Tensor  # each ray's other end
+    across: Tensor  # how far each also travels out of a 2-D grid's plane
+    pairs: Tensor  # each ray's row in the survey
+    start_at_sources: bool
 
-    def traced(self, grid: Grid, across: Tensor, backend: Backend, *, keep_paths: bool) -> _Traced:
-        ends = (self.origins, self.origin, self.targets)
-        if self.tau is None:
-            paths = straight_paths(grid, self.origins[self.origin], self.targets)
-        elif use_numba(backend, self.tau.device):
-            from torchtomo.traveltime.fused_rays import trace
-
-            return _Traced(
-                *trace(self.tau, grid, *ends, across, self.elongation, keep_paths=keep_paths)
-            )
-        else:
-            paths = curved_paths(self.tau, grid, *ends, self.elongation)
-        rays = path_lengths(paths, grid, across, with_bearings=self.elongation is not None)
-        return _Traced(rays, paths, last_legs(paths, grid))
+    @classmethod
+    def of(cls, survey: Survey, grid: Grid, like: Tensor) -> "Ends":
+        survey = survey.to(like.device)
+        ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
+        shots, stations = (distinct(end.flip(-1)) for end in ends)
+        start_at_sources = len(shots[0]) <= len(stations[0])
+        origins, origin = shots if start_at_sources else stations
+        origin, pairs = origin.sort(stable=True)
+        targets = ends[start_at_sources][pairs]
+        across = (grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources))[pairs]
+        origins, targets, across = (part.to(like) for part in (origins.flip(-1), targets, across))
+        return cls(origins, origin, targets, across, pairs, start_at_sources)
 
 
-def _starts_from_sources(survey: Survey, grid: Grid) -> bool:
-    shots, stations = (distinct(grid.local(end))[0] for end in (survey.sources, survey.receivers))
-    return len(shots) <= len(stations)
+def _piece_sizes(
+    slowness: Tensor, grid: Grid, kernels: Kernels, *, is_anisotropic: bool
+) -> tuple[int, int]:
+    """The most origins whose fields fit in memory together, and the most rays."""
+    budget = memory_budget(slowness.device) // (ANISOTROPIC_MEMORY if is_anisotropic else 1)
+    fields = FIELDS_OF_THE_CPU_KERNEL if kernels == "cpu" else FIELDS_PER_AXIS * grid.ndim
+    field_bytes = grid.size * slowness.element_size() * fields
+    ray_bytes = max(grid.shape) / STEP * 2**grid.ndim * BYTES_PER_CORNER
+    return max(1, budget // field_bytes), max(1, int(budget / ray_bytes))
 
 
 def _pieces(
     slowness: Tensor,
     elongation: Tensor | None,
     grid: Grid,
-    survey: Survey,
+    ends: Ends,
     rays: RayShape,
     backend: Backend,
     *,
-    shared: bool,
-) -> Iterator[_Piece]:
-    """The whole survey, or with `shared` this rank's part of it."""
+    keep_paths: bool,
+) -> Iterator[Traced]:
+    """This rank's run of the rays, piece by piece, on the solver's device."""
     check_slowness(slowness, grid)
     check_ray_shape(rays)
-    slowness = slowness.detach()
-    elongation = None if elongation is None else elongation.detach()
-    starts = grid.locate(survey.sources, "source")
-    targets = grid.locate(survey.receivers, "receiver")
-    if not _starts_from_sources(survey, grid):
-        starts, targets = targets, starts
-    # In order of x, so that the origins of one piece are neighbours.
-    origins, origin = distinct(starts.flip(-1))
-    origins = origins.flip(-1).to(slowness.dtype)
-    targets = targets.to(slowness.dtype)
-    origin, order = origin.sort(stable=True)
+    kernels, device = solver_for(backend if rays == "curved" else "torch", slowness.device)
+    slowness = slowness.detach().to(device)
+    elongation = None if elongation is None else elongation.detach().to(device)
+    origins, origin, targets, across = (part.to(device) for part in ends[:4])
+    most_origins, most_rays = _piece_sizes(
+        slowness, grid, kernels, is_anisotropic=elongation is not None
+    )
+    first_rays = [0, *origin.bincount().cumsum(0).tolist()]
 
-    budget = memory_budget(slowness.device)
-    if elongation is not None:
-        budget //= ANISOTROPIC_MEMORY
-    field_bytes = grid.size * slowness.element_size() * FIELDS_PER_AXIS * grid.ndim
-    ray_bytes = max(grid.shape) / STEP * 2**grid.ndim * BYTES_PER_CORNER
-    most_origins = max(1, budget // field_bytes)
-    most_rays = max(1, int(budget / ray_bytes))
-    own = ranks.own(len(origins)) if shared else range(len(origins))
+    own = ranks.own(len(origins))
     for first in own[::most_origins]:
-        some = origins[first : min(first + most_origins, own.stop)]
+        last = min(first + most_origins, own.stop)
+        some = origins[first:last]
         tau = None
         if rays == "curved":
-            tau = mean_slowness(slowness, grid, some, elongation, backend=backend)
-        their_rows = ((origin >= first) & (origin < first + len(some))).nonzero()[:, 0]
-        for rows in their_rows.split(most_rays):
+            tau = mean_slowness(slowness, grid, some, elongation, kernels=kernels)
+        for first_ray in range(first_rays[first], first_rays[last], most_rays):
+            rows = slice(first_ray, min(first_ray + most_rays, first_rays[last]))
             index = origin[rows] - first
-            used = slice(int(index[0]), int(index[-1]) + 1)
+            lowest, highest = index[[0, -1]].tolist()
+            used = slice(lowest, highest + 1)
             used_tau = None if tau is None else tau[used]
-            pairs = order[rows]
-            yield _Piece(
-                pairs, used_tau, some[used], index - used.start, targets[pairs], elongation
-            )
+            fans = Fans(used_tau, some[used], index - lowest, targets[rows], elongation)
+            yield fans.traced(grid, across[rows], kernels, keep_paths=keep_paths)
+
+
+@halving_batches
+def _own_paths(*problem: Any) -> list[Tensor]:
+    """In local positions. `problem` is what `_pieces` takes."""
+    paths = []
+    for traced in _pieces(*problem, keep_paths=True):
+        # A ray that has arrived repeats its last point, up to the length of the longest.
+        counts = 1 + (traced.paths != traced.paths[:, -1:]).any(-1).sum(-1)
+        paths += [path[:count] for path, count in zip(traced.paths, counts.tolist(), strict=True)]
+    return paths
 
 
 def trace_paths(
@@ -151,18 +145,21 @@ def trace_paths(
     elongation: Tensor | None,
 ) -> list[Tensor]:
     """Each pair's path from its source to its receiver, in the model's coordinates."""
-    survey = survey.to(slowness.device)
-    ends_at_sources = _starts_from_sources(survey, grid)
-    paths: dict[int, Tensor] = {}
-    for piece in _pieces(slowness, elongation, grid, survey, rays, backend, shared=False):
-        in_plane = slowness.new_zeros(len(piece.pairs))
-        local = piece.traced(grid, in_plane, backend, keep_paths=True).paths.double()
-        points = (local + local.new_tensor(grid.origin)).flip(-1)
-        # A ray that has arrived repeats its last point, up to the length of the longest.
-        counts = 1 + (points != points[:, -1:]).any(-1).sum(-1)
-        for pair, path, count in zip(piece.pairs.tolist(), points, counts.tolist(), strict=True):
-            paths[pair] = path[:count].flip(0) if ends_at_sources else path[:count]
-    return [paths[pair] for pair in range(len(survey))]
+    ends = Ends.of(survey, grid, slowness)
+    parts = ranks.shared_out(partial(_own_paths, slowness, elongation, grid, ends, rays, backend))
+    corner = torch.tensor(grid.origin, dtype=torch.float64, device=slowness.device)
+    paths = [(path.to(corner) + corner).flip(-1) for part in parts for path in part]
+    in_order = [paths[ray] for ray in ends.pairs.argsort().tolist()]
+    return [path.flip(0) for path in in_order] if ends.start_at_sources else in_order
+
+
+@halving_batches
+def _own_rays(*problem: Any) -> list[tuple[Rays, int]]:
+    """Each piece's rays, and how many were stranded. `problem` is what `_pieces` takes."""
+    return [
+        (traced.rays, int((traced.last_legs > STRANDED).sum()))
+        for traced in _pieces(*problem, keep_paths=False)
+    ]
 
 
 def trace_rays(
@@ -172,39 +169,17 @@ def trace_rays(
     rays: RayShape,
     backend: Backend = "auto",
     elongation: Tensor | None = None,
-    *,
-    shared: bool = True,
 ) -> Rays:
-    """A ray for each pair. With `shared`, each rank holds a part."""
-    survey = survey.to(slowness.device)
-    across = grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources)
-    across = across.to(slowness.dtype)
-    # A rank may get no pieces at all.
-    nothing = slowness.new_zeros(0)
-    rows = [nothing.int()]
-    columns = [nothing.int()]
-    values = [nothing]
-    bearings = [slowness.new_zeros(0, 0 if elongation is None else 2)]
-    stranded = 0
-    for piece in _pieces(slowness, elongation, grid, survey, rays, backend, shared=shared):
-        traced = piece.traced(grid, across[piece.pairs], backend, keep_paths=False)
-        lengths = traced.rays.lengths
-        rows.append(piece.pairs.int()[lengths.rows])
-        columns.append(lengths.columns)
-        values.append(lengths.values)
-        bearings.append(traced.rays.bearings)
-        stranded += int((traced.last_legs > STRANDED).sum())
+    """A ray for each pair."""
+    ends = Ends.of(survey, grid, slowness)
+    parts = ranks.shared_out(partial(_own_rays, slowness, elongation, grid, ends, rays, backend))
+    stranded = sum(count for part in parts for _, count in part)
+    pieces = [piece.to(slowness.device) for part in parts for piece, _ in part]
+    del parts  # so that each piece is let go once it has been joined
     if stranded:
         warn(
             f"{stranded} of {len(survey)} rays ran out of steps before their source and were "
             "finished in a straight line, so their times are wrong; give a smaller `cell_size`, "
             "or narrower `bounds`"
         )
-    row, column, value, bearing = map(torch.cat, (rows, columns, values, bearings))
-    if (row.diff() < 0).any():
-        row, order = row.sort(stable=True)
-        column = column[order]
-        value = value[order]
-        bearing = bearing[order]
-    is_sharded = shared and ranks.size() > 1
-    return Rays(SparseMatrix(row, column, value, (len(survey), grid.size), is_sharded), bearing)
+    return Rays.joined(pieces, ends.pairs)

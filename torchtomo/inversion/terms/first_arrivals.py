@@ -1,8 +1,9 @@
 """First arrivals along rays through a grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -10,11 +11,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.data.survey import Survey
-from torchtomo.errors import muted_warnings
 from torchtomo.inversion.parts import Key, Maps
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.traveltime.kept_rays import KeptRays
 from torchtomo.traveltime.ray_matrices import Rays
+from torchtomo.traveltime.spot_check import require_agreement
 from torchtomo.traveltime.tracing import RayShape, trace_rays
 
 
@@ -28,7 +30,7 @@ class FirstArrivals(PickedTimes):
     ground: Key[Any]
     ray_shape: RayShape
     log_slowness: Tensor  # (nodes,), before the bounds
-    traced: Rays | None = None
+    traced: KeptRays | None = None
     medium: Key[Any] | None = None
     elongation: Tensor | None = None  # (*grid.shape, parts)
     holes: Key[Any] | None = None
@@ -49,7 +51,7 @@ class FirstArrivals(PickedTimes):
     @property
     def _traced(self) -> Rays:
         assert self.traced is not None, "the term has not been evaluated"
-        return self.traced
+        return self.traced.rays
 
     @property
     def rays(self) -> SparseMatrix:
@@ -102,8 +104,17 @@ class FirstArrivals(PickedTimes):
         moved = grid.on_map((local + sensors.new_tensor(grid.origin)).flip(-1))
         return moved - grid.on_map(grid.coordinates(sensors))
 
-    def _trace(self, survey: Survey) -> Rays:
-        return trace_rays(self.slowness, self.grid, survey, self.ray_shape, "auto", self.elongation)
+    def _tracing(self, survey: Survey) -> Callable[[], Rays]:
+        ground = (self.slowness, self.grid)
+        return partial(trace_rays, *ground, survey, self.ray_shape, "auto", self.elongation)
+
+    def _has_the_rays_of(self, other: Self) -> bool:
+        """Whether nothing has changed that would move them, as when only delays have."""
+        if self.traced is None or self.holes is not None:
+            return False
+        if self.ray_shape == "straight":
+            return True
+        return self.medium is None and self.log_slowness.equal(other.log_slowness)
 
     def _times_along(self, rays: Rays) -> Tensor:
         return rays.by_slowness(self.elongation)(self.slowness.flatten())
@@ -114,13 +125,10 @@ class FirstArrivals(PickedTimes):
             moved = replace(moved, elongation=maps[self.medium].view(*self.grid.shape, -1))
         if self.holes is not None:
             moved = replace(moved, hole_moves=self._inside_the_grid(maps[self.holes][0]))
-        rays = self.traced
-        if rays is None or self.ray_shape == "curved" or self.holes is not None:
-            # A trial model may defeat the solver and be dropped. The final one is traced again.
-            with muted_warnings():
-                rays = moved._trace(moved.survey)
-        predicted = moved._times_along(rays) + self.delay(maps)[0]
-        return replace(moved, traced=rays, residual=self.data.time - predicted)
+        if not self._has_the_rays_of(moved):
+            moved = replace(moved, traced=KeptRays(moved._tracing(moved.survey)))
+        predicted = moved._times_along(moved._traced) + self.delay(maps)[0]
+        return replace(moved, residual=self.data.time - predicted)
 
     def prediction(self, maps: Maps) -> Tensor:
         times = self.sensitivity(maps[self.ground]) + self.delay(maps)
@@ -131,7 +139,16 @@ class FirstArrivals(PickedTimes):
         return times
 
     def times_of(self, survey: Survey) -> Tensor:
-        return self._times_along(self._trace(survey))
+        if self.traced is None or not survey.ends.equal(self.survey.ends):
+            return self._times_along(self._tracing(survey)())
+        self.traced.give_warnings()
+        return self._times_along(self._traced)
+
+    def check_on_the_cpu(self) -> None:
+        if self.slowness.device.type != "cpu":
+            times = self._times_along(self._traced)
+            ground = (self.slowness, self.elongation, self.grid)
+            require_agreement(times, *ground, self.survey, self.ray_shape)
 
     def with_moves(self, moves: Tensor) -> Self:
         return replace(self, moves=moves, traced=None)

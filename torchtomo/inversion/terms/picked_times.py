@@ -41,6 +41,9 @@ class PickedTimes(Term):
     def times_of(self, survey: Survey) -> Tensor:
         """Through the present ground alone, s, for any pairs."""
 
+    def check_on_the_cpu(self) -> None:
+        """Refuse times that a GPU's own kernels got wrong. Most terms use none."""
+
     @property
     def slowness_limits(self) -> tuple[float, float]:
         """The bounds, in s/m."""
