@@ -138,6 +138,15 @@ def test_the_smooth_model_says_that_layers_fit_better_and_covers_them(found):
         assert set(smooth.summary[key]) <= set(found.summary[key])
 
 
+def test_without_rivals_the_verdict_says_that_layers_were_not_tried():
+    alone = invert(rivals=False, iterations=3)
+    assert alone.layers is None
+    assert "velocity_runner_up" not in alone.maps
+    assert "Layers were not tried, since no rivals were wanted" in " ".join(alone.verdict())
+    with pytest.raises(tt.InputError, match="`rivals=False` selects the smooth model"):
+        invert(rivals=False, layers=1)
+
+
 def test_smooth_ground_stays_smooth_and_its_rivals_leave_its_deviation_small():
     found = invert(noisy_picks(LINE, gradient_times(LINE, 500, 120), 2e-4))
     z, _ = found.grid.nodes()

@@ -105,7 +105,7 @@ def differ(first, second, *maps):
 
 
 def test_these_tests_know_every_option():
-    others = {"method", "callback", "parameterisation", "medium"}  # a line refuses `medium`
+    others = {"method", "callback", "parameterisation", "medium", "rivals"}  # tested elsewhere
     assert {field.name for field in fields(tt.InvertOptions)} == set(CHANGES) | others
 
 

@@ -132,7 +132,10 @@ def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
         or beyond_velocity(options)
     ):
         return Choice(smooth)
-    if reason := why_no_layers(problem.site, problem.grid):
+    reason = why_no_layers(problem.site, problem.grid)
+    if not (reason or options.rivals):
+        return Choice(smooth, untried="no rivals were wanted")
+    if reason:
         return Choice(smooth, untried=reason if problem.site.is_diving else "")
 
     times = smooth.appraised.terms[TIMES]

@@ -121,7 +121,7 @@ def _trust(
         found.warn_if_not_elliptical()
         return found.maps(velocity), {"angle_dependence": None, "ellipse": found.summary()}
     maps = trust_maps(choice, layered)
-    trends = [] if choice.has_phases else angle_trends(problem, fit)
+    trends = angle_trends(problem, fit) if problem.options.rivals and not choice.has_phases else []
     entries: dict[str, Any] = {"angle_dependence": trends[0][0] if trends else None}
     # A known fault, such as a wrong time zero, would pass for anisotropy.
     if problem.site.fault or (rival := anisotropic_rival(problem, trends)) is None:
@@ -132,6 +132,7 @@ def _trust(
 def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
     outcome = choice.outcome
+    choice.smooth.fit.terms[TIMES].check_on_the_cpu()
     layered = layered_appraisal(choice, choice.winner)
     trust, about_anisotropy = _trust(problem, choice, layered)
     maps = _maps(problem, outcome, trust)

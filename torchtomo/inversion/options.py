@@ -168,6 +168,9 @@ class InvertOptions:
     hole_error : float, optional
         Solve for the holes' positions, whose survey has this standard error, m. It selects the
         smooth model.
+    rivals : bool
+        False fits the smooth model alone, with no layered or anisotropic one beside it. That halves
+        the time of a small survey, but nothing then warns of such ground or allows for it.
 
     Examples
     --------
@@ -212,6 +215,7 @@ class InvertOptions:
     receiver_statics: bool | None = None
     time_shift: bool = False
     hole_error: float | None = None
+    rivals: bool = True
 
     def __post_init__(self) -> None:
         for name in ("extent", "bounds"):
@@ -293,6 +297,7 @@ def selects_smooth(options: InvertOptions) -> str:
         '`rays="straight"`': options.rays == "straight",
         "`blocky`": options.blocky,
         "`checkerboard`": options.checkerboard,
+        "`rivals=False`": not options.rivals,
     }
     for name in ("start", "parameterisation", *PRIOR_OPTIONS):
         given[f"`{name}`"] = getattr(options, name) is not None
