@@ -9,9 +9,9 @@ import torchtomo
 ROOT = Path(torchtomo.__file__).parent
 # Each part may import only from those after it.
 PARTS = """
-    __main__ cli review workflow report io columns joint imaging phases inversion moveout picking
-    ransac synthetic tomogram strata traveltime data numerics layout drawing output_processes
-    progress paths errors version
+    __main__ cli doctor review workflow report io columns joint imaging phases inversion moveout
+    picking ransac synthetic tomogram strata traveltime data numerics layout drawing
+    output_processes progress paths errors version
 """
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -11,7 +11,15 @@ import numpy as np
 import pytest
 import torch
 import xarray
-from surveys import crosshole, gathers_for, gradient_error, gradient_times, noisy_picks, seeded
+from surveys import (
+    crosshole,
+    gathers_for,
+    gradient_error,
+    gradient_times,
+    noisy_picks,
+    seeded,
+    surface_line,
+)
 
 import torchtomo as tt
 from torchtomo.cli import main
@@ -224,3 +232,19 @@ def test_info_and_help_start_without_torch(job):
     assert subprocess.check_output([sys.executable, "-c", code, job / NAME], text=True).endswith(
         "False\n"
     )
+
+
+def test_a_result_without_a_report_is_whole_and_leaves_no_stale_page(tmp_path, cli):
+    survey = surface_line(4, 12)
+    picks = noisy_picks(survey, gradient_times(survey, 600, 50), 1e-4)
+    tt.write_picks(picks, table := tmp_path / "picks.csv")
+    words = ("invert", table, "-o", folder := tmp_path / "line", "--cell-size", 3)
+    quick = ("--rays", "straight", "--iterations", 2)
+    cli(*words, *quick)
+    model = (folder / "model.nc").read_bytes()
+    assert cli(*words, *quick, "--no-report").err.endswith(f"result: {folder}\n")
+    assert {path.name for path in folder.iterdir()} == {"model.nc", "picks.csv", "summary.json"}
+    assert (folder / "model.nc").read_bytes() == model
+    assert "report" not in cli("statics", folder).err.splitlines()[-1]
+    assert {path.suffix for path in folder.iterdir()} == {".nc", ".csv", ".json"}
+    assert "statics" in tt.read_result(folder).summary

@@ -50,6 +50,14 @@ def _fail(message: str, status: int = 1) -> int:
     return status
 
 
+def _between_ranks(cause: str) -> str:
+    """A rank that only lost another must not hide the one that has the real fault."""
+    if re.search("closed by|reset by|remote process exited", cause, re.IGNORECASE):
+        return f"another rank stopped, so nothing was written; see its messages ({cause})"
+    rank = os.environ.get("RANK", "0")
+    return f"rank {rank} cannot work with the others, so nothing was written: {cause}"
+
+
 def _explained(error: Exception) -> str | None:
     """What a user can do about an error that is no fault of the program."""
     if isinstance(error, InputError):
@@ -61,7 +69,7 @@ def _explained(error: Exception) -> str | None:
         )
     text = f"{type(error)} {error}"
     if "WORLD_SIZE" in os.environ and re.search("gloo|nccl|connection", text, re.IGNORECASE):
-        return "another rank stopped or cannot be reached, so nothing was written; see its messages"
+        return _between_ranks(" ".join(str(error).split()))
     if re.search("MemoryError|out of memory|allocate memory", text):
         return "out of memory; give a larger --cell-size, or fewer records at a time"
     return None
@@ -96,9 +104,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def program() -> int:
     """`main` in a process of its own, which may be tuned as a caller's process should not be."""
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    # Linux then gives large tensors their memory in huge pages, and not 4 kB at a time.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     makes_report = len(sys.argv) > 1 and sys.argv[1] in _COMMANDS_WITH_REPORTS
     if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
-        output_processes.start([__name__, "torchtomo.drawing.ready"])
+        needed = "xarray" if "--no-report" in sys.argv else "torchtomo.drawing.ready"
+        output_processes.start([__name__, needed])
     status = main()
     gc.freeze()
     return status

@@ -9,7 +9,7 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.given import numbers, say
 from torchtomo.cli.options import number_option, option
-from torchtomo.cli.tomography import result_files
+from torchtomo.cli.tomography import result_files, where_to_look
 from torchtomo.errors import collected_warnings
 from torchtomo.paths import refuse_overwriting
 
@@ -35,7 +35,7 @@ def _hand_over(
     if output is None:
         add_to_result(result, addition, notices)
         written = [result / name for name, table in addition.tables.items() if table]
-        say(*(f"table: {path}" for path in written), f"report: {result / 'report.html'}")
+        say(*(f"table: {path}" for path in written), where_to_look(result))
         return
     # The depths to a velocity, if those were asked for.
     *_, table = filter(None, addition.tables.values())

@@ -169,7 +169,7 @@ def phases(output: Path, **arguments: Any) -> None:
 
     given = Given(arguments)
     picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options())
-    picks = picks.to(given.device())
+    picks = picks.to(given.device)
     section = ["model.nc"] if given["relief"] else []
     check_folder(output, given.inputs(), ["picks.csv", "summary.json", "report.html", *section])
     with about(given["picks"]):

@@ -1,6 +1,5 @@
 """How a command's arguments become the library's objects."""
 
-import os
 import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -83,29 +82,27 @@ class Given(dict[str, Any]):
             if is_idle and source is ParameterSource.COMMANDLINE:
                 raise InputError(f"{flag} does nothing {reason}; leave it out")
 
+    @cached_property
     def device(self) -> "torch.device":
         import torch
 
+        from torchtomo.numerics import cards
+
         name = self["device"].lower()
-        if not (match := re.fullmatch(r"auto|cpu|cuda(?::([0-9]+))?", name)):
-            raise InputError(f"--device {name} is unknown; give auto, cpu, cuda or cuda:N")
-        if name.startswith("cuda") and int(match[1] or 0) >= (gpus := torch.cuda.device_count()):
-            raise InputError(
-                f"--device {name}: torch {torch.__version__} sees {gpus} CUDA GPUs; "
-                "give --device cpu, or install a CUDA build of torch"
-            )
+        device = cards.device_called(name)
+        context = click.get_current_context()
+        if name == "auto":
+            context.with_resource(cards.choosing_by_stage())
         # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
         torch.set_flush_denormal(True)
-        click.get_current_context().call_on_close(lambda: torch.set_flush_denormal(False))
-        if name == "auto":
-            name = "cuda" if torch.cuda.is_available() else "cpu"
-        return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+        context.call_on_close(lambda: torch.set_flush_denormal(False))
+        return device
 
     def shared(self) -> AbstractContextManager[bool]:
         """Share this block's work under torchrun. It yields whether this process writes."""
         from torchtomo.numerics.ranks import distributed
 
-        return distributed(self.device())
+        return distributed(self.device)
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:
         """Every file that the command reads."""
@@ -127,7 +124,7 @@ class Given(dict[str, Any]):
 
         options = self.read_options()
         return load_records(
-            self["records"], options, self.device(), by_record=by_record, for_a_model=for_a_model
+            self["records"], options, self.device, by_record=by_record, for_a_model=for_a_model
         )
 
     @cached_property
@@ -155,7 +152,7 @@ class Given(dict[str, Any]):
             with about(self["picks"]):
                 pairs = draped(as_pairs(picks.survey), topography, self["layout"], keep_stated=True)
             picks = replace(picks, survey=Survey(pairs.sources, pairs.receivers))
-        return picks.to(self.device())
+        return picks.to(self.device)
 
     def picker(self) -> "Picker":
         from torchtomo.picking.picker import Picker

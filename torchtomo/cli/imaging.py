@@ -22,6 +22,7 @@ _SURFACE = (
 @options.command()
 @click.argument("records", nargs=-1)
 @options.result_output
+@options.report
 @option(
     "--method",
     "imaging",
@@ -70,7 +71,14 @@ def image(output: Path, **arguments: Any) -> None:
         settings = (chosen, given.pick_options(records), given.invert_options())
         result = imaging.image(records, *settings, picker=given.picker())
     result = replace(result, tomogram=with_inputs(result.tomogram, inputs))
-    write_image(result, output, volume=given["save_volume"], gathers=records, inputs=inputs)
+    write_image(
+        result,
+        output,
+        volume=given["save_volume"],
+        gathers=records,
+        inputs=inputs,
+        report=given["report"],
+    )
     announce(result.tomogram, output)
 
 
@@ -85,7 +93,7 @@ def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
     from torchtomo.report.image import write_image
 
     check_folder(output, result_files(result))
-    other = read_image(result, device=Given(arguments).device()).cut(surface)
+    other = read_image(result, device=Given(arguments).device).cut(surface)
     write_image(other, output, inputs=result_files(result))
     announce(other.tomogram, output)
 

@@ -1,4 +1,4 @@
-"""The command that only looks."""
+"""The commands that only look."""
 
 import json
 from typing import Any
@@ -74,4 +74,27 @@ def info(as_json: bool, **arguments: Any) -> None:
             click.echo(f"Note: {layout['other_reading']}.")
 
 
-COMMANDS = (info,)
+@options.command()
+@options.computing
+def doctor(**arguments: Any) -> int:
+    """Check this installation and its devices, for a bug report.
+
+    It runs the picker, the solver and an inversion on the CPU and on each GPU, or on the one that
+    --device names. It prints their agreement and their speed, and exits with 1 if any is wrong.
+    """
+    import torch
+
+    from torchtomo.doctor import findings
+
+    if arguments["device"].lower() == "auto":
+        cards = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    else:
+        cards = [device for device in [Given(arguments).device] if device.type == "cuda"]
+    faults = 0
+    for finding in findings(cards, arguments["seed"]):
+        click.echo(finding.text)
+        faults += finding.is_fault
+    return min(faults, 1)
+
+
+COMMANDS = (info, doctor)

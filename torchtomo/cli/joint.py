@@ -30,7 +30,7 @@ def _picks_of(given: Given, path: Path) -> "Picks":
     from torchtomo.io.picks import read_picks
 
     if _is_result(path):
-        return read_picks(path / "picks.csv").to(given.device())
+        return read_picks(path / "picks.csv").to(given.device)
     return Given(given, picks=path).picks()
 
 
@@ -43,7 +43,7 @@ def _records_of(given: Given, folder: Path) -> "Records | None":
         return None
     try:
         reading = ReadOptions(**stored.get("options", {}))
-        return read_records(stored["records"], reading, device=given.device())
+        return read_records(stored["records"], reading, device=given.device)
     except InputError as error:
         warn(f"the records of {folder} cannot be opened, so its picks are used: {error}")
         return None
@@ -63,6 +63,7 @@ def _survey(given: Given, path: Path) -> "tuple[Picks | None, Records | None]":
 @click.argument("baseline", type=Path)
 @click.argument("repeats", type=Path, nargs=-1, required=True, metavar="REPEAT...")
 @options.result_output
+@options.report
 @options.reading
 @options.reading_picks
 @options.conditioning
@@ -98,13 +99,14 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
     with given.shared() as writes:
         tomogram = invert_repeats(surveys, picking, given.invert_options(), picker=given.picker())
     if writes:
-        finish(tomogram, output, inputs, every_records[0])
+        finish(tomogram, output, inputs, every_records[0], report=given["report"])
 
 
 @options.command()
 @click.argument("p", type=Path)
 @click.argument("s", type=Path)
 @options.result_output
+@options.report
 @options.option(
     "--density",
     metavar="KG/M3|FILE",
@@ -134,7 +136,7 @@ def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any
     with given.shared() as writes:
         tomogram = invert_both(tables[0], tables[1], given.invert_options(), density=densities)
     if writes:
-        finish(tomogram, output, inputs, None)
+        finish(tomogram, output, inputs, None, report=given["report"])
 
 
 COMMANDS = (timelapse, moduli)

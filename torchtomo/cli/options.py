@@ -50,6 +50,11 @@ def output(metavar: str, text: str) -> Decorator:
 
 records_argument = click.argument("records", nargs=-1, required=True)
 result_output = output("DIR", "The result folder.")
+report = option(
+    "--report/--no-report",
+    default=True,
+    help="Draw the figures and report.html. A batch is quicker without.  [default: report]",
+)
 topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
 layout = option(
     "--layout",
@@ -233,6 +238,11 @@ kind_of_model = section(
         "--method",
         type=click.Choice(["gauss-newton", "sirt"]),
         help="How to fit the picks.  [default: gauss-newton]",
+    ),
+    option(
+        "--rivals/--no-rivals",
+        default=True,
+        help="Check the smooth model against layers and anisotropy.  [default: rivals]",
     ),
     option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
     number_option(

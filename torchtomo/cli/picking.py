@@ -99,7 +99,7 @@ def _train(given: Given, output: Path) -> "Training":
         given["steps"] or SHIPPED_STEPS,
         batches=given["batches"],
         seed=given["seed"],
-        device=given.device(),
+        device=given.device,
         checkpoint=_beside(output, "checkpoint.safetensors"),
         resume=given["resume"],
         on_report=report,

@@ -10,7 +10,7 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError, about
-from torchtomo.io.folder import check_folder, read_summary, result_folder, stored_reading
+from torchtomo.io.folder import REPORT, check_folder, read_summary, result_folder, stored_reading
 from torchtomo.paths import refuse_overwriting
 
 if TYPE_CHECKING:
@@ -23,24 +23,37 @@ def with_inputs(tomogram: "Tomogram", inputs: Sequence[Path]) -> "Tomogram":
     return replace(tomogram, summary={**tomogram.summary, "inputs": [path.name for path in inputs]})
 
 
+def where_to_look(output: Path) -> str:
+    """The last line of a command that wrote to a result folder."""
+    report = output / REPORT
+    return f"report: {report}" if REPORT in read_summary(output)["files"] else f"result: {output}"
+
+
 def announce(tomogram: "Tomogram", output: Path) -> None:
-    """Say the verdict, and where the report is."""
-    say(*tomogram.verdict(), f"report: {output / 'report.html'}")
+    """Say the verdict, and where the rest is."""
+    say(*tomogram.verdict(), where_to_look(output))
 
 
 def finish(
-    tomogram: "Tomogram", output: Path, inputs: Sequence[Path], gathers: "Sequence[Gather] | None"
+    tomogram: "Tomogram",
+    output: Path,
+    inputs: Sequence[Path],
+    gathers: "Sequence[Gather] | None",
+    *,
+    report: bool,
 ) -> None:
     """Write the result, and announce it."""
     from torchtomo.report.result import write_result
 
-    write_result(with_inputs(tomogram, inputs), output, gathers=gathers, inputs=inputs)
+    named = with_inputs(tomogram, inputs)
+    write_result(named, output, gathers=gathers, inputs=inputs, report=report)
     announce(tomogram, output)
 
 
 @options.command()
 @options.records_argument
 @options.result_output
+@options.report
 @options.reading
 @options.conditioning
 @options.choosing
@@ -60,12 +73,13 @@ def run(output: Path, **arguments: Any) -> None:
     with given.shared() as writes:
         tomogram = workflow.run(records, *settings, picker=given.picker(), corrections=corrections)
     if writes:
-        finish(tomogram, output, given.inputs(records), records)
+        finish(tomogram, output, given.inputs(records), records, report=given["report"])
 
 
 @options.command()
 @click.argument("picks", type=Path)
 @options.result_output
+@options.report
 @options.reading_picks
 @options.topography
 @options.layout
@@ -87,7 +101,7 @@ def invert(output: Path, **arguments: Any) -> None:
         # So that the new result can be reviewed in its turn.
         if reading := stored_reading(given["picks"]):
             tomogram = replace(tomogram, summary={**tomogram.summary, "reading": reading})
-        finish(tomogram, output, given.inputs(), None)
+        finish(tomogram, output, given.inputs(), None, report=given["report"])
 
 
 def result_files(folder: Path) -> list[Path]:
@@ -108,7 +122,7 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     from torchtomo.io.table import write_table
 
     refuse_overwriting([output], [pairs, *result_files(result)])
-    tomogram = read_result(result, device=Given(arguments).device())
+    tomogram = read_result(result, device=Given(arguments).device)
     table = read_pick_table(pairs)
     survey = table_survey(table, tomogram.grid)
     try:
@@ -147,7 +161,7 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
     from torchtomo.report.result import write_report
     from torchtomo.synthetic.surveys import synthetic_survey
 
-    device = Given(arguments).device()
+    device = Given(arguments).device
     generator = seeded(arguments["seed"])
     check_folder(output, [])
     truth = synthetic_survey(kind, generator)

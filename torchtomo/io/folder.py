@@ -16,7 +16,8 @@ from torchtomo.version import __version__
 # isotropic sections.
 FORMAT_VERSION = 2
 SUMMARY = "summary.json"
-_ALWAYS = ("model.nc", "picks.csv", SUMMARY, "report.html")
+REPORT = "report.html"
+_ALWAYS = ("model.nc", "picks.csv", SUMMARY, REPORT)
 
 
 def _plain(value: Any) -> Any:

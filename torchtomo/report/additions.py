@@ -12,7 +12,7 @@ from torchtomo.columns.profile import Profile, profile_drawing
 from torchtomo.columns.statics import Statics, statics_drawing
 from torchtomo.drawing.figure import save_figure
 from torchtomo.errors import InputError
-from torchtomo.io.folder import SUMMARY, check_folder, read_summary
+from torchtomo.io.folder import REPORT, SUMMARY, check_folder, read_summary
 from torchtomo.io.picks import listed
 from torchtomo.io.table import write_table
 from torchtomo.paths import existing_file, staged
@@ -79,24 +79,31 @@ def _with_section(page: str, section: Section, notices: Sequence[str], image: by
     return page.replace(_TABLES, "\n".join(parts), 1)
 
 
+def _extend_report(report: Path, section: Section, notices: Sequence[str], scratch: Path) -> None:
+    """Write the longer report and the section's figure into `scratch`."""
+    page = report.read_text(encoding="utf-8", errors="replace")
+    if _TABLES not in page:
+        raise InputError(f"{report} has been changed, so no section can be added; make it again")
+    figure = scratch / f"{section.name}.png"
+    save_figure(section.drawing, figure)
+    page = _with_section(page, section, notices, figure.read_bytes())
+    (scratch / report.name).write_text(page, encoding="utf-8")
+
+
 def add_to_result(folder: Path, addition: Addition, notices: Sequence[str]) -> None:
     """Whole or not at all. The model and the picks are not touched."""
     section = addition.section
     summary = read_summary(folder)
-    report = existing_file(folder / "report.html")
-    page = report.read_text(encoding="utf-8", errors="replace")
-    if _TABLES not in page:
-        raise InputError(f"{report} has been changed, so no section can be added; make it again")
-    figure = f"{section.name}.png"
+    has_report = REPORT in summary["files"]
+    figures = [f"{section.name}.png"] if has_report else []
     tables = {name: table for name, table in addition.tables.items() if table}
-    check_folder(folder, (), [figure, *tables])
+    check_folder(folder, (), [*figures, *tables])
     stale = set(summary["files"]) & set(addition.tables) - set(tables)
-    summary["files"] = sorted({*summary["files"], figure, *tables} - stale)
+    summary["files"] = sorted({*summary["files"], *figures, *tables} - stale)
     summary[section.name] = {**addition.summary, "warnings": list(notices)}
     with staged(folder, remove=stale) as scratch:
+        if has_report:
+            _extend_report(existing_file(folder / REPORT), section, notices, scratch)
         for name, table in tables.items():
             write_table(scratch / name, table)
-        save_figure(section.drawing, scratch / figure)
-        page = _with_section(page, section, notices, (scratch / figure).read_bytes())
-        (scratch / report.name).write_text(page, encoding="utf-8")
         (scratch / SUMMARY).write_text(json.dumps(summary, indent=2), encoding="utf-8")

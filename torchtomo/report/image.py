@@ -25,6 +25,7 @@ def write_image(
     volume: bool = False,
     gathers: Sequence[Gather] | None = None,
     inputs: Iterable[PathLike] = (),
+    report: bool = True,
 ) -> None:
     """Write the same folder as `write_result`, with slices through the volume in its report.
 
@@ -32,7 +33,7 @@ def write_image(
     ----------
     image : Image
         The result.
-    folder, gathers, inputs
+    folder, gathers, inputs, report
         As in `write_result`.
     volume : bool
         Keep volume.nc too, so that `read_image` can open it.
@@ -45,5 +46,6 @@ def write_image(
         write_model(image.tomogram, scratch)
         if volume:
             write_volume(image, scratch)
-        slices = Section("volume", "Slices through the volume", _SLICES, volume_drawing(image))
-        write_report(image.tomogram, scratch, Path(folder).resolve().name, gathers, [slices])
+        if report:
+            slices = Section("volume", "Slices through the volume", _SLICES, volume_drawing(image))
+            write_report(image.tomogram, scratch, Path(folder).resolve().name, gathers, [slices])

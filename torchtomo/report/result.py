@@ -149,6 +149,7 @@ def write_result(
     *,
     gathers: Sequence[Gather] | None = None,
     inputs: Iterable[PathLike] = (),
+    report: bool = True,
 ) -> None:
     """Write model.nc, picks.csv, summary.json and report.html, or nothing if any of them fails.
 
@@ -164,6 +165,8 @@ def write_result(
         Those that were picked. The report shows some, and `torchtomo review` can find their files.
     inputs : iterable of path
         Files that must not be overwritten, even if they are part of an earlier result.
+    report : bool
+        False leaves out report.html and its figures, which saves a batch a few seconds each.
 
     Examples
     --------
@@ -171,4 +174,5 @@ def write_result(
     """
     with result_folder(folder, stored_summary(tomogram, gathers), inputs) as scratch:
         write_model(tomogram, scratch)
-        write_report(tomogram, scratch, Path(folder).resolve().name, gathers)
+        if report:
+            write_report(tomogram, scratch, Path(folder).resolve().name, gathers)
