@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 QUICK = ("eikonal", "invert", "run", "picking", "moveout", "phases", "startup", "launches")
-SLOW = ("uncertainty", "anisotropy", "timelapse", "imaging", "streaming", "volume")
+SLOW = ("uncertainty", "anisotropy", "timelapse", "imaging", "streaming", "volume", "land")
 
 parser = argparse.ArgumentParser(
     "scripts/benchmark", description=f"Runs {', '.join(QUICK)} unless some are named."
