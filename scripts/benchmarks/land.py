@@ -5,6 +5,7 @@ The ground is soil of varying thickness on rock, and its times are those of the 
 
 import csv
 import math
+import os
 import tempfile
 from argparse import Namespace
 from pathlib import Path
@@ -22,6 +23,8 @@ STATION_SPACING, SHOT_SPACING = 30.0, 60.0
 PATCH = (25, 20)  # the live stations round each shot
 SAMPLES, INTERVAL, FREQUENCY, NOISE = 100, 0.004, 20.0, 0.03
 DATUM = -40.0
+# Memory peaks within the first steps, and the whole schedule would take an hour.
+STEPS = 4
 
 
 def thickness(points: Tensor) -> Tensor:
@@ -70,13 +73,25 @@ def main(arguments: Namespace) -> None:
             records.mkdir()
             write_survey(records, rows, columns)
             level = ("--datum", DATUM, "--base", DATUM, "--replacement-velocity", ROCK)
+            before = os.times().children_user + os.times().children_system
             steps = [
-                command("run", records, "-o", result, "--device", arguments.device),
+                command(
+                    "run",
+                    records,
+                    "-o",
+                    result,
+                    "--iterations",
+                    STEPS,
+                    "--device",
+                    arguments.device,
+                ),
                 command("statics", result, *level),
             ]
+            busy = os.times().children_user + os.times().children_system - before
             seconds, memories = zip(*steps, strict=True)
             print(
                 f"  {rows * columns * math.prod(PATCH):,} traces: {sum(seconds):.0f} s, "
+                f"{busy:.0f} s of processor time, "
                 f"{max(memories):.1f} GB, a report of "
                 f"{(result / 'report.html').stat().st_size / 1e6:.1f} MB, statics off by "
                 f"{1e3 * static_error(result / 'statics.csv'):.1f} ms",
