@@ -16,11 +16,16 @@ parser.add_argument(
 )
 parser.add_argument("--device", default="cpu", type=torch.device)
 parser.add_argument(
-    "--picks", nargs="+", type=Path, default=[], help="for `invert`, in place of a synthetic survey"
+    "--picks",
+    nargs="+",
+    type=Path,
+    default=[],
+    help="for `invert` and `launches`, in place of a synthetic survey",
 )
 parser.add_argument(
     "--run", metavar="WORDS", help="for `run`: records and options, in place of a synthetic survey"
 )
+parser.add_argument("--rounds", type=int, default=3, help="for `invert`")
 parser.add_argument("--plots", type=Path, default=Path(), help="the folder for plots")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - {*QUICK, *SLOW}:

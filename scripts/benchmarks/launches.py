@@ -1,71 +1,79 @@
-"""Operations and waits for the device in each inner loop, by the profiler. Both slow a GPU."""
+"""The launches that a GPU would make, and the times that it would be waited for.
+
+They are counted on the CPU, as torch's operations other than views, plus our own kernels. A few
+operations, such as a sort, are several launches on a card.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable
+from unittest import mock
 
 import torch
-from torch.profiler import ProfilerActivity, profile
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtomo as tt
 from torchtomo.inversion.linear import conjugate_gradients, low_rank_inverse
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.problem import ARRIVALS, set_up
+from torchtomo.inversion.schedule import with_delays
 from torchtomo.numerics.random import seeded
-from torchtomo.traveltime.eikonal import mean_slowness
-from torchtomo.traveltime.rays import curved_paths
+from torchtomo.traveltime import tracing
+from torchtomo.traveltime.solver import Solver
 
-_WAITS = ("aten::_local_scalar_dense", "aten::nonzero")
+_FREE = {"empty", "new_empty", "empty_like", "_unsafe_view", "lift_fresh", "_local_scalar_dense"}
+_WAITS = {"_local_scalar_dense", "nonzero", "_unique2", "unique_consecutive", "bincount", "equal"}
+ITERATIONS = 40
 
 
-def count(name: str, work: Callable[[], object], marker: str) -> None:
-    """Per pass of the loop, which calls the operation `marker` once."""
-    work()
-    with profile(activities=[ProfilerActivity.CPU]) as profiler:
-        work()
-    events = profiler.events()
-    passes = sum(event.name == marker for event in events)
-    outer = [
-        e
-        for e in events
-        if e.name.startswith("aten::")
-        and not (e.cpu_parent and e.cpu_parent.name.startswith("aten::"))
-    ]
-    waits = sum(event.name in _WAITS for event in events)
+class Counter(TorchDispatchMode):
+    launches = waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        self.launches += not (func.is_view or name in _FREE)
+        self.waits += name in _WAITS
+        return func(*args, **(kwargs or {}))
+
+
+def count(name: str, work: Callable[[Counter], object], passes: int = 1) -> None:
+    work(Counter())
+    with Counter() as counter:
+        work(counter)
     print(
-        f"  {name}: {len(outer) / passes:.0f} operations, views included, "
-        f"and {waits / passes:.3f} waits a pass"
+        f"  {name}: {counter.launches / passes:,.0f} launches, {counter.waits / passes:.3g} waits"
     )
 
 
 def main(arguments: Namespace) -> None:
-    truth = tt.synthetic_survey("crosshole", seeded(0))
-    picks = tt.Picks(truth.survey, truth.time).to(arguments.device)
-    fit = set_up(picks, tt.InvertOptions(cell_size=1.0)).start
-    grid = fit.terms[ARRIVALS].grid
-    slowness = fit.terms[ARRIVALS].slowness
-    sources, receivers = (
-        grid.local(end[:30]).float() for end in (picks.survey.sources, picks.survey.receivers)
+    truth = tt.synthetic_survey("refraction", seeded(0))
+    picks = (
+        tt.read_picks(arguments.picks[0]) if arguments.picks else tt.Picks(truth.survey, truth.time)
     )
-    tau, first = mean_slowness(slowness, grid, sources[:1]), torch.zeros_like(sources[:, 0]).long()
+    fit = with_delays(set_up(picks, tt.InvertOptions()).start)
+    arrivals = fit.terms[ARRIVALS]
+    problem = (arrivals.slowness, arrivals.grid, arrivals.survey)
+
+    def with_gpu_kernels(counter: Counter) -> None:
+        def launch(*_: object) -> None:
+            counter.launches += 1
+
+        with (
+            mock.patch.object(tracing, "solver_for", lambda _, device: Solver("gpu", device)),
+            mock.patch("torchtomo.traveltime.kernels.gpu_sweeps.launch", launch),
+            mock.patch("torchtomo.traveltime.kernels.gpu_rays.launch", launch),
+        ):
+            tt.traveltimes(*problem)
+
     jacobian = Linearised(fit).jacobian(fit.prior_std(), 1)
+    target = torch.ones_like(fit.vector)[None]
+    inverse = low_rank_inverse(target[None], target.new_ones(1, 1, 1))
 
-    def solve() -> torch.Tensor:
-        target = torch.ones_like(fit.vector)[None]
-        inverse = low_rank_inverse(target[None], target.new_ones(1, 1, 1))
-        return conjugate_gradients(
-            lambda x: jacobian.transposed(jacobian(x)) + x,
-            target,
-            inverse,
-            iterations=100,
-            tolerance=0,
-        )
+    def solve(_: Counter) -> None:
+        def hessian(vectors: torch.Tensor) -> torch.Tensor:
+            return jacobian.transposed(jacobian(vectors)) + vectors
 
-    count(
-        "sweep, one plane",
-        lambda: mean_slowness(slowness, grid, sources, backend="torch"),
-        "aten::index_copy_",
-    )
-    count(
-        "rays, one step", lambda: curved_paths(tau, grid, sources[:1], first, receivers), "aten::lt"
-    )
-    count("conjugate gradients, one iteration", solve, "aten::baddbmm")
+        conjugate_gradients(hessian, target, inverse, iterations=ITERATIONS, tolerance=1e-12)
+
+    count("one solve, tensor code", lambda _: tt.traveltimes(*problem, backend="torch"))
+    count("one solve, GPU kernels", with_gpu_kernels)
+    count("one iteration of conjugate gradients", solve, ITERATIONS)
