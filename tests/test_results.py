@@ -245,6 +245,6 @@ def test_a_result_without_a_report_is_whole_and_leaves_no_stale_page(tmp_path, c
     assert cli(*words, *quick, "--no-report").err.endswith(f"result: {folder}\n")
     assert {path.name for path in folder.iterdir()} == {"model.nc", "picks.csv", "summary.json"}
     assert (folder / "model.nc").read_bytes() == model
-    assert "report" not in cli("statics", folder).err.splitlines()[-1]
+    assert cli("statics", folder).err.endswith(f"result: {folder}\n")
     assert {path.suffix for path in folder.iterdir()} == {".nc", ".csv", ".json"}
     assert "statics" in tt.read_result(folder).summary

@@ -22,7 +22,7 @@ OPTIONS = {
 
 
 def peer(folder: Path) -> float:
-    """pyGIMLi's refraction inversion, with an error of 3 % and 0.1 ms, and its defaults otherwise."""
+    """pyGIMLi's inversion, with an error of 3 % plus 0.1 ms, and its defaults otherwise."""
     from pygimli.physics import traveltime
 
     start = time.perf_counter()
