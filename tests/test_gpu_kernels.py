@@ -55,15 +55,14 @@ def launches(monkeypatch, trial):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ratio", [None, 1.2])
-def test_the_kernels_compile_to_machine_code_for_three_generations(ratio, monkeypatch):
+def test_the_kernels_compile_to_machine_code_for_three_generations(monkeypatch):
     from cuda.core import Linker, LinkerOptions, ObjectCode
     from numba import cuda, typeof
 
     # Numba asks the card for its generation as it compiles the functions that a kernel calls.
     oldest = SimpleNamespace(compute_capability=(7, 5))
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: oldest)
-    for kernel, arguments in launches(monkeypatch, card_check.Trial((7, 8), ratio)):
+    for kernel, arguments in launches(monkeypatch, card_check.Trial((7, 8))):
         kinds = [typeof(each.numpy() if torch.is_tensor(each) else each) for each in arguments]
         for major, minor in ((7, 5), (8, 6), (9, 0)):
             ptx, _ = cuda.compile_ptx(kernel.py_func, tuple(kinds), cc=(major, minor))
@@ -76,6 +75,25 @@ def test_the_kernels_compile_to_machine_code_for_three_generations(ratio, monkey
                 assert "ld.global.nc" not in ptx
                 # Most cards are 32 or 64 times slower in double precision.
                 assert ".f64" not in ptx
+
+
+def test_all_ground_gives_the_kernels_one_kind_of_argument_that_they_can_take(
+    monkeypatch,
+):
+    # The simulator and the compiler both take None, which a real launch does not.
+    def kind(each):
+        if torch.is_tensor(each):
+            assert each.is_contiguous() and each.numel() and not each.requires_grad
+            return each.dtype, each.ndim
+        assert isinstance(each, int)
+        return type(each)
+
+    signatures = {
+        (kernel, *map(kind, arguments))
+        for trial in card_check.trials((7, 8), (5, 4, 4))
+        for kernel, arguments in launches(monkeypatch, trial)
+    }
+    assert len(signatures) == 2
 
 
 @pytest.fixture

@@ -36,7 +36,10 @@ RAYS_PER_SOURCE = 100
 
 
 class Trial(NamedTuple):
-    """Lumpy ground under a hill, with one source on a node and one between nodes."""
+    """Lumpy ground under a hill, with one source on a node and one between nodes.
+
+    Its numbers mean nothing, except that no two axes and no two cells are alike.
+    """
 
     shape: tuple[int, ...]
     ratio: float | None = None  # of any anisotropy

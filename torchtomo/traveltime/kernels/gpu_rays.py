@@ -27,7 +27,7 @@ from torchtomo.traveltime.rays import ARRIVED, gradients, most_steps
 def ray_kernel(
     fields: np.ndarray,
     ground: np.ndarray,
-    elongation: np.ndarray | None,
+    elongation: np.ndarray,
     spacing: np.ndarray,
     starts: np.ndarray,
     goals: np.ndarray,
@@ -74,6 +74,8 @@ def curved_paths(
     elongation: Tensor | None = None,
 ) -> Tensor:
     """The same as `rays.curved_paths`: (rays, points, ndim)."""
+    # A GPU kernel cannot be given None.
+    elongation = tau.new_zeros(*grid.shape, 1) if elongation is None else elongation
     inputs = RayInputs.of(grid, receivers, sources[source], elongation)
     paths = inputs.goals.to(tau.dtype)[:, None].repeat(1, most_steps(grid) + 2, 1)
     counts = torch.zeros_like(source)

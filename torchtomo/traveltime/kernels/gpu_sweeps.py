@@ -17,7 +17,6 @@ from torchtomo.data.grid import Grid
 from torchtomo.traveltime.kernels.compiling import inlined, single
 from torchtomo.traveltime.kernels.gpu_launch import gpu_kernel, launch
 from torchtomo.traveltime.kernels.node_update import (
-    CIRCLE,
     SweepInputs,
     ground_at,
     padded_strides,
@@ -34,7 +33,7 @@ def _relax(
     tau: np.ndarray,
     node: int,
     slowness: np.ndarray,
-    root_weights: np.ndarray | None,
+    root_weights: np.ndarray,
     spacings: np.ndarray,
     source: np.ndarray,
     is_tilted: bool,
@@ -53,7 +52,7 @@ def _relax(
         (tau[node - 1], tau[node + 1]),
     )
     cells = (np.float32(k) - source[0], np.float32(j) - source[1], np.float32(i) - source[2])
-    ellipse = CIRCLE if root_weights is None else (source[3], source[4], source[5])
+    ellipse = (source[3], source[4], source[5])
     before = tau[node]
     root = tau_from_neighbours(neighbours, third != 0, cells, ellipse, ground, spacing)
     tau[node] = min(before, root)
@@ -64,7 +63,7 @@ def _relax(
 def sweep_kernel(
     tau: np.ndarray,
     slowness: np.ndarray,
-    root_weights: np.ndarray | None,
+    root_weights: np.ndarray,
     spacing: np.ndarray,
     sources: np.ndarray,
     nodes: np.ndarray,
@@ -128,6 +127,10 @@ def sweep(
     rounds: int,
 ) -> tuple[Tensor, bool]:
     """The same as the tensor sweeps: τ, and whether it settled."""
+    if at_sources is None:
+        # A GPU kernel cannot be given None, so isotropic ground gets circles for its ellipses.
+        at_sources = torch.zeros_like(sources[:, :1])
+        stencil = stencil._replace(weights=stencil.weights.expand(-1, *grid.shape))
     padded = functional.pad(tau, (1, 1) * grid.ndim, value=UNREACHED).contiguous()
     settled = tau.new_zeros(len(tau), dtype=torch.int32)
     launch(

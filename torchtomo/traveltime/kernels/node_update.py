@@ -1,8 +1,8 @@
 """One node's new τ for one source, which is all the physics of a sweep.
 
 `eikonal` defines τ, θ and a. A node has neighbours along z, along x, and along a third step: y in a
-volume, or a diagonal under a tilted ellipse. Numba compiles isotropic ground by itself, with none
-of the anisotropy's work.
+volume, or a diagonal under a tilted ellipse. For a CPU, Numba compiles isotropic ground by itself,
+with none of the anisotropy's work.
 
 A field of τ is flat, and padded by a node at both ends of each axis that has several.
 """
