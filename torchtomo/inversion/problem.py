@@ -170,10 +170,15 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
     return fit.with_term(ARRIVALS, replace(arrivals, noise=guess_noise(arrivals.residual)))
 
 
-def set_up(picks: Picks, options: InvertOptions) -> Problem:
-    """Understand the layout, and choose the grid, the starting model and the bounds."""
+def laid_out(picks: Picks, options: InvertOptions) -> tuple[Observations, Site, Grid]:
+    """Understand the layout, and choose the grid."""
     data = observe(picks)
     _warn_of_unused_options(options, data)
     site = Site(picks.survey, data, options)
-    grid = choose_grid(site, options, data.time.device)
+    return data, site, choose_grid(site, options, data.time.device)
+
+
+def set_up(picks: Picks, options: InvertOptions) -> Problem:
+    """`laid_out`, with the starting model and the bounds."""
+    data, site, grid = laid_out(picks, options)
     return Problem(picks, data, site, grid, options, _starting_fit(data, site, grid, options))

@@ -16,7 +16,7 @@ from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.gauss_newton import Stage, cross_validation, descend
 from torchtomo.inversion.linearised import Linearised
 from torchtomo.inversion.options import InvertOptions, wants_layers
-from torchtomo.inversion.problem import ARRIVALS, GROUND, Problem, set_up
+from torchtomo.inversion.problem import ARRIVALS, GROUND, Problem, laid_out, set_up
 from torchtomo.inversion.schedule import by_gauss_newton
 from torchtomo.joint.parts import CHANGES, REPEATS, Kind, do_rays_cross, with_further_surveys
 
@@ -116,7 +116,7 @@ def _set_up_for_all(first: Picks, further: Sequence[Picks], options: InvertOptio
     everywhere = Survey.join([picks.survey for picks in (first, *further)])
     untimed = torch.full_like(everywhere.offset, torch.nan)
     untimed[: len(first)] = first.usable_time
-    grid = options.grid or set_up(Picks(everywhere, untimed), options).grid
+    grid = options.grid or laid_out(Picks(everywhere, untimed), options)[-1]
     return set_up(first, replace(options, grid=grid, dimensions=None, cell_size=None, extent=None))
 
 
