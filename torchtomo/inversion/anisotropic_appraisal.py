@@ -1,7 +1,7 @@
 """The maps of an anisotropic model, its mean ellipse, and how far each can be trusted."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,13 @@ from torchtomo.traveltime.ellipse import dip_of, ratio_of, with_tilt
 SIGNIFICANT_DENT, NOTABLE_DENT = 3, 0.007
 # Shales have dents of about this size. Rays with a narrow range of angles can suggest far more.
 USUAL_DENT = 0.02
+
+
+class _Sampled(NamedTuple):
+    """Standard deviations from the posterior's samples."""
+
+    of_slowness: Tensor  # (2, nodes): of its logarithm, under the prior and then the posterior
+    of_quantities: Tensor  # (4, places): of the `_quantities`, under the posterior
 
 
 class AnisotropicAppraisal:
@@ -57,8 +64,9 @@ class AnisotropicAppraisal:
         return torch.cat([fast, slow, log_ratio, across], -1)
 
     @cached_property
-    def _sampled(self) -> tuple[Tensor, Tensor]:
-        return sampled_stds(self.fit, self._quantities)
+    def _sampled(self) -> _Sampled:
+        of_slowness, (_, of_quantities) = sampled_stds(self.fit, self._quantities)
+        return _Sampled(of_slowness, of_quantities.view(4, -1))
 
     @cached_property
     def _dent_pattern(self) -> Tensor:
@@ -83,8 +91,8 @@ class AnisotropicAppraisal:
     def _stds(self) -> Tensor:
         """(5, places): of log velocity, and of the four `_quantities`."""
         grid = self.arrivals.grid
-        at_nodes, of_the_mean = self._sampled[1][1].view(4, -1).split([grid.size, 1], -1)
-        at_nodes = steadied(torch.cat([self._sampled[0][1:], at_nodes]), grid)
+        at_nodes, of_the_mean = self._sampled.of_quantities.split([grid.size, 1], -1)
+        at_nodes = steadied(torch.cat([self._sampled.of_slowness[1:], at_nodes]), grid)
         stds = torch.cat([at_nodes, functional.pad(of_the_mean, (0, 0, 1, 0))], -1)
         if not self.dent:
             return stds
@@ -96,7 +104,8 @@ class AnisotropicAppraisal:
     @property
     def sampled_ratio_std(self) -> float:
         """Of the mean ellipse's log ratio, before any allowance for a dent."""
-        return float(self._sampled[1][1].view(4, -1)[2, -1])
+        _, _, of_log_ratio, _ = self._sampled.of_quantities
+        return float(of_log_ratio[-1])
 
     def _ratio_and_dip(self) -> dict[str, Tensor]:
         """At the places."""
@@ -123,7 +132,7 @@ class AnisotropicAppraisal:
         fast = velocity * maps["velocity_ratio"].sqrt()
         slow = velocity / maps["velocity_ratio"].sqrt()
         return maps | {
-            "constraint": uncertainty_maps(self.fit, self._sampled[0])["constraint"],
+            "constraint": uncertainty_maps(self.fit, self._sampled.of_slowness)["constraint"],
             "velocity_std": velocity * of_mean,
             "velocity_fast": fast,
             "velocity_fast_std": fast * of_fast,

@@ -10,7 +10,12 @@ from torchtomo.numerics.arrays import TINY
 # The breaks are chosen among so many places, and each is chosen again so many times.
 PLACES = 40
 ROUNDS = 2
-ROBUST_ROUNDS = 3
+# On a line, those places lie between these quantiles of the offsets. A hole has so many.
+OFFSET_QUANTILES = (0.01, 0.9)
+PLACES_IN_A_HOLE = 160
+# The picks are weighed again so many times. One that misfits by so many medians counts half.
+ROBUST_ROUNDS, HALF_WEIGHT_AT = 3, 3
+# This share is added to the diagonal, so that two breaks in one place can still be solved for.
 RIDGE = 1e-9
 # On a line each layer starts at least this many times as fast as the one above, and its base at
 # least that many times as deep.
@@ -70,14 +75,14 @@ def _pieces(
         for position in [*range(1, breaks + 1)] * ROUNDS:
             kept, amounts = _best_added(normal, moment, kept[kept != kept[position]], falls)
         misfit = (t - hinges[:, kept] @ amounts).abs() / usual_error
-        weight = usual_error**-2 / (1 + (misfit / (3 * misfit.median() + TINY)) ** 2)
+        weight = usual_error**-2 / (1 + (misfit / (HALF_WEIGHT_AT * misfit.median() + TINY)) ** 2)
     return places[kept[1:] - 1], _slopes(amounts).clamp(min=LEAST_SLOPE * float((t / x).median()))
 
 
 def under_a_line(offset: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
     """By the intercept times of the pieces between crossovers."""
     offset = offset.double()
-    nearest, farthest = offset.quantile(offset.new_tensor([0.01, 0.9])).log().tolist()
+    nearest, farthest = offset.quantile(offset.new_tensor(OFFSET_QUANTILES)).log().tolist()
     places = torch.linspace(nearest, farthest, PLACES, device=offset.device).to(offset).exp()
     crossover, slowness = _pieces(offset, time.double(), places, interfaces, falls=True)
     for layer in range(1, interfaces + 1):
@@ -95,7 +100,7 @@ def under_a_line(offset: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
 def down_a_hole(depth: Tensor, distance: Tensor, time: Tensor, interfaces: int) -> FlatLayers:
     """From the times that straight rays would have if they were upright."""
     depth = depth.double()
-    shares = torch.linspace(0, 1, 4 * PLACES + 2, device=depth.device).to(depth)[1:-1]
+    shares = torch.linspace(0, 1, PLACES_IN_A_HOLE + 2, device=depth.device).to(depth)[1:-1]
     places = depth.quantile(shares)
     breaks, slowness = _pieces(depth, time * depth / distance, places, interfaces, falls=False)
     return FlatLayers(breaks.float(), slowness.float())

@@ -24,12 +24,9 @@ def on_the_air_wave(offset: Tensor, onset: Tensor, time: Tensor, period: float) 
     not_ahead = is_apart & (time > sound - slack - EARLIEST * period)
     if is_behind.sum() < max(FEWEST_BEHIND, LEAST_SHARE_BEHIND * int(not_ahead.sum())):
         return torch.zeros_like(onset, dtype=torch.bool)
-    # Nearer in, the soil's wave is hardly behind the sound. Farther out, the head wave overtakes
-    # it.
+    # Nearer in, the soil's wave is hardly behind the sound. Farther out, a head wave overtakes it.
     in_the_soil = offset * (time / offset)[is_behind].median()
     is_at_risk = (in_the_soil > sound + BEHIND * period) & (offset <= offset[is_behind].max())
-    lag = onset - sound[:, None]
-    is_on_it = (lag > -slack[:, None] - EARLIEST * period) & (
-        lag < slack[:, None] + LATEST * period
-    )
-    return is_on_it & is_at_risk[:, None]
+    earliest = sound - slack - EARLIEST * period
+    latest = sound + slack + LATEST * period
+    return (onset > earliest[:, None]) & (onset < latest[:, None]) & is_at_risk[:, None]

@@ -61,12 +61,7 @@ def latest_times(survey: Survey, time: Tensor) -> Tensor:
         is_ahead = receiver > source
         is_given = is_ahead & time.isfinite()
         table = time.new_full((len(shots), len(stations)), torch.nan)
-        table.view(-1).scatter_reduce_(
-            0,
-            (shot * len(stations) + station)[is_given],
-            time[is_given],
-            "amin",
-            include_self=False,
-        )
+        cell = (shot * len(stations) + station)[is_given]
+        table.view(-1).scatter_reduce_(0, cell, time[is_given], "amin", include_self=False)
         latest = torch.where(is_ahead, _latest_ahead(table)[shot, station], latest)
     return latest

@@ -86,9 +86,8 @@ def _shear_part(gather: Gather, other: Gather) -> Tensor:
     first = normalised(gather.traces)
     second = _beside(gather, other).nan_to_num()
     live = first.nan_to_num()
-    second = (
-        second * live.norm(dim=-1, keepdim=True) / second.norm(dim=-1, keepdim=True).clamp(min=TINY)
-    )
+    balance = live.norm(dim=-1) / second.norm(dim=-1).clamp(min=TINY)
+    second = second * balance[:, None]
     width = TOGETHER_WIDTH * dominant_period(live, gather.interval) / gather.interval
     together = smooth(2 * live * second, width) / smooth(live**2 + second**2, width).clamp(min=TINY)
     return (first - second) * (1 - together.clamp(0, 1)) * second.any(-1, keepdim=True)
@@ -120,12 +119,9 @@ class ShearGathers(Sequence[Gather]):
 
     def is_unopposed(self, device: torch.device) -> Tensor:
         """(traces,): whether each belongs to a blow that has no opposite."""
-        flags = torch.tensor(
-            [index not in self.opposites for index in range(len(self))], device=device
-        )
-        return flags.repeat_interleave(
-            torch.tensor([shape[0] for shape in self.shapes], device=device)
-        )
+        is_alone = [index not in self.opposites for index in range(len(self))]
+        counts = torch.tensor([traces for traces, _ in self.shapes], device=device)
+        return torch.tensor(is_alone, device=device).repeat_interleave(counts)
 
 
 def for_the_wave(gathers: Sequence[Gather], options: PickOptions) -> Sequence[Gather]:
