@@ -17,6 +17,7 @@ MOST_PIXELS = 600  # along a side of the matrix of residuals
 # The colour scale holds this share of the residuals, so that outliers do not wash out the rest.
 COLOURED_SHARE = 0.98
 HISTOGRAM_BINS = 41
+TIME_MARGIN = 0.05  # of the times' range, left free above and below them
 
 
 class FittedPairs(NamedTuple):
@@ -39,11 +40,29 @@ def _abscissa(pairs: FittedPairs, is_section: bool) -> tuple[np.ndarray, str]:
     return (z, "receiver elevation (m)") if np.ptp(z) > np.ptp(x) else (x, "receiver x (m)")
 
 
+def _keep_to_the_sound_picks(
+    axes: "Axes", place: np.ndarray, outliers: np.ndarray, pairs: FittedPairs, factor: float
+) -> None:
+    """A wild pick must not set the axis. One that lies beyond it is marked at its edge."""
+    sound = factor * np.concatenate([pairs.time[~pairs.outlier], pairs.predicted])
+    spare = TIME_MARGIN * (np.ptp(sound) or sound.max())
+    earliest = sound.min() - spare
+    latest = sound.max() + spare
+    axes.set_ylim(earliest, latest)
+    for beyond, edge, marker in (
+        (outliers > latest, latest, "^"),
+        (outliers < earliest, earliest, "v"),
+    ):
+        axes.plot(
+            place[beyond], np.full(beyond.sum(), edge), marker, color="k", ms=5, clip_on=False
+        )
+
+
 def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
     """Against the receiver's place in a section, and against offset in a map or a volume."""
     figure = spaced_figure(4.2)
     axes = figure.subplots()
-    factor, unit = time_unit(pairs.time.max())
+    factor, unit = time_unit(pairs.predicted.max())
     place, label = _abscissa(pairs, is_section)
     observed = factor * pairs.time
     predicted = factor * pairs.predicted
@@ -64,6 +83,7 @@ def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
             curve.set_label("predicted")
     flagged = pairs.outlier & np.isin(pairs.source, shots)
     axes.plot(place[flagged], observed[flagged], "kx", ms=5, label="outlier")
+    _keep_to_the_sound_picks(axes, place[flagged], observed[flagged], pairs, factor)
     axes.set(xlabel=label, ylabel=f"time ({unit})")
     axes.set_title(f"{len(shots)} of {len(every_shot)} shots", y=1.0)
     axes.ticklabel_format(useOffset=False)
@@ -100,7 +120,7 @@ def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> "Figure":
     figure = spaced_figure(7, rows=2, columns=3, top=0.15)
     mosaic: Any = [["matrix"] * 3, ["offset", "histogram", "steps" if history else "."]]
     axes = figure.subplot_mosaic(mosaic, height_ratios=(3, 2))
-    factor, unit = time_unit(pairs.time.max())
+    factor, unit = time_unit(pairs.predicted.max())
     residual = factor * (pairs.time - pairs.predicted)
     label = f"residual ({unit})"
     limit = float(np.quantile(np.abs(residual), COLOURED_SHARE)) or 1.0
