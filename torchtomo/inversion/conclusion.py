@@ -13,6 +13,7 @@ from torchtomo.inversion.layered_appraisal import LayeredAppraisal
 from torchtomo.inversion.predictions import annotated, fitted_corrections, with_phases
 from torchtomo.inversion.problem import (
     HOLES,
+    LOG,
     MEDIUM,
     PARAMETERISED,
     RECEIVER_STATICS,
@@ -143,6 +144,8 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     if SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice) | about_anisotropy
+    if LOG in problem.start.terms:
+        summary["known_velocities"] = problem.start.terms[LOG].rows(problem.grid)
     if HOLES in fit.blocks:
         summary["holes"] = diagnostics.fitted_holes(fit)
     if layered is not None:

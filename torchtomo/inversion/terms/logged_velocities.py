@@ -1,5 +1,6 @@
 """Velocities that were measured in place, as data on log slowness."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ from torchtomo.numerics.sparse import SparseMatrix
 # As shares of the velocity: the error where none is given, and the least that a cell's can be.
 USUAL_ERROR = 0.03
 LEAST_ERROR = 1e-3
+# A result keeps so many of them for its figures, which cannot show more.
+MOST_KEPT = 1000
 
 
 def _on_the_map(known: KnownVelocities, grid: Grid, device: torch.device) -> Tensor:
@@ -73,6 +76,14 @@ class LoggedVelocities(Term):
             log_slowness=-velocity.log(),
             std=std,
         )
+
+    def rows(self, grid: Grid) -> list[list[float]]:
+        """For a summary: each point in the model's coordinates, x first, and then its velocity."""
+        points = (
+            self.places.double() + self.places.new_tensor(grid.origin, dtype=torch.float64)
+        ).flip(-1)
+        rows = torch.cat([points, (-self.log_slowness).exp()[:, None]], -1)
+        return rows[:: math.ceil(len(rows) / MOST_KEPT)].round(decimals=4).tolist()
 
     def at(self, maps: Maps) -> Self:
         return replace(self, residual=self.log_slowness - self.prediction(maps)[0])
