@@ -85,10 +85,10 @@ def test_nothing_is_trusted_far_below_the_refractor(found):
 
 def test_the_verdict_gives_the_depth_in_plain_words(found):
     words = r"Rock of ([\d,]+) m/s lies ([\d.]+) to ([\d.]+) m down, ± 0\.\d m"
-    speed, shallowest, deepest = re.search(words, found.verdict()[2]).groups()
+    speed, shallowest, deepest = re.search(words, found.verdict()[0]).groups()
     assert float(speed.replace(",", "")) == pytest.approx(ROCK, rel=0.04)
     assert [float(shallowest), float(deepest)] == pytest.approx([3.5, 6], abs=0.5)
-    assert "favour layered ground with one interface" in found.verdict()[2]
+    assert "favour layered ground with one interface" in found.verdict()[1]
 
 
 def test_each_pick_gets_its_phase_and_its_layer(found):
@@ -268,7 +268,7 @@ def test_the_verdict_of_a_refraction_volume_says_that_layers_were_not_tried():
     found = invert(
         noisy_picks(area, gradient_times(area, 600, 50), 1e-4), cell_size=5, iterations=2
     )
-    assert "Layers were not tried" in found.verdict()[2]
+    assert "Layers were not tried" in found.verdict()[1]
 
 
 def test_the_thickest_hidden_layer_just_gives_no_first_arrival():

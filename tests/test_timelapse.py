@@ -59,7 +59,7 @@ def test_a_growing_plume_is_found_twice_as_well_as_by_subtracting_tomograms():
         assert within > 0.9
     about = result.summary["timelapse"]
     assert about["repeating_error_s"] == pytest.approx(8e-5, rel=0.25)
-    assert "Repeat 2 has changed significantly" in result.verdict()[-1]
+    assert "Repeat 2 has changed significantly" in result.verdict()[1]
 
     options = replace(COARSE, grid=result.grid, cell_size=None)
     before, after = (tt.invert(surveys[n], options).to_xarray().sel(INSIDE) for n in (0, 1))
@@ -72,7 +72,7 @@ def test_fresh_noise_shows_no_change_and_the_stated_smallest_one_is_just_seen():
     result = tt.timelapse([visit(0, 0), visit(0, 1)], inversion=COARSE)
     maps = result.to_xarray().sel(survey=1)
     assert (abs(maps["change"]) <= 2 * maps["change_std"]).mean() >= 0.95
-    assert "no significant change" in result.verdict()[-1]
+    assert "no significant change" in result.verdict()[0]
 
     # Such a patch in the middle, through straight rays, has delays of three standard errors.
     z, x = result.grid.nodes()
@@ -96,7 +96,7 @@ def test_sensors_that_moved_are_used_where_stated_and_named_where_not():
     is_moved = repeat.survey.receivers[:, 2] == HOLES.receivers[5, 2]
     repeat = replace(repeat, time=repeat.time + 2e-4 * is_moved)
     result = tt.timelapse([visit(0, 0), repeat], inversion=COARSE)
-    assert "no significant change" in result.verdict()[-1]
+    assert "no significant change" in result.verdict()[0]
     (warning,) = result.summary["warnings"]
     assert "receiver at x = 14, z = -8.3" in warning
     assert "has moved" in warning
@@ -107,7 +107,7 @@ def test_surveys_with_no_pair_in_common_still_give_a_result_and_say_so():
     repeat = tt.Picks(between, times(0, between) + REPEATING.flip(0))
     result = tt.timelapse([visit(0, 0), repeat], inversion=tt.InvertOptions(cell_size=2.0))
     assert any("only 0% of the pairs" in each for each in result.summary["warnings"])
-    assert "no significant change" in result.verdict()[-1]
+    assert "no significant change" in result.verdict()[0]
 
 
 def test_what_cannot_be_a_time_lapse_is_refused():

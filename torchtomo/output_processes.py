@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from typing import Any
 
 # A `functools.partial` of a function that needs no torch, over arguments that can be pickled.
 Job = Callable[[], object]
@@ -57,8 +58,8 @@ def _exit_with_the_command() -> None:
     threading.Thread(target=wait_and_exit, daemon=True).start()
 
 
-def carry_out(jobs: Iterable[Job]) -> None:
-    """Start each job as soon as `jobs` yields it, and return when all are done.
+def carry_out(jobs: Iterable[Job]) -> list[Any]:
+    """Start each job as soon as `jobs` yields it, and return their results when all are done.
 
     If the processes cannot be had, or one is killed, this process does all the jobs itself. So
     they must be safe to repeat.
@@ -75,8 +76,5 @@ def carry_out(jobs: Iterable[Job]) -> None:
             for job in waiting:
                 submitted.append(job)
                 futures.append(pool.submit(job))
-            for future in futures:
-                future.result()
-            return
-    for job in (*submitted, *waiting):
-        job()
+            return [future.result() for future in futures]
+    return [job() for job in (*submitted, *waiting)]

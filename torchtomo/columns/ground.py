@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError
 from torchtomo.numerics.interpolation import corners, interpolate
 from torchtomo.tomogram.types import Tomogram
-from torchtomo.tomogram.verdict import CONSTRAINED
 
 # A time is summed over so many slices, which places an interface to a thousandth of the depth.
 SLICES = 500

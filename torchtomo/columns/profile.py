@@ -15,7 +15,7 @@ from torchtomo.drawing.columns import draw_profile
 from torchtomo.drawing.figure import Drawing, shown
 from torchtomo.drawing.units import show_number
 from torchtomo.errors import InputError, require_positive, warn
-from torchtomo.numerics.arrays import ArrayLike, array, as_floats
+from torchtomo.numerics.arrays import ArrayLike, array, as_floats, quantiles
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.tomogram.types import Tomogram
 
@@ -73,9 +73,7 @@ class Profile:
         opening = f"The ground reaches {show_number(self.chosen_velocity or 0)} m/s"
         if not len(depth):
             return f"{opening} nowhere above the trusted depth."
-        least, typical, most = map(
-            show_number, depth.quantile(depth.new_tensor([0, 1 / 2, 1])).tolist()
-        )
+        least, typical, most = map(show_number, quantiles(depth, (0, 1 / 2, 1)))
         return (
             f"{opening} above the trusted depth under {len(depth) / len(rows['depth']):.0%} of the "
             f"model: typically {typical} m down, and from {least} to {most} m."
@@ -116,9 +114,8 @@ def _usual_place(tomogram: Tomogram) -> Tensor:
     """The hole, if all rays leave one place; and otherwise the column amid the rays."""
     survey = tomogram.picks.survey
     if tomogram.summary.get("one_fan"):
-        return max((distinct(end)[0] for end in (survey.sources, survey.receivers)), key=len).mean(
-            0
-        )
+        ends = [distinct(end)[0] for end in (survey.sources, survey.receivers)]
+        return max(ends, key=len).mean(0)
     weight = tomogram.coverage.sum(0).flatten().double()
     columns = tomogram.grid.column_points(weight.device)
     return columns[(columns - weight @ columns / weight.sum()).norm(dim=-1).argmin()]

@@ -1,4 +1,4 @@
-"""Which slices of a model are drawn, and where. Each is at true aspect, and sizes are in inches."""
+"""Which slices of a model are drawn, and where. Sizes on the page are in inches."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from torchtomo.drawing.figure import ABOVE, BELOW, WIDTH
+from torchtomo.drawing.scene import axis_names
+from torchtomo.drawing.view import View
 
 if TYPE_CHECKING:
     import xarray
@@ -21,6 +23,11 @@ SIDE_BY_SIDE = (0.55, 2.2)
 # these shares of the rays' length below them.
 SHALLOW_VOLUME = 0.6
 PLAN_SHARES = (0.85, 0.5, 0.15)
+SKY = 0.04  # of a section's height, left white above it
+# A section that is lower than this share of its length is stretched by the least of these factors
+# that makes it so high.
+LOWEST_SECTION = 0.2
+EXAGGERATIONS = (1, 2, 3, 5, 10, 20, 50, 100)
 
 
 class Box(NamedTuple):
@@ -38,34 +45,69 @@ class Slice(NamedTuple):
     maps: "xarray.Dataset"
     title: str
     columns: list[int]  # of a sensor's coordinates, along the slice's two axes
+    ranges: dict[str, tuple[float, float]]  # along any axes that the user has limited
+    asked_exaggeration: float | None
+
+    @property
+    def axes(self) -> list["xarray.DataArray"]:
+        """The nodes' coordinates, across and up."""
+        return [self.maps[name] for name in axis_names(self.maps)]
+
+    @property
+    def has_sky(self) -> bool:
+        return "surface" in self.maps and "z" in self.maps.dims
+
+    @property
+    def limits(self) -> list[tuple[float, float]]:
+        """Across and up."""
+        limits = {str(axis.name): (float(axis[0]), float(axis[-1])) for axis in self.axes}
+        if self.has_sky:
+            bottom, top = limits["z"]
+            limits["z"] = (bottom, top + SKY * (top - bottom))
+        return [self.ranges.get(name, own) for name, own in limits.items()]
+
+    @property
+    def exaggeration(self) -> float:
+        """Of the vertical. A plan has none."""
+        if "z" not in self.maps.dims:
+            return 1
+        across, up = np.ptp(self.limits, axis=1)
+        enough = [factor for factor in EXAGGERATIONS if factor * up >= LOWEST_SECTION * across]
+        return self.asked_exaggeration or min(enough, default=EXAGGERATIONS[-1])
 
     @property
     def lengths(self) -> list[float]:
-        """Across and up, m."""
-        dims = reversed(self.maps["velocity"].dims)
-        return [float(np.ptp(self.maps[dim].values)) for dim in dims]
+        """Across and up, as drawn."""
+        across, up = np.ptp(self.limits, axis=1)
+        return [across, up * self.exaggeration]
+
+    def within(self, points: np.ndarray) -> np.ndarray:
+        """Those of the `points` that are in view, projected onto the slice."""
+        points = points[:, self.columns]
+        low, high = np.transpose(self.limits)
+        rounding = 1e-6 * (high - low)
+        return points[((points >= low - rounding) & (points <= high + rounding)).all(-1)]
 
 
-def _cut(model: "xarray.Dataset", dim: str, share: float = 0.5) -> Slice:
-    """Across `dim`, where this share of the rays' length lies before the cut."""
-    others = [name for name in "xyz" if name != dim]
-    passed = model["coverage"].sum(others).values.cumsum()
-    maps = model.isel({dim: int(np.searchsorted(passed, share * passed[-1]))})
-    return Slice(maps, f"{dim} = {float(maps[dim]):.7g} m", ["xyz".index(name) for name in others])
-
-
-def slice_rows(model: "xarray.Dataset") -> list[list[Slice]]:
+def slice_rows(model: "xarray.Dataset", view: View) -> list[list[Slice]]:
     """The slices of one map, row by row."""
+    chosen = (view.ranges(axis_names(model)), view.exaggeration)
     if model["velocity"].ndim == 2:
-        return [[Slice(model, "", [0, 1])]]
-    along_x = _cut(model, "y")
-    along_y = _cut(model, "x")
-    across, up = along_x.lengths
-    if up > SHALLOW_VOLUME * across:
-        return [[_cut(model, "z"), along_x, along_y]]
-    plans = [_cut(model, "z", share) for share in PLAN_SHARES]
+        return [[Slice(model, "", [0, 1], *chosen)]]
+
+    def cut(dim: str, share: float = 0.5) -> Slice:
+        """Across `dim`, where this share of the rays' length lies before the cut."""
+        others = [name for name in "xyz" if name != dim]
+        passed = model["coverage"].sum(others).values.cumsum()
+        maps = model.isel({dim: int(np.searchsorted(passed, share * passed[-1]))})
+        title = f"{dim} = {float(maps[dim]):.7g} {model[dim].attrs['units']}"
+        return Slice(maps, title, ["xyz".index(name) for name in others], *chosen)
+
+    if np.ptp(model["z"].values) > SHALLOW_VOLUME * np.ptp(model["x"].values):
+        return [[cut("z"), cut("y"), cut("x")]]
+    plans = [cut("z", share) for share in PLAN_SHARES]
     distinct_plans = list({plan.title: plan for plan in plans}.values())
-    return [distinct_plans, [along_x], [along_y]]
+    return [distinct_plans, [cut("y")], [cut("x")]]
 
 
 def _boxes(rows: list[list[Slice]], width: float) -> list[Box]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchtomo.drawing.figure import new_figure
+from torchtomo.drawing.figure import new_figure, spaced_figure
 from torchtomo.drawing.units import show_number, time_unit
 
 if TYPE_CHECKING:
@@ -77,33 +77,53 @@ def draw_profile(
     return figure
 
 
+def _draw_statics_along(axes: "Axes", table: Table, is_source: np.ndarray, name: str) -> None:
+    """Against the coordinate of this `name`."""
+    factor, unit = time_unit(np.abs(table["static_s"]).max())
+    static = factor * table["static_s"]
+    receivers = np.flatnonzero(~is_source)
+    receivers = receivers[table[name][receivers].argsort()]
+    along = table[name][receivers]
+    band = 2 * factor * table["static_std_s"][receivers]
+    total = factor * table["total_static_s"][receivers]
+    axes.fill_between(along, static[receivers] - band, static[receivers] + band, alpha=0.25, lw=0)
+    axes.plot(along, static[receivers], label="receivers")
+    axes.plot(along, total, "k.", ms=3, label="with their fitted delays")
+    axes.plot(table[name][is_source], static[is_source], "*", color="crimson", label="sources")
+    axes.set(xlabel=f"{name} (m)", ylabel=f"static ({unit})")
+    axes.legend(fontsize=9)
+    axes.grid(alpha=0.3)
+
+
+def _draw_statics_on_the_map(axes: "Axes", table: Table) -> None:
+    factor, unit = time_unit(np.abs(table["static_s"]).max())
+    dots = axes.scatter(table["x"], table["y"], c=factor * table["static_s"], s=18)
+    axes.figure.colorbar(dots, ax=axes, label=f"static ({unit})")
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect=1)
+
+
 def draw_statics(table: Table, is_source: np.ndarray) -> "Figure":
     """Along a line, within two deviations; or else on the map."""
     figure = new_figure(4.5, constrained=True)
     axes = figure.subplots()
-    factor, unit = time_unit(np.abs(table["static_s"]).max())
-    static, total, std = (
-        factor * table[name] for name in ("static_s", "total_static_s", "static_std_s")
-    )
     places = np.column_stack([table["x"], table["y"]])
     length, width = np.linalg.svd(places - places.mean(0), compute_uv=False)
     if width > LINE_WIDTH * length:
-        dots = axes.scatter(table["x"], table["y"], c=static, s=18)
-        figure.colorbar(dots, ax=axes, label=f"static ({unit})")
-        axes.set(xlabel="x (m)", ylabel="y (m)", aspect=1)
+        _draw_statics_on_the_map(axes, table)
     else:
-        name = "xy"[int(np.ptp(places, axis=0).argmax())]
-        rows = np.flatnonzero(~is_source)
-        rows = rows[table[name][rows].argsort()]
-        along = table[name][rows]
-        axes.fill_between(
-            along, (static - 2 * std)[rows], (static + 2 * std)[rows], alpha=0.25, lw=0
-        )
-        axes.plot(along, static[rows], label="receivers")
-        axes.plot(along, total[rows], "k.", ms=3, label="with their fitted delays")
-        axes.plot(table[name][is_source], static[is_source], "*", color="crimson", label="sources")
-        axes.set(xlabel=f"{name} (m)", ylabel=f"static ({unit})")
-        axes.legend(fontsize=9)
-        axes.grid(alpha=0.3)
+        _draw_statics_along(axes, table, is_source, "xy"[int(np.ptp(places, axis=0).argmax())])
     axes.ticklabel_format(useOffset=False, style="plain")
+    return figure
+
+
+def draw_log(elevation: np.ndarray, velocity: np.ndarray, velocity_std: np.ndarray) -> "Figure":
+    """Velocity down a hole, within two standard deviations."""
+    figure = spaced_figure(6, 5)
+    axes = figure.subplots()
+    band = (velocity - 2 * velocity_std, velocity + 2 * velocity_std)
+    axes.fill_betweenx(elevation, *band, alpha=0.25, lw=0)
+    axes.plot(velocity, elevation)
+    axes.set(xlabel="velocity (m/s)", ylabel="elevation (m)")
+    axes.locator_params("x", nbins=6)
+    axes.grid(alpha=0.3)
     return figure

@@ -1,7 +1,8 @@
 """Making, spacing and saving a figure. Sizes are in inches."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -15,6 +16,11 @@ DOTS_PER_INCH = 110
 # The room round each panel for its labels and its title.
 LEFT, RIGHT, BELOW, ABOVE = 0.95, 0.2, 0.55, 0.35
 SMALLEST_PANEL = 0.5
+# A figure that is handed on by itself is sharp enough to print.
+DOTS_IN_PRINT = 200
+# The id of axes in which the report's pointer reads out the model.
+READABLE = "readable"
+FORMATS = (".png", ".pdf", ".svg")
 
 
 def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False) -> "Figure":
@@ -53,9 +59,35 @@ def shown(figure: "Figure") -> "Figure":
     return pyplot.figure(FigureClass=cast(Any, lambda *_, **__: figure))
 
 
-def save_figure(drawing: Drawing, path: Path) -> None:
-    """Draw a figure, and save it as PNG."""
+@contextmanager
+def _in_any_script() -> Iterator[None]:
+    """A title or a file's name may have letters that the font lacks."""
     with warnings.catch_warnings():
-        # A file's name may be in any script.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing().savefig(path, dpi=DOTS_PER_INCH, format="png", pil_kwargs={"compress_level": 1})
+        yield
+
+
+def save_figure(drawing: Drawing, path: Path) -> list[dict[str, list[float]]]:
+    """Draw a figure, and save it as PNG.
+
+    It returns each readable panel's `box`, as shares of the figure from its bottom left corner, and
+    the same corners' `limits` in the panel's own coordinates.
+    """
+    with _in_any_script():
+        figure = drawing()
+        figure.savefig(path, dpi=DOTS_PER_INCH, format="png", pil_kwargs={"compress_level": 1})
+    return [
+        {"box": list(axes.get_position().extents), "limits": list(axes.viewLim.extents)}
+        for axes in figure.axes
+        if axes.get_gid() == READABLE
+    ]
+
+
+def save_for_print(drawing: Drawing, path: Path) -> None:
+    """In the one of the FORMATS that the name ends in. Text stays text, so it can be edited."""
+    from matplotlib import rc_context
+
+    with _in_any_script(), rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        drawing().savefig(
+            path, dpi=DOTS_IN_PRINT, format=path.suffix[1:].lower(), bbox_inches="tight"
+        )

@@ -1,13 +1,18 @@
 """Maps of a tomogram: sections in 2-D, and slices in 3-D."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from torchtomo.drawing import FADE
-from torchtomo.drawing.arrangement import arrange, slice_rows
-from torchtomo.drawing.figure import new_figure, spaced_figure
+from torchtomo.drawing import overlays
+from torchtomo.drawing.arrangement import Slice, arrange, slice_rows
+from torchtomo.drawing.colouring import colours_for, number_the_bar, pixels
+from torchtomo.drawing.contours import asked_levels, contoured, round_levels
+from torchtomo.drawing.figure import READABLE, new_figure
+from torchtomo.drawing.scene import Scene, axis_label, cropped
+from torchtomo.drawing.styles import style_of
+from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,136 +22,12 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
 
-_SIGNED = ("residual", "change", "checkerboard", "checkerboard_recovered")
-_VELOCITIES = (
-    "velocity",
-    "velocity_runner_up",
-    "velocity_if_anisotropic",
-    "velocity_fast",
-    "velocity_slow",
-    "vs",
-)
-_ELASTIC = ("vp_vs", "poisson", "shear_modulus", "young_modulus", "bulk_modulus")
-_FADED = (*_VELOCITIES, *_ELASTIC, "velocity_ratio", "checkerboard_recovered")
-_WITH_INTERFACES = ("velocity", "true_velocity")
-_BY_CELL = ("coverage", "quality", "residual")  # which are not smooth, and are not drawn so
-_COLOURS = {
-    "coverage": "cividis",
-    "quality": "cividis",
-    "velocity_ratio": "YlOrRd",
-    "fast_dip": "twilight",
-}
-_COLOURS |= dict.fromkeys((*_VELOCITIES, *_ELASTIC, "true_velocity"), "viridis")
-_COLOURS |= dict.fromkeys(_SIGNED, "RdBu_r")
-# Maps that are drawn on another's scale, so that the two can be compared.
-_SCALE_OF = {
-    "true_velocity": ["velocity"],
-    "velocity_runner_up": ["velocity"],
-    "velocity_if_anisotropic": ["velocity"],
-    "velocity_fast": ["velocity_fast", "velocity_slow"],
-    "velocity_slow": ["velocity_fast", "velocity_slow"],
-    "checkerboard_recovered": ["checkerboard"],
-}
-_FIXED_SCALES = {"quality": (0, 1), "fast_dip": (-90, 90)}
-
-# A colour scale runs between these quantiles of the crossed cells, or to this one of their size.
-COLOURED_QUANTILES = (0.002, 0.995)
-SIGNED_QUANTILE = 0.99
-# Deviations that span more than the first ratio get a logarithmic scale, of at most the second.
-LOGARITHMIC_FROM, WIDEST_SCALE = 8, 300
-NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
-# The scale of a ratio reaches at least this, so that noise does not look like anisotropy.
-LEAST_TOP_RATIO = 1.1
-# For the same reason, the scale of Vp/Vs or a modulus spans at least so many of its deviations.
-FEWEST_STDS = 10
-# So many ticks along a map's longer side show the fast direction. At the top of the ratio's scale
-# they fill this share of the gap between them.
-DIRECTION_TICKS, LONGEST_TICK = 18, 0.9
-# An unconstrained cell keeps this much of its colour, over a grey of this lightness.
-FADED_COLOUR, FADED_GREY = 0.15, 0.9
-# A change fades in between so many of its deviations.
-CHANGE_FADE = (1, 2)
-IMPOSSIBLE_COLOUR = (0.9, 0.1, 0.6)
-SKY = 0.04  # of a section's height, left white above it
-# A section is shown to this share of the rays' depth below them.
-BELOW_THE_RAYS = 0.2
 # A tick's label takes so many inches a digit, and so many more beside it.
 DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
 MOST_TICKS = 8
-# The white edges of more markers than this would merge into a band.
-MOST_EDGED_MARKERS = 200
-
-
-class Interface(NamedTuple):
-    """One of a layered section. Each array is (nodes,)."""
-
-    x: np.ndarray
-    z: np.ndarray
-    z_std: np.ndarray
-    sampled: np.ndarray
-
-
-def _stem(name: str) -> str:
-    """A map's name without the number of any repeat."""
-    return name.rstrip("0123456789").removesuffix("_")
-
-
-def _in_readable_units(model: "xarray.Dataset") -> "xarray.Dataset":
-    """Changes in per cent, and moduli in MPa."""
-    for name, values in model.items():
-        is_change = "change" in str(name)
-        if is_change or values.attrs["units"] == "Pa":
-            factor, unit = (100, "%") if is_change else (1e-6, "MPa")
-            model[name] = (factor * values).assign_attrs(values.attrs, units=unit)
-    return model
-
-
-def _scale(model: "xarray.Dataset", name: str) -> "Normalize":
-    from matplotlib.colors import LogNorm, Normalize
-
-    if name in _FIXED_SCALES:
-        return Normalize(*_FIXED_SCALES[name])
-    # All repeats share one scale.
-    alike = _SCALE_OF.get(name) or [each for each in map(str, model) if _stem(each) == _stem(name)]
-    crossed = model[alike].where(model["coverage"] > 0).to_array().values
-    crossed = crossed[np.isfinite(crossed)]
-    if _stem(name) == "change":
-        limit = float(np.abs(crossed).max()) or 1.0
-        return Normalize(-limit, limit)
-    if name in _SIGNED:
-        limit = float(np.quantile(np.abs(crossed), SIGNED_QUANTILE)) or 1.0
-        return Normalize(-limit, limit)
-    low, high = np.quantile(crossed, COLOURED_QUANTILES)
-    if name in _ELASTIC:
-        spare = max(FEWEST_STDS * float(model[f"{name}_std"].median()) - (high - low), 0)
-        return Normalize(low - spare / 2, high + spare / 2)
-    if name == "velocity_ratio":
-        return Normalize(1, max(high, LEAST_TOP_RATIO))
-    if name == "coverage" or (name == "velocity_std" and high > LOGARITHMIC_FROM * low > 0):
-        return LogNorm(max(low, high / WIDEST_SCALE), high)
-    return Normalize(min(low, NARROWEST_SCALE[0] * high), NARROWEST_SCALE[1] * high)
-
-
-def axis_label(variable: "xarray.DataArray") -> str:
-    """Its meaning, and its unit if it has one."""
-    unit = variable.attrs["units"]
-    return variable.attrs["long_name"] + ("" if unit == "1" else f" ({unit})")
-
-
-def _pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.ndarray:
-    values = maps[name].where(maps[name] > 0) if name == "coverage" else maps[name]
-    pixels = colours.to_rgba(np.ma.masked_invalid(values.values))
-    kept = np.ones(values.shape)
-    if name in _FADED:
-        constraint = maps["vs_constraint" if name in ("vs", *_ELASTIC) else "constraint"]
-        kept = np.interp(constraint.fillna(0).values, FADE, (FADED_COLOUR, 1))
-    if _stem(name) == "change":
-        clearness = abs(values) / maps[name.replace("change", "change_std")]
-        kept = np.interp(clearness.fillna(0).values, CHANGE_FADE, (FADED_COLOUR, 1))
-    pixels[..., :3] = kept[..., None] * (pixels[..., :3] - FADED_GREY) + FADED_GREY
-    if name in _ELASTIC:
-        pixels[maps["impossible"].values > 0, :3] = IMPOSSIBLE_COLOUR
-    return pixels
+# Where a colour bar stands beside a user's own axes: its left, bottom, width and height in theirs.
+BESIDE_THE_AXES = (1.02, 0.0, 0.02, 1.0)
+USUAL_VIEW = View()
 
 
 def _outer_edges(nodes: np.ndarray) -> tuple[float, float]:
@@ -154,154 +35,134 @@ def _outer_edges(nodes: np.ndarray) -> tuple[float, float]:
     return nodes[0] - half_cell, nodes[-1] + half_cell
 
 
-def _fit_ticks(axes: "Axes", coordinates: np.ndarray) -> None:
-    """As many along the bottom as there is room for: map coordinates are long."""
-    digits = len(f"{np.abs(coordinates).max():.0f}")
+def _frame(axes: "Axes", cut: Slice) -> None:
+    """Its limits, its labels, and as many ticks as there is room for: map coordinates are long."""
+    across, up = cut.axes
+    axes.set(xlim=cut.limits[0], ylim=cut.limits[1], aspect=cut.exaggeration)
+    axes.set(xlabel=axis_label(across), ylabel=axis_label(up))
+    digits = len(f"{np.abs(across.values).max():.0f}")
     room = axes.bbox.width / axes.figure.dpi / (DIGIT_WIDTH * digits + TICK_GAP)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(
         "x", nbins=int(np.clip(room, 1, MOST_TICKS)), min_n_ticks=1 if room < 1 else 2
     )
+    if cut.exaggeration != 1:
+        note = f"vertical exaggeration {cut.exaggeration:g}×"
+        axes.annotate(
+            note, (1, 0), (0, -24), "axes fraction", "offset points", ha="right", va="top", size=9
+        )
 
 
-def _draw_slice(axes: "Axes", maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> None:
-    up, across = (maps[str(dim)] for dim in maps[name].dims)
-    left, right = _outer_edges(across.values)
-    bottom, top = _outer_edges(up.values)
+def _paint(axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable") -> None:
+    across, up = cut.axes
     axes.imshow(
-        _pixels(maps, name, colours),
+        pixels(cut.maps, name, colours),
         origin="lower",
-        extent=(left, right, bottom, top),
-        interpolation="nearest" if name in _BY_CELL else "bilinear",
+        extent=(*_outer_edges(across.values), *_outer_edges(up.values)),
+        interpolation="bilinear" if style_of(name).is_smooth else "nearest",
     )
-    if "surface" in maps and up.name == "z":
-        sky = top + SKY * (top - bottom)
-        axes.fill_between(across, maps["surface"], sky, color="white", lw=0)
-        axes.plot(across, maps["surface"], color="0.2", lw=0.8)
-        axes.set(xlim=across.values[[0, -1]], ylim=(bottom, sky))
-    axes.set(xlabel=axis_label(across), ylabel=axis_label(up))
-    _fit_ticks(axes, across.values)
+    if cut.has_sky:
+        sky = max(cut.limits[1][1], _outer_edges(up.values)[1])
+        axes.fill_between(across, cut.maps["surface"], sky, color="white", lw=0, zorder=2.1)
+        axes.plot(across, cut.maps["surface"], color="0.2", lw=0.8, zorder=2.2)
+    _frame(axes, cut)
 
 
-def _draw_interface(axes: "Axes", interface: Interface) -> None:
-    """Within two standard deviations, and dotted where no ray reaches it."""
-    x, z, std, sampled = interface
-    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    axes.fill_between(x, z - 2 * std, z + 2 * std, color="w", alpha=0.35, lw=0)
-    axes.plot(x, z, color="crimson", lw=0.8, ls=":")
-    axes.plot(x, np.where(sampled, z, np.nan), color="crimson", lw=1.2)
-    axes.set(**limits)
+def _levels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable", view: View) -> np.ndarray:
+    wanted = style_of(name).has_contours if view.contours is None else view.contours
+    if isinstance(wanted, bool):
+        return round_levels(cast("Normalize", colours.norm)) if wanted else np.empty(0)
+    return asked_levels(wanted, maps[name].values)
 
 
-def _draw_fast_direction(axes: "Axes", maps: "xarray.Dataset", top_ratio: float) -> None:
-    """Ticks that grow with the ratio, where the data constrain it."""
+def _draw_structure(
+    axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable", scene: Scene, view: View
+) -> None:
+    """Contours, interfaces and logs, as far as this kind of map has them."""
+    style = style_of(name)
+    maps = cut.maps
+    across, up = (axis.values for axis in cut.axes)
+    interfaces = scene.interfaces if style.has_interfaces else ()
+    tops = [np.interp(across, each.x, each.z) for each in interfaces]
+    constraint = maps[style.constraint].values if style.constraint else None
+    values = contoured(maps[name].values, constraint, up, tops)
+    overlays.draw_contours(axes, across, up, values, _levels(maps, name, colours, view))
+    for interface in interfaces:
+        overlays.draw_interface(axes, interface)
+    if interfaces and style.has_contours:
+        overlays.label_layers(axes, maps, tops, scene.layer_velocities)
+    # In a plan of a volume, a hole is only a point.
+    is_plan = bool(cut.title) and "z" not in maps.dims
+    if style.has_logs and scene.logs is not None and not is_plan:
+        overlays.draw_logs(axes, scene.logs[:, cut.columns], scene.logs[:, -1], colours)
+    if style.has_fast_direction and not is_plan:
+        overlays.draw_fast_direction(axes, maps, colours.get_clim()[1])
+
+
+def _draw_slice(
+    axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable", scene: Scene, view: View
+) -> None:
     from matplotlib.collections import LineCollection
 
-    up, across = (maps[str(dim)] for dim in maps["fast_dip"].dims)
-    gap = max(np.ptp(up.values), np.ptp(across.values)) / DIRECTION_TICKS
-    lines = {
-        each.name: np.arange(each.values[0] + gap / 2, each.values[-1], gap)
-        for each in (up, across)
-    }
-    ticks = maps.sel(lines, method="nearest")
-    centres = np.stack(np.meshgrid(ticks[across.name], ticks[up.name]), -1)
-    length = LONGEST_TICK * gap * (ticks["velocity_ratio"].values - 1) / (top_ratio - 1)
-    dip = np.radians(ticks["fast_dip"].values)
-    half = length[..., None] * np.stack([np.cos(dip), np.sin(dip)], -1) / 2
-    shown = np.stack([centres - half, centres + half], -2)[ticks["constraint"].values > FADE[0]]
-    axes.add_collection(LineCollection(list(shown), colors="k", linewidths=1), autolim=False)
-
-
-def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> None:
-    """Stars for the sources and triangles for the receivers, each (n, 2)."""
-    edged: dict[str, Any] = {"mec": "w", "mew": 0.3, "clip_on": False}
-    plain = edged if len(receivers) < MOST_EDGED_MARKERS else edged | {"mew": 0}
-    axes.plot(*receivers.T, "v", ms=3, color="k", label="receivers", **plain)
-    axes.plot(*sources.T, "*", ms=7, color="crimson", label="sources", **edged)
-
-
-def _down_to_the_rays(model: "xarray.Dataset") -> "xarray.Dataset":
-    """The grid is made deeper than any ray goes, and that part says nothing."""
-    if "z" not in model.dims:
-        return model
-    z = model["z"].values
-    reached = z[(model["coverage"].values > 0).reshape(len(z), -1).any(-1)]
-    floor = reached.min() - BELOW_THE_RAYS * np.ptp(reached)
-    return model.isel(z=slice(max(int(np.searchsorted(z, floor)) - 1, 0), None))
-
-
-def _colour_bar(axes: "Axes", colours: "ScalarMappable", label: str) -> None:
-    from matplotlib.colors import LogNorm
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
-
-    axes.figure.colorbar(colours, axes, label=label)
-    if isinstance(colours.norm, LogNorm):
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_locator(NullLocator())
+    _paint(axes, cut, name, colours)
+    if scene.paths:
+        rays = [path[:, cut.columns] for path in scene.paths]
+        axes.add_collection(
+            LineCollection(rays, colors="k", linewidths=0.3, alpha=0.5), autolim=False
+        )
     else:
-        axes.locator_params("y", nbins=6)
+        _draw_structure(axes, cut, name, colours, scene, view)
+    overlays.mark_sensors(axes, *(cut.within(points) for points in scene.sensors))
+    axes.set_gid(READABLE)
+
+
+def _title(meaning: str, scene: Scene, view: View) -> str:
+    if view.title is not None:
+        return view.title
+    if scene.paths:
+        return f"{len(scene.paths)} rays over the {meaning}"
+    return meaning[0].upper() + meaning[1:]
+
+
+def _panels(
+    rows: list[list[Slice]], count: int, own_axes: "Axes | None"
+) -> tuple["Figure", list[list["Axes"]]]:
+    """For each map, the axes of its slices and then those of its colour bar."""
+    if own_axes is None:
+        height, width, places = arrange(rows, count)
+        figure = new_figure(height, width)
+        return figure, [[figure.add_axes(box) for box in boxes] for boxes in places]
+    if count > 1 or rows[0][0].title:
+        raise InputError(
+            "`ax` holds one map of a 2-D model; leave it out for more, or for a volume"
+        )
+    return own_axes.figure.figure, [[own_axes, own_axes.inset_axes(BESIDE_THE_AXES)]]
 
 
 def draw_maps(
-    arrays: dict[str, Any],
-    names: Sequence[str],
-    sensors: Sequence[np.ndarray],
-    paths: Sequence[np.ndarray] = (),
-    interfaces: Sequence[Interface] = (),
+    scene: Scene, names: Sequence[str], view: View = USUAL_VIEW, own_axes: "Axes | None" = None
 ) -> "Figure":
-    """The maps of these `names`, from the model as a dictionary of `arrays`.
-
-    `sensors`, which are the sources and the receivers, and the `paths` of any rays are rows of the
-    model's coordinates. In 3-D they are projected onto each slice.
-    """
-    import xarray
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.collections import LineCollection
-
-    model = _in_readable_units(_down_to_the_rays(xarray.Dataset.from_dict(arrays)))
-    known = [str(name) for name in model if model[name].dims == model["velocity"].dims]
+    """The maps of these `names`. In 3-D, sensors, logs and rays are projected onto each slice."""
+    whole = scene.model(view)
+    scene = scene.in_view(view)
+    known = [str(name) for name in whole if whole[name].dims == whole["velocity"].dims]
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"there is no map {unknown[0]!r}; choose from {', '.join(known)}")
-    rows = slice_rows(model)
+    rows = slice_rows(cropped(whole, view, shows_rays=bool(scene.paths)), view)
     slices = [cut for row in rows for cut in row]
-    height, width, places = arrange(rows, len(names))
-    figure = new_figure(height, width)
-    for name, (*boxes, bar) in zip(names, places, strict=True):
-        colours = ScalarMappable(_scale(model, name), _COLOURS.get(_stem(name), "magma"))
-        meaning = model[name].attrs["long_name"]
-        title = (
-            f"{len(paths)} rays over the {meaning}" if paths else meaning[0].upper() + meaning[1:]
-        )
-        for cut, box in zip(slices, boxes, strict=True):
-            axes = figure.add_axes(box)
-            _draw_slice(axes, cut.maps, name, colours)
-            for interface in interfaces if name in _WITH_INTERFACES and not paths else ():
-                _draw_interface(axes, interface)
-            if name == "velocity_ratio" and (len(model.dims) == 2 or "z" in cut.maps.dims):
-                _draw_fast_direction(axes, cut.maps, colours.get_clim()[1])
-            rays = [path[:, cut.columns] for path in paths]
-            axes.add_collection(
-                LineCollection(rays, colors="w", linewidths=0.35, alpha=0.6), autolim=False
-            )
-            mark_sensors(axes, *(points[:, cut.columns] for points in sensors))
-            axes.set_title(cut.title or title, fontsize=10, y=1.01)
+    figure, panels = _panels(rows, len(names), own_axes)
+    for name, (*every_axes, bar) in zip(names, panels, strict=True):
+        colours = colours_for(whole, name, view)
+        title = _title(whole[name].attrs["long_name"], scene, view)
+        for cut, axes in zip(slices, every_axes, strict=True):
+            _draw_slice(axes, cut, name, colours, scene, view)
+            axes.set_title(cut.title or title, fontsize=10, y=1.01, parse_math=False)
         # The titles of a volume's slices say where they are, so its bar must say what they show.
-        unit = model[name].attrs["units"].removeprefix("1")
-        _colour_bar(
-            figure.add_axes(bar), colours, axis_label(model[name]) if slices[0].title else unit
+        is_named = not slices[0].title and view.title is None
+        label = (
+            whole[name].attrs["units"].removeprefix("1") if is_named else axis_label(whole[name])
         )
-    return figure
-
-
-def draw_log(elevation: np.ndarray, velocity: np.ndarray, velocity_std: np.ndarray) -> "Figure":
-    """Velocity down a hole, within two standard deviations."""
-    figure = spaced_figure(6, 5)
-    axes = figure.subplots()
-    band = (velocity - 2 * velocity_std, velocity + 2 * velocity_std)
-    axes.fill_betweenx(elevation, *band, alpha=0.25, lw=0)
-    axes.plot(velocity, elevation)
-    axes.set(xlabel="velocity (m/s)", ylabel="elevation (m)")
-    axes.locator_params("x", nbins=6)
-    axes.grid(alpha=0.3)
+        number_the_bar(figure.colorbar(colours, bar, label=label))
+    if view.title and slices[0].title:
+        figure.suptitle(view.title, y=1, va="bottom", parse_math=False)
     return figure

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtomo.drawing.figure import spaced_figure
-from torchtomo.drawing.maps import axis_label, mark_sensors
+from torchtomo.drawing.overlays import mark_sensors
+from torchtomo.drawing.scene import axis_label
 
 if TYPE_CHECKING:
     import xarray

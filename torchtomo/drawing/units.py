@@ -21,7 +21,7 @@ def show_time(seconds: float) -> str:
     return f"{seconds * factor:.3g} {name}"
 
 
-def show_number(value: float) -> str:
-    """To three digits, with no exponent for a large one."""
-    rounded = f"{value:.3g}"
-    return rounded if abs(value) < 100 else f"{float(rounded):,.0f}"
+def show_number(value: float, digits: int = 3) -> str:
+    """To so many digits, with no exponent for a large one."""
+    rounded = f"{value:.{digits}g}"
+    return rounded if abs(value) < 10 ** (digits - 1) else f"{float(rounded):,.0f}"

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
+from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.appraisal import near_the_rays
 from torchtomo.inversion.conclusion import conclude
@@ -23,7 +24,6 @@ from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.neighbours import nearest
 from torchtomo.numerics.ranks import led
 from torchtomo.tomogram.types import Tomogram
-from torchtomo.tomogram.verdict import CONSTRAINED
 
 # Below this Vp/Vs, Poisson's ratio is negative, which it is in no soil or rock.
 LEAST_RATIO = math.sqrt(2)

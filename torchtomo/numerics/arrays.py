@@ -47,6 +47,11 @@ def rms(values: Tensor) -> float:
     return float(values.double().square().mean().sqrt())
 
 
+def quantiles(values: Tensor, shares: Sequence[float]) -> list[float]:
+    """Of any number of `values`, without their NaNs. torch's own refuses more than 16 million."""
+    return np.nanquantile(array(values), shares).tolist()
+
+
 def group_sums(values: Tensor, group: Tensor) -> Tensor:
     """The sum of `values` : (n,) in each `group`, which counts from 0."""
     return values.new_zeros(int(group.max()) + 1).index_add_(0, group, values)

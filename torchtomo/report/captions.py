@@ -5,9 +5,10 @@ VELOCITY = (
     "faded: they show the starting model and the smoothing, not the ground."
 )
 LAYERS = (
-    f"{VELOCITY} Each interface is a red line, within a pale band of two standard deviations. It "
-    "is dotted where no ray reaches it."
+    f"{VELOCITY} Each interface is a thick black line, within a pale band of two standard "
+    "deviations. It is dotted where no ray reaches it."
 )
+LOGS = "The framed strips are the known velocities, on the same colour scale."
 RUNNER_UP = (
     "The two are on one colour scale. What both show is in the picks. Where they differ, a "
     "borehole would tell them apart."
@@ -80,7 +81,10 @@ GATHERS = (
     "Each trace is scaled to its first arrival and clipped. Bars reach one standard error to "
     "either side."
 )
-TRAVELTIMES = "Observed and predicted times, with one colour for each shot."
+TRAVELTIMES = (
+    "Observed and predicted times, with one colour for each shot. A triangle on the frame marks a "
+    "wild pick beyond it."
+)
 RESIDUALS = (
     "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and "
     "one along a receiver to its planting or position. Grey pairs have no usable pick."

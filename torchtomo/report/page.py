@@ -8,7 +8,8 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from torchtomo.drawing.figure import Drawing, save_figure
+from torchtomo.drawing.figure import Drawing
+from torchtomo.drawing.readout import figure_and_readout
 from torchtomo.drawing.units import show_time
 from torchtomo.output_processes import Job, carry_out
 from torchtomo.version import __version__
@@ -25,6 +26,7 @@ class Section:
     heading: str
     text: str
     drawing: Drawing
+    readout: Job | None = None  # gives what the page needs to read the model out under a pointer
 
 
 def _shown(value: object, unit: str) -> str:
@@ -62,16 +64,16 @@ def write_page(
     def jobs() -> Iterator[Job]:
         for section in sections:
             files[section] = folder / f"{section.name}.png"
-            yield partial(save_figure, section.drawing, files[section])
+            yield partial(figure_and_readout, section.drawing, files[section], section.readout)
 
-    carry_out(jobs())
+    readouts = carry_out(jobs())
     loader = PackageLoader("torchtomo.report")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     page = environment.get_template("report.html").render(
         title=title,
         verdict=verdict,
         notices=notices,
-        sections=list(files),
+        sections=list(zip(files, readouts, strict=True)),
         images={
             section.name: base64.b64encode(path.read_bytes()).decode()
             for section, path in files.items()

@@ -8,9 +8,12 @@ from pathlib import Path
 
 from torchtomo.data.gather import Gather
 from torchtomo.drawing.angles import draw_angles
+from torchtomo.drawing.columns import draw_log
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
 from torchtomo.drawing.gathers import draw_picked_gathers
-from torchtomo.drawing.maps import draw_log
+from torchtomo.drawing.maps import draw_maps
+from torchtomo.drawing.readout import model_readout
+from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.survey import draw_layout
 from torchtomo.errors import spelled
 from torchtomo.io.folder import result_folder
@@ -18,22 +21,21 @@ from torchtomo.io.results import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page
-from torchtomo.tomogram.arrays import as_arrays
 from torchtomo.tomogram.layer_words import about_the_choice
-from torchtomo.tomogram.types import Tomogram, maps_drawing, sensor_positions
+from torchtomo.tomogram.types import Tomogram, scene_of
 
 # Left out of the report's tables: a figure shows the first, and the second is an older name.
 _UNLISTED = ("rms_history_s", "anisotropy")
 
 
-def _maps_section(tomogram: Tomogram, name: str, heading: str, text: str, *names: str) -> Section:
-    present = [name for name in names if name in tomogram.maps]
-    return Section(name, heading, text, maps_drawing(tomogram, present))
+def _maps_section(scene: Scene, name: str, heading: str, text: str, *names: str) -> Section:
+    present = [name for name in names if name in scene.arrays["data_vars"]]
+    return Section(name, heading, text, partial(draw_maps, scene, present))
 
 
-def _joint_sections(tomogram: Tomogram) -> Iterator[Section]:
+def _joint_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
     """Of a time-lapse, or of P with S."""
-    maps = partial(_maps_section, tomogram)
+    maps = partial(_maps_section, scene)
     if "timelapse" in tomogram.summary:
         numbers = range(1, len(tomogram.other_picks) + 1)
         yield maps("changes", "Changes", captions.CHANGES, *(f"change_{n}" for n in numbers))
@@ -50,16 +52,17 @@ def _joint_sections(tomogram: Tomogram) -> Iterator[Section]:
 
 
 def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
-    arrays = as_arrays(tomogram.grid, tomogram.maps)
-    sensors = sensor_positions(tomogram)
-    maps = partial(_maps_section, tomogram)
+    scene = scene_of(tomogram)
+    maps = partial(_maps_section, scene)
+    text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
+    text += f" {captions.LOGS}" * (scene.logs is not None)
+    velocity = maps("velocity", "Velocity", text, "velocity", "true_velocity")
+    yield replace(velocity, readout=partial(model_readout, scene))
+    yield from _joint_sections(tomogram, scene)
     if description := tomogram.summary.get("layout"):
         text = spelled(f"{description} If that is not so, say what is with `layout`.")
-        drawing = partial(draw_layout, arrays, sensors, figures.sample_links(tomogram))
+        drawing = partial(draw_layout, scene.arrays, scene.sensors, figures.sample_links(tomogram))
         yield Section("layout", "The layout as understood", text, drawing)
-    text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
-    yield maps("velocity", "Velocity", text, "velocity", "true_velocity")
-    yield from _joint_sections(tomogram)
     if "velocity_runner_up" in tomogram.extras:
         text = f"{about_the_choice(tomogram.summary)} {captions.RUNNER_UP}"
         yield maps(
@@ -88,9 +91,8 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
         drawing = partial(draw_log, *figures.down_the_hole(tomogram))
         yield Section("log", "Velocity down the hole", captions.ONE_FAN, drawing)
     text = captions.RAYS_IN_A_VOLUME if tomogram.grid.ndim == 3 else captions.RAYS
-    yield Section(
-        "rays", "Rays", text, maps_drawing(tomogram, ["velocity"], figures.sample_rays(tomogram))
-    )
+    with_rays = scene._replace(paths=figures.sample_rays(tomogram))
+    yield _maps_section(with_rays, "rays", "Rays", text, "velocity")
 
 
 def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iterator[Section]:

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchtomo.data.display import position
 from torchtomo.data.grid import Grid
+from torchtomo.drawing import CONSTRAINED
 from torchtomo.drawing.units import show_number, show_time
-from torchtomo.tomogram.verdict import CONSTRAINED
+from torchtomo.numerics.arrays import quantiles
+from torchtomo.tomogram.verdict import RANGE_QUANTILES
 
 # A change is significant from so many deviations. Noise passes that in a few cells, so a repeat has
 # changed only if it passes the second number somewhere.
 SIGNIFICANT, CERTAIN = 2, 3
-# A map is summed up by these quantiles of its constrained cells.
-RANGE_QUANTILES = (0.05, 0.95)
 _MODULI = {"shear_modulus": "shear", "young_modulus": "Young's", "bulk_modulus": "bulk"}
 
 
@@ -65,7 +65,7 @@ def about_the_moduli(summary: Mapping[str, Any], maps: Mapping[str, Tensor]) -> 
 
     def in_words(name: str, unit: float = 1.0) -> str:
         values = maps[name][seen] / unit
-        low, high = map(show_number, values.quantile(values.new_tensor(RANGE_QUANTILES)).tolist())
+        low, high = map(show_number, quantiles(values, RANGE_QUANTILES))
         std = float(maps[f"{name}_std"][seen].median()) / unit
         return f"{low if low == high else f'{low} to {high}'} ± {show_number(float(f'{std:.2g}'))}"
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchtomo.drawing.units import show_number
-from torchtomo.tomogram.layers import Layers
+from torchtomo.tomogram.layers import Layers, sampled_nodes, typical_velocity
 
 # Between these velocities, m/s, a layer is called rock. Wet soil is slower, and radar is faster.
 ROCK = (2000.0, 10_000.0)
@@ -19,10 +19,10 @@ def _metres(value: float, error: float) -> str:
 
 
 def _about_one(layers: Layers, number: int, *, is_under_water: bool) -> str:
-    sampled = layers.sampled[number] if layers.sampled[number].any() else slice(None)
+    sampled = sampled_nodes(layers, number)
     depth = layers.depth[number, sampled]
     error = float(layers.top_std[number, sampled].median())
-    velocity = float(layers.velocity[number, sampled].median())
+    velocity = typical_velocity(layers, number)
     ends = dict.fromkeys(_metres(float(end), error) for end in depth.aminmax())
     kind = "Rock" if ROCK[0] <= velocity < ROCK[1] else "Ground"
     text = f"{kind} of {show_number(velocity)} m/s lies"
@@ -32,7 +32,7 @@ def _about_one(layers: Layers, number: int, *, is_under_water: bool) -> str:
 
 
 def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
-    """Each one's velocity and depth, and what could hide among them."""
+    """Each one's velocity and depth."""
     if layers is None:
         return ""
     found = summary["layers"]
@@ -41,16 +41,19 @@ def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
         for number in range(1, len(layers.top))
     ]
     if not found["water"]:
-        sentences.insert(
-            0, f"The top layer has {show_number(float(layers.velocity[0].median()))} m/s."
-        )
-    if hidden := found["hidden_layer"]:
-        velocity, thickness, deepening = (f"{float(f'{each:.2g}'):,g}" for each in hidden.values())
-        sentences.append(
-            f"A layer of {velocity} m/s and up to {thickness} m could hide above the deepest "
-            f"interface without changing a first arrival, and would put it {deepening} m deeper."
-        )
+        sentences.insert(0, f"The top layer has {show_number(typical_velocity(layers, 0))} m/s.")
     return " ".join(sentences)
+
+
+def about_a_hidden_layer(summary: Mapping[str, Any]) -> str:
+    """What could lie among the layers unseen; nothing for smooth ground."""
+    if not (hidden := summary.get("layers", {}).get("hidden_layer")):
+        return ""
+    velocity, thickness, deepening = (f"{float(f'{each:.2g}'):,g}" for each in hidden.values())
+    return (
+        f"A layer of {velocity} m/s and up to {thickness} m could hide above the deepest "
+        f"interface without changing a first arrival, and would put it {deepening} m deeper."
+    )
 
 
 def about_the_choice(summary: Mapping[str, Any]) -> str:

@@ -61,6 +61,16 @@ class Layers:
         return self.top[0] - self.top
 
 
+def sampled_nodes(layers: Layers, number: int) -> Tensor | slice:
+    """Those where rays reach a layer's top; or all, if there are none."""
+    return layers.sampled[number] if layers.sampled[number].any() else slice(None)
+
+
+def typical_velocity(layers: Layers, number: int) -> float:
+    """At a layer's top, m/s, as the verdict and the section give it."""
+    return float(layers.velocity[number, sampled_nodes(layers, number)].median())
+
+
 def as_strata(layers: Layers, grid: Grid) -> Strata:
     """For tracing."""
     bottom, start = grid.origin

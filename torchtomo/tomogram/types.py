@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,21 +11,24 @@ from torchtomo.data.display import html_summary, span
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
-from torchtomo.drawing.figure import Drawing, shown
-from torchtomo.drawing.maps import Interface, draw_maps
+from torchtomo.drawing.figure import shown
+from torchtomo.drawing.maps import draw_maps
+from torchtomo.drawing.scene import Interface, Scene
+from torchtomo.drawing.view import View
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
 from torchtomo.tomogram import anisotropy_words, joint_words, verdict
 from torchtomo.tomogram.arrays import as_arrays, as_dataset
 from torchtomo.tomogram.corrections import Corrections
-from torchtomo.tomogram.layer_words import about_the_choice, about_the_layers
-from torchtomo.tomogram.layers import Layers, as_strata
+from torchtomo.tomogram.layer_words import about_a_hidden_layer, about_the_choice, about_the_layers
+from torchtomo.tomogram.layers import Layers, as_strata, typical_velocity
 from torchtomo.traveltime.operator import traveltimes
 from torchtomo.traveltime.tracing import RayShape
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # The maps that every tomogram has as fields of its own.
@@ -125,25 +127,36 @@ class Tomogram:
         return None if dip is None else self.grid.extended(dip)
 
     def verdict(self) -> list[str]:
-        """How far the model can be trusted, in the sentences that open its report."""
-        ground = (
-            about_the_layers(self.layers, self.summary),
-            about_the_choice(self.summary),
-            anisotropy_words.about_the_anisotropy(self.summary, self.grid),
-            anisotropy_words.about_the_holes(self.summary),
-            verdict.about_the_reach(self.grid, self.maps),
-        )
-        fit = (
-            anisotropy_words.against_isotropy(self.summary, self.grid, self.maps),
-            verdict.about_the_fit(self.summary),
-        )
-        return [
-            " ".join(filter(None, fit)),
-            verdict.about_the_picks(self.summary, self.picks),
-            " ".join(filter(None, ground)),
-            *joint_words.about_the_changes(self.summary, self.grid, self.maps),
-            *joint_words.about_the_moduli(self.summary, self.maps),
+        """The paragraphs that open its report: what was found, and how far it can be trusted.
+
+        Any reason not to rely on the model comes before all else.
+        """
+        summary = self.summary
+        maps = self.maps
+        doubts = [
+            verdict.condemnation(summary),
+            anisotropy_words.against_isotropy(summary, self.grid, maps),
         ]
+        findings = [
+            *joint_words.about_the_changes(summary, self.grid, maps),
+            *joint_words.about_the_moduli(summary, maps),
+        ]
+        ground = [
+            about_the_layers(self.layers, summary) or verdict.about_the_velocity(self.grid, maps),
+            anisotropy_words.about_the_anisotropy(summary, self.grid),
+        ]
+        trust = [
+            about_the_choice(summary),
+            verdict.about_the_reach(self.grid, maps),
+            about_a_hidden_layer(summary),
+            anisotropy_words.about_the_holes(summary),
+        ]
+        fit = [
+            verdict.about_the_fit(summary, self.picks),
+            verdict.about_the_picks(summary, self.picks),
+        ]
+        paragraphs = [doubts, *([finding] for finding in findings), ground, trust, fit]
+        return [text for parts in paragraphs if (text := " ".join(filter(None, parts)))]
 
     def predict(self, survey: Survey) -> Tensor:
         """First-arrival times through the model.
@@ -174,27 +187,63 @@ class Tomogram:
 
         return xarray.Dataset.from_dict(as_dataset(self.grid, self.maps))
 
-    def plot(self, *maps: str) -> "Figure":
+    def plot(
+        self,
+        *maps: str,
+        cmap: str | None = None,
+        limits: Sequence[float] | None = None,
+        contours: bool | float | Sequence[float] | None = None,
+        exaggeration: float | None = None,
+        extent: Sequence[float] | None = None,
+        title: str | None = None,
+        feet: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
         """Draw some maps. Cells that the data do not constrain are faded.
 
         Parameters
         ----------
         *maps : str
             Their names. By default the velocity is drawn.
+        cmap : str, optional
+            The name of one of Matplotlib's colour maps.
+        limits : pair of float, optional
+            Of the colour scale. By default the constrained cells set them.
+        contours : bool, float or sequence of float, optional
+            Whether to draw contours; or their interval; or their values. By default velocities have
+            them, and other maps do not.
+        exaggeration : float, optional
+            Of the vertical. By default only a long, low section is stretched.
+        extent : sequence of float, optional
+            The part to show, as x0, x1, z0, z1. A map has y for z, and a volume has x, y and z.
+        title : str, optional
+            In place of each map's name.
+        feet : bool
+            Show lengths in feet and velocities in ft/s. `limits`, `contours` and `extent` are
+            always in the units that are shown.
+        ax : matplotlib.axes.Axes, optional
+            Draw one map of a 2-D model into these axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
-        return shown(maps_drawing(self, maps or ("velocity",))())
+        view = View(cmap, limits, contours, exaggeration, extent, title, feet)
+        figure = draw_maps(scene_of(self), maps or ("velocity",), view, ax)
+        return shown(figure) if ax is None else figure
 
 
-def maps_drawing(
-    tomogram: Tomogram, names: Sequence[str], paths: Sequence[np.ndarray] = ()
-) -> Drawing:
-    """The maps of these `names`, with the sensors, any interfaces, and the `paths` of any rays."""
+def scene_of(tomogram: Tomogram, paths: Sequence[np.ndarray] = ()) -> Scene:
+    """The maps, with the sensors, any interfaces and logs, and the `paths` of any rays."""
     interfaces = []
+    velocities = []
     if (layers := tomogram.layers) is not None:
         each = zip(layers.top[1:], layers.top_std[1:], layers.sampled[1:], strict=True)
         interfaces = [Interface(*map(array, (layers.x, *parts))) for parts in each]
+        velocities = [typical_velocity(layers, number) for number in range(len(layers.top))]
+    logs = np.array(rows) if (rows := tomogram.summary.get("known_velocities")) else None
     arrays = as_arrays(tomogram.grid, tomogram.maps)
-    return partial(draw_maps, arrays, names, sensor_positions(tomogram), paths, interfaces)
+    return Scene(arrays, sensor_positions(tomogram), interfaces, velocities, logs, paths)
 
 
 def sensor_positions(tomogram: Tomogram) -> list[np.ndarray]:

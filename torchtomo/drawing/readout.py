@@ -1,0 +1,66 @@
+"""The model as the report's script needs it, to read it out under a pointer and to slice it."""
+
+import base64
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtomo.drawing import CONSTRAINED
+from torchtomo.drawing.arrangement import slice_rows
+from torchtomo.drawing.colouring import colours_for, pixels
+from torchtomo.drawing.figure import Drawing, save_figure
+from torchtomo.drawing.scene import Scene, axis_names, cropped
+from torchtomo.drawing.view import View
+
+# A larger model is thinned. At 17 bytes of text a node, this keeps the page small.
+MOST_NODES = 150_000
+
+
+def _encoded(values: np.ndarray, kind: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, kind).tobytes()).decode()
+
+
+def model_readout(scene: Scene) -> dict[str, Any]:
+    """Its arrays are flat, with x changing fastest, and are encoded as text."""
+    view = View()
+    whole = scene.model(view)
+    model = cropped(whole, view)
+    names = axis_names(model)
+    cuts = [cut for row in slice_rows(model, view) for cut in row]
+    stride = math.ceil((model["velocity"].size / MOST_NODES) ** (1 / len(names)))
+    model = model.isel(
+        {name: slice(None, None, stride) for name in names if model.sizes[name] > 2 * stride}
+    )
+    found = {
+        "axes": [{"name": name, "nodes": model[name].values.tolist()} for name in names],
+        "velocity": _encoded(model["velocity"].values, "<f4"),
+        "unit": model["velocity"].attrs["units"],
+        "std": _encoded(model["velocity_std"].values, "<f4"),
+        "constrained": _encoded(model["constraint"].values >= CONSTRAINED, "u1"),
+        "surface": model["surface"].values.ravel().tolist() if "surface" in model else None,
+    }
+    if len(names) == 2:
+        return found
+    rgba = pixels(model, "velocity", colours_for(whole, "velocity", view))
+    # Each slider starts at the first of the figure's own slices across that axis.
+    by_axis = {({*names} - {*axis_names(cut.maps)}).pop(): cut for cut in reversed(cuts)}
+    sliders = [
+        {
+            "axis": names.index(name),
+            "start": float(cut.maps[name]),
+            "exaggeration": cut.exaggeration,
+        }
+        for name, cut in reversed(by_axis.items())
+    ]
+    return found | {"colours": _encoded(np.rint(255 * rgba), "u1"), "sliders": sliders}
+
+
+def figure_and_readout(
+    drawing: Drawing, path: Path, readout: Callable[[], Any] | None
+) -> dict[str, Any] | None:
+    """Save a figure, and return any `readout` with the places of the figure's panels."""
+    panels = save_figure(drawing, path)
+    return None if readout is None else readout() | {"panels": panels}
