@@ -1,12 +1,17 @@
-"""A result for other programs: VTK for ParaView, XYZ text for Surfer, and .sgt for pyGIMLi."""
+"""A result for other programs."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from torchtomo.errors import InputError
+from torchtomo.io.dxf import write_dxf
+from torchtomo.io.model_segy import write_model_segy
 from torchtomo.io.picks import write_sgt_picks
 from torchtomo.numerics.arrays import array
+from torchtomo.numerics.interpolation import interpolate
 from torchtomo.paths import PathLike, staged_file
 from torchtomo.tomogram.types import Tomogram
 
@@ -59,7 +64,67 @@ def _write_xyz(tomogram: Tomogram, path: Path) -> None:
     np.savetxt(path, np.nan_to_num(rows, nan=SURFER_NO_DATA), formats, header=header, comments="")
 
 
-def export(tomogram: Tomogram, path: PathLike) -> None:
+def _write_sgt(tomogram: Tomogram, path: Path) -> None:
+    """It stages its own file, so that its messages name the real one."""
+    write_sgt_picks(tomogram.picks, path, tomogram.grid)
+
+
+def _write_grd(tomogram: Tomogram, path: Path, name: str, elevation: float | None) -> None:
+    """Surfer's text grid, whose nodes are ours: rows from the bottom up, in the model's axes."""
+    grid = tomogram.grid
+    values = tomogram.maps[name]
+    if grid.ndim == 3:
+        bottom, top = grid.ranges[0]
+        if elevation is None or not bottom <= elevation <= top:
+            raise InputError(
+                "a Surfer grid holds one level of a volume; "
+                f"give an `elevation` from {bottom:.7g} to {top:.7g} m"
+            )
+        z = grid.axes(values.device)[0]
+        values = interpolate(z.new_tensor(elevation), z, values.double().movedim(0, -1))
+    elif elevation is not None:
+        raise InputError("`elevation` chooses a level of a volume; leave it out for a 2-D model")
+    rows = array(values).astype(float)
+    known = rows[np.isfinite(rows)]
+    limits = (
+        grid.ranges[-1],
+        grid.ranges[-2],
+        (known.min(), known.max()) if known.size else (0, 0),
+    )
+    lines = ["DSAA", f"{rows.shape[1]} {rows.shape[0]}"]
+    lines += [f"{low:.12g} {high:.12g}" for low, high in limits]
+    np.savetxt(
+        path, np.nan_to_num(rows, nan=SURFER_NO_DATA), "%.7g", header="\n".join(lines), comments=""
+    )
+
+
+def _writer(
+    path: Path, name: str | None, elevation: float | None
+) -> Callable[[Tomogram, Path], None]:
+    suffix = path.suffix.lower()
+    of_all_maps = {".vtk": _write_vtk, ".xyz": _write_xyz, ".sgt": _write_sgt}
+    of_one_map: dict[str, Callable[..., None]] = {
+        ".grd": partial(_write_grd, elevation=elevation),
+        ".dxf": write_dxf,
+        ".sgy": write_model_segy,
+        ".segy": write_model_segy,
+    }
+    if suffix not in of_all_maps | of_one_map:
+        raise InputError(
+            f"{path}: the ending chooses the format; give .vtk, .xyz, .grd, .dxf, .sgy or .sgt"
+        )
+    if elevation is not None and suffix != ".grd":
+        raise InputError(f"{path}: `elevation` is only for a .grd; leave it out")
+    if suffix in of_one_map:
+        return partial(of_one_map[suffix], name=name or "velocity")
+    if name is not None:
+        raise InputError(f"{path}: `map` is only for .grd, .dxf and .sgy; leave it out")
+    return of_all_maps[suffix]
+
+
+def export(
+    tomogram: Tomogram, path: PathLike, *, map: str | None = None, elevation: float | None = None
+) -> None:
     """Write a result for another program.
 
     Parameters
@@ -67,18 +132,24 @@ def export(tomogram: Tomogram, path: PathLike) -> None:
     tomogram : Tomogram
         The result.
     path : path
-        Its ending chooses the format: .vtk or .xyz for the maps, or .sgt for the usable picks.
+        Its ending chooses the format. .vtk and .xyz hold every map, and .sgt the usable picks.
+        .grd is a Surfer grid of one map, and .sgy is that map as SEG-Y traces against depth. .dxf
+        holds its contours, the ground, the interfaces and the sensors, in map coordinates.
+    map : str, optional
+        The name of that one map. By default it is the velocity.
+    elevation : float, optional
+        The level of a volume that a .grd holds, m.
 
     Examples
     --------
     >>> tt.export(tt.read_result("result"), "model.vtk")
+    >>> tt.export(tt.read_result("result"), "deviation.grd", map="velocity_std")
     """
-    suffix = Path(path).suffix.lower()
-    writers = {".vtk": _write_vtk, ".xyz": _write_xyz}
-    if suffix == ".sgt":
-        write_sgt_picks(tomogram.picks, path, tomogram.grid)
-    elif suffix in writers:
-        with staged_file(path) as scratch:
-            writers[suffix](tomogram, scratch)
-    else:
-        raise InputError(f"{path}: the ending chooses the format; give .vtk, .xyz or .sgt")
+    write = _writer(Path(path), map, elevation)
+    if map is not None and map not in tomogram.maps:
+        raise InputError(f"there is no map {map!r}; choose from {', '.join(tomogram.maps)}")
+    if write is _write_sgt:
+        write(tomogram, Path(path))
+        return
+    with staged_file(path) as scratch:
+        write(tomogram, scratch)
