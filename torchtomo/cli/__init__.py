@@ -14,8 +14,19 @@ from functools import partial
 import click
 
 from torchtomo import output_processes
-from torchtomo.cli import columns, events, imaging, inspect, joint, picking, review, tomography
+from torchtomo.cli import (
+    columns,
+    events,
+    handing_over,
+    imaging,
+    inspect,
+    joint,
+    picking,
+    review,
+    tomography,
+)
 from torchtomo.cli.flags import with_flags
+from torchtomo.cli.help import Group
 from torchtomo.errors import DataWarning, InputError, collected_warnings, options_spelled, spelled
 from torchtomo.version import __version__
 
@@ -24,9 +35,20 @@ INTERRUPTED = 130
 # them all. So one is made only after this many new objects.
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _COMMANDS_WITH_REPORTS = ("run", "invert", "image", "cut", "demo", "timelapse", "moduli")
+_STAGES = {
+    "The main job": ("run", "demo"),
+    "Records and picks": ("info", "pick", "review", "compare", "moveout", "train"),
+    "Models": ("invert", "image", "cut", "phases", "timelapse", "moduli"),
+    "Using a result": ("plot", "profile", "statics", "predict", "export"),
+    "This installation": ("doctor",),
+}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    cls=Group,
+    stages=_STAGES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="torchtomo")
 def commands() -> None:
     """From raw seismic records to a velocity tomogram that says how far it can be trusted.
@@ -36,7 +58,17 @@ def commands() -> None:
     """
 
 
-for _module in (columns, events, imaging, inspect, joint, picking, review, tomography):
+for _module in (
+    columns,
+    events,
+    handing_over,
+    imaging,
+    inspect,
+    joint,
+    picking,
+    review,
+    tomography,
+):
     for _command in _module.COMMANDS:
         commands.add_command(_command)
 

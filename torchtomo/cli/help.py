@@ -1,5 +1,6 @@
 """One style of help for every command: options in sections, each with a sentence and a default."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import click
@@ -26,3 +27,27 @@ class Command(click.Command):
         for name, records in sections.items():
             with formatter.section(name):
                 formatter.write_dl(records)
+
+
+class Group(click.Group):
+    """Commands that are listed by the stage of the work, in place of the alphabet."""
+
+    def __init__(
+        self, *arguments: Any, stages: Mapping[str, Sequence[str]], **keywords: Any
+    ) -> None:
+        super().__init__(*arguments, **keywords)
+        self.stages = stages
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for names in self.stages.values() for name in names]
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        widest = max(map(len, self.commands))
+        for stage, names in self.stages.items():
+            with formatter.section(stage):
+                summaries = [
+                    self.commands[name].get_short_help_str(formatter.width) for name in names
+                ]
+                formatter.write_dl(
+                    list(zip((name.ljust(widest) for name in names), summaries, strict=True))
+                )

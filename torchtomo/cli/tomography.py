@@ -133,17 +133,6 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
 
 
 @options.command()
-@click.argument("result", type=Path, metavar="DIR")
-@options.output("FILE", "Ending in .vtk for ParaView, .xyz for Surfer, or .sgt for pyGIMLi.")
-def export(result: Path, output: Path) -> None:
-    """Write a result's maps or picks for another program."""
-    from torchtomo.io import exports
-    from torchtomo.io.results import read_result
-
-    exports.export(read_result(result), output)
-
-
-@options.command()
 @options.result_output
 @options.option(
     "--kind",
@@ -179,4 +168,4 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
     announce(tomogram, output)
 
 
-COMMANDS = (run, invert, predict, export, demo)
+COMMANDS = (run, invert, predict, demo)
