@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -7,12 +8,14 @@ import torch
 from hypothesis import HealthCheck, settings
 from selenium import webdriver
 
-from torchtomo.cli import main
+from torchtomo.cli import OBJECTS_BETWEEN_COLLECTIONS, main
 
 matplotlib.use("agg")
 # The cores are shared out among the test processes already, and among the ones that they start.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+# As in the command: searching torch's million objects for cycles is time lost.
+gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 settings.register_profile(
     "seeded",
     derandomize=True,
