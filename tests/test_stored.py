@@ -37,3 +37,19 @@ def test_version_1_weights_open_whole_and_score_as_they_did():
         [0.2966, 0.0305, 0.3198, -0.1157], abs=2e-4
     )
     assert scores.arrival[0].tolist() == pytest.approx([0.0939, 0.0927, 0.0949], abs=2e-4)
+
+
+def test_a_version_2_result_opens_with_its_layers_and_predicts_what_it_did():
+    tomogram = tt.read_result(STORED / "result_v2")
+    picks = tomogram.picks
+    assert (len(picks), tomogram.summary["format_version"]) == (36, 2)
+    assert torch.allclose(tomogram.predict(picks.survey), picks.numbers("predicted_s"), rtol=2e-3)
+    assert float(tomogram.layers.depth[1].median()) == pytest.approx(4, rel=0.1)
+    assert tomogram.verdict()[0].startswith("The top layer has")
+
+
+def test_version_2_weights_keep_their_calibration_and_score_as_version_1():
+    first, second = (tt.Picker.load(STORED / f"weights_v{each}.safetensors") for each in (1, 2))
+    assert vars(second.calibration) == vars(first.calibration) | {"shared": 0.4}
+    panel = tt.SyntheticGathers(1)[0].panel
+    assert torch.equal(second.network(panel).onset, first.network(panel).onset)
