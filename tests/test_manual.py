@@ -1,7 +1,6 @@
 """The manual's commands and examples, and the notebooks, run as written."""
 
 import re
-import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +8,9 @@ import nbclient
 import nbformat
 import pytest
 import torch
+from examples import write_examples
 from files import shot
+from pictures import PICTURES, TUTORIALS, run_page
 from surveys import gathers_for, gradient_times, points, spaced, surface_line
 from test_phases import arrivals
 
@@ -20,7 +21,8 @@ from torchtomo.io.picks import picks_columns
 from torchtomo.io.table import write_table
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*GUIDES, *sorted((ROOT / "docs" / "tutorials").glob("*.md")), ROOT / "CHANGELOG.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -39,7 +41,6 @@ def make_line():
     keys = {"file": [f"{k // 20}.sg2" for k in range(80)], "trace": torch.arange(80) % 20}
     for name in ("geometry.csv", "mine.csv"):
         write_table(name, picks_columns(tt.Picks(survey, time, columns=keys)))
-    Path("ground.csv").write_text("x,z\n-5,100\n65,102\n")
 
 
 def make_holes():
@@ -50,9 +51,6 @@ def make_holes():
     write_records(
         [replace(gather, record=k) for k, gather in enumerate(gathers)], Path("crosshole.sgy")
     )
-    Path("hole1.csv").write_text("x,y,z\n0,0,0\n")
-    Path("hole2.csv").write_text("depth,inclination,azimuth,x,y,z\n0,0,90,14,0,0\n30,1,90,,,\n")
-    Path("sonic.csv").write_text("x,depth,velocity\n0,4,1600\n0,20,2000\n")
     rows = arrivals([1500.0, 2000, 3500], [500.0, 1000])
     Path("arrivals.csv").write_text(
         "offset_m,time_s\n" + "".join(f"{x},{t:.3f}\n" for x, t, _, _ in rows)
@@ -60,24 +58,25 @@ def make_holes():
 
 
 @pytest.mark.manual
-def test_every_example_runs(tmp_path, monkeypatch, cli):
+def test_every_example_runs_and_the_tutorials_find_their_ground(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make_line()
     make_holes()
-    names, ran = {}, 0
-    for page in PAGES:
-        for language, block in re.findall(
-            r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
-        ):
-            if language == "python":
-                exec(block, names)
-            for line in block.splitlines():
-                # `review` serves until it is stopped, and has tests of its own.
-                if line.startswith("torchtomo ") and not line.startswith("torchtomo review"):
-                    cli(*shlex.split(line, comments=True)[1:])
-                    ran += 1
-    assert ran > 12
-    assert tt.read_result("line1").grid.surface.min() > 99
+    write_examples(tmp_path)
+    tutorials = [ROOT / "docs" / "tutorials" / f"{name}.md" for name in TUTORIALS]
+    assert set(tutorials) == set((ROOT / "docs" / "tutorials").iterdir())
+    names = {}
+    assert sum(run_page(page, names) for page in tutorials) > 12
+    assert all(Path(made).is_file() for made in PICTURES.values())
+
+    layers = tt.read_result("line").layers
+    assert float(layers.depth[1, (layers.x - 55).abs().argmin()]) == pytest.approx(10, rel=0.1)
+    average = tt.read_result("downhole").summary["profile"]["average_velocity_m_s"]
+    assert average == pytest.approx(30 / (6 / 180 + 13 / 320 + 11 / 600), rel=0.02)
+    assert names["found"].parameters.tolist() == pytest.approx(
+        [2000, 25, 0.25, 11, -16, 4], rel=0.1
+    )
+    assert sum(run_page(page, names) for page in GUIDES) > 12
 
 
 @pytest.mark.manual
@@ -120,3 +119,14 @@ def test_options_and_links_exist(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in tt.__all__ if f"`{name}`" not in text] == ["__version__"]
+
+
+def test_the_help_lists_every_command_once_with_the_main_job_first(cli):
+    listed = re.findall(r"^  ([a-z]+)  ", cli("--help").out, re.MULTILINE)
+    assert listed[0] == "run"
+    assert sorted(listed) == sorted(commands.commands)
+
+
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\nversion: {tt.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {tt.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")

@@ -10,10 +10,10 @@ import xarray
 
 import torchtomo as tt
 from benchmarks.grounds import KINDS, Ground, random_line
+from torchtomo.drawing import CONSTRAINED
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.synthetic.surveys import SyntheticSurvey
 from torchtomo.tomogram.layers import Layers
-from torchtomo.tomogram.verdict import CONSTRAINED
 
 # The method was designed on the seeds below 100.
 SEEDS = range(100, 106)
