@@ -6,6 +6,7 @@ operations, such as a sort, are several launches on a card.
 
 from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
 import torch
@@ -35,10 +36,10 @@ class Counter(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def count(name: str, work: Callable[[Counter], object], passes: int = 1) -> None:
-    work(Counter())
+def count(name: str, work: Callable[[], object], passes: int = 1) -> None:
+    work()
     with Counter() as counter:
-        work(counter)
+        work()
     print(
         f"  {name}: {counter.launches / passes:,.0f} launches, {counter.waits / passes:.3g} waits"
     )
@@ -53,9 +54,10 @@ def main(arguments: Namespace) -> None:
     arrivals = fit.terms[ARRIVALS]
     problem = (arrivals.slowness, arrivals.grid, arrivals.survey)
 
-    def with_gpu_kernels(counter: Counter) -> None:
-        def launch(*_: object) -> None:
-            counter.launches += 1
+    def with_gpu_kernels() -> None:
+        def launch(*arguments: Any) -> None:
+            """One operation in the kernel's place. The last argument says how far it got."""
+            arguments[-1].fill_(1)
 
         with (
             mock.patch.object(tracing, "solver_for", lambda _, device: Solver("gpu", device)),
@@ -68,12 +70,12 @@ def main(arguments: Namespace) -> None:
     target = torch.ones_like(fit.vector)[None]
     inverse = low_rank_inverse(target[None], target.new_ones(1, 1, 1))
 
-    def solve(_: Counter) -> None:
+    def solve() -> None:
         def hessian(vectors: torch.Tensor) -> torch.Tensor:
             return jacobian.transposed(jacobian(vectors)) + vectors
 
         conjugate_gradients(hessian, target, inverse, iterations=ITERATIONS, tolerance=1e-12)
 
-    count("one solve, tensor code", lambda _: tt.traveltimes(*problem, backend="torch"))
+    count("one solve, tensor code", lambda: tt.traveltimes(*problem, backend="torch"))
     count("one solve, GPU kernels", with_gpu_kernels)
     count("one iteration of conjugate gradients", solve, ITERATIONS)
