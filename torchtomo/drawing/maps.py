@@ -86,11 +86,11 @@ def _draw_structure(
     tops = [np.interp(across, each.x, each.z) for each in interfaces]
     constraint = maps[style.constraint].values if style.constraint else None
     values = contoured(maps[name].values, constraint, up, tops)
-    overlays.draw_contours(axes, across, up, values, _levels(maps, name, colours, view))
+    overlays.draw_contours(axes, cut, values, _levels(maps, name, colours, view))
     for interface in interfaces:
         overlays.draw_interface(axes, interface)
     if interfaces and style.has_contours:
-        overlays.label_layers(axes, maps, tops, scene.layer_velocities)
+        overlays.label_layers(axes, maps, tops, scene.layer_velocities, ~np.ma.getmaskarray(values))
     # In a plan of a volume, a hole is only a point.
     is_plan = bool(cut.title) and "z" not in maps.dims
     if style.has_logs and scene.logs is not None and not is_plan:

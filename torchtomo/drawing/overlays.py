@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtomo.drawing import CONSTRAINED, FADE
+from torchtomo.drawing.arrangement import Slice
 from torchtomo.drawing.scene import Interface
 from torchtomo.drawing.units import show_number
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
+    from matplotlib.contour import ContourSet
 
 LABEL_SIZE = 7.5  # points
 # So many ticks along a map's longer side show the fast direction. At the top of the ratio's scale
@@ -25,20 +27,44 @@ MOST_EDGED_MARKERS = 200
 MOST_INK = 4000
 # A log is a strip of colour so many points wide, in a black frame.
 LOG_WIDTH, LOG_FRAME = 7, 1.6
-# A layer's velocity is written in it if it is at least so many labels high.
+# A label needs so many times its own height.
 LEAST_ROOM = 1.3
 POINTS_PER_INCH = 72
 
 
-def draw_contours(
-    axes: "Axes", across: np.ndarray, up: np.ndarray, values: np.ma.MaskedArray, levels: np.ndarray
-) -> None:
-    """Each with its value beside it."""
-    if values.count() and len(levels := levels[(levels > values.min()) & (levels < values.max())]):
-        lines = axes.contour(
-            across, up, values, levels, colors="0.1", linewidths=0.5, linestyles="solid"
-        )
-        axes.clabel(lines, fmt="%g", fontsize=LABEL_SIZE, inline_spacing=2)
+def _label_height(axes: "Axes") -> float:
+    """The room that a label needs, in the units of the upright axis."""
+    points_high = axes.bbox.height / axes.figure.dpi * POINTS_PER_INCH
+    return LEAST_ROOM * LABEL_SIZE / points_high * float(np.ptp(axes.get_ylim()))
+
+
+def _levels_with_room(axes: "Axes", lines: "ContourSet", ground: "xarray.DataArray") -> list[float]:
+    """Contours crowd together under the ground, where their labels would hide each other."""
+    (across,) = ground.dims
+    labelled = []
+    taken = [0.0]
+    for level, path in zip(np.asarray(lines.levels), lines.get_paths(), strict=True):
+        x, z = np.transpose(np.asarray(path.vertices))
+        depth = float(np.median(np.interp(x, ground[across], ground) - z)) if len(x) else 0.0
+        if min(abs(depth - other) for other in taken) >= _label_height(axes):
+            labelled.append(level)
+            taken.append(depth)
+    return labelled
+
+
+def draw_contours(axes: "Axes", cut: Slice, values: np.ma.MaskedArray, levels: np.ndarray) -> None:
+    """With their values written in them."""
+    if not values.count():
+        return
+    levels = levels[(levels > values.min()) & (levels < values.max())]
+    if not len(levels):
+        return
+    lines = axes.contour(
+        *cut.axes, values, levels, colors="0.1", linewidths=0.5, linestyles="solid"
+    )
+    labelled = _levels_with_room(axes, lines, cut.maps["surface"]) if cut.has_sky else list(levels)
+    if labelled:
+        axes.clabel(lines, labelled, fmt="%g", fontsize=LABEL_SIZE, inline_spacing=2)
 
 
 def draw_interface(axes: "Axes", interface: Interface) -> None:
@@ -50,25 +76,29 @@ def draw_interface(axes: "Axes", interface: Interface) -> None:
 
 
 def label_layers(
-    axes: "Axes", maps: "xarray.Dataset", tops: Sequence[np.ndarray], velocities: Sequence[float]
+    axes: "Axes",
+    maps: "xarray.Dataset",
+    tops: Sequence[np.ndarray],
+    velocities: Sequence[float],
+    has_contours: np.ndarray,
 ) -> None:
-    """Write each layer's velocity where the data constrain the thickest part of it."""
+    """Write each uniform layer's velocity where the data constrain the thickest part of it."""
     x = maps["x"].values
     z = maps["z"].values[:, None]
     left, right = axes.get_xlim()
     bottom, top = axes.get_ylim()
     # A label must not run over the frame.
-    is_central = np.abs(x - (left + right) / 2) < (right - left) / 3
+    off_centre = np.abs(x - (left + right) / 2) / (right - left)
+    is_central = off_centre < 1 / 3
     is_shown = (maps["constraint"].values >= CONSTRAINED) & is_central & (z > bottom) & (z < top)
-    points_high = axes.bbox.height / axes.figure.dpi * POINTS_PER_INCH
-    least_rows = LEAST_ROOM * LABEL_SIZE / points_high * (top - bottom) / float(z[1, 0] - z[0, 0])
+    least_rows = _label_height(axes) / float(z[1, 0] - z[0, 0])
     unit = maps["velocity"].attrs["units"]
     uppers = [maps["surface"].values, *tops]
     for velocity, upper, lower in zip(velocities, uppers, [*tops, -np.inf], strict=True):
         inside = is_shown & (z < upper) & (z > lower)
-        column = inside.sum(0).argmax()
+        column = (inside.sum(0) - off_centre).argmax()
         rows = np.flatnonzero(inside[:, column])
-        if len(rows) >= max(least_rows, 1):
+        if len(rows) >= max(least_rows, 1) and not has_contours[inside].any():
             text = f"{show_number(velocity)} {unit}"
             axes.text(
                 x[column], z[rows].mean(), text, ha="center", va="center", size=LABEL_SIZE + 1
