@@ -19,6 +19,8 @@ MOST_WIGGLES = 130
 CLIP = 0.8  # of the distance between traces
 GATHER_HEIGHT = 3.6  # inches
 LEGEND_HEIGHT = 0.6
+# In points: the widest that a pick's mark is, and the width of the panel that all of them share.
+WIDEST_MARK, PANEL_POINTS = 7, 630
 # In periods: the part after its pick that scales a trace, and what is shown before and after.
 SCALED_PERIODS = 0.8
 PERIODS_BEFORE, PERIODS_AFTER = 1.5, 2.5
@@ -122,7 +124,7 @@ def _draw_picks(axes: "Axes", gather: PickedGather, factor: float) -> None:
             factor * gather.error[gather.usable],
             fmt="_",
             color="crimson",
-            ms=7,
+            ms=min(WIDEST_MARK, PANEL_POINTS / len(trace)),
             elinewidth=1.2,
             label="pick and its error",
         )

@@ -156,13 +156,12 @@ def draw_maps(
         title = _title(whole[name].attrs["long_name"], scene, view)
         for cut, axes in zip(slices, every_axes, strict=True):
             _draw_slice(axes, cut, name, colours, scene, view)
-            axes.set_title(cut.title or title, fontsize=10, y=1.01, parse_math=False)
+            heading = ": ".join(filter(None, [view.title, cut.title])) if cut.title else title
+            axes.set_title(heading, fontsize=10, y=1.01, parse_math=False)
         # The titles of a volume's slices say where they are, so its bar must say what they show.
         is_named = not slices[0].title and view.title is None
         label = (
             whole[name].attrs["units"].removeprefix("1") if is_named else axis_label(whole[name])
         )
         number_the_bar(figure.colorbar(colours, bar, label=label))
-    if view.title and slices[0].title:
-        figure.suptitle(view.title, y=1, va="bottom", parse_math=False)
     return figure
