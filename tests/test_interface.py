@@ -1,5 +1,6 @@
 """What a newcomer meets: the help, the summaries in a notebook, and each type's plot."""
 
+import re
 from dataclasses import replace
 
 import click
@@ -33,17 +34,19 @@ def test_every_option_is_explained_and_means_one_thing():
     for command, option in (pair for pair in OPTIONS if not pair[1].hidden):
         assert option.help.split("  [default")[0].endswith("."), (command, option.name)
         meanings.setdefault(option.opts[-1], set()).add((option.help, option.metavar, option.nargs))
-    # These name each command's own output, input table, methods or models.
+    # These name each command's own output, input table, methods or models; and the limits of its
+    # grid or of its figure.
     assert {name for name, kinds in meanings.items() if len(kinds) > 1} == {
         "--output",
         "--picks",
         "--method",
         "--model",
+        "--extent",
     }
 
 
 def test_the_list_of_commands_is_not_cut_short(cli):
-    assert "...\n" not in cli("--help").out.split("Commands:")[1]
+    assert "...\n" not in cli("--help").out.split("The main job:", 1)[1]
 
 
 @pytest.mark.parametrize(
@@ -118,7 +121,7 @@ def test_corrections_from_another_place_are_used_with_a_warning():
 @pytest.mark.parametrize(
     ("width", "depth", "panels"), [(0, 20, 1), (0, 90, 1), (80, 12, 5), (20, 60, 3)]
 )
-def test_maps_are_at_true_aspect_and_do_not_overlap(width, depth, panels):
+def test_maps_are_at_their_stated_aspect_and_do_not_overlap(width, depth, panels):
     grid = tt.Grid.spanning(x=(0, 40), y=(0, width) if width else None, z=(-depth, 0), spacing=2.0)
     maps = {
         name: 1000 + torch.rand(grid.shape, generator=seeded(0))
@@ -134,4 +137,7 @@ def test_maps_are_at_true_aspect_and_do_not_overlap(width, depth, panels):
     assert all(box.count_overlaps(boxes) == 1 and figure.bbox.containsx(box.x1) for box in boxes)
     for axes in (axes for axes in figure.axes if axes.images):
         across, up = np.diff(axes.transData.transform([(0, 0), (1, 1)]), axis=0)[0]
-        assert across == pytest.approx(up)
+        stated = re.findall(
+            r"exaggeration (\d+)×", " ".join(text.get_text() for text in axes.texts)
+        )
+        assert up == pytest.approx(across * (int(stated[0]) if stated else 1))
