@@ -4,6 +4,7 @@ use_directory_urls: false  # so that the built site opens from disk too
 theme:
   name: readthedocs
   navigation_depth: 2
+extra_css: [site.css]
 markdown_extensions:
   - attr_list
   - mkdocs-click
