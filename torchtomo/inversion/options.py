@@ -169,8 +169,8 @@ class InvertOptions:
         Solve for the holes' positions, whose survey has this standard error, m. It selects the
         smooth model.
     rivals : bool
-        False fits the smooth model alone, with no layered or anisotropic one beside it. That halves
-        the time of a small survey, but nothing then warns of such ground or allows for it.
+        False fits the smooth model alone, with no layered or anisotropic one beside it. That saves
+        a few seconds on a small survey, but nothing then warns of such ground or allows for it.
 
     Examples
     --------
