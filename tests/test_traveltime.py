@@ -271,3 +271,11 @@ def test_moving_a_source_by_one_bit_does_not_move_its_field(ndim, place, kernels
     sources = torch.cat([source, *(source.nextafter(torch.tensor(to)) for to in (0.0, 99.0))])
     tau = eikonal.mean_slowness(lumpy(grid).float(), grid, sources, kernels=kernels)
     assert (tau[1:] / tau[0] - 1).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("ratio", [None, 1.1])
+def test_a_survey_with_no_pairs_has_no_times(ratio):
+    grid = box(2, 10.0)
+    nothing = tt.Survey(scattered(1, 2), scattered(1, 2, 1))[:0]
+    assert tt.traveltimes(lumpy(grid), grid, nothing, ratio=ratio).shape == (0,)
+    assert tt.ray_matrix(lumpy(grid), grid, nothing, ratio=ratio).shape == (0, grid.size)

@@ -64,12 +64,13 @@ class Ends(NamedTuple):
     @classmethod
     def of(cls, survey: Survey, grid: Grid, like: Tensor) -> "Ends":
         survey = survey.to(like.device)
-        ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
-        shots, stations = (distinct(end.flip(-1)) for end in ends)
+        sources = grid.locate(survey.sources, "source")
+        receivers = grid.locate(survey.receivers, "receiver")
+        shots, stations = (distinct(end.flip(-1)) for end in (sources, receivers))
         start_at_sources = len(shots[0]) <= len(stations[0])
         origins, origin = shots if start_at_sources else stations
         origin, pairs = origin.sort(stable=True)
-        targets = ends[start_at_sources][pairs]
+        targets = (receivers if start_at_sources else sources)[pairs]
         across = (grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources))[pairs]
         origins, targets, across = (part.to(like) for part in (origins.flip(-1), targets, across))
         return cls(origins, origin, targets, across, pairs, start_at_sources)
@@ -182,4 +183,7 @@ def trace_rays(
             "finished in a straight line, so their times are wrong; give a smaller `cell_size`, "
             "or narrower `bounds`"
         )
+    if not pieces:
+        no_sums = slowness.new_zeros(0, 1 if elongation is None else 3)
+        return Rays.of(ends.pairs, ends.pairs.int(), no_sums, grid.size)
     return Rays.joined(pieces, ends.pairs)
