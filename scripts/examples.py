@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
-from torchtomo.io.table import write_table
+from torchtomo.io.records.load import write_records
+from torchtomo.io.tables.table import write_table
 from torchtomo.numerics.random import seeded
 from torchtomo.synthetic.surveys import SyntheticSurvey
 

@@ -20,7 +20,7 @@ import torchtomo as tt
 from torchtomo.imaging import envelope
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import BINS, Volume, back_project
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.traveltime.tracing import trace_rays
 
 SURVEY = crosshole(16)

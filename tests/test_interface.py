@@ -13,7 +13,7 @@ from surveys import crosshole, gathers_for, gradient_times, noisy_picks, seeded
 import torchtomo as tt
 from torchtomo.cli import commands
 from torchtomo.data.corrections import with_corrections
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 
 SURVEY = crosshole(8)
 TIME = gradient_times(SURVEY)

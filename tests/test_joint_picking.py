@@ -9,7 +9,7 @@ from solvers import marched_times
 from surveys import crosshole, gathers_for, gradient_times, points, pulse, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.picking import neighbours
 from torchtomo.picking.air_wave import on_the_air_wave
 from torchtomo.picking.inference import Onsets

@@ -9,7 +9,7 @@ from files import seg2
 from surveys import crosshole, gathers_for, gradient_error, gradient_times, points, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.ransac.curves import Curves, is_wavefront
 from torchtomo.ransac.search import iterations_deviation, iterations_needed
 

@@ -20,8 +20,8 @@ from surveys import (
 import torchtomo as tt
 from torchtomo.inversion.choice import Choice, chosen
 from torchtomo.inversion.options import wants_layers
-from torchtomo.io.picks import picks_columns
-from torchtomo.io.table import write_table
+from torchtomo.io.tables.picks import picks_columns
+from torchtomo.io.tables.table import write_table
 
 METHODS = ["gauss-newton", "sirt"]
 HOLES = crosshole()

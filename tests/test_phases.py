@@ -8,8 +8,8 @@ import torch
 from surveys import points, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
 from torchtomo.io.priors import read_start
+from torchtomo.io.records.load import write_records
 from torchtomo.phases import em
 
 VELOCITIES, THICKNESSES = [1500.0, 2000, 3500, 6000], [500.0, 1000, 1752, 2248]

@@ -14,7 +14,7 @@ from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface
 from test_devices import ALGORITHMS
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 
 NAMES = sorted(set(tt.__all__) - {"__version__", "DataWarning", "InputError"})
 SURVEY = crosshole()

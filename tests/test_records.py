@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtomo as tt
-from torchtomo.io.describe import describe
-from torchtomo.io.records import open_records
+from torchtomo.io.records.describe import describe
+from torchtomo.io.records.opening import open_records
 
 TRACES = np.arange(4 * 12).reshape(4, 12) * (-1) ** np.arange(12)
 LINE = {73: 5, 81: [10, 20, 30, 40]}

@@ -23,7 +23,7 @@ from surveys import (
 
 import torchtomo as tt
 from torchtomo.cli import main
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.report import result as report
 
 SURVEY = crosshole()

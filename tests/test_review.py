@@ -16,8 +16,8 @@ from surveys import crosshole, gathers_for, gradient_times
 
 import torchtomo as tt
 from torchtomo.cli import main
-from torchtomo.io.folder import stored_reading
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
+from torchtomo.io.results.folder import stored_reading
 from torchtomo.review.server import Server
 from torchtomo.review.session import Review
 

@@ -10,7 +10,7 @@ from solvers import marched_times
 from surveys import crosshole, gathers_for, seeded
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.joint.delays import Recorded, with_delays
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchtomo.DataWarning")

@@ -7,7 +7,7 @@ from safetensors.torch import load_file, save_file
 from surveys import crosshole, gathers_for, gradient_times
 
 import torchtomo as tt
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.picking.fitting import Schedule, fit
 from torchtomo.picking.picker import SHIPPED
 from torchtomo.picking.training import trial

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchtomo as tt
 from benchmarks.measure import command
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.numerics.random import seeded
 
 SOIL, ROCK = 700.0, 2400.0  # m/s

@@ -8,7 +8,7 @@ from statistics import median
 
 from benchmarks.measure import command
 from benchmarks.picking import long_records
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 
 
 def main(arguments: Namespace) -> None:

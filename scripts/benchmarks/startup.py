@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.measure import command, process
 from benchmarks.picking import long_records
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 
 
 def main(_: Namespace) -> None:

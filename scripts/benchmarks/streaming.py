@@ -9,7 +9,7 @@ import torch
 
 import torchtomo as tt
 from benchmarks.measure import command
-from torchtomo.io.load import write_records
+from torchtomo.io.records.load import write_records
 from torchtomo.numerics.random import seeded
 
 

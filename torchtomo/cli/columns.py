@@ -29,7 +29,7 @@ table_output = option(
 def _hand_over(
     addition: "Addition", result: Path, output: Path | None, notices: Sequence[str]
 ) -> None:
-    from torchtomo.io.table import write_table
+    from torchtomo.io.tables.table import write_table
     from torchtomo.report.additions import add_to_result
 
     if output is None:
@@ -58,8 +58,8 @@ def profile(
     import numpy as np
 
     from torchtomo.columns.profile import profile as read_profile
-    from torchtomo.io.holes import hole_positions
-    from torchtomo.io.results import read_result
+    from torchtomo.io.records.holes import hole_positions
+    from torchtomo.io.results.tomogram import read_result
     from torchtomo.report.additions import of_profile
 
     tomogram = read_result(result)
@@ -91,7 +91,7 @@ def profile(
 def statics(result: Path, output: Path | None, **settings: Any) -> None:
     """Add refraction statics for each sensor to a result."""
     from torchtomo.columns.statics import statics as read_statics
-    from torchtomo.io.results import read_result
+    from torchtomo.io.results.tomogram import read_result
     from torchtomo.report.additions import of_statics
 
     with collected_warnings() as notices:

@@ -13,7 +13,7 @@ from torchtomo.cli.given import Given, say
 from torchtomo.cli.help import Command
 from torchtomo.cli.options import number_option, option
 from torchtomo.errors import InputError, about, warn
-from torchtomo.io.folder import check_folder
+from torchtomo.io.results.folder import check_folder
 from torchtomo.paths import refuse_overwriting, staged
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def _moveout_options(given: Given) -> "MoveoutOptions":
-    from torchtomo.io.load import read_wavelet
+    from torchtomo.io.records.load import read_wavelet
     from torchtomo.moveout.types import MoveoutOptions
     from torchtomo.picking.sample_scores import network_candidates
 
@@ -72,7 +72,7 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC moveout fits."""
     from torchtomo.drawing.figure import save_figure
-    from torchtomo.io.picks import write_picks
+    from torchtomo.io.tables.picks import write_picks
     from torchtomo.moveout.events import each_moveout
     from torchtomo.moveout.picks import events_to_picks
     from torchtomo.moveout.types import Moveout, moveout_figure

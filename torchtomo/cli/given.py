@@ -12,7 +12,7 @@ import click
 from click.core import ParameterSource
 
 from torchtomo.errors import InputError, about
-from torchtomo.io.read_options import ReadOptions
+from torchtomo.io.records.options import ReadOptions
 from torchtomo.paths import existing_file
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from torchtomo.data.picks import Picks
     from torchtomo.inversion.options import InvertOptions
-    from torchtomo.io.load import Records
+    from torchtomo.io.records.load import Records
     from torchtomo.layout.types import Kind
     from torchtomo.picking.options import PickOptions
     from torchtomo.picking.picker import Picker
@@ -36,7 +36,7 @@ def say(*lines: str) -> None:
 
 def _excluded(text: str, records: "Records") -> list[int | tuple[str, int]]:
     """The traces that one --exclude names."""
-    from torchtomo.io.file_names import match_files
+    from torchtomo.io.records.file_names import match_files
 
     name, _, spans = text.rpartition(":")
     if not re.fullmatch(f"{_SPAN}(,{_SPAN})*", spans):
@@ -120,7 +120,7 @@ class Given(dict[str, Any]):
         return ReadOptions(**self.only(ReadOptions))
 
     def records(self, *, by_record: bool = False, for_a_model: bool = False) -> "Records":
-        from torchtomo.io.load import load_records
+        from torchtomo.io.records.load import load_records
 
         options = self.read_options()
         return load_records(
@@ -129,7 +129,7 @@ class Given(dict[str, Any]):
 
     @cached_property
     def topography(self) -> "torch.Tensor":
-        from torchtomo.io.load import read_topography
+        from torchtomo.io.records.load import read_topography
 
         return read_topography(self["topography"])
 
@@ -140,7 +140,7 @@ class Given(dict[str, Any]):
     def picks(self) -> "Picks":
         """For an inversion. An end that carries no elevations takes them from the topography."""
         from torchtomo.data.survey import Survey, as_pairs
-        from torchtomo.io.picks import read_picks
+        from torchtomo.io.tables.picks import read_picks
         from torchtomo.layout.topography import draped
 
         # A volume keeps y on the map, just as a map does.
@@ -161,13 +161,13 @@ class Given(dict[str, Any]):
 
     def corrections(self, picks: Path) -> "Picks | None":
         """Those that are named, or those saved beside the table that this command will replace."""
-        from torchtomo.io.picks import corrections_path, read_corrections
+        from torchtomo.io.tables.picks import corrections_path, read_corrections
 
         named = self["corrections"]
         return read_corrections(existing_file(named) if named else corrections_path(picks))
 
     def pick_options(self, records: "Records") -> "PickOptions":
-        from torchtomo.io.picks import read_picks
+        from torchtomo.io.tables.picks import read_picks
         from torchtomo.picking.options import PickOptions
 
         given = self.only(PickOptions)
@@ -178,8 +178,8 @@ class Given(dict[str, Any]):
 
     def invert_options(self) -> "InvertOptions":
         from torchtomo.inversion.options import InvertOptions
-        from torchtomo.io.load import read_topography
         from torchtomo.io.priors import read_known, read_start
+        from torchtomo.io.records.load import read_topography
 
         given = self.only(InvertOptions)
         if self.get("cell_height") is not None:

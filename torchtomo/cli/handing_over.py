@@ -54,7 +54,7 @@ def plot(result: Path, maps: tuple[str, ...], output: Path, **chosen: Any) -> No
         chosen["extent"] = numbers("--extent", chosen["extent"], "0,120,-30,5")
     view = View(**chosen)
 
-    from torchtomo.io.results import read_result
+    from torchtomo.io.results.tomogram import read_result
     from torchtomo.tomogram.types import scene_of
 
     drawing = partial(draw_maps, scene_of(read_result(result)), maps or ("velocity",), view)
@@ -74,8 +74,8 @@ def export(result: Path, output: Path, name: str | None, elevation: float | None
     The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .sgy for seismic
     processing, and .sgt for pyGIMLi.
     """
-    from torchtomo.io import exports
-    from torchtomo.io.results import read_result
+    from torchtomo.io.exports import export as exports
+    from torchtomo.io.results.tomogram import read_result
 
     refuse_overwriting([output], result_files(result))
     exports.export(read_result(result), output, map=name, elevation=elevation)

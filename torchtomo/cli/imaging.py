@@ -11,7 +11,7 @@ from torchtomo.cli.given import Given
 from torchtomo.cli.options import option
 from torchtomo.cli.tomography import announce, result_files, with_inputs
 from torchtomo.errors import InputError
-from torchtomo.io.folder import check_folder
+from torchtomo.io.results.folder import check_folder
 
 _SURFACE = (
     "Where to cut the volume: expected, maximum, median or a probability, or several between "
@@ -89,7 +89,7 @@ def image(output: Path, **arguments: Any) -> None:
 @options.computing
 def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
     """Cut another surface from a volume that `image` saved."""
-    from torchtomo.io.volume import read_image
+    from torchtomo.io.results.volume import read_image
     from torchtomo.report.image import write_image
 
     check_folder(output, result_files(result))

@@ -51,8 +51,8 @@ def _file_line(file: dict[str, Any], *, others_have_positions: bool) -> str:
 @options.reading
 def info(as_json: bool, **arguments: Any) -> None:
     """Show what is in the records, and the geometry as understood."""
-    from torchtomo.io.describe import describe
-    from torchtomo.io.records import open_records
+    from torchtomo.io.records.describe import describe
+    from torchtomo.io.records.opening import open_records
 
     reading = Given(arguments).read_options()
     files = open_records(arguments["records"], reading)

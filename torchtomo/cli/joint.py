@@ -9,11 +9,11 @@ from torchtomo.cli import options
 from torchtomo.cli.given import Given
 from torchtomo.cli.tomography import finish, result_files
 from torchtomo.errors import InputError, warn
-from torchtomo.io.folder import SUMMARY, check_folder, stored_reading
+from torchtomo.io.results.folder import SUMMARY, check_folder, stored_reading
 
 if TYPE_CHECKING:
     from torchtomo.data.picks import Picks
-    from torchtomo.io.load import Records
+    from torchtomo.io.records.load import Records
 
 
 def _is_result(path: Path) -> bool:
@@ -27,7 +27,7 @@ def _files_of(path: Path) -> list[Path]:
 
 def _picks_of(given: Given, path: Path) -> "Picks":
     """A table's, or a result's."""
-    from torchtomo.io.picks import read_picks
+    from torchtomo.io.tables.picks import read_picks
 
     if _is_result(path):
         return read_picks(path / "picks.csv").to(given.device)
@@ -36,8 +36,8 @@ def _picks_of(given: Given, path: Path) -> "Picks":
 
 def _records_of(given: Given, folder: Path) -> "Records | None":
     """Those that a result was made from, read as they were then."""
-    from torchtomo.io.load import read_records
-    from torchtomo.io.read_options import ReadOptions
+    from torchtomo.io.records.load import read_records
+    from torchtomo.io.records.options import ReadOptions
 
     if not (stored := stored_reading(folder / "picks.csv")):
         return None
@@ -50,7 +50,7 @@ def _records_of(given: Given, folder: Path) -> "Records | None":
 
 
 def _survey(given: Given, path: Path) -> "tuple[Picks | None, Records | None]":
-    from torchtomo.io.records import names_records
+    from torchtomo.io.records.opening import names_records
 
     if _is_result(path):
         return _picks_of(given, path), _records_of(given, path)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
     from torchtomo.data.corrections import with_corrections
-    from torchtomo.io.picks import write_picks
+    from torchtomo.io.tables.picks import write_picks
     from torchtomo.picking import first_breaks
 
     given = Given(arguments)
@@ -53,7 +53,7 @@ def compare(output: Path | None, **arguments: Any) -> None:
     The options on reading picks are for REFERENCE.
     """
     from torchtomo.drawing.figure import save_figure
-    from torchtomo.io.picks import read_picks
+    from torchtomo.io.tables.picks import read_picks
     from torchtomo.picking import comparison
 
     given = Given(arguments)
@@ -78,7 +78,7 @@ def _beside(weights: Path, ending: str) -> Path:
 
 
 def _write_log(log: "list[LogRow]", path: Path) -> None:
-    from torchtomo.io.table import write_table
+    from torchtomo.io.tables.table import write_table
 
     write_table(path, {name: [row[name] for row in log] for name in log[0]})
 
@@ -108,7 +108,7 @@ def _train(given: Given, output: Path) -> "Training":
 
 def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     from torchtomo.drawing.units import show_time
-    from torchtomo.io.picks import read_picks
+    from torchtomo.io.tables.picks import read_picks
     from torchtomo.picking.finetuning import FINE_TUNING_STEPS, fine_tune
 
     given.refuse("--resume", "--batches", reason="in fine-tuning")

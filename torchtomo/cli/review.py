@@ -12,7 +12,7 @@ from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.cli.options import option
 from torchtomo.errors import InputError
-from torchtomo.io.folder import stored_reading
+from torchtomo.io.results.folder import stored_reading
 from torchtomo.paths import existing_file
 
 
@@ -37,8 +37,8 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
 
     A result folder knows its records; a picks table needs them, with the options that read them.
     """
-    from torchtomo.io.load import read_records
-    from torchtomo.io.read_options import ReadOptions
+    from torchtomo.io.records.load import read_records
+    from torchtomo.io.records.options import ReadOptions
     from torchtomo.review.server import Server
     from torchtomo.review.session import Review
 

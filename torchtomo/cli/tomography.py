@@ -10,7 +10,13 @@ import click
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError, about
-from torchtomo.io.folder import REPORT, check_folder, read_summary, result_folder, stored_reading
+from torchtomo.io.results.folder import (
+    REPORT,
+    check_folder,
+    read_summary,
+    result_folder,
+    stored_reading,
+)
 from torchtomo.paths import refuse_overwriting
 
 if TYPE_CHECKING:
@@ -116,10 +122,10 @@ def result_files(folder: Path) -> list[Path]:
 @options.computing
 def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     """Compute a result's traveltimes for any pairs of positions."""
-    from torchtomo.io.pickformats import read_pick_table
-    from torchtomo.io.picks import listed, table_survey
-    from torchtomo.io.results import read_result
-    from torchtomo.io.table import write_table
+    from torchtomo.io.results.tomogram import read_result
+    from torchtomo.io.tables.pick_formats import read_pick_table
+    from torchtomo.io.tables.picks import listed, table_survey
+    from torchtomo.io.tables.table import write_table
 
     refuse_overwriting([output], [pairs, *result_files(result)])
     tomogram = read_result(result, device=Given(arguments).device)
@@ -144,8 +150,8 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
 def demo(output: Path, kind: Any, **arguments: Any) -> None:
     """Make a small synthetic survey, and run the main job on it."""
     from torchtomo import workflow
-    from torchtomo.io.load import read_records, write_records
-    from torchtomo.io.results import stored_summary, write_model
+    from torchtomo.io.records.load import read_records, write_records
+    from torchtomo.io.results.tomogram import stored_summary, write_model
     from torchtomo.numerics.random import seeded
     from torchtomo.report.result import write_report
     from torchtomo.synthetic.surveys import synthetic_survey

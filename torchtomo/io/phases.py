@@ -8,10 +8,10 @@ import torch
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
-from torchtomo.io.pickformats import Columns, read_pick_table
-from torchtomo.io.picks import stood_upright, table_picks, table_survey, write_picks
 from torchtomo.io.priors import LAYERS
-from torchtomo.io.table import write_table
+from torchtomo.io.tables.pick_formats import Columns, read_pick_table
+from torchtomo.io.tables.picks import stood_upright, table_picks, table_survey, write_picks
+from torchtomo.io.tables.table import write_table
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchtomo.errors import InputError
 from torchtomo.inversion.options import KnownVelocities
-from torchtomo.io.folder import read_summary
-from torchtomo.io.positions import point_columns
-from torchtomo.io.results import read_result
-from torchtomo.io.table import read_table
+from torchtomo.io.results.folder import read_summary
+from torchtomo.io.results.tomogram import read_result
+from torchtomo.io.tables.positions import point_columns
+from torchtomo.io.tables.table import read_table
 from torchtomo.layout.types import NO_LENGTH
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.paths import PathLike

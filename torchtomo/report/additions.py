@@ -12,9 +12,9 @@ from torchtomo.columns.profile import Profile, profile_drawing
 from torchtomo.columns.statics import Statics, statics_drawing
 from torchtomo.drawing.figure import save_figure
 from torchtomo.errors import InputError
-from torchtomo.io.folder import REPORT, SUMMARY, check_folder, read_summary
-from torchtomo.io.picks import listed
-from torchtomo.io.table import write_table
+from torchtomo.io.results.folder import REPORT, SUMMARY, check_folder, read_summary
+from torchtomo.io.tables.picks import listed
+from torchtomo.io.tables.table import write_table
 from torchtomo.paths import existing_file, staged
 from torchtomo.report import captions
 from torchtomo.report.page import Section

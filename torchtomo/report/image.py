@@ -5,9 +5,9 @@ from pathlib import Path
 
 from torchtomo.data.gather import Gather
 from torchtomo.imaging.image import Image, volume_drawing
-from torchtomo.io.folder import result_folder
-from torchtomo.io.results import stored_summary, write_model
-from torchtomo.io.volume import write_volume
+from torchtomo.io.results.folder import result_folder
+from torchtomo.io.results.tomogram import stored_summary, write_model
+from torchtomo.io.results.volume import write_volume
 from torchtomo.paths import PathLike
 from torchtomo.report.page import Section
 from torchtomo.report.result import write_report

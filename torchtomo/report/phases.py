@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchtomo.io import results
-from torchtomo.io.folder import result_folder
 from torchtomo.io.phases import stored_summary, write_layers
+from torchtomo.io.results import tomogram as results
+from torchtomo.io.results.folder import result_folder
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases, PlotKind, phases_drawing
 from torchtomo.report.page import Section, write_page

@@ -16,8 +16,8 @@ from torchtomo.drawing.readout import model_readout
 from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.survey import draw_layout
 from torchtomo.errors import spelled
-from torchtomo.io.folder import result_folder
-from torchtomo.io.results import stored_summary, write_model
+from torchtomo.io.results.folder import result_folder
+from torchtomo.io.results.tomogram import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page

@@ -13,8 +13,8 @@ from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.units import time_unit
 from torchtomo.errors import InputError, about
-from torchtomo.io.load import Records
-from torchtomo.io.picks import corrections_path, read_corrections, read_picks, write_picks
+from torchtomo.io.records.load import Records
+from torchtomo.io.tables.picks import corrections_path, read_corrections, read_picks, write_picks
 from torchtomo.numerics.signal import normalised, sample_at
 from torchtomo.picking.filters import band_pass
 from torchtomo.picking.shear import opposite_traces

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.dxf import write_dxf
-from torchtomo.io.model_segy import write_model_segy
-from torchtomo.io.picks import write_sgt_picks
+from torchtomo.io.exports.dxf import write_dxf
+from torchtomo.io.exports.segy import write_model_segy
+from torchtomo.io.tables.picks import write_sgt_picks
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.paths import PathLike, staged_file

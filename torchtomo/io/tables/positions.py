@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.table import Table, read_table
+from torchtomo.io.tables.table import Table, read_table
 from torchtomo.paths import PathLike
 
 POSITION_QUANTITIES = [

@@ -7,8 +7,8 @@ import torch
 from torchtomo.errors import InputError
 from torchtomo.imaging.image import Image
 from torchtomo.imaging.volume import Volume
-from torchtomo.io.netcdf import read_netcdf, write_netcdf
-from torchtomo.io.results import DAMAGE, read_result
+from torchtomo.io.results.netcdf import read_netcdf, write_netcdf
+from torchtomo.io.results.tomogram import DAMAGE, read_result
 from torchtomo.paths import PathLike
 from torchtomo.tomogram.arrays import coordinates, variable
 

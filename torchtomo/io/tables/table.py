@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.headings import NO_UNIT, documented_name, identify, slug, units_of
-from torchtomo.io.table_search import FORMULA_STARTS, Found, NumberedRow, Sheets, clean, is_numeric
-from torchtomo.io.text import Numbers
-from torchtomo.io.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
+from torchtomo.io.tables.headings import NO_UNIT, documented_name, identify, slug, units_of
+from torchtomo.io.tables.search import FORMULA_STARTS, Found, NumberedRow, Sheets, clean, is_numeric
+from torchtomo.io.tables.text import Numbers
+from torchtomo.io.tables.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
 from torchtomo.paths import PathLike, existing_file, staged_file
 
 _EVERY_UNIT = {*LENGTH_UNITS, *TIME_UNITS, *SPEED_UNITS, *ANGLE_UNITS}

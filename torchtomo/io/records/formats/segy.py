@@ -11,10 +11,10 @@ import numpy as np
 import segyio
 from segyio import TraceField as Field
 
-from torchtomo.io import segy_structure as header
-from torchtomo.io.recordfile import RecordFile
-from torchtomo.io.segy_structure import IBM, IEEE, SAMPLE_TYPES, Structure
-from torchtomo.io.units import FOOT
+from torchtomo.io.records.formats import segy_structure as header
+from torchtomo.io.records.formats.recordfile import RecordFile
+from torchtomo.io.records.formats.segy_structure import IBM, IEEE, SAMPLE_TYPES, Structure
+from torchtomo.io.tables.units import FOOT
 
 # Trace identification codes, at byte 29.
 _DEAD = 2

@@ -12,11 +12,11 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Column, Picks
 from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
-from torchtomo.io.pick_columns import first_release_quality, with_typed_columns
-from torchtomo.io.pickformats import Columns, read_pick_table
-from torchtomo.io.positions import POSITION_QUANTITIES, positions
-from torchtomo.io.sgt import write_sgt
-from torchtomo.io.table import Table, write_table
+from torchtomo.io.tables.pick_columns import first_release_quality, with_typed_columns
+from torchtomo.io.tables.pick_formats import Columns, read_pick_table
+from torchtomo.io.tables.positions import POSITION_QUANTITIES, positions
+from torchtomo.io.tables.sgt import write_sgt
+from torchtomo.io.tables.table import Table, write_table
 from torchtomo.layout.decide import understand
 from torchtomo.layout.plane import is_profile, y_is_elevation
 from torchtomo.layout.types import Kind, Line, Pairs, in_plane

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchtomo.io.headings import identify, known_quantities
-from torchtomo.io.text import BLANKS, is_spreadsheet, read_lines, read_sheets
+from torchtomo.io.tables.headings import identify, known_quantities
+from torchtomo.io.tables.text import BLANKS, is_spreadsheet, read_lines, read_sheets
 
 NumberedRow = tuple[int, list[str]]  # a line number and its cells
 # A spreadsheet would run text that starts with one of these.

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchtomo.errors import InputError, about, warn
-from torchtomo.io.file_names import match_files
-from torchtomo.io.holes import hole_positions
-from torchtomo.io.positions import point_columns, positions, read_surface
-from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.table import Table, read_table
+from torchtomo.io.records.file_names import match_files
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.holes import hole_positions
+from torchtomo.io.tables.positions import point_columns, positions, read_surface
+from torchtomo.io.tables.table import Table, read_table
 from torchtomo.layout.topography import draped
 from torchtomo.layout.types import Kind, Pairs
 from torchtomo.paths import PathLike

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchtomo.io.read_options import ReadOptions, gives_positions
-from torchtomo.io.recordfile import RecordFile, located
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.options import ReadOptions, gives_positions
 from torchtomo.layout.doubts import unset_elevations
 from torchtomo.layout.points import spacing
 from torchtomo.layout.types import HALF, NO_LENGTH, Doubt, Pairs, distinct_rows

@@ -9,7 +9,7 @@ import torch
 from torchtomo.data.gather import Gather
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, muted_warnings
-from torchtomo.io.recordfile import RecordFile
+from torchtomo.io.records.formats.recordfile import RecordFile
 from torchtomo.picking.first_breaks import pick
 
 SPEED_OF_LIGHT_IN_AIR = 2.997e8  # m/s

@@ -4,7 +4,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchtomo.io.units import ANGLE_UNITS, DENSITY_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
+from torchtomo.io.tables.units import (
+    ANGLE_UNITS,
+    DENSITY_UNITS,
+    LENGTH_UNITS,
+    SPEED_UNITS,
+    TIME_UNITS,
+)
 
 NO_UNIT: dict[str, float] = {}
 # A longer cell is a title or a remark.

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchtomo.errors import InputError
-from torchtomo.io.table import Table
-from torchtomo.io.text import Numbers
+from torchtomo.io.tables.table import Table
+from torchtomo.io.tables.text import Numbers
 
 
 class Row(NamedTuple):

@@ -8,8 +8,8 @@ from itertools import zip_longest
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.read_options import ReadOptions
-from torchtomo.io.recordfile import RecordFile, located
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.options import ReadOptions
 
 # A trace is known by its file's index and its own. This stands for one that a blow lacks.
 MISSING = (-1, -1)

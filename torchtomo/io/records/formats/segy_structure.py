@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.recordfile import check_limits
+from torchtomo.io.records.formats.recordfile import check_limits
 
 TEXT_HEADER, FILE_HEADER, TRACE_HEADER = 3200, 3600, 240
 # So many blocks of text are tried before and after the traces, when their count is not given.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.table import Table
-from torchtomo.io.text import Numbers
-from torchtomo.io.words import Row, as_table, is_count, is_number
+from torchtomo.io.tables.table import Table
+from torchtomo.io.tables.text import Numbers
+from torchtomo.io.tables.words import Row, as_table, is_count, is_number
 from torchtomo.paths import PathLike, staged_file
 
 # Our own files with three coordinates say this, or level ground would pass for a padded section.

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io import geometry as placing
-from torchtomo.io import mala
-from torchtomo.io.miniseed import is_miniseed, read_miniseed
-from torchtomo.io.read_options import ReadOptions, air_shot_files, gives_positions
-from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.seg2 import is_seg2, read_seg2
-from torchtomo.io.segy import read_segy
-from torchtomo.io.segy_structure import find_structure
-from torchtomo.io.unread import unread_archive, unread_records
+from torchtomo.io.records import geometry as placing
+from torchtomo.io.records.formats import mala
+from torchtomo.io.records.formats.miniseed import is_miniseed, read_miniseed
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.formats.seg2 import is_seg2, read_seg2
+from torchtomo.io.records.formats.segy import read_segy
+from torchtomo.io.records.formats.segy_structure import find_structure
+from torchtomo.io.records.formats.unsupported import unread_archive, unread_records
+from torchtomo.io.records.options import ReadOptions, air_shot_files, gives_positions
 from torchtomo.paths import PathLike, existing_file, expand, natural_order
 
 _FORMATS = "SEG-Y, SU, SEG-2, miniSEED or MALÅ"
@@ -160,7 +160,7 @@ def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[Rec
     files = [_with_timing(file, options) for file in _open_all(patterns)]
     if options.air_distance is not None:
         # Imported here because it needs torch, which `info` otherwise starts without.
-        from torchtomo.io.air_shots import with_time_zero
+        from torchtomo.io.records.air_shots import with_time_zero
 
         air_shots = [_with_timing(file, options) for file in _open_all(air_shot_files(options))]
         files = with_time_zero(files, air_shots, options.air_distance)

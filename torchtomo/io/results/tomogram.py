@@ -11,11 +11,11 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
-from torchtomo.io.folder import read_summary
-from torchtomo.io.layers import LAYERS, read_layers, write_layers
-from torchtomo.io.load import Records
-from torchtomo.io.netcdf import read_netcdf, write_netcdf
-from torchtomo.io.picks import read_picks, write_picks
+from torchtomo.io.records.load import Records
+from torchtomo.io.results.folder import read_summary
+from torchtomo.io.results.layers import LAYERS, read_layers, write_layers
+from torchtomo.io.results.netcdf import read_netcdf, write_netcdf
+from torchtomo.io.tables.picks import read_picks, write_picks
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
 from torchtomo.tomogram.arrays import as_dataset, unstacked

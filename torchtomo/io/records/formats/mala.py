@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.recordfile import RecordFile, check_limits
-from torchtomo.io.table import read_table
-from torchtomo.io.text import Numbers, read_lines
-from torchtomo.io.units import MICROSECOND
+from torchtomo.io.records.formats.recordfile import RecordFile, check_limits
+from torchtomo.io.tables.table import read_table
+from torchtomo.io.tables.text import Numbers, read_lines
+from torchtomo.io.tables.units import MICROSECOND
 from torchtomo.paths import PathLike
 
 SAMPLE_TYPES = {".rd3": "<i2", ".rd7": "<i4"}

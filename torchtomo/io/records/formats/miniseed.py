@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.recordfile import RecordFile
+from torchtomo.io.records.formats.recordfile import RecordFile
 
 _COMPONENTS = {"Z": "z", "N": "y", "E": "x", "1": "x", "2": "y"}
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from torchtomo.errors import spelled
-from torchtomo.io.gathers import plan_gathers
-from torchtomo.io.header_doubts import Headers, header_doubts
-from torchtomo.io.positions import read_surface
-from torchtomo.io.read_options import ReadOptions
-from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.records import unplaced_traces
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.gathers import plan_gathers
+from torchtomo.io.records.header_doubts import Headers, header_doubts
+from torchtomo.io.records.opening import unplaced_traces
+from torchtomo.io.records.options import ReadOptions
+from torchtomo.io.tables.positions import read_surface
 from torchtomo.layout.decide import understand
 from torchtomo.layout.describe import in_words
 

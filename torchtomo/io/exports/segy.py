@@ -10,7 +10,7 @@ from segyio import TraceField as Field
 
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
-from torchtomo.io.segy_structure import IEEE
+from torchtomo.io.records.formats.segy_structure import IEEE
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.tomogram.arrays import as_arrays

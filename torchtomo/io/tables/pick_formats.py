@@ -6,12 +6,12 @@ from itertools import pairwise
 from pathlib import Path
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.headings import names_its_columns
-from torchtomo.io.sgt import is_sgt, read_sgt
-from torchtomo.io.table import Table, read_table
-from torchtomo.io.text import is_spreadsheet, read_lines
-from torchtomo.io.units import TIME_UNITS
-from torchtomo.io.words import Row, as_table, is_count, rows_of, unquoted
+from torchtomo.io.tables.headings import names_its_columns
+from torchtomo.io.tables.sgt import is_sgt, read_sgt
+from torchtomo.io.tables.table import Table, read_table
+from torchtomo.io.tables.text import is_spreadsheet, read_lines
+from torchtomo.io.tables.units import TIME_UNITS
+from torchtomo.io.tables.words import Row, as_table, is_count, rows_of, unquoted
 from torchtomo.paths import PathLike, existing_file
 
 # The names of a table's columns in order, as a sequence or between commas.

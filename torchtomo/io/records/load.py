@@ -13,15 +13,15 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
-from torchtomo.io.file_names import short_names
-from torchtomo.io.gathers import GatherPlan, plan_gathers, read_gather
-from torchtomo.io.header_doubts import header_doubts
-from torchtomo.io.positions import read_surface
-from torchtomo.io.read_options import ReadOptions, as_stored
-from torchtomo.io.recordfile import RecordFile, located
-from torchtomo.io.records import open_records, require_geometry, unplaced_traces
-from torchtomo.io.segy import write_segy
-from torchtomo.io.table import read_table
+from torchtomo.io.records.file_names import short_names
+from torchtomo.io.records.formats.recordfile import RecordFile, located
+from torchtomo.io.records.formats.segy import write_segy
+from torchtomo.io.records.gathers import GatherPlan, plan_gathers, read_gather
+from torchtomo.io.records.header_doubts import header_doubts
+from torchtomo.io.records.opening import open_records, require_geometry, unplaced_traces
+from torchtomo.io.records.options import ReadOptions, as_stored
+from torchtomo.io.tables.positions import read_surface
+from torchtomo.io.tables.table import read_table
 from torchtomo.layout.types import Kind
 from torchtomo.numerics.arrays import array
 from torchtomo.paths import PathLike

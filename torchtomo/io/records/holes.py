@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.positions import point_columns
-from torchtomo.io.table import Table, read_table
+from torchtomo.io.tables.positions import point_columns
+from torchtomo.io.tables.table import Table, read_table
 from torchtomo.paths import PathLike
 
 # A hole that starts farther from the vertical than this, degrees, may have been given as a dip.

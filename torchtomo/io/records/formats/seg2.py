@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError
-from torchtomo.io.recordfile import RecordFile, check_limits
-from torchtomo.io.units import LENGTH_UNITS
+from torchtomo.io.records.formats.recordfile import RecordFile, check_limits
+from torchtomo.io.tables.units import LENGTH_UNITS
 
 _BYTE_ORDERS = {b"\x55\x3a": "<", b"\x3a\x55": ">"}
 # Both the file and each trace open with a block of so many bytes.

@@ -1,0 +1,1 @@
+"""From record files and their geometry to gathers."""

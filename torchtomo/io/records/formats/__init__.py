@@ -1,0 +1,1 @@
+"""One reader for each format of records. Each gives a `RecordFile`, and needs no torch."""

@@ -1,0 +1,1 @@
+"""Tables as people save them: one reader and one writer, and the picks that go through them."""
