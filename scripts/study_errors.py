@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import torch
 
 import torchtomo as tt
-from torchtomo.picking.training import trial
-from torchtomo.picking.uncertainty import tau
+from torchtomo.picking.onsets.uncertainty import tau
+from torchtomo.picking.training.from_synthetics import trial
 
 picker = tt.Picker.load()
 found = trial(picker.network, tt.SyntheticGathers(46, split="test"))

@@ -9,8 +9,8 @@ import matplotlib.pyplot as plt
 import torch
 
 import torchtomo as tt
-from torchtomo.picking.quality import SATURATION_SNR
-from torchtomo.picking.training import trial
+from torchtomo.picking.traces.quality import SATURATION_SNR
+from torchtomo.picking.training.from_synthetics import trial
 
 found = trial(tt.Picker.load().network, tt.SyntheticGathers(46, split="test"))
 snr, miss = found.candidates.snr[:, 0], (found.miss / found.period).clamp(-0.5, 0.5)

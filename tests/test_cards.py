@@ -9,7 +9,7 @@ from torchtomo import doctor
 from torchtomo.cli import _explained
 from torchtomo.inversion import invert as inversion
 from torchtomo.numerics import cards, memory
-from torchtomo.picking import inference
+from torchtomo.picking.network import inference
 from torchtomo.traveltime import tracing
 from torchtomo.traveltime.spot_check import require_agreement
 

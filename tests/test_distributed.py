@@ -12,8 +12,8 @@ from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface
 
 import torchtomo as tt
 from torchtomo.numerics import ranks, sparse
-from torchtomo.picking import chunks
-from torchtomo.picking.fitting import Schedule, fit
+from torchtomo.picking.traces import chunks
+from torchtomo.picking.training.fitting import Schedule, fit
 
 SURVEY = crosshole(9)
 TIME = gradient_times(SURVEY)

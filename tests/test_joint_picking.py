@@ -10,16 +10,16 @@ from surveys import crosshole, gathers_for, gradient_times, points, pulse, seede
 
 import torchtomo as tt
 from torchtomo.io.records.load import write_records
-from torchtomo.picking import neighbours
-from torchtomo.picking.air_wave import on_the_air_wave
-from torchtomo.picking.inference import Onsets
-from torchtomo.picking.joint import joint_candidates
-from torchtomo.picking.later_waves import latest_times
-from torchtomo.picking.neighbours import Chain
-from torchtomo.picking.panels import Clock
-from torchtomo.picking.reciprocity import error_factor
-from torchtomo.picking.sharpening import sharpened
-from torchtomo.picking.stacking import stacked
+from torchtomo.picking.checks.air_wave import on_the_air_wave
+from torchtomo.picking.checks.later_waves import latest_times
+from torchtomo.picking.checks.reciprocity import error_factor
+from torchtomo.picking.network import neighbours
+from torchtomo.picking.network.inference import Onsets
+from torchtomo.picking.network.neighbours import Chain
+from torchtomo.picking.network.panels import Clock
+from torchtomo.picking.network.stacking import stacked
+from torchtomo.picking.onsets.refinement import joint_candidates
+from torchtomo.picking.onsets.sharpening import sharpened
 
 SAMPLE = torch.arange(200.0)
 ONSET = 40 + 2.0 * torch.arange(30)

@@ -6,12 +6,12 @@ import torch
 from surveys import crosshole, gathers_for, gradient_times, points, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.picking.features import find_candidates
 from torchtomo.picking.first_breaks import ExpectedTimes, FirstBreaks
-from torchtomo.picking.inference import Onsets
-from torchtomo.picking.panels import Clock
-from torchtomo.picking.quality import SATURATION_SNR, quality_weight, signal_to_noise
-from torchtomo.picking.uncertainty import Calibration, tau, tau_with_absence
+from torchtomo.picking.network.inference import Onsets
+from torchtomo.picking.network.panels import Clock
+from torchtomo.picking.onsets.features import find_candidates
+from torchtomo.picking.onsets.uncertainty import Calibration, tau, tau_with_absence
+from torchtomo.picking.traces.quality import SATURATION_SNR, quality_weight, signal_to_noise
 
 PERIOD = 1.2e-3
 SURVEY = tt.Survey.all_pairs(points([0.0], -9), points(14, spaced(-1, -24, 24)))

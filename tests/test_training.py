@@ -8,9 +8,9 @@ from surveys import crosshole, gathers_for, gradient_times
 
 import torchtomo as tt
 from torchtomo.io.records.load import write_records
-from torchtomo.picking.fitting import Schedule, fit
 from torchtomo.picking.picker import SHIPPED
-from torchtomo.picking.training import trial
+from torchtomo.picking.training.fitting import Schedule, fit
+from torchtomo.picking.training.from_synthetics import trial
 
 
 class Tiny(torch.nn.Module):

@@ -12,9 +12,9 @@ from torchtomo.errors import InputError
 from torchtomo.paths import refuse_overwriting, staged, staged_file
 
 if TYPE_CHECKING:
-    from torchtomo.picking.checkpoints import LogRow
-    from torchtomo.picking.finetuning import FineTuning
-    from torchtomo.picking.training import Training
+    from torchtomo.picking.training.checkpoints import LogRow
+    from torchtomo.picking.training.finetuning import FineTuning
+    from torchtomo.picking.training.from_synthetics import Training
 
 
 @options.command()
@@ -84,7 +84,7 @@ def _write_log(log: "list[LogRow]", path: Path) -> None:
 
 
 def _train(given: Given, output: Path) -> "Training":
-    from torchtomo.picking.training import SHIPPED_STEPS, train
+    from torchtomo.picking.training.from_synthetics import SHIPPED_STEPS, train
 
     idle = (options.READING, options.FINDING, options.READING_PICKS)
     given.refuse(*idle, reason="without RECORDS and --picks to fine-tune on")
@@ -109,7 +109,7 @@ def _train(given: Given, output: Path) -> "Training":
 def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     from torchtomo.drawing.units import show_time
     from torchtomo.io.tables.picks import read_picks
-    from torchtomo.picking.finetuning import FINE_TUNING_STEPS, fine_tune
+    from torchtomo.picking.training.finetuning import FINE_TUNING_STEPS, fine_tune
 
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()

@@ -12,8 +12,8 @@ from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import analytic, sample_at
 from torchtomo.numerics.smoothing import smooth
-from torchtomo.picking.inference import NEGLIGIBLE
-from torchtomo.picking.network import SAMPLES_PER_PERIOD as PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD as PERIOD
+from torchtomo.picking.network.inference import NEGLIGIBLE
 
 # The difference of two Gaussians of these widths passes the arrival's own band.
 NARROW, WIDE = 0.11 * PERIOD, 0.28 * PERIOD

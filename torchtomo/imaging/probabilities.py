@@ -11,8 +11,8 @@ from torchtomo.data.picks import Column, Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import LEAST_EXPONENT
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
-from torchtomo.picking.quality import quality_weight, signal_to_noise
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.traces.quality import quality_weight, signal_to_noise
 
 # A trace that is less likely than this to hold an arrival carries no weight.
 SURE = 0.7

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.imaging.envelope import envelope_probability
 from torchtomo.imaging.probabilities import Probabilities
-from torchtomo.picking.chunks import by_chunks
-from torchtomo.picking.conditioning import SOUND, conditioned
-from torchtomo.picking.inference import onset_probabilities
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.inference import onset_probabilities
+from torchtomo.picking.network.panels import Clock, resampled
 from torchtomo.picking.options import PickOptions
-from torchtomo.picking.panels import Clock, resampled
 from torchtomo.picking.period import survey_period, whole_record_period
 from torchtomo.picking.picker import Picker
+from torchtomo.picking.traces.chunks import by_chunks
+from torchtomo.picking.traces.conditioning import SOUND, conditioned
 
 Function = Literal["network", "envelope"]
 # The envelope's period is measured on about so many gathers.

@@ -12,7 +12,7 @@ from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 from torchtomo.numerics.sparse import SparseMatrix
-from torchtomo.picking.inference import NEGLIGIBLE
+from torchtomo.picking.network.inference import NEGLIGIBLE
 
 BINS = 81
 VALUES_AT_ONCE = 4_000_000

@@ -18,8 +18,8 @@ from torchtomo.joint.pairs import pair_numbers
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import sample_at, vertex
 from torchtomo.numerics.smoothing import smooth
-from torchtomo.picking.conditioning import conditioned
 from torchtomo.picking.options import PickOptions
+from torchtomo.picking.traces.conditioning import conditioned
 from torchtomo.progress import progress
 
 SAMPLES_PER_PERIOD = 32

@@ -14,27 +14,27 @@ from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import distinct
-from torchtomo.picking.air_wave import on_the_air_wave
-from torchtomo.picking.chunks import by_chunks
-from torchtomo.picking.conditioning import FAULTS, SOUND, UNOPPOSED
-from torchtomo.picking.features import Candidates
-from torchtomo.picking.inference import onset_probabilities
-from torchtomo.picking.joint import joint_candidates
-from torchtomo.picking.later_waves import latest_times
-from torchtomo.picking.moveout_check import moveout_times
-from torchtomo.picking.options import PickOptions
-from torchtomo.picking.period import survey_period
-from torchtomo.picking.picker import Picker
-from torchtomo.picking.quality import quality_weight
-from torchtomo.picking.reciprocity import error_factor
-from torchtomo.picking.shear import ShearGathers, for_the_wave
-from torchtomo.picking.uncertainty import (
+from torchtomo.picking.checks.air_wave import on_the_air_wave
+from torchtomo.picking.checks.later_waves import latest_times
+from torchtomo.picking.checks.moveout import moveout_times
+from torchtomo.picking.checks.reciprocity import error_factor
+from torchtomo.picking.network.inference import onset_probabilities
+from torchtomo.picking.onsets.features import Candidates
+from torchtomo.picking.onsets.refinement import joint_candidates
+from torchtomo.picking.onsets.uncertainty import (
     REJECT_BELOW,
     Calibration,
     error_terms,
     tau,
     tau_with_absence,
 )
+from torchtomo.picking.options import PickOptions
+from torchtomo.picking.period import survey_period
+from torchtomo.picking.picker import Picker
+from torchtomo.picking.traces.chunks import by_chunks
+from torchtomo.picking.traces.conditioning import FAULTS, SOUND, UNOPPOSED
+from torchtomo.picking.traces.quality import quality_weight
+from torchtomo.picking.traces.shear import ShearGathers, for_the_wave
 
 REASONS = (*FAULTS, "no arrival", "ambiguous", "later wave", "air wave", "no such lobe")
 NO_ARRIVAL, AMBIGUOUS, LATER_WAVE, AIR_WAVE, NO_LOBE = range(len(FAULTS), len(REASONS))

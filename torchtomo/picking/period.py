@@ -14,11 +14,11 @@ from torchtomo.numerics.signal import (
     sample_at,
     spectral_peak,
 )
-from torchtomo.picking.conditioning import conditioned
-from torchtomo.picking.inference import Onsets, one_view
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.inference import Onsets, one_view
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
+from torchtomo.picking.traces.conditioning import conditioned
 
 # The period is measured on about so many traces, in at least so many gathers.
 SAMPLED_TRACES, FEWEST_GATHERS = 150, 3

@@ -15,8 +15,12 @@ from torch import Tensor, nn
 
 from torchtomo.errors import InputError
 from torchtomo.paths import PathLike, existing_file, staged_file
-from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork, fold_batch_norms
-from torchtomo.picking.uncertainty import Calibration
+from torchtomo.picking.network.architecture import (
+    SAMPLES_PER_PERIOD,
+    OnsetNetwork,
+    fold_batch_norms,
+)
+from torchtomo.picking.onsets.uncertainty import Calibration
 from torchtomo.version import __version__
 
 # Version 2 adds the calibration's `shared`, which takes its default in older files.

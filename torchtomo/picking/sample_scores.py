@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchtomo.data.gather import Gather
 from torchtomo.numerics.signal import sample_at
-from torchtomo.picking.conditioning import conditioned
-from torchtomo.picking.inference import onset_probabilities
+from torchtomo.picking.network.inference import onset_probabilities
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.period import first_arrival_period
 from torchtomo.picking.picker import Picker
+from torchtomo.picking.traces.conditioning import conditioned
 
 
 def network_candidates(picker: Picker | None = None) -> Callable[[Gather], Tensor]:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchtomo.drawing.figure import new_figure
 from torchtomo.numerics.arrays import array
-from torchtomo.picking.checkpoints import LogRow
-from torchtomo.picking.training import Trial
-from torchtomo.picking.uncertainty import Calibration
+from torchtomo.picking.onsets.uncertainty import Calibration
+from torchtomo.picking.training.checkpoints import LogRow
+from torchtomo.picking.training.from_synthetics import Trial
 
 # Stated probabilities are put in so many bins, each of which needs so many traces to be shown.
 BINS, FEWEST_IN_A_BIN = 8, 10

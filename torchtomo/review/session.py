@@ -16,8 +16,8 @@ from torchtomo.errors import InputError, about
 from torchtomo.io.records.load import Records
 from torchtomo.io.tables.picks import corrections_path, read_corrections, read_picks, write_picks
 from torchtomo.numerics.signal import normalised, sample_at
-from torchtomo.picking.filters import band_pass
-from torchtomo.picking.shear import opposite_traces
+from torchtomo.picking.traces.filters import band_pass
+from torchtomo.picking.traces.shear import opposite_traces
 
 MOST_SAMPLES = 3000
 # The page gets so many periods before the shot, and after it so many times the latest pick and so

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Column, Picks
 from torchtomo.errors import InputError
-from torchtomo.picking.quality import SATURATION_SNR
+from torchtomo.picking.traces.quality import SATURATION_SNR
 
 FLAGS = {"used", "outlier", "corrected", "first_arrival", "inlier"}
 COUNTS = {"trace", "gather", "event"}

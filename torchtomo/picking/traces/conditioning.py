@@ -9,8 +9,8 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.errors import InputError
 from torchtomo.numerics.signal import normalised
-from torchtomo.picking.filters import band_pass, remove_hum
 from torchtomo.picking.options import PickOptions
+from torchtomo.picking.traces.filters import band_pass, remove_hum
 
 # A trace's fault is an index among these.
 FAULTS = ("", "excluded", "dead trace", "samples are not finite", "no opposite blow")

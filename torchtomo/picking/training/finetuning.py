@@ -12,19 +12,19 @@ from torchtomo.data.matching import at_rows, matching_rows, origin_of
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics.random import Draw, seeded
-from torchtomo.picking.checkpoints import LogRow
 from torchtomo.picking.comparison import HIT_TOLERANCE
-from torchtomo.picking.conditioning import conditioned
-from torchtomo.picking.examples import SEED_STRIDE, Example, SyntheticGathers
 from torchtomo.picking.first_breaks import first_breaks
-from torchtomo.picking.fitting import Schedule, fit
-from torchtomo.picking.inference import HORIZON_FACTOR
-from torchtomo.picking.network import Panel, Scores
+from torchtomo.picking.network.architecture import Panel, Scores
+from torchtomo.picking.network.inference import HORIZON_FACTOR
+from torchtomo.picking.network.panels import Clock, make_panel
 from torchtomo.picking.options import PickOptions
-from torchtomo.picking.panels import Clock, make_panel
 from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
-from torchtomo.picking.training import Trial
+from torchtomo.picking.traces.conditioning import conditioned
+from torchtomo.picking.training.checkpoints import LogRow
+from torchtomo.picking.training.examples import SEED_STRIDE, Example, SyntheticGathers
+from torchtomo.picking.training.fitting import Schedule, fit
+from torchtomo.picking.training.from_synthetics import Trial
 
 FINE_TUNING_STEPS = 150
 LEARNING_RATE = 1.5e-3

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.numerics.arrays import group_sums
-from torchtomo.picking.features import Candidates
+from torchtomo.picking.onsets.features import Candidates
 
 # Below this p-ratio, or this probability of an arrival, most picks are wrong.
 REJECT_BELOW = 0.5

@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import windows_at
-from torchtomo.picking.neighbours import Chain, local_slope
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
-from torchtomo.picking.quality import signal_to_noise
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.neighbours import Chain, local_slope
+from torchtomo.picking.traces.quality import signal_to_noise
 
 # A trace is stacked below this signal-to-noise ratio. A stack blurs statics, so no others are.
 WEAK_SNR = 8

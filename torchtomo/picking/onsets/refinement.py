@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.numerics.arrays import TINY
-from torchtomo.picking.conventions import convention_lag
-from torchtomo.picking.features import Candidates, find_candidates
-from torchtomo.picking.inference import Onsets
-from torchtomo.picking.neighbours import Chain, joint_shares
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.inference import Onsets
+from torchtomo.picking.network.neighbours import Chain, joint_shares
+from torchtomo.picking.network.stacking import WEAK_SNR
+from torchtomo.picking.onsets.conventions import convention_lag
+from torchtomo.picking.onsets.features import Candidates, find_candidates
+from torchtomo.picking.onsets.sharpening import sharpened
+from torchtomo.picking.onsets.uncertainty import USUAL_ELSEWHERE
 from torchtomo.picking.options import Convention
-from torchtomo.picking.sharpening import sharpened
-from torchtomo.picking.stacking import WEAK_SNR
-from torchtomo.picking.uncertainty import USUAL_ELSEWHERE
 
 # Two features whose onsets are this close have only split one vague onset between them.
 SAME_ONSET = SAMPLES_PER_PERIOD / 4

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import windows_at
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
 
 # A candidate's wave is the trace from so long before its onset to so long after it.
 BEFORE, AFTER = SAMPLES_PER_PERIOD // 2, 3 * SAMPLES_PER_PERIOD // 4

@@ -14,11 +14,11 @@ from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct, median_spacing
 from torchtomo.numerics.signal import sample_at
 from torchtomo.numerics.smoothing import smooth
-from torchtomo.picking.neighbours import Chain
-from torchtomo.picking.network import SAMPLES_PER_PERIOD, Panel
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD, Panel
+from torchtomo.picking.network.neighbours import Chain
+from torchtomo.picking.network.panels import Clock, make_panel
+from torchtomo.picking.network.stacking import stacked
 from torchtomo.picking.options import PickOptions
-from torchtomo.picking.panels import Clock, make_panel
-from torchtomo.picking.stacking import stacked
 
 # Samples given to the network in one call.
 SAMPLES_ON_CPU, SAMPLES_ON_GPU = 60_000, 4_000_000

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtomo.data.gather import Gather
 from torchtomo.numerics.signal import sample_at
-from torchtomo.picking.network import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
+from torchtomo.picking.network.architecture import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
 from torchtomo.picking.options import PickOptions
 
 # In samples. The network halves its input four times, and has learned nothing of very long records.

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
 from torchtomo.numerics import ranks
-from torchtomo.picking.conditioning import conditioned
 from torchtomo.picking.options import PickOptions
+from torchtomo.picking.traces.conditioning import conditioned
 from torchtomo.progress import progress
 
 # A chunk ends once it has this many samples, or this many traces.

@@ -10,8 +10,8 @@ from torch.nn import functional
 
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import vertex
-from torchtomo.picking.neighbours import Chain, waves_at
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.neighbours import Chain, waves_at
 
 # Lags are sought this far each way, which is too little to reach another lobe.
 LONGEST_LAG = SAMPLES_PER_PERIOD // 5

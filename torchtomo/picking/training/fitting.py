@@ -12,9 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchtomo.errors import InputError
 from torchtomo.numerics import ranks
-from torchtomo.picking.checkpoints import LogRow, load_checkpoint, save_checkpoint
-from torchtomo.picking.examples import Example
-from torchtomo.picking.network import Scores
+from torchtomo.picking.network.architecture import Scores
+from torchtomo.picking.training.checkpoints import LogRow, load_checkpoint, save_checkpoint
+from torchtomo.picking.training.examples import Example
 from torchtomo.progress import progress
 
 # The label of an onset is a normal distribution of this deviation, in samples.

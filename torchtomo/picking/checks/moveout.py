@@ -8,7 +8,7 @@ from torchtomo.data.survey import Survey
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.numerics.random import seeded
-from torchtomo.picking.features import Candidates
+from torchtomo.picking.onsets.features import Candidates
 from torchtomo.ransac.search import Peaks, Search
 
 # A candidate takes part above this quality factor.

@@ -11,17 +11,17 @@ from torchtomo.data.gather import Gather
 from torchtomo.data.survey import Survey
 from torchtomo.numerics import ranks
 from torchtomo.paths import PathLike
-from torchtomo.picking.checkpoints import LogRow
-from torchtomo.picking.conditioning import conditioned
-from torchtomo.picking.examples import CYCLE, Example, SyntheticGathers
-from torchtomo.picking.features import Candidates
-from torchtomo.picking.fitting import Examples, Schedule, fit
-from torchtomo.picking.inference import onset_probabilities
-from torchtomo.picking.joint import joint_candidates
-from torchtomo.picking.network import SAMPLES_PER_PERIOD, OnsetNetwork
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD, OnsetNetwork
+from torchtomo.picking.network.inference import onset_probabilities
+from torchtomo.picking.onsets.features import Candidates
+from torchtomo.picking.onsets.refinement import joint_candidates
+from torchtomo.picking.onsets.uncertainty import REJECT_BELOW, Calibration, error_terms
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
-from torchtomo.picking.uncertainty import REJECT_BELOW, Calibration, error_terms
+from torchtomo.picking.traces.conditioning import conditioned
+from torchtomo.picking.training.checkpoints import LogRow
+from torchtomo.picking.training.examples import CYCLE, Example, SyntheticGathers
+from torchtomo.picking.training.fitting import Examples, Schedule, fit
 from torchtomo.progress import progress
 
 SHIPPED_STEPS = 12_000

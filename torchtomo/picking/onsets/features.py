@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchtomo.numerics.signal import local_maxima
 from torchtomo.numerics.smoothing import smooth
-from torchtomo.picking.inference import NEGLIGIBLE, Onsets
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
-from torchtomo.picking.quality import signal_to_noise
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.inference import NEGLIGIBLE, Onsets
+from torchtomo.picking.traces.quality import signal_to_noise
 
 KEPT = 6
 # The lengths below are in samples. Features are found on a trace that is smoothed by this much, or

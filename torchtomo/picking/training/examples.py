@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchtomo.numerics.random import Draw, Range, seeded
-from torchtomo.picking.network import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
-from torchtomo.picking.panels import END_SLACK
+from torchtomo.picking.network.architecture import LEAD_PERIODS, SAMPLES_PER_PERIOD, Panel
+from torchtomo.picking.network.panels import END_SLACK
 from torchtomo.synthetic.arrivals import Arrivals, statics
 from torchtomo.synthetic.borehole import borehole_arrivals
 from torchtomo.synthetic.elastic import KEPT_GROUNDS, elastic_gathers, elastic_ground

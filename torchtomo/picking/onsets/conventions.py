@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchtomo.numerics.signal import local_maxima, vertex, windows_at
 from torchtomo.numerics.smoothing import smooth
-from torchtomo.picking.network import SAMPLES_PER_PERIOD
+from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
 from torchtomo.picking.options import Convention
 
 # The point is sought for so long after the onset, on a trace that is smoothed by this much.

@@ -1,0 +1,1 @@
+"""From a gather to each sample's probability of being the onset."""

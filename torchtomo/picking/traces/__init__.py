@@ -1,0 +1,1 @@
+"""What is done to traces before the network reads them, and their signal quality."""
