@@ -16,13 +16,18 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.inversion import linearised
-from torchtomo.inversion.back_projection import BackProjector
-from torchtomo.inversion.choice import Choice
-from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.invert import solve
-from torchtomo.inversion.linear import Jacobian, conjugate_gradients, low_rank_inverse, sketch
+from torchtomo.inversion.methods.back_projection import BackProjector
 from torchtomo.inversion.problem import ARRIVALS, FIELD, set_up
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.selection.choice import Choice
+from torchtomo.inversion.solver import linearised
+from torchtomo.inversion.solver.matrix_free import (
+    Jacobian,
+    conjugate_gradients,
+    low_rank_inverse,
+    sketch,
+)
 from torchtomo.numerics.random import Draw
 from torchtomo.numerics.sparse import SparseMatrix
 

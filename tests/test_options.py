@@ -18,8 +18,8 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.inversion.choice import Choice, chosen
 from torchtomo.inversion.options import wants_layers
+from torchtomo.inversion.selection.choice import Choice, chosen
 from torchtomo.io.tables.picks import picks_columns
 from torchtomo.io.tables.table import write_table
 

@@ -9,8 +9,8 @@ from torchtomo.data.picks import Picks
 from torchtomo.data.survey import require_offsets
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
-from torchtomo.inversion.observations import FEWEST_PICKS
 from torchtomo.inversion.options import InvertOptions, with_reading
+from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.picking.first_breaks import ExpectedTimes, first_breaks, warn_of_empty_shots
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker

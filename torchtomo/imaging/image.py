@@ -18,9 +18,6 @@ from torchtomo.imaging.methods import ITERATIONS, Imaged, by_projection, jointly
 from torchtomo.imaging.probabilities import SURE, Probabilities, from_picks
 from torchtomo.imaging.records import Function, from_records
 from torchtomo.imaging.volume import Volume, surface_terms
-from torchtomo.inversion.choice import chosen
-from torchtomo.inversion.conclusion import conclude
-from torchtomo.inversion.observations import FEWEST_PICKS
 from torchtomo.inversion.options import (
     InvertOptions,
     beyond_velocity,
@@ -29,6 +26,9 @@ from torchtomo.inversion.options import (
     with_reading,
 )
 from torchtomo.inversion.problem import set_up
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.selection.choice import chosen
+from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker

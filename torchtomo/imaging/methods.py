@@ -16,11 +16,11 @@ from torch import Tensor
 from torchtomo.errors import InputError
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import Volume, back_project
-from torchtomo.inversion.appraisal import smooth_equivalent
-from torchtomo.inversion.fit import Fit
 from torchtomo.inversion.invert import expected_times, solve
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
 from torchtomo.inversion.problem import ARRIVALS, Outcome, Problem, set_up, with_slowness
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.uncertainty.smooth import smooth_equivalent
 from torchtomo.progress import progress
 
 ITERATIONS = 30

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, muted_warnings
-from torchtomo.inversion.choice import chosen, require_servable
-from torchtomo.inversion.conclusion import conclude
+from torchtomo.inversion.methods.schedule import by_gauss_newton, draft
+from torchtomo.inversion.methods.sirt import by_sirt
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.predictions import predicted_times
 from torchtomo.inversion.problem import ARRIVALS, Outcome, Problem, set_up
-from torchtomo.inversion.schedule import by_gauss_newton, draft
-from torchtomo.inversion.sirt import by_sirt
+from torchtomo.inversion.results.predictions import predicted_times
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.selection.choice import chosen, require_servable
 from torchtomo.numerics.cards import device_for_stage
 from torchtomo.numerics.ranks import led
 from torchtomo.tomogram.types import Tomogram

@@ -16,17 +16,17 @@ from torchtomo.inversion.blocks.ground import Ground, Nodes
 from torchtomo.inversion.blocks.holes import Holes
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.gridding import choose_grid
-from torchtomo.inversion.medium import anisotropy_block, holes_block
-from torchtomo.inversion.noise import Noise
-from torchtomo.inversion.observations import Observations, observe
+from torchtomo.inversion.grounds.anisotropic import anisotropy_block, holes_block
+from torchtomo.inversion.grounds.smooth import smooth_model
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, Iterate, warn_if_given
-from torchtomo.inversion.parts import Block, Key, Parts, Term
-from torchtomo.inversion.site import Site
-from torchtomo.inversion.smooth_model import smooth_model
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
+from torchtomo.inversion.survey.gridding import choose_grid
+from torchtomo.inversion.survey.observations import Observations, observe
+from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
+from torchtomo.inversion.terms.noise import Noise
 from torchtomo.inversion.terms.picked_times import PickedTimes
 
 GROUND = Key[Ground]("ground")

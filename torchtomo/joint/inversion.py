@@ -9,15 +9,15 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
-from torchtomo.inversion.appraisal import sampled_stds, steadied
-from torchtomo.inversion.choice import Choice, chosen
-from torchtomo.inversion.diagnostics import OUTLIER_WEIGHT
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.gauss_newton import Stage, cross_validation, descend
-from torchtomo.inversion.linearised import Linearised
+from torchtomo.inversion.methods.schedule import by_gauss_newton
 from torchtomo.inversion.options import InvertOptions, wants_layers
 from torchtomo.inversion.problem import ARRIVALS, GROUND, Problem, laid_out, set_up
-from torchtomo.inversion.schedule import by_gauss_newton
+from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT
+from torchtomo.inversion.selection.choice import Choice, chosen
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
+from torchtomo.inversion.solver.linearised import Linearised
+from torchtomo.inversion.uncertainty.smooth import sampled_stds, steadied
 from torchtomo.joint.parts import CHANGES, REPEATS, Kind, do_rays_cross, with_further_surveys
 
 # Each stage, and its most steps.

@@ -11,10 +11,10 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError, collected_warnings, warn
-from torchtomo.inversion.appraisal import near_the_rays
-from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.options import InvertOptions
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.uncertainty.smooth import near_the_rays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
 from torchtomo.joint.parts import REPEATS, Kind

@@ -12,14 +12,14 @@ from torchtomo.data.picks import Picks
 from torchtomo.inversion.blocks.changes import Changes
 from torchtomo.inversion.blocks.delays import Delays, TimeShift
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.observations import Observations, observe
+from torchtomo.inversion.grounds.smooth import FLAT_LAYERS, SHORTEST_CELLS
+from torchtomo.inversion.methods.schedule import PROBES_FOR_SEVERAL_FIELDS
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.parts import Block, Key
-from torchtomo.inversion.predictions import fitted_corrections
 from torchtomo.inversion.problem import ARRIVALS, FIELD
-from torchtomo.inversion.schedule import PROBES_FOR_SEVERAL_FIELDS
-from torchtomo.inversion.smooth_model import FLAT_LAYERS, SHORTEST_CELLS
+from torchtomo.inversion.results.predictions import fitted_corrections
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.parts import Block, Key
+from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.terms.repeat_arrivals import RepeatArrivals, Visit
 from torchtomo.joint.pairs import pair_numbers
 from torchtomo.tomogram.types import SAME_SENSOR

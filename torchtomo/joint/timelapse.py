@@ -12,10 +12,10 @@ from torchtomo.data.gather import Gather, as_gathers
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, collected_warnings, warn
-from torchtomo.inversion.conclusion import conclude
 from torchtomo.inversion.invert import for_inversion
-from torchtomo.inversion.observations import FEWEST_PICKS
 from torchtomo.inversion.options import InvertOptions, with_reading
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.joint.delays import Recorded, with_delays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.parts import Maps, Term
+from torchtomo.inversion.solver.parts import Maps, Term
 from torchtomo.inversion.terms.layered_arrivals import LayerKeys
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.phases import em

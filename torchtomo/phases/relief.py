@@ -9,16 +9,16 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, muted_warnings
 from torchtomo.inversion.blocks.layers import RISE_STD
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.flat_start import FlatLayers
-from torchtomo.inversion.frames import Frame, why_no_layers
-from torchtomo.inversion.gauss_newton import Stage, descend
-from torchtomo.inversion.gridding import choose_grid
-from torchtomo.inversion.layered_model import GRADIENTS, LAYERS, SLOWNESS, layer_blocks
-from torchtomo.inversion.observations import Observations, observe
+from torchtomo.inversion.grounds.flat_start import FlatLayers
+from torchtomo.inversion.grounds.frames import Frame, why_no_layers
+from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERS, SLOWNESS, layer_blocks
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.parts import Key, Parts
-from torchtomo.inversion.site import Site
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.gauss_newton import Stage, descend
+from torchtomo.inversion.solver.parts import Key, Parts
+from torchtomo.inversion.survey.gridding import choose_grid
+from torchtomo.inversion.survey.observations import Observations, observe
+from torchtomo.inversion.survey.site import Site
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.numerics.random import Draw, seeded

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.picks import Picks
-from torchtomo.inversion.candidates import Candidate
-from torchtomo.inversion.choice import Choice, warn_if_unreversed
-from torchtomo.inversion.conclusion import conclude
-from torchtomo.inversion.fit import Fit
-from torchtomo.inversion.layered_model import LAYERED, LAYERS
-from torchtomo.inversion.noise import Noise
-from torchtomo.inversion.parts import Parts
+from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
 from torchtomo.inversion.problem import Outcome, Problem, delay_blocks
+from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.selection.candidates import Candidate
+from torchtomo.inversion.selection.choice import Choice, warn_if_unreversed
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.parts import Parts
 from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals
+from torchtomo.inversion.terms.noise import Noise
 from torchtomo.numerics.arrays import TINY
 from torchtomo.phases.relief import Relief
 from torchtomo.tomogram.types import Tomogram

@@ -17,7 +17,7 @@ from torch.nn import functional
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.parts import Block, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Parts, Term
 from torchtomo.traveltime.ellipse import dip_of
 
 # An elongation is about the share by which the fast direction is faster. Clay, shale and foliated

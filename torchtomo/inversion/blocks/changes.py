@@ -17,7 +17,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.ground import LARGEST_CHANGE
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.parts import Block, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Parts, Term
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.parts import Block, Key, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import TINY
 

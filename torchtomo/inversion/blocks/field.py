@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.ground import Ground
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.parts import Parts, Term
+from torchtomo.inversion.solver.parts import Parts, Term
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.parts import Block
+from torchtomo.inversion.solver.parts import Block
 
 # No step changes log slowness by more than this: the rays move, and the linearisation fails.
 LARGEST_CHANGE = 0.6

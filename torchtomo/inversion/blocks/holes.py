@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.inversion.parts import Block
+from torchtomo.inversion.solver.parts import Block
 from torchtomo.numerics.arrays import TINY
 
 # The shares of a sensor's sideways variance from its hole's shift, its lean and its bow. Along the

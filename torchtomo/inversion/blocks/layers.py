@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.blocks.profiles import Profiles
-from torchtomo.inversion.parts import Block
+from torchtomo.inversion.solver.parts import Block
 from torchtomo.numerics.arrays import TINY
 
 # No step changes a depth by more than this share of its start, or a slowness by that share.

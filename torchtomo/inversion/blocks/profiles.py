@@ -13,7 +13,7 @@ from torchtomo.inversion.blocks.matern import (
     TRIAL_FACTORS,
     UNUSUAL_LENGTH_COST,
 )
-from torchtomo.inversion.parts import Block, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Parts, Term
 
 # The usual correlation length, as a share of the line's.
 USUAL_LENGTH = 0.2

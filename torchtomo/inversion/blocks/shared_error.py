@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
-from torchtomo.inversion.parts import Block
+from torchtomo.inversion.solver.parts import Block
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.interpolation import interpolate
 

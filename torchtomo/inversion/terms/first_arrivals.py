@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.data.survey import Survey
-from torchtomo.inversion.parts import Key, Maps
+from torchtomo.inversion.solver.parts import Key, Maps
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.kept_rays import KeptRays

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from torchtomo.data.survey import Survey
-from torchtomo.inversion.parts import Key, Maps
+from torchtomo.inversion.solver.parts import Key, Maps
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.strata.legs import Rays, as_table

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.inversion.parts import Maps, Term
+from torchtomo.inversion.solver.parts import Maps, Term
 from torchtomo.inversion.terms.layered_arrivals import LayerKeys
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.strata.model import Strata

@@ -11,7 +11,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.survey import as_points
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.options import KnownVelocities
-from torchtomo.inversion.parts import Key, Maps, Term
+from torchtomo.inversion.solver.parts import Key, Maps, Term
 from torchtomo.numerics.arrays import as_floats
 from torchtomo.numerics.sparse import SparseMatrix
 

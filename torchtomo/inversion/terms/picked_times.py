@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
-from torchtomo.inversion.noise import Noise
-from torchtomo.inversion.observations import Observations
-from torchtomo.inversion.parts import Key, Maps, Term
+from torchtomo.inversion.solver.parts import Key, Maps, Term
+from torchtomo.inversion.survey.observations import Observations
+from torchtomo.inversion.terms.noise import Noise
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.ellipse import bearing
 

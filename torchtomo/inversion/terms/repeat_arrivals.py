@@ -15,15 +15,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.noise import (
+from torchtomo.inversion.solver.parts import Key, Maps, Term
+from torchtomo.inversion.terms.first_arrivals import FirstArrivals
+from torchtomo.inversion.terms.noise import (
     APPROACH,
     LEAST_FREEDOM,
     ROBUST_VARIANCE,
     robust_cost,
     robust_weight,
 )
-from torchtomo.inversion.parts import Key, Maps, Term
-from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 
 # No part of an error is smaller than this share of another, so that none divides by zero.
 LEAST_SHARE = 1e-2

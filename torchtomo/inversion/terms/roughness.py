@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.parts import Key, Maps, Term
+from torchtomo.inversion.solver.parts import Key, Maps, Term
 
 
 def differences(values: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -1,0 +1,1 @@
+"""Each kind of ground at its start: smooth, layered or anisotropic."""

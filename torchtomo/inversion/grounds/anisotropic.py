@@ -1,0 +1,69 @@
+"""The blocks that `medium` and `hole_error` add, and the surveys that cannot have them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.errors import InputError, warn
+from torchtomo.inversion.blocks.anisotropy import Anisotropy
+from torchtomo.inversion.blocks.holes import Holes
+from torchtomo.inversion.options import InvertOptions
+from torchtomo.inversion.survey.observations import Observations
+from torchtomo.inversion.survey.site import Site
+from torchtomo.inversion.survey.water import water_share
+from torchtomo.layout.holes import hole_numbers
+from torchtomo.numerics.arrays import array
+
+# A survey with more than this share of its pairs on the surface has too few other rays.
+MOST_ON_THE_SURFACE = 0.9
+# A sensor within this share of a spacing of the ground is on it, where it is easily surveyed.
+ON_THE_GROUND = 0.25
+
+
+def _require_servable(site: Site, grid: Grid, medium: str) -> None:
+    if site.surface_share > MOST_ON_THE_SURFACE:
+        raise InputError(
+            "from the surface alone, anisotropy cannot be told from depth: stretching the ground "
+            "downwards leaves every time the same. Leave out `medium`, or add sensors in a hole"
+        )
+    if medium == "tti" and grid.ndim == 3:
+        raise InputError('a tilted axis is fitted only in 2-D; for a volume give `medium="vti"`')
+    if medium == "vti" and grid.is_map:
+        raise InputError(
+            'a vertical axis leaves a level plane isotropic; for a map give `medium="tti"`'
+        )
+    if site.is_one_fan:
+        warn(
+            "all rays leave one place, so their angle goes with their depth, and the anisotropy "
+            "rests on the smoothing; add shots at other offsets"
+        )
+
+
+def anisotropy_block(site: Site, grid: Grid, options: InvertOptions, like: Tensor) -> Anisotropy:
+    """At its start."""
+    _require_servable(site, grid, options.medium)
+    free = None
+    if options.water_velocity is not None:
+        free = 1 - water_share(site, grid, options.water_bottom, like.device).flatten()
+    return Anisotropy.uniform(grid, free, 2 if options.medium == "tti" else 1, like)
+
+
+def holes_block(site: Site, grid: Grid, data: Observations, options: InvertOptions) -> Holes | None:
+    """At its start; None if it was not asked for, or no hole's place could matter."""
+    if options.hole_error is None:
+        return None
+    sensors = torch.cat([data.shots, data.stations])
+    points = array(sensors)
+    is_buried = np.ones(len(points), bool)
+    if site.has_ground:
+        is_buried = site.ground(points) - points[:, 2] > ON_THE_GROUND * site.spacing
+    hole = np.full(len(points), -1)
+    if is_buried.any():
+        hole[is_buried] = hole_numbers(points[is_buried], site.pairs)
+    if np.ptp(hole) == 0:
+        reason = "all sensors are in one chain" if is_buried.any() else "no sensor is in a hole"
+        warn(f"`hole_error` is not used, since {reason}")
+        return None
+    numbers = torch.from_numpy(hole).to(sensors.device)
+    return Holes.of(sensors, numbers, grid, options.hole_error, options.medium)

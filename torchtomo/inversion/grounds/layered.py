@@ -1,0 +1,154 @@
+"""A layered fit at its start: its blocks and its terms."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.blocks.layers import Gradients, Interfaces, LayerSlowness
+from torchtomo.inversion.blocks.profiles import USUAL_LENGTH
+from torchtomo.inversion.grounds.flat_start import FlatLayers
+from torchtomo.inversion.grounds.frames import Frame
+from torchtomo.inversion.grounds.smooth import INSIDE_BOUNDS
+from torchtomo.inversion.problem import LOG, TIMES, after_step
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
+from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals, LayerKeys
+from torchtomo.inversion.terms.layered_log import LayeredLog
+
+INTERFACES = Key[Interfaces]("interfaces")
+SLOWNESS = Key[LayerSlowness]("layer slowness")
+GRADIENTS = Key[Gradients]("gradients")
+LAYERS = LayerKeys(INTERFACES, SLOWNESS, GRADIENTS)
+LAYERED = Key[LayeredArrivals](TIMES.name)
+LAYERED_LOG = Key[LayeredLog](LOG.name)
+
+# An interface has a cosine for each so many spacings of the sensors, and so has a layer's slowness.
+SPACINGS_A_DEPTH_WAVE = 1.5
+SPACINGS_A_SLOWNESS_WAVE = 3
+# The prior deviations of the logarithms of a mean depth and a mean slowness, about the start's.
+MEAN_DEPTH_STD = 0.7
+MEAN_SLOWNESS_STD = 0.5
+# Rock may or may not follow the ground's bumps, which are narrower than its depth. It follows
+# hills more closely. These are the prior deviations of the shares that it does not follow.
+BUMPS_STD, HILLS_STD = 0.7, 0.3
+# For its gradient's prior, the half-space counts as this share of the longest offset thick.
+HALF_SPACE = 0.25
+
+
+def _relief(frame: Frame, depth: Tensor) -> Tensor:
+    """(interfaces, 2, nodes), m: the bumps and the hills of the solid ground, from each depth."""
+    solid = frame.ground - frame.water_depth
+    width = depth.clamp(min=frame.site.spacing)[:, None, None]
+    weight = (-(((frame.x[:, None] - frame.x) / width) ** 2) / 2).exp()
+    hills = weight @ solid / weight.sum(-1)
+    return torch.stack([solid - hills, hills - solid.mean()], 1)
+
+
+def _interfaces(frame: Frame, depth: Tensor) -> Interfaces:
+    if frame.has_water:
+        depth = torch.cat([depth.new_zeros(1), depth])
+    is_free = (depth > 0).float()
+    varies = is_free * (not frame.is_hole)
+    waves = frame.waves(SPACINGS_A_DEPTH_WAVE)
+    level_std = torch.stack([MEAN_DEPTH_STD * is_free, BUMPS_STD * varies, HILLS_STD * varies], -1)
+    return Interfaces(
+        values=depth.new_zeros(level_std.numel() + len(depth) * len(waves.shapes)),
+        waves=waves,
+        level_std=level_std,
+        variation=Interfaces.usual_variation * varies,
+        correlation_length=torch.full_like(depth, USUAL_LENGTH),
+        ground=frame.ground,
+        water_depth=frame.water_depth,
+        depth=depth[:, None],
+        relief=_relief(frame, depth),
+    )
+
+
+def _slowness(frame: Frame, start: Tensor, bounds: tuple[float, float]) -> LayerSlowness:
+    if frame.water_velocity is not None:
+        start = torch.cat([start.new_tensor([1 / frame.water_velocity]), start])
+    level_std = torch.full_like(start, MEAN_SLOWNESS_STD)
+    level_std[0] *= frame.options.water_velocity is None
+    variation = torch.full_like(start, LayerSlowness.usual_variation * (not frame.is_hole))
+    variation[0] *= not frame.has_water
+    waves = frame.waves(SPACINGS_A_SLOWNESS_WAVE)
+    return LayerSlowness(
+        values=start.new_zeros(len(start) * (1 + len(waves.shapes))),
+        waves=waves,
+        level_std=level_std[:, None],
+        variation=variation,
+        correlation_length=torch.full_like(start, USUAL_LENGTH),
+        start=start[:, None],
+        bounds=bounds,
+    )
+
+
+def _gradients(frame: Frame, depth: Tensor) -> Gradients:
+    half_space = depth.new_tensor([HALF_SPACE * float(frame.data.survey.offset.max())])
+    thickness = torch.cat([depth.diff(prepend=0 * half_space), half_space])
+    per_metre = 1 / thickness.clamp(min=frame.site.spacing / 2)
+    if frame.has_water:
+        per_metre = torch.cat([0 * half_space, per_metre])
+    return Gradients(values=torch.zeros_like(per_metre), per_metre=per_metre)
+
+
+def layer_blocks(
+    frame: Frame, start: FlatLayers, bounds: tuple[float, float]
+) -> dict[Key[Block], Block]:
+    """The three blocks of the ground. `start` lies below any water."""
+    slowest, fastest = bounds
+    slowness = start.slowness.clamp((1 + INSIDE_BOUNDS) / fastest, (1 - INSIDE_BOUNDS) / slowest)
+    return {
+        INTERFACES: _interfaces(frame, start.depth),
+        SLOWNESS: _slowness(frame, slowness, bounds),
+        GRADIENTS: _gradients(frame, start.depth),
+    }
+
+
+def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit, *, is_compacting: bool) -> Fit:
+    """At `start`. It keeps the `smooth` fit's noise and delays, and any shots that it moved."""
+    earlier = smooth.terms[TIMES]
+    assert earlier.bounds is not None
+    delays: dict[Key[Block], Block] = {key: smooth.blocks[key] for key in earlier.delays}
+    terms: dict[Key[Term], Term] = {}
+    terms[LAYERED] = LayeredArrivals(
+        residual=frame.data.time,
+        data=frame.data,
+        noise=earlier.noise,
+        delays=earlier.delays,
+        moves=earlier.moves,
+        grid=frame.grid,
+        bounds=earlier.bounds,
+        keys=LAYERS,
+        x=frame.x,
+        spread=frame.spread,
+    )
+    if LOG in smooth.terms:
+        terms[LAYERED_LOG] = LayeredLog.of(smooth.terms[LOG], frame.grid, LAYERS, frame.x)
+    blocks = Parts(layer_blocks(frame, start, earlier.bounds) | delays)
+    blocks = blocks.replacing(GRADIENTS, replace(blocks[GRADIENTS], is_compacting=is_compacting))
+    call_back = after_step(frame.options, len(start.depth) + frame.has_water)
+    fit = Fit(blocks, Parts(terms), smooth.seed, is_small=True, after_step=call_back)
+    fit = fit.evaluated().recorded()
+    arrivals = fit.terms[LAYERED]
+    widened = replace(arrivals, noise=arrivals.noise.widened_to(arrivals.residual))
+    return fit.with_term(LAYERED, widened)
+
+
+def on_other_nodes(fit: Fit, frame: Frame) -> Fit:
+    """The same model, on the nodes of `frame`."""
+    interfaces = fit.blocks[INTERFACES]
+    interfaces = replace(
+        interfaces,
+        waves=frame.waves(SPACINGS_A_DEPTH_WAVE),
+        ground=frame.ground,
+        water_depth=frame.water_depth,
+        relief=_relief(frame, interfaces.depth[:, 0]),
+    )
+    slowness = replace(fit.blocks[SLOWNESS], waves=frame.waves(SPACINGS_A_SLOWNESS_WAVE))
+    fit = fit.with_block(INTERFACES, interfaces).with_block(SLOWNESS, slowness)
+    fit = fit.with_term(LAYERED, replace(fit.terms[LAYERED], x=frame.x))
+    if LAYERED_LOG in fit.terms:
+        fit = fit.with_term(LAYERED_LOG, replace(fit.terms[LAYERED_LOG], x=frame.x))
+    return fit.evaluated()

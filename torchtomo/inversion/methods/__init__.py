@@ -1,0 +1,1 @@
+"""The ways from a start to a finished fit: Gauss-Newton's schedule, and SIRT."""

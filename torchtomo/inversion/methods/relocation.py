@@ -1,0 +1,105 @@
+"""Find shots that are misplaced: a lost sign, a skipped station, the spread's far end."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.display import position
+from torchtomo.data.survey import Survey
+from torchtomo.errors import muted_warnings, warn
+from torchtomo.inversion.problem import (
+    RECEIVER_STATICS,
+    SOURCE_DELAYS,
+    TIME_SHIFT,
+    TIMES,
+    Problem,
+)
+from torchtomo.inversion.solver.fit import Fit
+
+# A shot is searched for if it misfits this many times worse than the rest, and it is moved if it
+# then fits that many times better than before.
+SUSPECT = 3.0
+GAIN = 4.0
+# If more than this share of the shots are suspect, it is the model that is wrong.
+MOST_SUSPECTS = 0.25
+MOST_PLACES = 400
+# So many of a shot's picks choose so many places, and all of its picks choose among those.
+SHORTLIST = 16
+
+
+def _thinned(values: Tensor, most: int) -> Tensor:
+    return values[:: math.ceil(len(values) / most)]
+
+
+def _places(problem: Problem) -> Tensor:
+    """Where a shot might really have been: at any sensor, or anywhere on the ground of a line."""
+    grid = problem.grid
+    places = problem.data.survey.sensors
+    if grid.line is not None and grid.surface is not None:
+        x = grid.axes(places.device)[-1]
+        ground = grid.on_map(torch.stack([x, grid.surface.to(places)], -1))
+        places = torch.cat([places, ground[grid.contains(ground)]])
+    return _thinned(places, MOST_PLACES)
+
+
+def _best_place(fit: Fit, rows: Tensor, places: Tensor) -> tuple[Tensor, float]:
+    """Where the picks `rows` of one shot fit best, and their mean miss there in deviations."""
+    arrivals = fit.terms[TIMES]
+    data = arrivals.data
+    statics = fit.blocks[RECEIVER_STATICS].values[data.station]
+    observed = data.time - statics - fit.blocks[TIME_SHIFT].values
+    for some in (_thinned(rows, SHORTLIST), rows):
+        with muted_warnings():
+            times = arrivals.times_of(Survey.all_pairs(places, data.survey.receivers[some]))
+        miss = (observed[some] - times.view(len(places), -1)).abs() / arrivals.noise.own_std[some]
+        mean_miss, order = miss.mean(-1).sort()
+        places = places[order[:SHORTLIST]]
+    return places[0], float(mean_miss[0])
+
+
+def _with_shot_at(fit: Fit, shot: int, place: Tensor) -> Fit:
+    """With a fresh start for that shot: no delay, and no more error than any other."""
+    arrivals = fit.terms[TIMES]
+    delays = fit.blocks[SOURCE_DELAYS]
+    is_moved = torch.arange(len(delays.values), device=place.device) == shot
+    moves = torch.where(is_moved[:, None], place - arrivals.data.shots, arrivals.moves)
+    factors = arrivals.noise.shot_error_factor.masked_fill(is_moved, 1)
+    noise = replace(arrivals.noise, shot_error_factor=factors)
+    delays = replace(delays, values=delays.values.masked_fill(is_moved, 0), widening=factors)
+    moved = replace(arrivals.with_moves(moves), noise=noise)
+    return fit.with_term(TIMES, moved).with_block(SOURCE_DELAYS, delays)
+
+
+def relocated(problem: Problem, fit: Fit) -> Fit:
+    """Move each suspect shot to where its picks fit like any other's, if they do, and say so."""
+    arrivals = fit.terms[TIMES]
+    data = arrivals.data
+    suspects = (arrivals.noise.shot_error_factor > SUSPECT).nonzero()[:, 0].tolist()
+    if not 0 < len(suspects) <= MOST_SUSPECTS * len(data.shots):
+        return fit
+    places = _places(problem)
+    mended = fit
+    for shot in suspects:
+        rows = (data.shot == shot).nonzero()[:, 0]
+        place, miss = _best_place(fit, rows, places)
+        present_miss = float((arrivals.residual.abs() / arrivals.noise.own_std)[rows].mean())
+        message = f"the shot at {position(data.shots[shot])} misfits as a whole"
+        if not (miss < SUSPECT and GAIN * miss < present_miss):
+            warn(
+                f"{message} and counts for little; "
+                "check its position, its trigger and the order of its channels"
+            )
+        elif problem.options.relocate:
+            warn(
+                f"{message}, but fits at {position(place)}, so it was moved there; "
+                "check the geometry"
+            )
+            mended = _with_shot_at(mended, shot, place)
+        else:
+            warn(
+                f"{message}, but fits at {position(place)}, and counts for little; "
+                "check the geometry"
+            )
+    return fit if mended is fit else mended.evaluated()

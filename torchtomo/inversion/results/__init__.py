@@ -1,0 +1,1 @@
+"""From a finished fit to what users get: the tomogram, predicted times and the misfit."""

@@ -1,0 +1,170 @@
+"""From a finished fit to a tomogram."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.problem import (
+    HOLES,
+    LOG,
+    MEDIUM,
+    PARAMETERISED,
+    RECEIVER_STATICS,
+    SHARED_ERROR,
+    SOURCE_DELAYS,
+    TIMES,
+    Outcome,
+    Problem,
+)
+from torchtomo.inversion.results import misfit as diagnostics
+from torchtomo.inversion.results.predictions import annotated, fitted_corrections, with_phases
+from torchtomo.inversion.selection.anisotropy import angle_trends, anisotropic_rival
+from torchtomo.inversion.selection.choice import Choice
+from torchtomo.inversion.selection.widening import layered_appraisal, trust_maps, trusted_layers
+from torchtomo.inversion.uncertainty import smooth as appraisal
+from torchtomo.inversion.uncertainty.anisotropic import AnisotropicAppraisal
+from torchtomo.inversion.uncertainty.layered import LayeredAppraisal
+from torchtomo.tomogram.types import OWN_MAPS, Tomogram
+
+_OPTIONS_AS_GIVEN = (
+    "method",
+    "rays",
+    "seed",
+    "robust",
+    "relocate",
+    "blocky",
+    "time_shift",
+    "medium",
+)
+
+
+def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
+    """Every choice, under the name of the option that overrides it."""
+    grid = problem.grid
+    outcome = choice.outcome
+    arrivals = outcome.appraised.terms[TIMES]
+    settings = {name: getattr(problem.options, name) for name in _OPTIONS_AS_GIVEN}
+    settings |= {
+        "model": "layered" if choice.interfaces else "smooth",
+        "layers": choice.interfaces or None,
+        "iterations": outcome.iterations,
+        "layout": problem.site.layout.kind,
+        "dimensions": grid.ndim,
+        "cell_size_m": grid.spacing[-1],
+        "cell_height_m": grid.spacing[0],
+        "extent_m": [edge for edges in reversed(grid.ranges) for edge in edges],
+        "error_scale": None if problem.data.error is None else arrivals.noise.error_scale,
+        "median_error_s": arrivals.typical_std,
+        "source_delays": bool(outcome.fit.blocks[SOURCE_DELAYS].values.any()),
+        "receiver_statics": bool(outcome.fit.blocks[RECEIVER_STATICS].values.any()),
+        "regularisation_chosen_by": outcome.chosen_by,
+    }
+    for block in choice.smooth.appraised.blocks:
+        settings |= block.settings()
+    optional = {
+        "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
+        "water_velocity_m_s": problem.options.water_velocity,
+        "hole_error_m": problem.options.hole_error if HOLES in outcome.fit.blocks else None,
+        "total_variation_weight": outcome.total_variation_weight,
+    }
+    return settings | {name: value for name, value in optional.items() if value is not None}
+
+
+def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[str, Tensor]:
+    """In the grid's shape, and empty above the ground."""
+    grid = problem.grid
+    velocity = 1 / outcome.fit.terms[TIMES].slowness
+    maps = {"velocity": velocity} | appraisal.ray_maps(outcome.fit) | trust
+    if problem.options.checkerboard:
+        maps |= appraisal.checkerboard(outcome.appraised)
+    air = grid.air(velocity.device)
+    return {
+        name: values.view(grid.shape).masked_fill(air, 0 if name == "coverage" else torch.nan)
+        for name, values in maps.items()
+    }
+
+
+def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
+    outcome = choice.outcome
+    site = problem.site
+    picks = problem.picks
+    fit = diagnostics.fit_summary(
+        outcome.appraised.terms[TIMES],
+        converged=outcome.converged,
+        has_known_fault=bool(site.fault),
+    )
+    fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
+    fit["rms_history_s"] = list(outcome.fit.history)
+    return {
+        "layout": site.description,
+        "one_fan": site.is_one_fan,
+        "fault": site.fault,
+        "settings": _settings(problem, choice),
+        "models": choice.summary(),
+        "picks": {
+            "total": len(picks),
+            "accepted": int(picks.usable.sum()),
+            "used": len(problem.data),
+        },
+        "fit": fit,
+        "reciprocity": {"pairs": 0} if choice.has_phases else diagnostics.reciprocity(problem.data),
+    }
+
+
+def _trust(
+    problem: Problem, choice: Choice, layered: LayeredAppraisal | None
+) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The maps of trust and of any anisotropy, and the summary's entries about anisotropy."""
+    fit = choice.outcome.appraised
+    velocity = 1 / choice.outcome.fit.terms[TIMES].slowness.flatten()
+    if MEDIUM in fit.blocks:
+        found = AnisotropicAppraisal(fit)
+        found.warn_if_not_elliptical()
+        return found.maps(velocity), {"angle_dependence": None, "ellipse": found.summary()}
+    maps = trust_maps(choice, layered)
+    trends = angle_trends(problem, fit) if problem.options.rivals and not choice.has_phases else []
+    entries: dict[str, Any] = {"angle_dependence": trends[0][0] if trends else None}
+    # A known fault, such as a wrong time zero, would pass for anisotropy.
+    if problem.site.fault or (rival := anisotropic_rival(problem, trends)) is None:
+        return maps, entries
+    return rival.widened(velocity, maps), entries | {"favoured_ellipse": rival.summary}
+
+
+def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
+    """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
+    outcome = choice.outcome
+    choice.smooth.fit.terms[TIMES].check_on_the_cpu()
+    layered = layered_appraisal(choice, choice.winner)
+    trust, about_anisotropy = _trust(problem, choice, layered)
+    maps = _maps(problem, outcome, trust)
+    own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
+    # The appraisal's noise decides which picks are outliers.
+    fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
+    picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)
+    if SHARED_ERROR in fit.blocks and not problem.site.fault:
+        fit.blocks[SHARED_ERROR].warn_if_too_large()
+    summary = _summary(problem, choice) | about_anisotropy
+    if LOG in problem.start.terms:
+        summary["known_velocities"] = problem.start.terms[LOG].rows(problem.grid)
+    if HOLES in fit.blocks:
+        summary["holes"] = diagnostics.fitted_holes(fit)
+    if layered is not None:
+        summary["layers"] = layered.summary()
+    parameters = parameter_std = None
+    if problem.options.parameterisation is not None:
+        block = fit.blocks[PARAMETERISED]
+        parameters = block.parameters(block.values)
+        parameter_std = appraisal.parameter_std(fit)
+    return Tomogram(
+        grid=problem.grid,
+        **own_maps,
+        picks=picks,
+        corrections=fitted_corrections(fit),
+        rays=problem.options.rays,
+        summary=summary | {"warnings": list(notices)},
+        extras=maps,
+        parameters=parameters,
+        parameter_std=parameter_std,
+        layers=None if layered is None else trusted_layers(choice, layered),
+    )

@@ -1,0 +1,1 @@
+"""Which kind of ground is reported, and the doubt that its rivals add."""

@@ -1,0 +1,87 @@
+"""A fit with so few unknowns that its Jacobian is held whole, and its Hessian is factored."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.solver.fit import PROBES, Fit
+from torchtomo.inversion.solver.linearised import Linearised, Step
+from torchtomo.inversion.solver.matrix_free import Jacobian
+
+# JᵀJ needs double precision, or it loses the prior's identity. So many rows are converted at once.
+ROWS_AT_ONCE = 4096
+
+
+class Exact(Linearised):
+    """Its steps, its resolution and its posterior need no iterations and no random probes."""
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        """(unknowns, rows): the transposed Jacobian. Terms are linear in the blocks' maps."""
+        fit = self.fit
+        nothing = {key: torch.zeros_like(each) for key, each in fit.maps(self.vector[None]).items()}
+        columns = []
+        for key, block in fit.blocks.items():
+            size = len(block.values)
+            if not block.prior_std().any():
+                columns.append(self.vector.new_zeros(size, len(self.residual)))
+                continue
+            units = torch.eye(size, dtype=self.vector.dtype, device=self.vector.device)
+            maps = {**nothing, key: Jacobian(block.map, block.values.expand(size, -1))(units)}
+            weighted = zip(fit.terms, self._weights, strict=True)
+            rows = [term.prediction(maps) * weight for term, weight in weighted]
+            for other in fit.blocks:
+                rows.append(other.penalty(units if other is block else 0 * other.values[None]))
+            columns.append(torch.cat([part.expand(size, -1) for part in rows], -1))
+        return torch.cat(columns)
+
+    @cached_property
+    def _normal(self) -> Tensor:
+        """JᵀJ."""
+        normal = self.vector.new_zeros(2 * self.vector.shape, dtype=torch.float64)
+        for some in self._columns.split(ROWS_AT_ONCE, 1):
+            some = some.double()
+            normal.addmm_(some, some.T)
+        return normal
+
+    def _factor(self, prior_stds: Tensor, ridge: float = 1.0) -> Tensor:
+        """Cholesky's, of the Hessian in units of each prior's deviations."""
+        hessian = self._normal * prior_stds[..., None] * prior_stds[..., None, :]
+        hessian.diagonal(dim1=-2, dim2=-1).add_(ridge)
+        return torch.linalg.cholesky(hessian)
+
+    def solve(
+        self,
+        prior_stds: Tensor,
+        *,
+        damping: float = 0.0,
+        probes: int = PROBES,
+        residual: Tensor | None = None,
+    ) -> Step:
+        dropped = -self.vector * (prior_stds == 0)
+        wanted = (self.residual if residual is None else residual) - dropped @ self._columns
+        target = wanted @ self._columns.T * prior_stds - self._in_prior_units(prior_stds)
+        factor = self._factor(prior_stds, 1 + damping)
+        change = (
+            torch.cholesky_solve(target.double()[..., None], factor)[..., 0].float() * prior_stds
+        )
+        left = (wanted - change @ self._columns)[:, self.measured]
+
+        resolution = torch.zeros_like(prior_stds)
+        if probes:
+            undamped = self._factor(prior_stds) if damping else factor
+            resolution = 1 - torch.cholesky_inverse(undamped).diagonal(dim1=1, dim2=2).float()
+        return Step(change + dropped, resolution, left.square().sum(-1))
+
+    def posterior_samples(self, count: int) -> Tensor:
+        """(count, unknowns): models that are as probable as the posterior says."""
+        prior_std = self.fit.prior_std()
+        normal = self.fit.draw().normal(len(prior_std), count).double()
+        scatter = torch.linalg.solve_triangular(self._factor(prior_std).T, normal, upper=True)
+        return self.vector + scatter.T.float() * prior_std
+
+
+def linearise(fit: Fit) -> Linearised:
+    """In the way that suits the fit's size."""
+    return Exact(fit) if fit.is_small else Linearised(fit)

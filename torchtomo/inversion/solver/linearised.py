@@ -1,0 +1,228 @@
+"""A fit linearised about its present model: its steps, its resolution and its posterior.
+
+With residuals over their deviations and unknowns over theirs, the Hessian is  I + JᵀJ.  Only
+products with J are ever taken, and traces of the Hessian's inverse come from random probes.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.solver.fit import PROBES, Fit
+from torchtomo.inversion.solver.matrix_free import (
+    Function,
+    Jacobian,
+    conjugate_gradients,
+    low_rank_inverse,
+    sketch,
+)
+from torchtomo.inversion.solver.parts import Key, Parts
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.memory import halving_batches, memory_budget
+
+MOST_ITERATIONS = 120
+# The preconditioner takes out this many of the Hessian's strongest directions. It finds them by
+# steps of this many prior deviations, over which the maps are nearly linear.
+RANK = 64
+SKETCH_STEP = 0.01
+# For each value of a map, in each vector of a batch.
+BYTES_PER_VALUE = 32
+# A step need only go most of the way. The posterior is a small remainder of the prior, and a
+# regression is a small remainder of its pattern, so those are solved ever more closely.
+STEP_TOLERANCE = 1e-2
+POSTERIOR_TOLERANCE = 2e-5
+EXACT_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Step:
+    """The Gauss-Newton step under each of several priors."""
+
+    change: Tensor  # (priors, unknowns)
+    resolution: Tensor  # (priors, unknowns): the resolution matrix's diagonal, good only in sums
+    misfit: Tensor  # (priors,): the measurements' χ² after the step
+
+
+def _solved(
+    jacobian: Jacobian, rows: Tensor, target: Tensor, tolerance: float, ridge: Tensor | None = None
+) -> Tensor:
+    """(ridge + JᵀJ)⁻¹ `target`, with a ridge of one unless given.
+
+    `rows` : (priors, rank, unknowns) sketch J under each prior. The batch holds equally many
+    vectors for each.
+    """
+    ridge = target.new_ones(1, len(target), 1) if ridge is None else ridge
+
+    def hessian(vectors: Tensor) -> Tensor:
+        return torch.addcmul(jacobian.transposed(jacobian(vectors)), ridge.flatten(0, 1), vectors)
+
+    inverse = low_rank_inverse(rows, ridge)
+    return conjugate_gradients(
+        hessian, target, inverse, iterations=MOST_ITERATIONS, tolerance=tolerance
+    )
+
+
+class Linearised:
+    """Its rows are those of the terms, over their deviations, and then the blocks' penalties."""
+
+    def __init__(self, fit: Fit) -> None:
+        # The terms are copied, so that the large matrices that they cache go when this does.
+        self.fit = replace(
+            fit, terms=Parts({key: replace(term) for key, term in fit.terms.items()})
+        )
+        self.vector = fit.vector
+        self._weights = [term.weight for term in fit.terms]
+
+    def _rows(self, vectors: Tensor, held: Collection[Key[Any]] = ()) -> Tensor:
+        """Autograd passes over the blocks that are `held`, which spares it their operations."""
+        maps = {}
+        penalties = []
+        for key, block, values in self.fit.split(vectors):
+            values = values.detach() if key in held else values
+            maps[key] = block.map(values)
+            penalty = block.penalty(values)
+            penalties += [penalty] if penalty.numel() else []
+        weighted = zip(self.fit.terms, self._weights, strict=True)
+        predictions = [term.prediction(maps) * weight for term, weight in weighted]
+        return torch.cat([*predictions, *penalties], -1)
+
+    def _rows_after(self, prior_std: Tensor, change: Tensor) -> Tensor:
+        """After a `change` in units of the prior's deviation."""
+        held = [key for key, _, stds in self.fit.split(prior_std) if not stds.any()]
+        return self._rows(self.vector + change * prior_std, held)
+
+    def jacobian(self, prior_std: Tensor, batch: int) -> Jacobian:
+        """Of the rows, with respect to the unknowns over their prior deviations."""
+        no_change = self.vector.new_zeros(batch, len(self.vector))
+        return Jacobian(partial(self._rows_after, prior_std), no_change)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """(rows,): what a step should add to each row."""
+        weighted = zip(self.fit.terms, self._weights, strict=True)
+        residuals = [term.residual * weight for term, weight in weighted]
+        penalties = [-block.penalty(block.values[None])[0] for block in self.fit.blocks]
+        return torch.cat([*residuals, *penalties])
+
+    @cached_property
+    def measured(self) -> Tensor:
+        """The indices of the rows that are measurements, and not constraints."""
+        flags = [torch.full_like(term.residual, term.count > 0) for term in self.fit.terms]
+        return torch.cat(flags).nonzero()[:, 0]
+
+    def as_rows(self, key: Key[Any], values: Tensor) -> Tensor:
+        """(rows,): `values` in the units of one term's data, weighted, and zero for the others."""
+        weighted = zip(self.fit.terms.items(), self._weights, strict=True)
+        parts = [weight * (values if other == key else 0) for (other, _), weight in weighted]
+        rows = torch.cat(parts)
+        return torch.nn.functional.pad(rows, (0, len(self.residual) - len(rows)))
+
+    def _batches(self, count: int) -> tuple[int, int]:
+        """Rounds, and vectors in each, that make at least `count` within the memory budget."""
+        budget = memory_budget(self.vector.device)
+        rounds = min(math.ceil(count * self._largest_map * BYTES_PER_VALUE / budget), count)
+        return rounds, math.ceil(count / rounds)
+
+    @cached_property
+    def _largest_map(self) -> int:
+        return max(values.numel() for values in self.fit.maps(self.vector[None]).values())
+
+    @halving_batches
+    def _sketch(self, prior_std: Tensor) -> Tensor:
+        rounds, batch = self._batches(min(RANK, len(prior_std)))
+        steps = SKETCH_STEP * self.fit.draw(stream=1).sign(rounds, batch, len(prior_std))
+        return sketch(partial(self._rows_after, prior_std), steps.to(self.vector.dtype))
+
+    def _in_prior_units(self, prior_stds: Tensor) -> Tensor:
+        return torch.where(prior_stds > 0, self.vector / prior_stds, 0)
+
+    def solve(
+        self,
+        prior_stds: Tensor,
+        *,
+        damping: float = 0.0,
+        probes: int = PROBES,
+        residual: Tensor | None = None,
+    ) -> Step:
+        """The step under each of the `prior_stds` : (priors, unknowns), all in one batch.
+
+        `residual` : (rows,) stands in for the fit's own.
+        """
+        priors = len(prior_stds)
+        columns = 1 + probes  # the step's right-hand side, and then the probes'
+        jacobian = self.jacobian(prior_stds.repeat_interleave(columns, 0), priors * columns)
+        wanted = self.vector.new_zeros(priors, columns, len(self.residual))
+        wanted[:, 0] = self.residual if residual is None else residual
+        wanted[:, 1:, self.measured] = self.fit.draw().sign(probes, len(self.measured)).to(wanted)
+        # An unknown whose prior is zero returns to zero, and the rest of the step makes up for it.
+        dropped = -self.vector * (prior_stds == 0)
+        if dropped.any():
+            wanted[:, 0] -= self._rows(self.vector + dropped) - jacobian.values[0]
+
+        target = jacobian.transposed(wanted.flatten(0, 1)).view(priors, columns, -1)
+        target[:, 0] -= self._in_prior_units(prior_stds)
+        ridge = torch.ones_like(target[..., :1])
+        ridge[:, 0] += damping
+        widest = prior_stds.amax(0)
+        rows = self._sketch(widest) * (prior_stds / widest).nan_to_num()[:, None]
+        solution = _solved(jacobian, rows, target.flatten(0, 1), STEP_TOLERANCE, ridge)
+
+        left = (wanted - jacobian(solution).view_as(wanted))[:, 0, self.measured]
+        solution = solution.view_as(target)
+        resolution = (target * solution)[:, 1:].sum(1) / max(probes, 1)
+        return Step(solution[:, 0] * prior_stds + dropped, resolution, left.square().sum(-1))
+
+    def regress(self, pattern: Tensor) -> tuple[float, float]:
+        """How much of `pattern` : (rows,) the data hold beside the model, and its error."""
+        prior_std = self.fit.prior_std()
+        jacobian = self.jacobian(prior_std, 1)
+        target = jacobian.transposed(pattern[None])
+        imitation = _solved(jacobian, self._sketch(prior_std)[None], target, EXACT_TOLERANCE)
+        # The pattern shows in what the model cannot imitate, and in the prior's price for the rest.
+        left = (pattern - jacobian(imitation)[0])[self.measured]
+        information = (left.square().sum() + imitation.square().sum()).clamp(min=TINY)
+        in_residual = left @ self.residual[self.measured]
+        in_model = imitation[0] @ self._in_prior_units(prior_std)
+        return float((in_residual + in_model) / information), float(information**-0.5)
+
+    @halving_batches
+    def sampled_std(self, function: Function, samples: int) -> tuple[Tensor, Tensor]:
+        """The prior and the posterior deviation of `function` : (batch, unknowns) to (batch, n).
+
+        Each sample is a model drawn from the prior, less what an inversion of its own noisy data
+        recovers of it. An unknown that is held is drawn too, but is never recovered.
+        """
+        prior_std = self.fit.prior_std()
+        whole_std = prior_std.hypot(torch.cat([block.held_std() for block in self.fit.blocks]))
+        draw = self.fit.draw()
+        rows = self._sketch(prior_std)[None]
+        rounds, batch = self._batches(samples)
+        jacobian = self.jacobian(prior_std, batch)
+        of_all = jacobian if whole_std.equal(prior_std) else self.jacobian(whole_std, batch)
+        response = Jacobian(function, self.vector.expand(batch, -1))
+        sizes = [len(prior_std), len(self.residual)]
+        prior = torch.zeros_like(response.values[0])
+        posterior = torch.zeros_like(prior)
+        for _ in range(rounds):
+            # One by one, so that the samples do not depend on the size of the batch.
+            drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior)
+            model, noise = drawn.split(sizes, -1)
+            seen = jacobian.transposed(of_all(model) + noise)
+            recovered = _solved(jacobian, rows, seen, POSTERIOR_TOLERANCE)
+            prior += response(model * whole_std).square().sum(0)
+            posterior += response((model - recovered) * whole_std).square().sum(0)
+        return (prior / (rounds * batch)).sqrt(), (posterior / (rounds * batch)).sqrt()
+
+    def covariance(self, key: Key[Any]) -> Tensor:
+        """The posterior covariance of one block's values, by one solve for each of them."""
+        prior_std = self.fit.prior_std()
+        index = self.fit.part(key, torch.arange(len(prior_std), device=prior_std.device))
+        units = prior_std.new_zeros(len(index), len(prior_std)).scatter_(1, index[:, None], 1)
+        jacobian = self.jacobian(prior_std, len(index))
+        columns = _solved(jacobian, self._sketch(prior_std)[None], units, EXACT_TOLERANCE)
+        return columns[:, index] * prior_std[index] * prior_std[index, None]

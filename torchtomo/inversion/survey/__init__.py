@@ -1,0 +1,1 @@
+"""What is settled before any model: the usable picks, the site and the grid."""

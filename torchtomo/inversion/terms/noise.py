@@ -1,0 +1,135 @@
+"""How much each pick counts: by its error, by how its whole shot fits, and by its own fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.survey.observations import Observations
+from torchtomo.numerics.arrays import STD_PER_MAD
+
+# A residual of this many deviations gets half its weight, and one of twice as many a seventeenth.
+ROBUST_LIMIT = 3.5
+# The variance of a unit normal under those weights.
+ROBUST_VARIANCE = 0.94
+# No grid computes times better than this share of the median time.
+MODELLING_ERROR = 1e-3
+# Seven in ten sound picks miss by less than one deviation. A shot is judged by that quantile of
+# its misses, if it has so many picks and there are so many shots to compare it with.
+SHOT_QUANTILE = 0.7
+FEWEST_PICKS_A_SHOT = 8
+FEWEST_SHOTS = 3
+# Where no errors are given, these shares of the variance are tried as growing with the time.
+GROWING_SHARES = (0, 0.2, 0.4, 0.6, 0.8)
+# However flexible the model, at least this share of the residuals is taken to be left free.
+LEAST_FREEDOM = 0.15
+# A scale that the user has set is approached from above, by no more than this factor a step. Tight
+# weights on a poor model lead into a local minimum.
+APPROACH = 2
+
+
+def robust_weight(deviations: Tensor) -> Tensor:
+    """Of residuals over their deviations: from one for a good fit to zero for a wild one."""
+    return 1 / (1 + (deviations / ROBUST_LIMIT) ** 4)
+
+
+def robust_cost(deviations: Tensor) -> Tensor:
+    """What those weights minimise: the square of a small residual, and a bound for a wild one."""
+    return ROBUST_LIMIT**2 * ((deviations / ROBUST_LIMIT) ** 2).atan()
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The picks' standard deviations."""
+
+    data: Observations
+    pick_error: Tensor  # (picks,), s: as stated, or only their pattern if they were not
+    error_scale: float  # the factor on those
+    shot_error_factor: Tensor  # (shots,): above one for a shot that misfits as a whole
+    is_robust: bool
+    stated_scale: float | None  # the user's own error scale
+
+    @classmethod
+    def first_guess(
+        cls, data: Observations, residual: Tensor, *, is_robust: bool, stated_scale: float | None
+    ) -> "Noise":
+        """As large as the starting model's residuals."""
+        error = data.time.median().expand(len(data)) if data.error is None else data.error
+        # A quality weighs the squared residual, as in Mackens' equation 1.
+        error = error / data.user_quality.sqrt()
+        scale = max(float(STD_PER_MAD * (residual / error).abs().median()), data.least_error_scale)
+        stated_scale = None if data.error is None else stated_scale
+        return cls(data, error, scale, residual.new_ones(len(data.shots)), is_robust, stated_scale)
+
+    @cached_property
+    def own_std(self) -> Tensor:
+        """(picks,), s, before any shot is weighed down."""
+        modelling_error = MODELLING_ERROR * self.data.time.median()
+        return (self.error_scale * self.pick_error).hypot(modelling_error)
+
+    @cached_property
+    def std(self) -> Tensor:
+        """(picks,), s."""
+        return self.own_std * self.shot_error_factor[self.data.shot]
+
+    def robust_weight(self, residual: Tensor) -> Tensor:
+        """From one for a pick that fits to zero for a wild one."""
+        if not self.is_robust:
+            return torch.ones_like(residual)
+        return robust_weight(residual / self.std)
+
+    def cost(self, residual: Tensor) -> Tensor:
+        """χ², or its robust form."""
+        deviations = residual / self.std
+        square = robust_cost(deviations) if self.is_robust else deviations**2
+        return (self.data.copy_weight * square).sum()
+
+    def _shot_error_factors(self, residual: Tensor) -> Tensor:
+        """A misplaced shot spoils its whole gather, so a pick there fits only by chance."""
+        shot = self.data.shot
+        miss, order = (residual.abs() / self.own_std).sort()
+        miss_by_shot = miss[shot[order].argsort(stable=True)]
+        count = shot.bincount()
+        first = count.cumsum(0) - count
+        typical = miss_by_shot[first + (SHOT_QUANTILE * (count - 1).float()).long()]
+        relative = typical / typical.median().clamp(min=1)
+        can_be_judged = (count >= FEWEST_PICKS_A_SHOT) & (len(count) >= FEWEST_SHOTS)
+        # Up to twice the usual miss is left to chance.
+        return torch.where(can_be_judged, (relative - 1).clamp(min=1), 1)
+
+    def _likeliest_errors(self, residual: Tensor, count: Tensor) -> Tensor:
+        """For picks with no errors: the pattern that grows with time as the residuals do."""
+        time = self.data.time
+        growing = residual.new_tensor(GROWING_SHARES)[:, None]
+        patterns = ((1 - growing) * time.median() ** 2 + growing * time**2).sqrt()
+        patterns = patterns / self.data.user_quality.sqrt()
+        # The negative log-likelihood, with each pattern at its own best scale.
+        chi2 = (count * (residual / patterns) ** 2).sum(-1)
+        cost = (count * patterns.log()).sum(-1) + count.sum() / 2 * chi2.log()
+        return patterns[cost.argmin()]
+
+    def refitted(self, residual: Tensor, determined: float) -> "Noise":
+        """As the residuals show it, allowing for the `determined` degrees of freedom."""
+        data = self.data
+        factors = self._shot_error_factors(residual) if self.is_robust else self.shot_error_factor
+        count = data.copy_weight * self.robust_weight(residual) / factors[data.shot] ** 2
+        residual = residual / factors[data.shot]
+        error = self._likeliest_errors(residual, count) if data.error is None else self.pick_error
+
+        freedom = (count.sum() - determined).clamp(min=LEAST_FREEDOM * float(count.sum()))
+        variance = (count * (residual / error) ** 2).sum() / freedom
+        variance = variance / (ROBUST_VARIANCE if self.is_robust else 1)
+        scale = max(float(variance.sqrt()), data.least_error_scale)
+        if self.stated_scale is not None:
+            scale = max(self.stated_scale, min(scale, self.error_scale / APPROACH))
+        return replace(self, pick_error=error, error_scale=scale, shot_error_factor=factors)
+
+    def widened_to(self, residual: Tensor) -> "Noise":
+        """At least as large as these residuals, which are those of another model's start."""
+        factor = max(float(STD_PER_MAD * (residual / self.std).abs().median()), 1)
+        return replace(self, error_scale=factor * self.error_scale)
+
+    def as_stated(self) -> "Noise":
+        """At the user's own scale, if there is one."""
+        return replace(self, error_scale=self.stated_scale or self.error_scale)

@@ -1,0 +1,1 @@
+"""How well the data fix one model, for each kind of ground."""
