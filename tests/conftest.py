@@ -10,6 +10,7 @@ from selenium import webdriver
 
 from torchtomo.cli import OBJECTS_BETWEEN_COLLECTIONS, main
 
+pytest_plugins = ["known_results"]  # its fixtures
 matplotlib.use("agg")
 # The cores are shared out among the test processes already, and among the ones that they start.
 torch.set_num_threads(1)

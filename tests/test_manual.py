@@ -10,9 +10,9 @@ import pytest
 import torch
 from examples import write_examples
 from files import shot
+from flat_layers import arrivals
 from pictures import PICTURES, TUTORIALS, run_page
 from surveys import gathers_for, gradient_times, points, spaced, surface_line
-from test_phases import arrivals
 
 import torchtomo as tt
 from torchtomo.cli import commands

@@ -10,8 +10,8 @@ import jedi
 import numpy as np
 import pytest
 import torch
+from algorithms import ALGORITHMS
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
-from test_devices import ALGORITHMS
 
 import torchtomo as tt
 from torchtomo.io.records.load import write_records

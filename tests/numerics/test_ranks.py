@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import surveys
 import torch
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
 
@@ -19,7 +20,7 @@ SURVEY = crosshole(9)
 TIME = gradient_times(SURVEY)
 ENVIRONMENT = os.environ | {
     "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
-    "PYTHONPATH": str(Path(__file__).parent),
+    "PYTHONPATH": os.pathsep.join(str(Path(file).parent) for file in (__file__, surveys.__file__)),
 }
 
 
@@ -82,7 +83,7 @@ def two_ranks(*commands):
 
 @pytest.mark.slow
 def test_two_ranks_that_round_differently_equal_each_other_and_one_process(tmp_path):
-    code = "import sys, test_distributed as t\n"
+    code = "import sys, test_ranks as t\n"
     code += "with t.tt.distributed(): t.torch.save(t.work_with_rounding_of_its_own(), sys.argv[1])"
     for message, status in two_ranks(*(("-c", code, tmp_path / str(k)) for k in range(2))):
         assert status == 0, message

@@ -125,7 +125,7 @@ def test_the_commands_add_to_a_folder_and_leave_the_model_alone(soil_on_rock, cl
 
 
 def test_a_result_of_the_first_release_gives_a_profile(cli, tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "stored" / "result_v1", tmp_path / "old")
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored" / "result_v1", tmp_path / "old")
     cli("profile", folder, "-o", tmp_path / "profile.csv")
     assert (tmp_path / "profile.csv").read_text().startswith("depth,z,velocity,velocity_std")
 

@@ -1,18 +1,13 @@
-"""What the picker takes from a trace's neighbours and from the rest of the survey."""
+"""What the picker takes from a trace's neighbours."""
 
 import itertools
 from dataclasses import replace
 
 import pytest
 import torch
-from solvers import marched_times
 from surveys import crosshole, gathers_for, gradient_times, points, pulse, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.io.records.load import write_records
-from torchtomo.picking.checks.air_wave import on_the_air_wave
-from torchtomo.picking.checks.later_waves import latest_times
-from torchtomo.picking.checks.reciprocity import error_factor
 from torchtomo.picking.network import neighbours
 from torchtomo.picking.network.inference import Onsets
 from torchtomo.picking.network.neighbours import Chain
@@ -85,50 +80,6 @@ def test_a_stack_lifts_a_weak_arrival_and_leaves_a_strong_one_alone():
     assert torch.equal(stacked(strong, ONSET, CHAIN), strong)
 
 
-def test_no_true_first_arrival_is_too_late_and_a_slide_onto_a_later_wave_is():
-    def velocity(x, z):
-        body = ((x - 40) ** 2 + (z + 7) ** 2) < 16
-        return 500 + (1800 - 1300 * body) * (z < -4 - 2 * (x > 25)) - 20 * z
-
-    line = tt.Survey.all_pairs(points(spaced(-1, 63, 9), 0), points(spaced(0, 62, 32), 0))
-    time = marched_times(line, velocity, spacing=0.25, below=15)
-    time += 3e-3 * torch.randn(9, generator=seeded(0)).repeat_interleave(32)
-    time += 1e-3 * torch.randn(32, generator=seeded(1)).repeat(9)
-    excess = time - latest_times(line, time)
-    assert excess.isfinite().float().mean() > 0.4
-    assert excess.nan_to_num().max() < 2e-4
-
-    time[24:32] += 2e-3 * torch.arange(1, 9)
-    assert (time - latest_times(line, time))[26:32].min() > 4e-3
-    assert latest_times(crosshole(), gradient_times(crosshole())).isnan().all()
-
-
-def test_a_reflection_is_called_a_later_wave_unless_a_window_selects_it():
-    line = tt.Survey.all_pairs(points(spaced(-16, -4, 4), 0), points(spaced(0, 46, 24), 0))
-    time = line.offset.hypot(torch.tensor(40.0)) / 1500
-    gathers = gathers_for(line, time, shots=4, samples=1200)
-    assert tt.pick(gathers).reasons()["later wave"] > 20
-    assert tt.pick(gathers, tt.PickOptions(velocity_range=(100, 1500))).usable.all()
-
-
-def test_sound_is_set_aside_only_over_soil_that_is_slower():
-    offset = spaced(3, 10, 8).repeat(4)
-    is_air = torch.arange(32) % 3 == 0
-    mixed = offset / torch.where(is_air, 343, 220)
-    found = on_the_air_wave(offset, mixed[:, None], mixed, 0.012)
-    assert torch.equal(found[:, 0], is_air)
-    assert not on_the_air_wave(offset, offset[:, None] / 335, offset / 335, 0.012).any()
-
-
-@pytest.mark.parametrize(("scatter", "factor"), [(0.5, 1), (2.5, 2.5)])
-def test_reciprocal_pairs_raise_the_errors_but_trigger_delays_do_not(scatter, factor):
-    stations = points(spaced(0, 58, 30), 0)
-    line = tt.Survey.all_pairs(stations, stations)
-    time = line.offset / 800 + 1e-4 * scatter * torch.randn(900, generator=seeded(0))
-    time += 4e-4 * torch.randn(30, generator=seeded(1)).repeat_interleave(30)
-    assert error_factor(line, time, torch.full_like(time, 1e-4)) == pytest.approx(factor, rel=0.12)
-
-
 def test_the_shared_error_is_a_part_of_the_whole():
     picks = tt.pick(GATHERS)
     assert (picks.shared_error > 0).all()
@@ -150,39 +101,6 @@ def test_zero_phase_data_are_picked_at_the_main_lobe():
     ricker = (1 - 2 * phase) * (-phase).exp() + 0.02 * torch.randn(24, 600, generator=seeded(0))
     picks = tt.pick(tt.Gather(ricker, 5e-5, FAN), tt.PickOptions(convention="zero-phase"))
     assert (picks.time - TIME).abs().max() < 0.03 * PERIOD
-
-
-def test_a_few_picks_set_the_shift_and_compare_measures_it(tmp_path, cli):
-    records, mine, every, ours = (tmp_path / n for n in ("a.sgy", "a.csv", "b.csv", "c.csv"))
-    write_records(GATHERS, records)
-    theirs = tt.Picks(FAN, TIME + 0.3 * PERIOD)
-    tt.write_picks(theirs[3::5], mine)
-    tt.write_picks(theirs, every)
-    cli("pick", records, "--match", mine, "-o", ours)
-    assert (tt.read_picks(ours).time - theirs.time).abs().max() < 0.05 * PERIOD
-    assert "Hits: 100.0%" in cli("compare", ours, every, "-o", tmp_path / "plot.png").out
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
-
-    for wrong, cause in ((theirs[:2], "only 2 picks"), (tt.Picks(FAN, 1e3 * TIME), "their unit")):
-        with pytest.raises(tt.InputError, match=cause):
-            tt.pick(GATHERS, tt.PickOptions(match=wrong))
-
-
-def test_compare_counts_hits_blunders_and_reciprocity():
-    stations = points(spaced(0, 18, 10), 0)
-    line = tt.Survey.all_pairs(stations, stations)
-    true = line.offset / 500
-    time = true + 1e-3 + 2e-4 * (line.sources[:, 0] < line.receivers[:, 0])
-    time[:4] += 0.02
-    time[4:7] += 1.5e-3
-    order = torch.randperm(100, generator=seeded(0))
-    ours = tt.Picks(line, time, accepted=torch.arange(100) < 90)[order]
-    found = tt.compare(ours, tt.Picks(line, true), tolerance=1e-3)
-    assert found.shift == pytest.approx(1.1e-3, abs=1.01e-4)
-    assert (found.kept, found.hits, found.blunders) == pytest.approx((0.9, 0.83, 4 / 90))
-    assert found.reciprocity == pytest.approx((2e-4, 0))
-    with pytest.raises(tt.InputError, match="no usable pick on the same trace"):
-        tt.compare(ours, tt.Picks(FAN, TIME))
 
 
 def test_clean_arrivals_are_kept_on_a_spread_so_coarse_that_they_skip_cycles():

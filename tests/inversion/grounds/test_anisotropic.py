@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 import xarray
+from ellipses import exact_times
 from solvers import ellipse, graph_times
 from surveys import crosshole, gradient_times, noisy_picks, points, spaced, surface_line
-from test_elliptical_times import exact_times
 
 import torchtomo as tt
 from torchtomo.data.survey import as_pairs

@@ -1,0 +1,31 @@
+"""The sampled posterior."""
+
+import torch
+from panel import PICKS, invert
+
+import torchtomo as tt
+from torchtomo.inversion.invert import solve
+from torchtomo.inversion.problem import ARRIVALS, FIELD, set_up
+from torchtomo.inversion.solver import linearised
+
+
+def test_a_small_memory_budget_changes_neither_the_model_nor_its_deviation(monkeypatch):
+    whole = invert(iterations=3)
+    monkeypatch.setattr(
+        linearised, "memory_budget", lambda device: 4 * linearised.BYTES_PER_VALUE * whole.grid.size
+    )
+    chunked = invert(iterations=3)
+    assert torch.allclose(chunked.velocity, whole.velocity, rtol=2e-3)
+    assert torch.allclose(chunked.velocity_std, whole.velocity_std, rtol=0.02)
+
+
+def test_the_probed_posterior_matches_the_dense_one():
+    options = tt.InvertOptions(cell_size=2.0, source_delays=False, receiver_statics=False)
+    fit = solve(set_up(PICKS, options)).fit
+    field, arrivals = fit.blocks[FIELD], fit.terms[ARRIVALS]
+    basis = field.basis(torch.diag(field.prior_std())).double()
+    scaled = (arrivals.sensitivity(basis.float()) * arrivals.weight).double()
+    hessian = scaled @ scaled.T + torch.eye(len(basis))
+    exact = (basis * torch.linalg.solve(hessian, basis)).sum(0).sqrt()
+    _, probed = linearised.Linearised(fit).sampled_std(lambda x: field.map(fit.part(FIELD, x)), 400)
+    assert (probed / exact - 1).abs().max() < 0.15
