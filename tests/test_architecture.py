@@ -4,6 +4,8 @@ import ast
 import graphlib
 from pathlib import Path
 
+import pytest
+
 import torchtomo
 
 ROOT = Path(torchtomo.__file__).parent
@@ -12,6 +14,10 @@ PARTS = """
     __main__ cli doctor review workflow report io columns joint imaging phases inversion moveout
     picking ransac synthetic tomogram strata traveltime data numerics layout drawing
     output_processes progress paths errors version
+"""
+ROOMS_OF_THE_INVERSION = """
+    invert results selection uncertainty methods problem grounds callback keys blocks terms survey
+    solver options
 """
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -29,12 +35,17 @@ def imported_by(module):
                 yield submodule if submodule in MODULES else node.module
 
 
-def test_imports_point_down():
+@pytest.mark.parametrize(
+    ("package", "order"), [("torchtomo.", PARTS), ("torchtomo.inversion.", ROOMS_OF_THE_INVERSION)]
+)
+def test_imports_point_down(package, order):
     def level(module):
-        return PARTS.split().index(module.split(".")[1])
+        return order.split().index(module.removeprefix(package).split(".")[0])
 
-    upward = [(a, b) for a in MODULES for b in imported_by(a) if level(b) < level(a)]
-    assert upward == []
+    imports = [(a, b) for a in MODULES for b in imported_by(a)]
+    inside = [(a, b) for a, b in imports if a.startswith(package) and b.startswith(package)]
+    assert inside
+    assert [(a, b) for a, b in inside if level(b) < level(a)] == []
 
 
 def test_no_files_import_each_other_in_a_circle():

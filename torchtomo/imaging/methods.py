@@ -17,10 +17,11 @@ from torchtomo.errors import InputError
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import Volume, back_project
 from torchtomo.inversion.invert import expected_times, solve
+from torchtomo.inversion.keys import ARRIVALS
+from torchtomo.inversion.methods.without_prior import smooth_equivalent, with_slowness
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
-from torchtomo.inversion.problem import ARRIVALS, Outcome, Problem, set_up, with_slowness
+from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.uncertainty.smooth import smooth_equivalent
 from torchtomo.progress import progress
 
 ITERATIONS = 30

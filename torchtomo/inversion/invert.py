@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, muted_warnings
+from torchtomo.inversion.keys import ARRIVALS
 from torchtomo.inversion.methods.schedule import by_gauss_newton, draft
 from torchtomo.inversion.methods.sirt import by_sirt
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.problem import ARRIVALS, Outcome, Problem, set_up
+from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.results.predictions import predicted_times
 from torchtomo.inversion.results.tomogram import conclude
 from torchtomo.inversion.selection.choice import chosen, require_servable

@@ -1,24 +1,32 @@
 """One survey's inversion, put together from blocks and terms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
-from torchtomo.inversion.blocks.anisotropy import Anisotropy
 from torchtomo.inversion.blocks.delays import Delays, TimeShift
-from torchtomo.inversion.blocks.field import Field
-from torchtomo.inversion.blocks.ground import Ground, Nodes
-from torchtomo.inversion.blocks.holes import Holes
+from torchtomo.inversion.blocks.ground import Ground
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
+from torchtomo.inversion.callback import after_step
 from torchtomo.inversion.grounds.anisotropic import anisotropy_block, holes_block
 from torchtomo.inversion.grounds.smooth import smooth_model
-from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, Iterate, warn_if_given
+from torchtomo.inversion.keys import (
+    ARRIVALS,
+    GROUND,
+    HOLES,
+    LOG,
+    MEDIUM,
+    RECEIVER_STATICS,
+    SHARED_ERROR,
+    SOURCE_DELAYS,
+    TIME_SHIFT,
+    TIMES,
+)
+from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
 from torchtomo.inversion.survey.gridding import choose_grid
@@ -27,23 +35,6 @@ from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.inversion.terms.noise import Noise
-from torchtomo.inversion.terms.picked_times import PickedTimes
-
-GROUND = Key[Ground]("ground")
-# The same block, for code that knows which kind it is.
-FIELD = Key[Field]("ground")
-PARAMETERISED = Key[Parameterised]("ground")
-SOURCE_DELAYS = Key[Delays]("source delays")
-RECEIVER_STATICS = Key[Delays]("receiver statics")
-TIME_SHIFT = Key[TimeShift]("time shift")
-SHARED_ERROR = Key[SharedError]("shared error")
-MEDIUM = Key[Anisotropy]("anisotropy")
-HOLES = Key[Holes]("holes")
-
-TIMES = Key[PickedTimes]("arrivals")
-# The same term, for code that knows that its rays run through the grid.
-ARRIVALS = Key[FirstArrivals]("arrivals")
-LOG = Key[LoggedVelocities]("known velocities")
 
 
 @dataclass(frozen=True)
@@ -68,11 +59,6 @@ class Outcome:
     chosen_by: str  # who or what set the strength of the regularisation
     converged: bool
     total_variation_weight: float | None = None
-
-
-def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
-    """The fit with a ground that is given node by node, in s/m."""
-    return fit.with_block(GROUND, Nodes(values=slowness.flatten().log())).evaluated()
 
 
 def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
@@ -115,18 +101,6 @@ def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict
             data.survey.offset, data.shared_error, is_curve=site.is_diving
         )
     return blocks
-
-
-def _call_back(callback: Callable[[Iterate], object], interfaces: int, fit: Fit) -> None:
-    arrivals = fit.terms[TIMES]
-    grid = arrivals.grid
-    velocity = (1 / arrivals.slowness).masked_fill(grid.air(arrivals.slowness.device), torch.nan)
-    callback(Iterate(fit.steps, grid, velocity, arrivals.residual.clone(), interfaces))
-
-
-def after_step(options: InvertOptions, interfaces: int = 0) -> Callable[[Fit], None] | None:
-    """What a fit must call to reach the user's callback, if there is one."""
-    return None if options.callback is None else partial(_call_back, options.callback, interfaces)
 
 
 def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
+from torchtomo.inversion.keys import ARRIVALS, GROUND
 from torchtomo.inversion.methods.schedule import by_gauss_newton
 from torchtomo.inversion.options import InvertOptions, wants_layers
-from torchtomo.inversion.problem import ARRIVALS, GROUND, Problem, laid_out, set_up
+from torchtomo.inversion.problem import Problem, laid_out, set_up
 from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT
 from torchtomo.inversion.selection.choice import Choice, chosen
 from torchtomo.inversion.solver.fit import Fit

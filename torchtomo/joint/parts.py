@@ -13,9 +13,9 @@ from torchtomo.inversion.blocks.changes import Changes
 from torchtomo.inversion.blocks.delays import Delays, TimeShift
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.grounds.smooth import FLAT_LAYERS, SHORTEST_CELLS
+from torchtomo.inversion.keys import ARRIVALS, FIELD
 from torchtomo.inversion.methods.schedule import PROBES_FOR_SEVERAL_FIELDS
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.problem import ARRIVALS, FIELD
 from torchtomo.inversion.results.predictions import fitted_corrections
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Block, Key

@@ -5,7 +5,8 @@ from panel import PICKS, invert
 
 import torchtomo as tt
 from torchtomo.inversion.invert import solve
-from torchtomo.inversion.problem import ARRIVALS, FIELD, set_up
+from torchtomo.inversion.keys import ARRIVALS, FIELD
+from torchtomo.inversion.problem import set_up
 from torchtomo.inversion.solver import linearised
 
 

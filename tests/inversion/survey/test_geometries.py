@@ -16,7 +16,8 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.inversion.problem import ARRIVALS, set_up
+from torchtomo.inversion.keys import ARRIVALS
+from torchtomo.inversion.problem import set_up
 
 pairs = tt.Survey.all_pairs
 DOWN, ALONG = spaced(-1, -23, 10), spaced(0, 30, 11)

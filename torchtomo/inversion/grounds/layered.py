@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchtomo.inversion.blocks.layers import Gradients, Interfaces, LayerSlowness
 from torchtomo.inversion.blocks.profiles import USUAL_LENGTH
+from torchtomo.inversion.callback import after_step
 from torchtomo.inversion.grounds.flat_start import FlatLayers
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.smooth import INSIDE_BOUNDS
-from torchtomo.inversion.problem import LOG, TIMES, after_step
+from torchtomo.inversion.keys import LOG, TIMES
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
 from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals, LayerKeys

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from torchtomo.inversion.problem import ARRIVALS, FIELD
+from torchtomo.inversion.keys import ARRIVALS, FIELD
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import advance
 from torchtomo.inversion.solver.parts import Key

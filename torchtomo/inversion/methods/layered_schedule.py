@@ -2,6 +2,7 @@
 
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import on_other_nodes
+from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.methods.schedule import (
     DELAYS,
     MOST_STEPS,
@@ -9,7 +10,7 @@ from torchtomo.inversion.methods.schedule import (
     with_errors_as_given,
     without_idle_delays,
 )
-from torchtomo.inversion.problem import TIMES, Outcome
+from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, descend
 

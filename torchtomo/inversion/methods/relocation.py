@@ -9,13 +9,8 @@ from torch import Tensor
 from torchtomo.data.display import position
 from torchtomo.data.survey import Survey
 from torchtomo.errors import muted_warnings, warn
-from torchtomo.inversion.problem import (
-    RECEIVER_STATICS,
-    SOURCE_DELAYS,
-    TIME_SHIFT,
-    TIMES,
-    Problem,
-)
+from torchtomo.inversion.keys import RECEIVER_STATICS, SOURCE_DELAYS, TIME_SHIFT, TIMES
+from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.solver.fit import Fit
 
 # A shot is searched for if it misfits this many times worse than the rest, and it is moved if it

@@ -10,17 +10,10 @@ from dataclasses import replace
 from itertools import product
 
 from torchtomo.inversion.blocks.delays import Delays
+from torchtomo.inversion.keys import GROUND, MEDIUM, RECEIVER_STATICS, SOURCE_DELAYS, TIMES
 from torchtomo.inversion.methods.blocky import sharpened
 from torchtomo.inversion.methods.relocation import relocated
-from torchtomo.inversion.problem import (
-    GROUND,
-    MEDIUM,
-    RECEIVER_STATICS,
-    SOURCE_DELAYS,
-    TIMES,
-    Outcome,
-    Problem,
-)
+from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
 from torchtomo.inversion.solver.parts import Key

@@ -10,24 +10,22 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.blocks.delays import Delays
-from torchtomo.inversion.methods.back_projection import BackProjector
-from torchtomo.inversion.methods.relocation import relocated
-from torchtomo.inversion.options import smoothing_ratio, warn_if_given
-from torchtomo.inversion.problem import (
+from torchtomo.inversion.keys import (
     ARRIVALS,
     FIELD,
     LOG,
     RECEIVER_STATICS,
     SOURCE_DELAYS,
     TIME_SHIFT,
-    Outcome,
-    Problem,
-    with_slowness,
 )
+from torchtomo.inversion.methods.back_projection import BackProjector
+from torchtomo.inversion.methods.relocation import relocated
+from torchtomo.inversion.methods.without_prior import smooth_equivalent, with_slowness
+from torchtomo.inversion.options import smoothing_ratio, warn_if_given
+from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
-from torchtomo.inversion.uncertainty.smooth import smooth_equivalent
 from torchtomo.numerics.arrays import TINY, group_sums
 from torchtomo.numerics.smoothing import blurred
 from torchtomo.progress import progress

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchtomo.data.display import position
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import warn
-from torchtomo.inversion.problem import HOLES
+from torchtomo.inversion.keys import HOLES
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.survey.observations import Observations

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.grounds.layered import LAYERED
-from torchtomo.inversion.problem import (
+from torchtomo.inversion.keys import (
     ARRIVALS,
     HOLES,
     RECEIVER_STATICS,
@@ -15,8 +15,8 @@ from torchtomo.inversion.problem import (
     SOURCE_DELAYS,
     TIME_SHIFT,
     TIMES,
-    Problem,
 )
+from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.results.misfit import is_outlier
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.survey.observations import exclusions

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.problem import (
+from torchtomo.inversion.keys import (
     HOLES,
     LOG,
     MEDIUM,
@@ -14,17 +14,18 @@ from torchtomo.inversion.problem import (
     SHARED_ERROR,
     SOURCE_DELAYS,
     TIMES,
-    Outcome,
-    Problem,
 )
-from torchtomo.inversion.results import misfit as diagnostics
+from torchtomo.inversion.problem import Outcome, Problem
+from torchtomo.inversion.results.misfit import fit_summary, fitted_holes, reciprocity
 from torchtomo.inversion.results.predictions import annotated, fitted_corrections, with_phases
+from torchtomo.inversion.results.ray_maps import ray_maps
 from torchtomo.inversion.selection.anisotropy import angle_trends, anisotropic_rival
 from torchtomo.inversion.selection.choice import Choice
 from torchtomo.inversion.selection.widening import layered_appraisal, trust_maps, trusted_layers
-from torchtomo.inversion.uncertainty import smooth as appraisal
 from torchtomo.inversion.uncertainty.anisotropic import AnisotropicAppraisal
+from torchtomo.inversion.uncertainty.checkerboard import checkerboard
 from torchtomo.inversion.uncertainty.layered import LayeredAppraisal
+from torchtomo.inversion.uncertainty.smooth import parameter_std
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
 _OPTIONS_AS_GIVEN = (
@@ -75,9 +76,9 @@ def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[
     """In the grid's shape, and empty above the ground."""
     grid = problem.grid
     velocity = 1 / outcome.fit.terms[TIMES].slowness
-    maps = {"velocity": velocity} | appraisal.ray_maps(outcome.fit) | trust
+    maps = {"velocity": velocity} | ray_maps(outcome.fit) | trust
     if problem.options.checkerboard:
-        maps |= appraisal.checkerboard(outcome.appraised)
+        maps |= checkerboard(outcome.appraised)
     air = grid.air(velocity.device)
     return {
         name: values.view(grid.shape).masked_fill(air, 0 if name == "coverage" else torch.nan)
@@ -89,7 +90,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
     outcome = choice.outcome
     site = problem.site
     picks = problem.picks
-    fit = diagnostics.fit_summary(
+    fit = fit_summary(
         outcome.appraised.terms[TIMES],
         converged=outcome.converged,
         has_known_fault=bool(site.fault),
@@ -108,7 +109,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
             "used": len(problem.data),
         },
         "fit": fit,
-        "reciprocity": {"pairs": 0} if choice.has_phases else diagnostics.reciprocity(problem.data),
+        "reciprocity": {"pairs": 0} if choice.has_phases else reciprocity(problem.data),
     }
 
 
@@ -148,14 +149,14 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     if LOG in problem.start.terms:
         summary["known_velocities"] = problem.start.terms[LOG].rows(problem.grid)
     if HOLES in fit.blocks:
-        summary["holes"] = diagnostics.fitted_holes(fit)
+        summary["holes"] = fitted_holes(fit)
     if layered is not None:
         summary["layers"] = layered.summary()
-    parameters = parameter_std = None
+    parameters = std = None
     if problem.options.parameterisation is not None:
         block = fit.blocks[PARAMETERISED]
         parameters = block.parameters(block.values)
-        parameter_std = appraisal.parameter_std(fit)
+        std = parameter_std(fit)
     return Tomogram(
         grid=problem.grid,
         **own_maps,
@@ -165,6 +166,6 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
         summary=summary | {"warnings": list(notices)},
         extras=maps,
         parameters=parameters,
-        parameter_std=parameter_std,
+        parameter_std=std,
         layers=None if layered is None else trusted_layers(choice, layered),
     )

@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from torchtomo.errors import muted_warnings, warn
+from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.methods.schedule import by_gauss_newton
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.problem import TIMES, Problem, set_up
+from torchtomo.inversion.problem import Problem, set_up
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.uncertainty.anisotropic import AnisotropicAppraisal

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERED, layered_fit
+from torchtomo.inversion.keys import LOG, TIMES
 from torchtomo.inversion.methods.layered_schedule import finished, screened
 from torchtomo.inversion.options import MOST_INTERFACES
-from torchtomo.inversion.problem import LOG, TIMES, Outcome
+from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.gauss_newton import LEAST_FREEDOM
 from torchtomo.inversion.terms.noise import Noise

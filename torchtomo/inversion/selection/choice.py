@@ -7,8 +7,9 @@ from typing import Any
 
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.grounds.frames import Frame, why_no_layers
+from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.options import InvertOptions, beyond_velocity, selects_smooth, wants_layers
-from torchtomo.inversion.problem import TIMES, Outcome, Problem
+from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.selection.candidates import Candidate, best_of, judged, layered_candidates
 from torchtomo.strata.tracing import Spread
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.inversion.grounds.layered import LAYERED
-from torchtomo.inversion.problem import TIMES, Outcome
+from torchtomo.inversion.keys import TIMES
+from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.selection.candidates import Candidate
 from torchtomo.inversion.selection.choice import Choice
 from torchtomo.inversion.uncertainty.layered import LayeredAppraisal

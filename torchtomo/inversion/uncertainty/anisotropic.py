@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.errors import warn
-from torchtomo.inversion.problem import ARRIVALS, GROUND, MEDIUM
+from torchtomo.inversion.keys import ARRIVALS, GROUND, MEDIUM
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.uncertainty.smooth import (

@@ -1,4 +1,4 @@
-"""The maps that say how far a model can be trusted. Each is (nodes,)."""
+"""The maps that say how far a smooth model can be trusted. Each is (nodes,)."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,10 +7,8 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.inversion.methods.back_projection import BackProjector
-from torchtomo.inversion.problem import ARRIVALS, GROUND, LOG, PARAMETERISED, TIMES, Problem
+from torchtomo.inversion.keys import ARRIVALS, GROUND, PARAMETERISED, TIMES
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import learned
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.solver.matrix_free import Function
 from torchtomo.inversion.terms.picked_times import PickedTimes
@@ -23,8 +21,6 @@ SAMPLES = 48
 LENDING_WIDTHS = (1.0, 2.0)
 # Up to so many parameters of the user's get exact deviations, and more get sampled ones.
 MOST_EXACT_PARAMETERS = 64
-# Refits of the prior and the noise, for a model that another method made.
-LEARNING_ROUNDS = 6
 
 # No ground is known to 5 % beforehand. A fitted prior below that is itself a finding of the data.
 LEAST_PRIOR_STD = 0.05
@@ -32,48 +28,6 @@ LEAST_PRIOR_STD = 0.05
 # where rays cross less than that share of the nodes within such a distance.
 CONSTRAINT_WIDTH, LEAST_CONSTRAINT_WIDTH = 1 / 30, 1.5
 WELL_CROSSED = 0.4
-
-# The checkerboard has this contrast, so many squares across and at least so many down. Its edges
-# are rounded, less so the higher their sharpness.
-CHECKER_CONTRAST = 0.1
-SQUARES_ACROSS, SQUARES_DOWN = 6, 4
-CHECKER_SHARPNESS = 3
-
-
-def ray_maps(fit: Fit) -> dict[str, Tensor]:
-    """Coverage, and Mackens' maps of mean quality and of relative slowness residual."""
-    arrivals = fit.terms[TIMES]
-    projector = BackProjector.of(arrivals.rays)
-    quality = arrivals.data.quality
-    ones = torch.ones_like(quality)
-    mean_quality = projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
-    correction = projector.correction(arrivals.residual, quality * arrivals.robust_weight)
-    return {
-        "coverage": arrivals.rays.transposed(ones),
-        "quality": mean_quality.clamp(max=1),
-        "residual": correction / arrivals.slowness.flatten(),
-    }
-
-
-def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
-    """For a model with no prior: the smooth prior and the noise that its rays and picks support.
-
-    The blocks are those of the start, with the terms of `fit`. It serves only for appraisal.
-    """
-    arrivals = fit.terms[ARRIVALS]
-    smooth = replace(fit, blocks=problem.start.blocks, after_step=None)
-    if LOG in fit.terms:
-        smooth = smooth.with_term(LOG, problem.start.terms[LOG])
-    # The times are linear in log slowness about the model, which takes them back to the start.
-    start = problem.start.terms[ARRIVALS].log_slowness
-    explained = arrivals.sensitivity(arrivals.log_slowness - start)
-    for _ in range(LEARNING_ROUNDS):
-        linear = Linearised(smooth)
-        residual = linear.residual + linear.as_rows(ARRIVALS, explained)
-        step = linear.solve(smooth.prior_std()[None], residual=residual)
-        smooth = learned(smooth, smooth.vector + step.change[0], step.resolution[0])
-    arrivals = smooth.terms[ARRIVALS]
-    return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.as_stated()))
 
 
 def cautious(fit: Fit) -> Fit:
@@ -169,15 +123,6 @@ def parameter_std(fit: Fit) -> Tensor:
     return linear.sampled_std(departures, SAMPLES)[1].view_as(block.initial).to(block.initial)
 
 
-def _checker_pattern(grid: Grid, device: torch.device) -> Tensor:
-    width = max(grid.lengths[1:]) / SQUARES_ACROSS
-    sizes = [min(width, grid.lengths[0] / SQUARES_DOWN)] + [width] * (grid.ndim - 1)
-    places = [grid.depth(device)] + [along - along.min() for along in grid.nodes(device)[1:]]
-    waves = [torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)]
-    squares = torch.tanh(CHECKER_SHARPNESS * torch.stack(waves)).prod(0)
-    return CHECKER_CONTRAST * squares.flatten().float()
-
-
 def imprinted(fit: Fit, times: Tensor) -> Tensor:
     """(2, unknowns): where a step leads, without and then with `times` added to the picks."""
     linear = Linearised(fit)
@@ -185,13 +130,3 @@ def imprinted(fit: Fit, times: Tensor) -> Tensor:
     prior_std = fit.prior_std()[None]
     steps = [linear.solve(prior_std, probes=0, residual=each) for each in (0 * rows, rows)]
     return fit.vector + torch.cat([step.change for step in steps])
-
-
-def checkerboard(fit: Fit) -> dict[str, Tensor]:
-    """A pattern in log velocity, and what these rays, errors and priors recover of it."""
-    arrivals = fit.terms[ARRIVALS]
-    pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
-    noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
-    times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
-    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, imprinted(fit, times))).diff(dim=0)[0]
-    return {"checkerboard": pattern, "checkerboard_recovered": recovered}

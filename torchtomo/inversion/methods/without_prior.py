@@ -1,0 +1,41 @@
+"""Models that are given node by node, as SIRT and back-projection give them."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchtomo.inversion.blocks.ground import Nodes
+from torchtomo.inversion.keys import ARRIVALS, GROUND, LOG
+from torchtomo.inversion.problem import Problem
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.gauss_newton import learned
+from torchtomo.inversion.solver.linearised import Linearised
+
+# The prior and the noise are refitted about as often as Gauss-Newton needs to settle them.
+LEARNING_ROUNDS = 6
+
+
+def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
+    """The fit with a ground that is given node by node, in s/m."""
+    return fit.with_block(GROUND, Nodes(values=slowness.flatten().log())).evaluated()
+
+
+def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
+    """For a model with no prior: the smooth prior and the noise that its rays and picks support.
+
+    The blocks are those of the start, with the terms of `fit`. It serves only for appraisal.
+    """
+    arrivals = fit.terms[ARRIVALS]
+    smooth = replace(fit, blocks=problem.start.blocks, after_step=None)
+    if LOG in fit.terms:
+        smooth = smooth.with_term(LOG, problem.start.terms[LOG])
+    # The times are linear in log slowness about the model, which takes them back to the start.
+    start = problem.start.terms[ARRIVALS].log_slowness
+    explained = arrivals.sensitivity(arrivals.log_slowness - start)
+    for _ in range(LEARNING_ROUNDS):
+        linear = Linearised(smooth)
+        residual = linear.residual + linear.as_rows(ARRIVALS, explained)
+        step = linear.solve(smooth.prior_std()[None], residual=residual)
+        smooth = learned(smooth, smooth.vector + step.change[0], step.resolution[0])
+    arrivals = smooth.terms[ARRIVALS]
+    return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.as_stated()))

@@ -1,0 +1,23 @@
+"""The maps that the rays make by themselves. Each is (nodes,)."""
+
+import torch
+from torch import Tensor
+
+from torchtomo.inversion.keys import TIMES
+from torchtomo.inversion.methods.back_projection import BackProjector
+from torchtomo.inversion.solver.fit import Fit
+
+
+def ray_maps(fit: Fit) -> dict[str, Tensor]:
+    """Coverage, and Mackens' maps of mean quality and of relative slowness residual."""
+    arrivals = fit.terms[TIMES]
+    projector = BackProjector.of(arrivals.rays)
+    quality = arrivals.data.quality
+    ones = torch.ones_like(quality)
+    mean_quality = projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
+    correction = projector.correction(arrivals.residual, quality * arrivals.robust_weight)
+    return {
+        "coverage": arrivals.rays.transposed(ones),
+        "quality": mean_quality.clamp(max=1),
+        "residual": correction / arrivals.slowness.flatten(),
+    }

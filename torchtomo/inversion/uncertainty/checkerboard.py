@@ -1,0 +1,34 @@
+"""The checkerboard test: what a survey would recover of a known pattern."""
+
+import torch
+from torch import Tensor
+
+from torchtomo.data.grid import Grid
+from torchtomo.inversion.keys import ARRIVALS, GROUND
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.uncertainty.smooth import imprinted
+
+# The contrast is weak enough to leave the rays where they are.
+CHECKER_CONTRAST = 0.1
+SQUARES_ACROSS, SQUARES_DOWN = 6, 4
+# The squares' edges are rounded, since no smooth model could recover a step.
+CHECKER_SHARPNESS = 3
+
+
+def _checker_pattern(grid: Grid, device: torch.device) -> Tensor:
+    width = max(grid.lengths[1:]) / SQUARES_ACROSS
+    sizes = [min(width, grid.lengths[0] / SQUARES_DOWN)] + [width] * (grid.ndim - 1)
+    places = [grid.depth(device)] + [along - along.min() for along in grid.nodes(device)[1:]]
+    waves = [torch.sin(torch.pi * place / size) for place, size in zip(places, sizes, strict=True)]
+    squares = torch.tanh(CHECKER_SHARPNESS * torch.stack(waves)).prod(0)
+    return CHECKER_CONTRAST * squares.flatten().float()
+
+
+def checkerboard(fit: Fit) -> dict[str, Tensor]:
+    """A pattern in log velocity, and what these rays, errors and priors recover of it."""
+    arrivals = fit.terms[ARRIVALS]
+    pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
+    noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
+    times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
+    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, imprinted(fit, times))).diff(dim=0)[0]
+    return {"checkerboard": pattern, "checkerboard_recovered": recovered}
