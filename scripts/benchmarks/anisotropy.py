@@ -39,12 +39,12 @@ def score(truth: Panel, tomogram: tt.Tomogram) -> Score:
     x = maps["x"].values
     z = maps["z"].values
 
-    def judged(name: str, true: np.ndarray) -> tuple[float, float]:
+    def cross_validate(name: str, true: np.ndarray) -> tuple[float, float]:
         found = maps[name].values
         is_within = np.abs(found - true) <= 2 * maps[f"{name}_std"].values
         return np.sqrt(np.mean(np.log(found / true) ** 2)), is_within.mean()
 
-    of_velocity = judged("velocity", truth.velocity(x, z))
+    of_velocity = cross_validate("velocity", truth.velocity(x, z))
     if "fast_dip" not in maps:
         return Score(*of_velocity)
     ratio = truth.ratio(x, z)
@@ -52,7 +52,7 @@ def score(truth: Panel, tomogram: tt.Tomogram) -> Score:
     is_within = miss <= 2 * maps["fast_dip_std"].values
     is_clear = ratio > CLEAR_RATIO
     of_dip = (np.median(miss[is_clear]), is_within[is_clear].mean()) if is_clear.any() else ()
-    return Score(*of_velocity, *judged("velocity_ratio", ratio), *of_dip)
+    return Score(*of_velocity, *cross_validate("velocity_ratio", ratio), *of_dip)
 
 
 def _panels(kind: str, device: torch.device) -> None:

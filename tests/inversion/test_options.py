@@ -19,7 +19,7 @@ from surveys import (
 
 import torchtomo as tt
 from torchtomo.inversion.options import wants_layers
-from torchtomo.inversion.selection.choice import Choice, chosen
+from torchtomo.inversion.selection.choice import Choice, select_model
 from torchtomo.io.tables.picks import picks_columns
 from torchtomo.io.tables.table import write_table
 
@@ -114,9 +114,9 @@ def test_these_tests_know_every_option():
 def test_every_option_changes_the_model_or_says_why_not(method, monkeypatch):
     # Screening layers would treble the time of all these runs, so only those that ask get it.
     def choose(problem, smooth):
-        return chosen(problem, smooth) if wants_layers(problem.options) else Choice(smooth)
+        return select_model(problem, smooth) if wants_layers(problem.options) else Choice(smooth)
 
-    monkeypatch.setattr("torchtomo.inversion.invert.chosen", choose)
+    monkeypatch.setattr("torchtomo.inversion.invert.select_model", choose)
     usual = {"method": method, "cell_size": 3.0, "iterations": 30 if method == "sirt" else 12}
     plain = invert(LINE, **usual)
     for name, value in CHANGES.items():

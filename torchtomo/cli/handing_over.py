@@ -74,11 +74,11 @@ def export(result: Path, output: Path, name: str | None, elevation: float | None
     The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .sgy for seismic
     processing, and .sgt for pyGIMLi.
     """
-    from torchtomo.io.exports import export as exports
+    from torchtomo.io.exports import export as exporting
     from torchtomo.io.results.tomogram import read_result
 
     refuse_overwriting([output], result_files(result))
-    exports.export(read_result(result), output, map=name, elevation=elevation)
+    exporting.export(read_result(result), output, map=name, elevation=elevation)
 
 
 COMMANDS = (plot, export)

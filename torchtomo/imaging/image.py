@@ -26,8 +26,8 @@ from torchtomo.inversion.options import (
     with_reading,
 )
 from torchtomo.inversion.problem import set_up
-from torchtomo.inversion.results.tomogram import conclude
-from torchtomo.inversion.selection.choice import chosen
+from torchtomo.inversion.results.tomogram import build_tomogram
+from torchtomo.inversion.selection.choice import select_model
 from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
@@ -143,8 +143,8 @@ def volume_drawing(result: Image) -> Drawing:
 
 
 def _finished(imaged: Imaged, settings: dict[str, object], notices: list[str]) -> Image:
-    choice = chosen(imaged.problem, imaged.outcome, remedy="invert the picks")
-    tomogram = conclude(imaged.problem, choice, notices)
+    choice = select_model(imaged.problem, imaged.outcome, remedy="invert the picks")
+    tomogram = build_tomogram(imaged.problem, choice, notices)
     spread = imaged.volume.spread.masked_fill(tomogram.coverage == 0, torch.nan)
     summary = {**tomogram.summary, "imaging": settings}
     summary["settings"] = {**summary["settings"], "method": f"image, {settings['method']}"}

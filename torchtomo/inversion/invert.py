@@ -11,10 +11,10 @@ from torchtomo.inversion.methods.sirt import by_sirt
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.results.predictions import predicted_times
-from torchtomo.inversion.results.tomogram import conclude
-from torchtomo.inversion.selection.choice import chosen, require_servable
+from torchtomo.inversion.results.tomogram import build_tomogram
+from torchtomo.inversion.selection.choice import require_servable, select_model
 from torchtomo.numerics.cards import device_for_stage
-from torchtomo.numerics.ranks import led
+from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.tomogram.types import Tomogram
 
 # With fewer picks, each operation takes less time on a CPU than a GPU needs to launch it. This is
@@ -33,7 +33,7 @@ def for_inversion(picks: Picks) -> Picks:
     return picks.to(device_for_stage(picks.time.device, is_small=is_small))
 
 
-@led
+@on_first_rank
 @torch.no_grad()
 def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]:
     """Every row's time through a quick inversion, and the picks' median miss of those times.
@@ -47,7 +47,7 @@ def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]
         return times, float(fit.terms[ARRIVALS].residual.abs().median())
 
 
-@led
+@on_first_rank
 def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     """Invert first-arrival picks for a velocity model and its uncertainty.
 
@@ -72,4 +72,4 @@ def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     with torch.no_grad(), collected_warnings() as notices:
         problem = set_up(for_inversion(picks), options or InvertOptions())
         require_servable(problem)
-        return conclude(problem, chosen(problem, solve(problem)), notices)
+        return build_tomogram(problem, select_model(problem, solve(problem)), notices)

@@ -45,7 +45,7 @@ def read_arrivals(
     return picks[source == shot]
 
 
-def stored_summary(result: Phases) -> dict[str, Any]:
+def phases_summary(result: Phases) -> dict[str, Any]:
     """The entries of summary.json."""
     model = {
         "velocities_m_s": result.velocities,

@@ -14,11 +14,11 @@ from torchtomo.inversion.methods.schedule import by_gauss_newton
 from torchtomo.inversion.options import InvertOptions, wants_layers
 from torchtomo.inversion.problem import Problem, laid_out, set_up
 from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT
-from torchtomo.inversion.selection.choice import Choice, chosen
+from torchtomo.inversion.selection.choice import Choice, select_model
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
 from torchtomo.inversion.solver.linearised import Linearised
-from torchtomo.inversion.uncertainty.smooth import sampled_stds, steadied
+from torchtomo.inversion.uncertainty.smooth import sampled_stds, smooth_deviations
 from torchtomo.joint.parts import CHANGES, REPEATS, Kind, do_rays_cross, with_further_surveys
 
 # Each stage, and its most steps.
@@ -64,7 +64,7 @@ class Joint:
             return function(maps[GROUND][:, None], maps[CHANGES]).flatten(1)
 
         grid = self.problem.grid
-        return steadied(sampled_stds(fit, quantities)[1][1].view(-1, grid.size), grid)
+        return smooth_deviations(sampled_stds(fit, quantities)[1][1].view(-1, grid.size), grid)
 
     def as_maps(self, maps: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """From (nodes,) to the grid's shape, and empty above the ground."""
@@ -75,7 +75,7 @@ class Joint:
             for name, values in maps.items()
         }
 
-    def annotated(self) -> tuple[Picks, ...]:
+    def annotate_picks(self) -> tuple[Picks, ...]:
         """Each further survey's picks, with what is left of them once repeating errors are out."""
         term = self.fit.terms[REPEATS]
         found = (term.by_visit(values) for values in (term.residual, term.robust_weight))
@@ -165,7 +165,7 @@ def invert_together(
     _require_servable(options)
     problem = _set_up_for_all(first, further, options)
     alone = by_gauss_newton(problem)
-    choice = chosen(problem, alone, remedy="invert that survey alone")
+    choice = select_model(problem, alone, remedy="invert that survey alone")
     fit = with_further_surveys(alone.fit, further, kind, options)
     stage, most_steps = FINDING
     fit, _ = descend(fit, stage, options.iterations or most_steps)

@@ -13,7 +13,7 @@ from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.results.tomogram import build_tomogram
 from torchtomo.inversion.uncertainty.smooth import near_the_rays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
@@ -22,7 +22,7 @@ from torchtomo.layout.types import NO_LENGTH
 from torchtomo.numerics.arrays import ArrayLike, as_floats
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.neighbours import nearest
-from torchtomo.numerics.ranks import led
+from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.tomogram.types import Tomogram
 
 # Below this Vp/Vs, Poisson's ratio is negative, which it is in no soil or rock.
@@ -129,7 +129,7 @@ def _elastic_maps(joint: Joint, of_p: Tomogram, density: Tensor | None) -> dict[
     return joint.as_maps(maps if density is None else maps | {"density": density})
 
 
-@led
+@on_first_rank
 def moduli(
     p: Picks,
     s: Picks,
@@ -179,7 +179,7 @@ def moduli(
         require_shared_ground(p.survey, s.survey, "the P and the S survey")
         _require_p_then_s(p, s)
         joint = invert_together(p, [s], Kind(is_same_wave=False), options)
-        of_p = conclude(joint.problem, joint.choice, notices)
+        of_p = build_tomogram(joint.problem, joint.choice, notices)
         densities = None if rows is None else _density_map(rows, of_p.grid, p)
         maps = _elastic_maps(joint, of_p, densities)
         is_seen = maps["vs_constraint"] >= CONSTRAINED
@@ -192,4 +192,4 @@ def moduli(
         about = {"s_picks": len(of_s.residual), "s_median_error_s": of_s.typical_std}
         summary = {**of_p.summary, "moduli": about, "warnings": list(notices)}
     extras = {**of_p.extras, **maps}
-    return replace(of_p, extras=extras, summary=summary, other_picks=joint.annotated())
+    return replace(of_p, extras=extras, summary=summary, other_picks=joint.annotate_picks())

@@ -14,14 +14,14 @@ from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.options import InvertOptions, with_reading
-from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.results.tomogram import build_tomogram
 from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.joint.delays import Recorded, with_delays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
 from torchtomo.joint.parts import REPEATS, Kind, delay_keys
 from torchtomo.joint.sensitivity import detectable_changes, patch_width
-from torchtomo.numerics.ranks import led
+from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.picking.first_breaks import pick
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
@@ -107,7 +107,7 @@ def _about_a_repeat(joint: Joint, number: int, std: Tensor) -> dict[str, Any]:
     }
 
 
-@led
+@on_first_rank
 def _with_changes(
     first: Picks,
     repeats: Sequence[Picks],
@@ -133,12 +133,12 @@ def _with_changes(
         "patch_width_m": patch_width(joint),
         "repeats": [_about_a_repeat(joint, number, std) for number, std in each_std],
     }
-    baseline = conclude(joint.problem, joint.choice, notices)
+    baseline = build_tomogram(joint.problem, joint.choice, notices)
     return replace(
         baseline,
         extras={**baseline.extras, **joint.as_maps(maps)},
         summary={**baseline.summary, "timelapse": about},
-        other_picks=joint.annotated(),
+        other_picks=joint.annotate_picks(),
     )
 
 

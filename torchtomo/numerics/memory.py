@@ -54,7 +54,7 @@ def halving_batches(work: Callable[Arguments, Result]) -> Callable[Arguments, Re
     """
 
     @wraps(work)
-    def patiently(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def retrying(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         for halvings in range(_halvings.get(), MOST_HALVINGS):
             try:
                 with setting(_halvings, halvings):
@@ -66,4 +66,4 @@ def halving_batches(work: Callable[Arguments, Result]) -> Callable[Arguments, Re
         with setting(_halvings, MOST_HALVINGS):
             return work(*arguments, **keywords)
 
-    return patiently
+    return retrying

@@ -3,8 +3,8 @@
 Outside `distributed()`, there is one rank.
 
 Two GPUs need not round alike, and one need not round alike twice. So no two ranks ever make the
-same decision side by side. Work that is full of decisions is `led` by the first rank, which has
-the others' help with whatever it has `shared_out`.
+same decision side by side. Work that is full of decisions runs `on_first_rank`, with the others'
+help for whatever it has `shared_out`.
 """
 
 import io
@@ -158,7 +158,7 @@ def _help_the_first() -> _Outcome:
     return message
 
 
-def led(work: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+def on_first_rank(work: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
     """Make `work` run on the first rank alone, as if in one process. Every rank gets its result."""
 
     @wraps(work)
@@ -178,8 +178,8 @@ def led(work: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
 def shared_out(job: Callable[[], Item]) -> list[Item]:
     """Each rank's result of a `job` that does its `own` part of some work.
 
-    Only `led` work has helpers; elsewhere this process does it all. `job` is sent to them, so it is
-    a `functools.partial` of a module's function.
+    Only work `on_first_rank` has helpers; elsewhere this process does it all. `job` is sent to
+    them, so it is a `functools.partial` of a module's function.
     """
     if not _leading.get():
         with setting(_sharing, False):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
 from torchtomo.inversion.problem import Outcome, Problem, delay_blocks
-from torchtomo.inversion.results.tomogram import conclude
+from torchtomo.inversion.results.tomogram import build_tomogram
 from torchtomo.inversion.selection.candidates import Candidate
 from torchtomo.inversion.selection.choice import Choice, warn_if_unreversed
 from torchtomo.inversion.solver.fit import Fit
@@ -64,7 +64,9 @@ def relief_tomogram(relief: Relief, picks: Picks) -> Tomogram:
     winner = Candidate(interfaces, outcome, fit.determined, miss=0)
     picks = replace(picks, columns={})
     problem = Problem(picks, frame.data, frame.site, frame.grid, frame.options, fit)
-    tomogram = conclude(problem, Choice(outcome, (winner,), winner, frame, has_phases=True), [])
+    tomogram = build_tomogram(
+        problem, Choice(outcome, (winner,), winner, frame, has_phases=True), []
+    )
     # A tomogram predicts first arrivals, and these picks are not all such.
     residual = torch.full_like(picks.time, torch.nan)
     residual[frame.data.rows] = fit.terms[LAYERED].residual.to(residual)

@@ -172,14 +172,14 @@ def _starts(data: em.OffsetPicks, options: PhaseOptions, most_layers: int) -> It
     yield starts
 
 
-class Judged(Protocol):
+class Scored(Protocol):
     """Any fit with an information criterion."""
 
     @property
     def criterion(self) -> float: ...
 
 
-def best_layer_count(solutions: Mapping[int, Judged]) -> int:
+def best_layer_count(solutions: Mapping[int, Scored]) -> int:
     """By the information criterion."""
     return min(solutions, key=lambda layers: solutions[layers].criterion)
 

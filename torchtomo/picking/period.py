@@ -7,7 +7,7 @@ from torch import nn
 
 from torchtomo.data.gather import Gather
 from torchtomo.numerics.arrays import TINY
-from torchtomo.numerics.ranks import led
+from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.numerics.signal import (
     FEWEST_SAMPLES_A_PERIOD,
     dominant_period,
@@ -93,7 +93,7 @@ def first_arrival_period(
     return period
 
 
-@led
+@on_first_rank
 def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOptions) -> float:
     """The first arrival's dominant period, s, from some gathers spread through the survey."""
     count = min(len(gathers), max(FEWEST_GATHERS, SAMPLED_TRACES // len(gathers[0])))

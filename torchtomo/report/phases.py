@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchtomo.io.phases import stored_summary, write_layers
-from torchtomo.io.results import tomogram as results
+from torchtomo.io.phases import phases_summary, write_layers
 from torchtomo.io.results.folder import result_folder
+from torchtomo.io.results.tomogram import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases, PlotKind, phases_drawing
 from torchtomo.report.page import Section, write_page
@@ -57,16 +57,16 @@ def write_phases(
     }
     name = Path(folder).resolve().name
     if result.tomogram is None:
-        with result_folder(folder, stored_summary(result), inputs) as scratch:
+        with result_folder(folder, phases_summary(result), inputs) as scratch:
             write_layers(result, scratch)
             title = f"Layers and phases: {name}"
             write_page(scratch, title, result.describe(), summary["warnings"], sections, tables)
         return
 
-    of_section = results.stored_summary(result.tomogram)
+    of_section = stored_summary(result.tomogram)
     settings = {"settings": summary["settings"] | of_section["settings"]}
-    with result_folder(folder, stored_summary(result) | of_section | settings, inputs) as scratch:
+    with result_folder(folder, phases_summary(result) | of_section | settings, inputs) as scratch:
         write_layers(result, scratch)
-        results.write_model(result.tomogram, scratch)
+        write_model(result.tomogram, scratch)
         del tables["Settings"]
         write_report(result.tomogram, scratch, name, None, sections, tables)

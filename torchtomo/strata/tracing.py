@@ -72,15 +72,15 @@ def _meeting(
 
 @dataclass(frozen=True)
 class _Layer:
-    """One layer as the rays see it. Its doors are the nodes on its top, and the sensors in it."""
+    """One layer. The entries of rays into it are the nodes on its top, and the sensors in it."""
 
     strata: Strata
     reader: Reader
     number: int
     points: Points  # of the whole model
-    doors: Tensor  # their indices among the points
+    entries: Tensor  # their indices among the points
     base: Tensor  # the same for the nodes on its base
-    arrival: Tensor  # (sensors, doors), s; infinite where there is no way down
+    arrival: Tensor  # (sensors, entries), s; infinite where there is no way down
 
     def _ends(self, index: Tensor) -> End:
         points = self.points.take(index)
@@ -93,19 +93,19 @@ class _Layer:
 
     @cached_property
     def detour(self) -> Tensor:
-        """(doors, doors), m."""
-        node = self.points.node[self.doors]
+        """(entries, entries), m."""
+        node = self.points.node[self.entries]
         return detours(self.strata.x, self.strata.tops[self.number])[node][:, node]
 
     @cached_property
     def along(self) -> Tensor:
-        """(doors, doors), s."""
-        return self._legs(self.doors, self.doors, self.detour)
+        """(entries, entries), s."""
+        return self._legs(self.entries, self.entries, self.detour)
 
     @cached_property
     def down(self) -> Tensor:
-        """(doors, nodes), s."""
-        return self._legs(self.doors, self.base)
+        """(entries, nodes), s."""
+        return self._legs(self.entries, self.base)
 
 
 class _Legs(NamedTuple):
@@ -147,29 +147,29 @@ class Tracer:
         layers: list[_Layer] = []
         for number in range(strata.layers):
             inside = sensor[home == number]
-            doors = strata.tops.numel() + inside
+            entries = strata.tops.numel() + inside
             arrival = torch.where(sensor[:, None] == inside, 0.0, torch.inf).to(strata.x)
             if layers:
-                doors = torch.cat([number * self._nodes + node, doors])
+                entries = torch.cat([number * self._nodes + node, entries])
                 arrival = torch.cat([self._at_the_base(layers[-1]), arrival], 1)
             base = (number + 1) * self._nodes + node
-            layers.append(_Layer(strata, reader, number, self._points, doors, base, arrival))
+            layers.append(_Layer(strata, reader, number, self._points, entries, base, arrival))
         return layers
 
     def _at_the_base(self, layer: _Layer) -> Tensor:
         """(sensors, nodes), s."""
-        if not len(layer.doors):
+        if not len(layer.entries):
             return layer.arrival.new_full((len(layer.arrival), self._nodes), torch.inf)
         if layer.number:
             return min_plus(layer.arrival, layer.down)
-        # In the first layer each sensor has only one door, which is itself.
-        time, door = layer.arrival.min(1)
-        return time[:, None] + layer.down[door]
+        # In the first layer each sensor has only one entry, which is itself.
+        time, entry = layer.arrival.min(1)
+        return time[:, None] + layer.down[entry]
 
     def _refracted(self, layer: _Layer) -> tuple[Tensor, Tensor]:
-        """Each pair's time, and the door through which its ray leaves the layer."""
+        """Each pair's time, and the entry at which its ray leaves the layer again."""
         spread = self.spread
-        if not len(layer.doors):
+        if not len(layer.entries):
             return torch.full_like(spread.across, torch.inf), torch.zeros_like(spread.source)
         shots, shot = spread.source.unique(return_inverse=True)
         beyond = min_plus(layer.arrival[shots], layer.along)
@@ -198,19 +198,19 @@ class Tracer:
         exists[1:layers] &= times[1:layers] < times[layers:]
         return times.nan_to_num(posinf=0), exists
 
-    def _way_up(self, number: int, ray: Tensor, sensor: Tensor, door: Tensor) -> list[_Legs]:
-        """The legs from a `door` of the layer `number` back to the `sensor`."""
+    def _way_up(self, number: int, ray: Tensor, sensor: Tensor, entry: Tensor) -> list[_Legs]:
+        """The legs from an `entry` of the layer `number` back to the `sensor`."""
         legs = []
         for layer in reversed(self._layers[:number]):
-            goes_on = door < self._nodes
+            goes_on = entry < self._nodes
             ray = ray[goes_on]
             sensor = sensor[goes_on]
-            node = door[goes_on]
+            node = entry[goes_on]
             if not len(ray):
                 break
-            time, door = _meeting(layer.arrival, sensor, layer.down.T.contiguous(), node)
+            time, entry = _meeting(layer.arrival, sensor, layer.down.T.contiguous(), node)
             in_layer = torch.full_like(ray, layer.number)
-            legs.append(_Legs(ray, in_layer, layer.doors[door], layer.base[node], 0 * time))
+            legs.append(_Legs(ray, in_layer, layer.entries[entry], layer.base[node], 0 * time))
         return legs
 
     def _legs_of(self, phase: int, ray: Tensor, pair: Tensor) -> list[_Legs]:
@@ -225,7 +225,7 @@ class Tracer:
             layer = self._layers[number]
             way_out = self._refractions[number][1][pair]
             way_in = _meeting(layer.arrival, source, layer.along, way_out)[1]
-            ends = (layer.doors[way_in], layer.doors[way_out])
+            ends = (layer.entries[way_in], layer.entries[way_out])
             deepest = [
                 _Legs(ray, torch.full_like(ray, number), *ends, layer.detour[way_in, way_out])
             ]

@@ -186,13 +186,13 @@ def _sweep(
     tau = table.view(-1, *(count + 2 for count in grid.shape), len(sources))[0]
     inner = tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
     directions = sweep_planes(grid.shape, tau.device, is_tilted=stencil.is_tilted)
-    quiet_sweeps = 0
+    unchanged_sweeps = 0
     for nodes, sizes in directions * rounds:
         earlier = tau.clone()
         sweep_once(table, nodes.split(sizes), offsets)
-        is_quiet = earlier.div_(tau).max() < 1 + TOLERANCE
-        quiet_sweeps = quiet_sweeps + 1 if is_quiet else 0
-        if quiet_sweeps == len(directions) - 1:
+        is_unchanged = earlier.div_(tau).max() < 1 + TOLERANCE
+        unchanged_sweeps = unchanged_sweeps + 1 if is_unchanged else 0
+        if unchanged_sweeps == len(directions) - 1:
             return inner, True
     return inner, False
 

@@ -14,7 +14,7 @@ from torchtomo.picking.network.neighbours import Chain
 from torchtomo.picking.network.panels import Clock
 from torchtomo.picking.network.stacking import stacked
 from torchtomo.picking.onsets.refinement import joint_candidates
-from torchtomo.picking.onsets.sharpening import sharpened
+from torchtomo.picking.onsets.sharpening import sharpen_onsets
 
 SAMPLE = torch.arange(200.0)
 ONSET = 40 + 2.0 * torch.arange(30)
@@ -30,7 +30,7 @@ def waves(onset, noise=0.0):
     return traces + noise * torch.randn(traces.shape, generator=seeded(0))
 
 
-def chosen(onset, share_of_the_next_cycle):
+def select_model(onset, share_of_the_next_cycle):
     """Among each trace's `onset`, and one that is a period later."""
     first, second = ((-((SAMPLE - at[:, None]) ** 2)).softmax(-1) for at in (onset, onset + 20))
     density = torch.lerp(first, second, share_of_the_next_cycle[:, None])
@@ -51,20 +51,20 @@ def test_the_chain_gives_the_marginals_of_all_paths():
 def test_a_doubtful_run_on_the_next_cycle_is_brought_back_and_keeps_its_own_p():
     share = torch.full((30,), 0.02)
     share[12:16] = 0.7
-    found = chosen(ONSET, share)
+    found = select_model(ONSET, share)
     assert (found.onset[:, 0] - ONSET).abs().max() < 0.3
     assert found.p_ratio[12:16].amax(-1).tolist() == pytest.approx([0.7] * 4, abs=0.01)
 
 
 def test_a_fault_and_a_static_are_kept():
     onset = ONSET - 20 * (torch.arange(30) >= 15) + 7 * (torch.arange(30) == 5)
-    assert (chosen(onset, torch.full((30,), 0.1)).onset[:, 0] - onset).abs().max() < 0.3
+    assert (select_model(onset, torch.full((30,), 0.1)).onset[:, 0] - onset).abs().max() < 0.3
 
 
 def test_correlation_takes_out_the_jitter_of_the_picks_and_leaves_the_statics():
     statics, jitter = torch.randn(2, 30, generator=seeded(1))
     true = ONSET + 1.5 * statics
-    found = sharpened(waves(true, 0.05), true + jitter, torch.ones(30), CHAIN)
+    found = sharpen_onsets(waves(true, 0.05), true + jitter, torch.ones(30), CHAIN)
     assert (found - true).std() < 0.4 * jitter.std()
 
 

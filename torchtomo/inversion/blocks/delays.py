@@ -80,7 +80,7 @@ class Delays(Block):
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         if self.scale == 0:
             return self
-        energy = (values / self.holding(values).prior_std()).square().sum()
+        energy = (values / self.with_values(values).prior_std()).square().sum()
         factor = math.sqrt(energy / resolution.sum().clamp(min=FEWEST_DETERMINED))
         factor = min(max(factor, 1 / MOST_CHANGE), MOST_CHANGE)
         return replace(self._following(terms[self.term]), scale=self.scale * factor)

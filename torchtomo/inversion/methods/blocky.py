@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchtomo.inversion.keys import ARRIVALS, FIELD
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import advance
+from torchtomo.inversion.solver.gauss_newton import gauss_newton_step
 from torchtomo.inversion.solver.parts import Key
 from torchtomo.inversion.terms.roughness import Roughness, differences
 from torchtomo.numerics.arrays import TINY
@@ -23,7 +23,7 @@ STRENGTH_POWER = 3
 STRENGTH_LIMITS = (0.6, 1.6)
 
 
-def sharpened(fit: Fit) -> tuple[Fit, float]:
+def fit_total_variation(fit: Fit) -> tuple[Fit, float]:
     """The blocky model under the smooth one's prior, and the weight of its total variation."""
     smooth = fit.blocks[FIELD]
     grid = fit.terms[ARRIVALS].grid
@@ -44,8 +44,8 @@ def sharpened(fit: Fit) -> tuple[Fit, float]:
         rounded = slope + ROUNDED_SHARE * slope.mean() + LEAST_SLOPE
         weights = metric * is_ground * (strength / rounded).sqrt()
         term = Roughness(residual=-steps.flatten(), ground=FIELD, shape=grid.shape, weights=weights)
-        fit, _ = advance(fit.with_term(ROUGHNESS, term), learn=False)
+        fit, _ = gauss_newton_step(fit.with_term(ROUGHNESS, term), learn=False)
         factor = (target / max(float(fit.terms[ARRIVALS].cost()), TINY)) ** STRENGTH_POWER
         strength *= min(max(factor, STRENGTH_LIMITS[0]), STRENGTH_LIMITS[1])
-    fit = fit.with_block(FIELD, smooth.holding(fit.blocks[FIELD].values))
+    fit = fit.with_block(FIELD, smooth.with_values(fit.blocks[FIELD].values))
     return replace(fit, terms=fit.terms.without(ROUGHNESS)), strength

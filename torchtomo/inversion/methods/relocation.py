@@ -67,7 +67,7 @@ def _with_shot_at(fit: Fit, shot: int, place: Tensor) -> Fit:
     return fit.with_term(TIMES, moved).with_block(SOURCE_DELAYS, delays)
 
 
-def relocated(problem: Problem, fit: Fit) -> Fit:
+def relocate_shots(problem: Problem, fit: Fit) -> Fit:
     """Move each suspect shot to where its picks fit like any other's, if they do, and say so."""
     arrivals = fit.terms[TIMES]
     data = arrivals.data

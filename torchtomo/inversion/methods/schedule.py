@@ -11,8 +11,8 @@ from itertools import product
 
 from torchtomo.inversion.blocks.delays import Delays
 from torchtomo.inversion.keys import GROUND, MEDIUM, RECEIVER_STATICS, SOURCE_DELAYS, TIMES
-from torchtomo.inversion.methods.blocky import sharpened
-from torchtomo.inversion.methods.relocation import relocated
+from torchtomo.inversion.methods.blocky import fit_total_variation
+from torchtomo.inversion.methods.relocation import relocate_shots
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
@@ -121,12 +121,12 @@ def by_gauss_newton(problem: Problem) -> Outcome:
 
     fit, _ = run(problem.start, *GROUND_ALONE, least=1)
     fit, _ = run(with_delays(_with_varying_anisotropy(fit)), *WITH_DELAYS, most=SHORT_STAGE)
-    fit, _ = run(relocated(problem, fit), *LEARNING)
+    fit, _ = run(relocate_shots(problem, fit), *LEARNING)
     if simpler := without_idle_delays(fit):
         fit, _ = run(simpler, *WITHOUT_IDLE_DELAYS, most=SHORT_STAGE)
     fit, chosen_by = _with_settled_strength(fit)
     fit, converged = run(fit, *CONVERGING)
     weight = None
     if problem.options.blocky:
-        fit, weight = sharpened(fit)
+        fit, weight = fit_total_variation(fit)
     return Outcome(fit, fit, fit.steps, chosen_by, converged, weight)

@@ -19,7 +19,7 @@ from torchtomo.inversion.keys import (
     TIME_SHIFT,
 )
 from torchtomo.inversion.methods.back_projection import BackProjector
-from torchtomo.inversion.methods.relocation import relocated
+from torchtomo.inversion.methods.relocation import relocate_shots
 from torchtomo.inversion.methods.without_prior import smooth_equivalent, with_slowness
 from torchtomo.inversion.options import smoothing_ratio, warn_if_given
 from torchtomo.inversion.problem import Outcome, Problem
@@ -119,7 +119,7 @@ def _updated(delays: Delays, residual: Tensor, weight: Tensor) -> Delays:
     if not (delays.is_possible and (delays.wanted or is_significant)):
         return delays
     variance = (mean**2 - chance_variance).mean().clamp(min=0)
-    return delays.holding(delays.values + mean * variance / (variance + chance_variance + TINY))
+    return delays.with_values(delays.values + mean * variance / (variance + chance_variance + TINY))
 
 
 def _with_new_delays(problem: Problem, fit: Fit, models: Tensor) -> tuple[Fit, Tensor]:
@@ -134,7 +134,7 @@ def _with_new_delays(problem: Problem, fit: Fit, models: Tensor) -> tuple[Fit, T
         fitted = torch.linalg.pinv(design * weight[:, None]) @ (residual * weight)
         shift, stretch = fitted
         block = fit.blocks[TIME_SHIFT]
-        fit = fit.with_block(TIME_SHIFT, block.holding(block.values + shift))
+        fit = fit.with_block(TIME_SHIFT, block.with_values(block.values + shift))
         free = problem.start.blocks[FIELD].free
         models = models * (1 + stretch / data.time.median() * (1 if free is None else free))
         residual = residual - design @ fitted
@@ -165,7 +165,7 @@ def by_sirt(problem: Problem) -> Outcome:
         fit = with_slowness(fit, models[0])
         fit = fit.with_term(ARRIVALS, fit.terms[ARRIVALS].refitted(determined=0)).recorded()
         if number == relocation_round:
-            fit = relocated(problem, fit)
+            fit = relocate_shots(problem, fit)
 
         twin_residual = _without_delays(fit) - fit.terms[ARRIVALS].rays(models[1])
         miss = float((twin_residual * problem.data.quality)[held_out].abs().mean())

@@ -8,7 +8,7 @@ from torchtomo.inversion.blocks.ground import Nodes
 from torchtomo.inversion.keys import ARRIVALS, GROUND, LOG
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import learned
+from torchtomo.inversion.solver.gauss_newton import update_hyperparameters
 from torchtomo.inversion.solver.linearised import Linearised
 
 # The prior and the noise are refitted about as often as Gauss-Newton needs to settle them.
@@ -36,6 +36,6 @@ def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
         linear = Linearised(smooth)
         residual = linear.residual + linear.as_rows(ARRIVALS, explained)
         step = linear.solve(smooth.prior_std()[None], residual=residual)
-        smooth = learned(smooth, smooth.vector + step.change[0], step.resolution[0])
+        smooth = update_hyperparameters(smooth, smooth.vector + step.change[0], step.resolution[0])
     arrivals = smooth.terms[ARRIVALS]
     return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.as_stated()))

@@ -73,7 +73,7 @@ def predicted_times(problem: Problem, fit: Fit) -> Tensor:
     return times
 
 
-def annotated(problem: Problem, fit: Fit) -> Picks:
+def annotate_picks(problem: Problem, fit: Fit) -> Picks:
     """All the picks, with their predictions and what the inversion made of each."""
     picks = problem.picks
     arrivals = fit.terms[TIMES]

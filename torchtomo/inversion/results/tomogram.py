@@ -17,7 +17,7 @@ from torchtomo.inversion.keys import (
 )
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.results.misfit import fit_summary, fitted_holes, reciprocity
-from torchtomo.inversion.results.predictions import annotated, fitted_corrections, with_phases
+from torchtomo.inversion.results.predictions import annotate_picks, fitted_corrections, with_phases
 from torchtomo.inversion.results.ray_maps import ray_maps
 from torchtomo.inversion.selection.anisotropy import angle_trends, anisotropic_rival
 from torchtomo.inversion.selection.choice import Choice
@@ -132,7 +132,7 @@ def _trust(
     return rival.widened(velocity, maps), entries | {"favoured_ellipse": rival.summary}
 
 
-def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
+def build_tomogram(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
     outcome = choice.outcome
     choice.smooth.fit.terms[TIMES].check_on_the_cpu()
@@ -142,7 +142,7 @@ def conclude(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
     fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
-    picks = with_phases(annotated(problem, fit), problem, None if layered is None else fit)
+    picks = with_phases(annotate_picks(problem, fit), problem, None if layered is None else fit)
     if SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice) | about_anisotropy

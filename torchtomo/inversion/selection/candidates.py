@@ -87,7 +87,9 @@ class Candidate:
         return self.score + FLAW_PRICE * bool(self.flaw)
 
 
-def judged(outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 0) -> Candidate:
+def cross_validate(
+    outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 0
+) -> Candidate:
     """By generalised cross-validation, against the `noise` that all candidates share.
 
     `searched` is the number of unknowns that were found by trial, beside those of the fit.
@@ -127,7 +129,7 @@ def _flaw(outcome: Outcome, frame: Frame) -> str:
 
 def _layered(outcome: Outcome, frame: Frame, smooth: Candidate, interfaces: int) -> Candidate:
     noise = smooth.outcome.appraised.terms[TIMES].noise
-    found = judged(outcome, noise, interfaces, searched=interfaces * frame.is_hole)
+    found = cross_validate(outcome, noise, interfaces, searched=interfaces * frame.is_hole)
     return replace(found, flaw=_flaw(outcome, frame))
 
 

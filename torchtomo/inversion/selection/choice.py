@@ -10,7 +10,12 @@ from torchtomo.inversion.grounds.frames import Frame, why_no_layers
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.options import InvertOptions, beyond_velocity, selects_smooth, wants_layers
 from torchtomo.inversion.problem import Outcome, Problem
-from torchtomo.inversion.selection.candidates import Candidate, best_of, judged, layered_candidates
+from torchtomo.inversion.selection.candidates import (
+    Candidate,
+    best_of,
+    cross_validate,
+    layered_candidates,
+)
 from torchtomo.strata.tracing import Spread
 
 # Two scores differ by chance, by about this number over the number of picks. Akaike's weights would
@@ -121,7 +126,7 @@ def _warn_of_limits(winner: Candidate, best: Candidate, frame: Frame, remedy: st
     warn_if_unreversed(frame)
 
 
-def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
+def select_model(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
     """Weigh layers against the `smooth` outcome, wherever they can be fitted.
 
     A caller that can give only the smooth model says in `remedy` how else to get layers.
@@ -142,7 +147,7 @@ def chosen(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
     times = smooth.appraised.terms[TIMES]
     spread = Spread.on(problem.grid, times.survey)
     frame = Frame.of(problem.site, problem.grid, problem.data, spread, options)
-    as_smooth = judged(smooth, times.noise)
+    as_smooth = cross_validate(smooth, times.noise)
     layered = layered_candidates(
         frame, as_smooth, options.layers, must_finish=bool(wants_layers(options))
     )

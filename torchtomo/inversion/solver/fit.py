@@ -74,7 +74,7 @@ class Fit:
 
     def moved(self, vector: Tensor) -> "Fit":
         """Evaluated at other values."""
-        blocks = {key: block.holding(values) for key, block, values in self.split(vector)}
+        blocks = {key: block.with_values(values) for key, block, values in self.split(vector)}
         return replace(self, blocks=Parts(blocks)).evaluated()
 
     def recorded(self) -> "Fit":

@@ -33,7 +33,7 @@ def _line_search(fit: Fit, change: Tensor, prior_std: Tensor) -> tuple[Fit, bool
     return fit, False
 
 
-def learned(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
+def update_hyperparameters(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
     """With the noise and the priors refitted. `vector` is where an undamped step would lead."""
     determined = float(resolution.sum())
     count = sum(term.count for term in fit.terms)
@@ -47,7 +47,7 @@ def learned(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
     return replace(fit, blocks=Parts(blocks), terms=terms, determined=determined)
 
 
-def advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
+def gauss_newton_step(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     """One step, and the share by which it lowered the cost."""
     prior_std = fit.prior_std()
     step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=fit.probes * learn)
@@ -57,7 +57,7 @@ def advance(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
     damping = fit.damping / DAMPING_FALL if was_whole else DAMPING_RISE * fit.damping + 1
     after = replace(after, damping=damping).recorded()
     if learn:
-        after = learned(after, fit.vector + change, step.resolution[0])
+        after = update_hyperparameters(after, fit.vector + change, step.resolution[0])
     return after, gain
 
 
@@ -77,7 +77,7 @@ def descend(fit: Fit, stage: Stage, most_steps: int) -> tuple[Fit, bool]:
     for _ in progress(range(most_steps), stage.label):
         earlier = [term.typical_std for term in fit.terms]
         damping = fit.damping
-        fit, gain = advance(fit, learn=stage.learn)
+        fit, gain = gauss_newton_step(fit, learn=stage.learn)
         was_cut = fit.damping > damping
         noise = zip(fit.terms, earlier, strict=True)
         noise_change = max(abs(term.typical_std / before - 1) for term, before in noise)

@@ -48,7 +48,7 @@ class Step:
     misfit: Tensor  # (priors,): the measurements' χ² after the step
 
 
-def _solved(
+def _solve_normal_equations(
     jacobian: Jacobian, rows: Tensor, target: Tensor, tolerance: float, ridge: Tensor | None = None
 ) -> Tensor:
     """(ridge + JᵀJ)⁻¹ `target`, with a ridge of one unless given.
@@ -170,7 +170,9 @@ class Linearised:
         ridge[:, 0] += damping
         widest = prior_stds.amax(0)
         rows = self._sketch(widest) * (prior_stds / widest).nan_to_num()[:, None]
-        solution = _solved(jacobian, rows, target.flatten(0, 1), STEP_TOLERANCE, ridge)
+        solution = _solve_normal_equations(
+            jacobian, rows, target.flatten(0, 1), STEP_TOLERANCE, ridge
+        )
 
         left = (wanted - jacobian(solution).view_as(wanted))[:, 0, self.measured]
         solution = solution.view_as(target)
@@ -182,7 +184,9 @@ class Linearised:
         prior_std = self.fit.prior_std()
         jacobian = self.jacobian(prior_std, 1)
         target = jacobian.transposed(pattern[None])
-        imitation = _solved(jacobian, self._sketch(prior_std)[None], target, EXACT_TOLERANCE)
+        imitation = _solve_normal_equations(
+            jacobian, self._sketch(prior_std)[None], target, EXACT_TOLERANCE
+        )
         # The pattern shows in what the model cannot imitate, and in the prior's price for the rest.
         left = (pattern - jacobian(imitation)[0])[self.measured]
         information = (left.square().sum() + imitation.square().sum()).clamp(min=TINY)
@@ -213,7 +217,7 @@ class Linearised:
             drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior)
             model, noise = drawn.split(sizes, -1)
             seen = jacobian.transposed(of_all(model) + noise)
-            recovered = _solved(jacobian, rows, seen, POSTERIOR_TOLERANCE)
+            recovered = _solve_normal_equations(jacobian, rows, seen, POSTERIOR_TOLERANCE)
             prior += response(model * whole_std).square().sum(0)
             posterior += response((model - recovered) * whole_std).square().sum(0)
         return (prior / (rounds * batch)).sqrt(), (posterior / (rounds * batch)).sqrt()
@@ -224,5 +228,7 @@ class Linearised:
         index = self.fit.part(key, torch.arange(len(prior_std), device=prior_std.device))
         units = prior_std.new_zeros(len(index), len(prior_std)).scatter_(1, index[:, None], 1)
         jacobian = self.jacobian(prior_std, len(index))
-        columns = _solved(jacobian, self._sketch(prior_std)[None], units, EXACT_TOLERANCE)
+        columns = _solve_normal_equations(
+            jacobian, self._sketch(prior_std)[None], units, EXACT_TOLERANCE
+        )
         return columns[:, index] * prior_std[index] * prior_std[index, None]

@@ -118,7 +118,7 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _iterations_to_next_check(excess: float, count: int, tolerance: float) -> int:
-    """After `count` iterations, what is left to fall is `excess` times what may be left."""
+    """After `count` iterations, the squared residual norm is `excess` times too large."""
     gained = -math.log(excess * tolerance) if 0 < excess * tolerance < 1 else 0
     needed = count * math.log(excess) / gained if gained else 0
     # The first iterations say little about the rate, so the count is never more than doubled.
@@ -136,28 +136,28 @@ def conjugate_gradients(
 ) -> Tensor:
     """Solve `operator(x) = target` for a symmetric positive definite operator.
 
-    `preconditioner` inverts something close to the operator and no larger. So it bounds how much
-    further each row's quadratic can fall, and the solve stops once that is less than `tolerance`
-    of the fall so far.
+    `preconditioner` is M⁻¹, for an M that is close to the operator and no larger. So the squared
+    norm rᵀM⁻¹r of the residual bounds the further decrease of each row's quadratic. The solve stops
+    once that is less than `tolerance` times the decrease so far.
     """
     solution = torch.zeros_like(target)
     residual = target.clone()
     direction = preconditioner(target)
-    left_to_fall = _dot(residual, direction)
-    fallen = torch.zeros_like(left_to_fall)
+    norm2 = _dot(residual, direction)
+    decrease = torch.zeros_like(norm2)
     next_check = CHECK_EVERY
     for count in range(1, iterations + 1):
         image = operator(direction)
-        step = left_to_fall / _dot(direction, image).clamp(min=TINY)
+        step = norm2 / _dot(direction, image).clamp(min=TINY)
         solution.addcmul_(step, direction)
         residual.addcmul_(step, image, value=-1)
-        fallen.addcmul_(step, left_to_fall)
-        downhill = preconditioner(residual)
-        earlier = left_to_fall
-        left_to_fall = _dot(residual, downhill)
-        direction = torch.addcmul(downhill, left_to_fall / earlier.clamp(min=TINY), direction)
+        decrease.addcmul_(step, norm2)
+        preconditioned = preconditioner(residual)
+        earlier = norm2
+        norm2 = _dot(residual, preconditioned)
+        direction = torch.addcmul(preconditioned, norm2 / earlier.clamp(min=TINY), direction)
         if count == next_check:
-            excess = float((left_to_fall / (tolerance * fallen).clamp(min=TINY)).max())
+            excess = float((norm2 / (tolerance * decrease).clamp(min=TINY)).max())
             if excess <= 1:
                 break
             next_check += _iterations_to_next_check(excess, count, tolerance)

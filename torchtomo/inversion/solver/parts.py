@@ -130,6 +130,6 @@ class Block(ABC):
         """The block's choices, for the summary."""
         return {}
 
-    def holding(self, values: Tensor) -> Self:
+    def with_values(self, values: Tensor) -> Self:
         """With other values. The terms do not follow until they are evaluated again."""
         return replace(self, values=values)

@@ -12,18 +12,18 @@ from torchtomo.inversion.keys import ARRIVALS, GROUND, MEDIUM
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.uncertainty.smooth import (
-    imprinted,
     sampled_stds,
-    steadied,
+    smooth_deviations,
+    step_response,
     uncertainty_maps,
 )
 from torchtomo.traveltime.ellipse import dip_of, ratio_of, with_tilt
 
-# Velocity departs from an ellipse if it does so by this many standard errors, and by this share.
-# A grid's own errors can make a smaller dent.
-SIGNIFICANT_DENT, NOTABLE_DENT = 3, 0.007
-# Shales have dents of about this size. Rays with a narrow range of angles can suggest far more.
-USUAL_DENT = 0.02
+# Anellipticity is reported from this many standard errors on, and only above the share that a
+# grid's own errors can reach.
+SIGNIFICANT_ERRORS, GRID_ANELLIPTICITY = 3, 0.007
+# Shales have about this much. Rays with a narrow range of angles can suggest far more.
+USUAL_ANELLIPTICITY = 0.02
 
 
 class _Sampled(NamedTuple):
@@ -74,7 +74,7 @@ class AnisotropicAppraisal:
         return _Sampled(of_slowness, of_quantities.view(4, -1))
 
     @cached_property
-    def _dent_pattern(self) -> Tensor:
+    def _anelliptic_delays(self) -> Tensor:
         """Each pick's delay, s, if rays halfway between the axes took twice as long."""
         cosine, sine = self.arrivals.bearings.unbind(-1)
         if self.elongation.shape[-1] == 2:
@@ -83,32 +83,32 @@ class AnisotropicAppraisal:
         return (1 - cosine**2) * self.arrivals.data.time
 
     @cached_property
-    def dent(self) -> float:
+    def anellipticity(self) -> float:
         """The share by which those rays are slower than the ellipse; zero unless that is clear."""
         linear = Linearised(self.fit)
-        size, std = linear.regress(linear.as_rows(ARRIVALS, self._dent_pattern))
-        believed = USUAL_DENT**2 / (USUAL_DENT**2 + std**2)
+        size, std = linear.regress(linear.as_rows(ARRIVALS, self._anelliptic_delays))
+        believed = USUAL_ANELLIPTICITY**2 / (USUAL_ANELLIPTICITY**2 + std**2)
         size *= believed
         std *= believed**0.5
-        return size if abs(size) > max(NOTABLE_DENT, SIGNIFICANT_DENT * std) else 0.0
+        return size if abs(size) > max(GRID_ANELLIPTICITY, SIGNIFICANT_ERRORS * std) else 0.0
 
     @cached_property
     def _stds(self) -> Tensor:
         """(5, places): of log velocity, and of the four `_quantities`."""
         grid = self.arrivals.grid
         at_nodes, of_the_mean = self._sampled.of_quantities.split([grid.size, 1], -1)
-        at_nodes = steadied(torch.cat([self._sampled.of_slowness[1:], at_nodes]), grid)
+        at_nodes = smooth_deviations(torch.cat([self._sampled.of_slowness[1:], at_nodes]), grid)
         stds = torch.cat([at_nodes, functional.pad(of_the_mean, (0, 0, 1, 0))], -1)
-        if not self.dent:
+        if not self.anellipticity:
             return stds
-        # The ellipse has taken up most of a dent, and is wrong by what that made of it.
-        both = imprinted(self.fit, self.dent * self._dent_pattern)
+        # The ellipse has taken up most of the anellipticity, and is biased by that.
+        both = step_response(self.fit, self.anellipticity * self._anelliptic_delays)
         fast, slow, _, _ = bias = self._quantities(both).diff(dim=0).view(4, -1)
         return stds.hypot(torch.cat([(fast + slow)[None] / 2, bias]))
 
     @property
     def sampled_ratio_std(self) -> float:
-        """Of the mean ellipse's log ratio, before any allowance for a dent."""
+        """Of the mean ellipse's log ratio, before any allowance for anellipticity."""
         _, _, of_log_ratio, _ = self._sampled.of_quantities
         return float(of_log_ratio[-1])
 
@@ -153,10 +153,10 @@ class AnisotropicAppraisal:
         return {"ratio": ratio, "ratio_std": ratio_std, "dip_deg": dip, "dip_std_deg": dip_std}
 
     def warn_if_not_elliptical(self) -> None:
-        if self.dent:
+        if self.anellipticity:
+            sense = "slower" if self.anellipticity > 0 else "faster"
             warn(
-                f"velocity does not follow an ellipse: rays between its axes are "
-                f"{abs(self.dent):.1%} {'slower' if self.dent > 0 else 'faster'}, so the "
-                "deviations have been widened; trust the velocity along the rays more than the "
-                "ratio, and check time zero"
+                "velocity does not follow an ellipse: rays between its axes are "
+                f"{abs(self.anellipticity):.1%} {sense}, so the deviations have been widened; "
+                "trust the velocity along the rays more than the ratio, and check time zero"
             )

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.keys import ARRIVALS, GROUND
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.uncertainty.smooth import imprinted
+from torchtomo.inversion.uncertainty.smooth import step_response
 
 # The contrast is weak enough to leave the rays where they are.
 CHECKER_CONTRAST = 0.1
@@ -30,5 +30,5 @@ def checkerboard(fit: Fit) -> dict[str, Tensor]:
     pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
     noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
     times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
-    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, imprinted(fit, times))).diff(dim=0)[0]
+    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, step_response(fit, times))).diff(dim=0)[0]
     return {"checkerboard": pattern, "checkerboard_recovered": recovered}

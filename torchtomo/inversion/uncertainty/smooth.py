@@ -15,11 +15,11 @@ from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 
-# A deviation from so many samples is itself uncertain by a tenth. Neighbouring nodes lend each
-# other theirs, over these widths in nodes: in depth, and sideways.
+# A sampled deviation is itself uncertain by 1 / √(2 SAMPLES), or a tenth. So the variances are
+# averaged over a few nodes: in depth, and sideways, where the ground changes more slowly.
 SAMPLES = 48
-LENDING_WIDTHS = (1.0, 2.0)
-# Up to so many parameters of the user's get exact deviations, and more get sampled ones.
+SMOOTHING_WIDTHS = (1.0, 2.0)
+# An exact covariance costs one solve for each parameter. Beyond this, sampling is cheaper.
 MOST_EXACT_PARAMETERS = 64
 
 # No ground is known to 5 % beforehand. A fitted prior below that is itself a finding of the data.
@@ -59,9 +59,9 @@ def sampled_stds(fit: Fit, more: Function | None = None) -> tuple[Tensor, Tensor
     return stds[:, :nodes], stds[:, nodes:]
 
 
-def steadied(stds: Tensor, grid: Grid) -> Tensor:
+def smooth_deviations(stds: Tensor, grid: Grid) -> Tensor:
     """Sampled deviations : (batch, nodes), with less of their own scatter."""
-    in_depth, sideways = LENDING_WIDTHS
+    in_depth, sideways = SMOOTHING_WIDTHS
     return _local_mean(stds**2, grid, [in_depth] + [sideways] * (grid.ndim - 1)).sqrt()
 
 
@@ -98,7 +98,7 @@ def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     if stds is None and grid.surface is not None:
         stds, of_times = sampled_stds(fit, partial(_vertical_times, fit))
         maps["vertical_time_std"] = of_times[1]
-    prior, posterior = steadied(sampled_stds(fit)[0] if stds is None else stds, grid)
+    prior, posterior = smooth_deviations(sampled_stds(fit)[0] if stds is None else stds, grid)
     removed = (1 - posterior / prior.clamp(min=LEAST_PRIOR_STD)).clamp(0, 1)
 
     removed = _local_mean(removed[None], grid, _constraint_widths(grid))[0]
@@ -123,7 +123,7 @@ def parameter_std(fit: Fit) -> Tensor:
     return linear.sampled_std(departures, SAMPLES)[1].view_as(block.initial).to(block.initial)
 
 
-def imprinted(fit: Fit, times: Tensor) -> Tensor:
+def step_response(fit: Fit, times: Tensor) -> Tensor:
     """(2, unknowns): where a step leads, without and then with `times` added to the picks."""
     linear = Linearised(fit)
     rows = linear.as_rows(ARRIVALS, times)

@@ -13,7 +13,7 @@ from torchtomo.picking.network.neighbours import Chain, joint_shares
 from torchtomo.picking.network.stacking import WEAK_SNR
 from torchtomo.picking.onsets.conventions import convention_lag
 from torchtomo.picking.onsets.features import Candidates, find_candidates
-from torchtomo.picking.onsets.sharpening import sharpened
+from torchtomo.picking.onsets.sharpening import sharpen_onsets
 from torchtomo.picking.onsets.uncertainty import USUAL_ELSEWHERE
 from torchtomo.picking.options import Convention
 
@@ -77,7 +77,7 @@ def joint_candidates(
     found = found._replace(share=share).reordered(order)
     onset = onset.gather(1, order)
     std = (found.onset_std[:, 0] / clock.step).float()
-    onset[:, 0] = sharpened(onsets.traces, onset[:, 0], std, chain)
+    onset[:, 0] = sharpen_onsets(onsets.traces, onset[:, 0], std, chain)
     return _borne_out(found, onset[:, 0], chain)._replace(
         onset=clock.start + clock.step * onset.double(),
         lag=clock.step * convention_lag(onsets.traces, onset, convention).double(),

@@ -37,7 +37,7 @@ def _lags(traces: Tensor, onset: Tensor) -> tuple[Tensor, Tensor]:
     return vertex(correlation, best) - LONGEST_LAG, weight
 
 
-def sharpened(traces: Tensor, onset: Tensor, std: Tensor, chain: Chain) -> Tensor:
+def sharpen_onsets(traces: Tensor, onset: Tensor, std: Tensor, chain: Chain) -> Tensor:
     """Each trace's `onset`, moved as far as its deviation `std` allows."""
     rows = chain.rows
     if not chain.is_linked.any():

@@ -116,11 +116,11 @@ def _sweep_block(
     # A node is looked at again only after a neighbour has changed.
     is_stale = np.ones(len(tau) // LANES, np.bool_)
     directions = 8 if ny > 1 or has_diagonals else 4
-    quiet_sweeps = 0
+    unchanged_sweeps = 0
     # The lowest three bits of `sweep` say which of x, z and y run backwards. With diagonals, the
     # third says whether the sweep goes column by column.
     for sweep in range(rounds * directions):
-        quiet_sweeps += 1
+        unchanged_sweeps += 1
         is_by_column = has_diagonals and (sweep & 4) > 0
         for outer in range(nx if is_by_column else nz):
             for j_step in range(ny):
@@ -148,7 +148,7 @@ def _sweep_block(
                         )
                     fell_slightly, fell_clearly = _store(tau, first, lowered)
                     if fell_clearly:
-                        quiet_sweeps = 0
+                        unchanged_sweeps = 0
                     if fell_slightly:
                         is_stale[node - layer] = is_stale[node - row] = is_stale[node - 1] = True
                         is_stale[node + layer] = is_stale[node + row] = is_stale[node + 1] = True
@@ -156,7 +156,7 @@ def _sweep_block(
                             is_stale[node - layer - 1] = is_stale[node - layer + 1] = True
                             is_stale[node + layer - 1] = is_stale[node + layer + 1] = True
                     is_stale[node] = False
-        if quiet_sweeps == directions - 1:
+        if unchanged_sweeps == directions - 1:
             return True
     return False
 

@@ -78,7 +78,7 @@ def sweep_kernel(
     """
     own = cuda.blockIdx.x
     directions = len(nodes)
-    quiet_sweeps = 0
+    unchanged_sweeps = 0
     for sweep in range(rounds * directions):
         direction = sweep % directions
         has_fallen = False
@@ -97,8 +97,8 @@ def sweep_kernel(
         # This barrier gives all threads one answer, so they leave together, and none is left
         # waiting at the barrier above.
         has_any_fallen = cuda.syncthreads_or(np.int32(has_fallen))
-        quiet_sweeps = 0 if has_any_fallen else quiet_sweeps + 1
-        if quiet_sweeps == directions - 1:
+        unchanged_sweeps = 0 if has_any_fallen else unchanged_sweeps + 1
+        if unchanged_sweeps == directions - 1:
             if cuda.threadIdx.x == 0:
                 settled[own] = 1
             return
