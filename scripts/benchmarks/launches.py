@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtomo as tt
 from torchtomo.inversion.keys import ARRIVALS
-from torchtomo.inversion.methods.schedule import with_delays
+from torchtomo.inversion.methods.hyperparameters import with_delays
 from torchtomo.inversion.problem import set_up
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.solver.matrix_free import conjugate_gradients, low_rank_inverse

@@ -18,7 +18,11 @@ from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import Volume, back_project
 from torchtomo.inversion.invert import expected_times, solve
 from torchtomo.inversion.keys import ARRIVALS
-from torchtomo.inversion.methods.without_prior import smooth_equivalent, with_slowness
+from torchtomo.inversion.methods.without_prior import (
+    after_fixed_steps,
+    smooth_equivalent,
+    with_slowness,
+)
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
 from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.solver.fit import Fit
@@ -61,9 +65,7 @@ class Imaged(NamedTuple):
 
 
 def _as_outcome(problem: Problem, fit: Fit) -> Outcome:
-    return Outcome(
-        fit, smooth_equivalent(problem, fit), fit.steps, "probability imaging", converged=True
-    )
+    return Outcome(fit, smooth_equivalent(problem, fit), fit.steps, "probability imaging")
 
 
 def _through(problem: Problem, fit: Fit, slowness: Tensor) -> Fit:
@@ -156,4 +158,6 @@ def by_projection(
         fit = _through(
             problem, fit, volume.slowness(centre if number + 1 < passes else surface)
         ).recorded()
+    if passes > 1:
+        fit = after_fixed_steps(fit)
     return Imaged(problem, _as_outcome(problem, fit), volume)

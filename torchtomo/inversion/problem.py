@@ -7,7 +7,7 @@ import torch
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
-from torchtomo.inversion.blocks.delays import Delays, TimeShift
+from torchtomo.inversion.blocks.delays import delay_blocks, delay_keys
 from torchtomo.inversion.blocks.ground import Ground
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
@@ -20,10 +20,6 @@ from torchtomo.inversion.keys import (
     HOLES,
     LOG,
     MEDIUM,
-    RECEIVER_STATICS,
-    SHARED_ERROR,
-    SOURCE_DELAYS,
-    TIME_SHIFT,
     TIMES,
 )
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
@@ -35,6 +31,7 @@ from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.inversion.terms.noise import Noise
+from torchtomo.inversion.terms.picked_times import PickedTimes
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,6 @@ class Outcome:
     appraised: Fit  # the same with a ground that has a prior, which the deviations come from
     iterations: int
     chosen_by: str  # who or what set the strength of the regularisation
-    converged: bool
     total_variation_weight: float | None = None
 
 
@@ -71,35 +67,14 @@ def _warn_of_unused_options(options: InvertOptions, data: Observations) -> None:
         warn_if_given(options, ("error_scale",), "is not used, since the picks have no errors")
 
 
-def delay_blocks(data: Observations, site: Site, options: InvertOptions) -> dict[Key[Block], Block]:
-    """Delays start switched off, and the time shift at its first guess."""
-    zeros = data.time.new_zeros
-    by_shot = Delays(
-        values=zeros(len(data.shots)),
-        term=TIMES,
-        group=data.shot,
-        is_by_shot=True,
-        wanted=options.source_delays,
-    )
-    by_station = Delays(
-        values=zeros(len(data.stations)),
-        term=TIMES,
-        group=data.station,
-        is_by_shot=False,
-        wanted=options.receiver_statics,
-    )
-    # A deviation as large as the times themselves leaves the shift to the data.
-    shift_std = float(data.time.median()) if options.time_shift else 0.0
-    shift = TimeShift(values=zeros(1) + site.time_shift, std=shift_std)
-    blocks: dict[Key[Block], Block] = {
-        SOURCE_DELAYS: by_shot,
-        RECEIVER_STATICS: by_station,
-        TIME_SHIFT: shift,
-    }
+def instrument_blocks(
+    term: Key[PickedTimes], data: Observations, site: Site, options: InvertOptions
+) -> dict[Key[Block], Block]:
+    """All that the instruments and the picking add to the times of one `term`."""
+    blocks = delay_blocks(delay_keys(term.name), term, data, options, first_shift=site.time_shift)
     if data.shared_error is not None:
-        blocks[SHARED_ERROR] = SharedError.of(
-            data.survey.offset, data.shared_error, is_curve=site.is_diving
-        )
+        shared = SharedError.of(data.survey.offset, data.shared_error, is_curve=site.is_diving)
+        blocks[Key(f"{term.name}: shared error")] = shared
     return blocks
 
 
@@ -109,7 +84,7 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
-    delays = delay_blocks(data, site, options)
+    delays = instrument_blocks(TIMES, data, site, options)
     blocks: dict[Key[Block], Block] = {GROUND: ground, **delays}
     if options.medium != "isotropic":
         blocks[MEDIUM] = anisotropy_block(site, grid, options, data.time)

@@ -21,9 +21,8 @@ from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.uncertainty.smooth import sampled_stds, smooth_deviations
 from torchtomo.joint.parts import CHANGES, REPEATS, Kind, do_rays_cross, with_further_surveys
 
-# Each stage, and its most steps.
-FINDING = Stage("inverting together", learn=True, tolerance=0.02, quiet_steps=2), 10
-FOCUSING = Stage("focusing", learn=True, tolerance=0.02), 2
+FINDING = Stage("inverting together", most_steps=10, tolerance=0.02, steps_in_a_row=2)
+FOCUSING = Stage("focusing", most_steps=2, tolerance=0.02)
 FOCUSING_ROUNDS = 2
 # There is something to focus on if the changes lower χ² by this much. Noise would be drawn into
 # spots that look real.
@@ -147,7 +146,7 @@ def _compact(broad: Fit) -> Fit | None:
     free = broad.blocks[CHANGES].focus
     fit = broad
     for _ in range(FOCUSING_ROUNDS):
-        fit, _ = descend(_refocused(fit, free), *FOCUSING)
+        fit = descend(_refocused(fit, free), FOCUSING)
     # Both are judged against the same noise.
     term = broad.terms[REPEATS]
     each = zip(term.visits, fit.terms[REPEATS].visits, strict=True)
@@ -167,8 +166,7 @@ def invert_together(
     alone = by_gauss_newton(problem)
     choice = select_model(problem, alone, remedy="invert that survey alone")
     fit = with_further_surveys(alone.fit, further, kind, options)
-    stage, most_steps = FINDING
-    fit, _ = descend(fit, stage, options.iterations or most_steps)
+    fit = descend(fit, FINDING._replace(most_steps=options.iterations or FINDING.most_steps))
     compact = _compact(fit)
     fit = compact or fit
     outcome = replace(alone, fit=fit, appraised=fit, iterations=fit.steps)

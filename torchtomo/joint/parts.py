@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.blocks.changes import Changes
-from torchtomo.inversion.blocks.delays import Delays, TimeShift
+from torchtomo.inversion.blocks.delays import DelayKeys, delay_blocks, delay_keys
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.grounds.smooth import FLAT_LAYERS, SHORTEST_CELLS
 from torchtomo.inversion.keys import ARRIVALS, FIELD
@@ -18,7 +18,7 @@ from torchtomo.inversion.methods.schedule import PROBES_FOR_SEVERAL_FIELDS
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.results.predictions import fitted_corrections
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.parts import Block, Key
+from torchtomo.inversion.solver.parts import Key
 from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.terms.repeat_arrivals import RepeatArrivals, Visit
 from torchtomo.joint.pairs import pair_numbers
@@ -54,9 +54,9 @@ class Kind(NamedTuple):
     are_delays: bool = False  # whether their times were measured from the first one's
 
 
-def delay_keys(number: int) -> tuple[Key[Delays], Key[Delays], Key[TimeShift]]:
-    """Of a further survey's shots, of its receivers, and of all its picks."""
-    return Key(f"shots of {number}"), Key(f"receivers of {number}"), Key(f"shift of {number}")
+def repeat_keys(number: int) -> DelayKeys:
+    """Of a further survey's delays."""
+    return delay_keys(f"repeat {number}")
 
 
 def do_rays_cross(fit: Fit) -> bool:
@@ -77,23 +77,6 @@ def _own_error(data: Observations) -> Tensor:
     if data.error is None:
         return data.time.median() / data.user_quality.sqrt()
     return (data.error / data.user_quality.sqrt()).hypot(MODELLING_ERROR * data.time)
-
-
-def _delay_blocks(
-    data: Observations, number: int, shift_std: float, options: InvertOptions
-) -> dict[Key[Block], Block]:
-    zeros = data.time.new_zeros
-    kinds = (
-        (data.shot, len(data.shots), options.source_delays),
-        (data.station, len(data.stations), options.receiver_statics),
-    )
-    blocks: list[Block] = [
-        Delays(values=zeros(count), term=REPEATS, group=group, is_by_shot=False, wanted=wanted)
-        for group, count, wanted in kinds
-    ]
-    std = float(data.time.median()) if options.time_shift else shift_std
-    blocks.append(TimeShift(values=zeros(1), std=std))
-    return dict(zip(delay_keys(number), blocks, strict=True))
 
 
 def _no_changes(fit: Fit, count: int, uniform: float | None) -> Changes:
@@ -141,7 +124,8 @@ def _with_first_guesses(fit: Fit) -> Fit:
     changes = replace(changes, priors=(usual,) * len(changes.priors), prior_range=prior_range)
     fit = fit.with_block(CHANGES, changes)
     for number in range(1, len(term.visits)):
-        for key in delay_keys(number)[:2]:
+        keys = repeat_keys(number)
+        for key in (keys.shots, keys.receivers):
             fit = fit.with_block(key, fit.blocks[key].switched_on(fit.terms))
     return fit
 
@@ -159,7 +143,7 @@ def with_further_surveys(
         if number:
             shared = 0.0 if data.shared_error is None else float(data.shared_error.median())
             shift_std = first.typical_std if kind.is_same_wave else shared
-            blocks = _delay_blocks(data, number, shift_std, options)
+            blocks = delay_blocks(repeat_keys(number), REPEATS, data, options, shift_std=shift_std)
         for key, block in blocks.items():
             fit = fit.with_block(key, block)
         bounds = first.bounds

@@ -19,7 +19,7 @@ from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.joint.delays import Recorded, with_delays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
-from torchtomo.joint.parts import REPEATS, Kind, delay_keys
+from torchtomo.joint.parts import REPEATS, Kind, repeat_keys
 from torchtomo.joint.sensitivity import detectable_changes, patch_width
 from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.picking.first_breaks import pick
@@ -75,7 +75,7 @@ def _as_delays(baseline: Recorded, repeats: list[Recorded], options: PickOptions
 
 
 def _warn_of_moved_receivers(joint: Joint, number: int, own_std: float) -> None:
-    statics = joint.fit.blocks[delay_keys(number)[1]].values
+    statics = joint.fit.blocks[repeat_keys(number).receivers].values
     has_moved = statics.abs() > MOVED * max(float(statics.abs().median()), own_std)
     if has_moved.any():
         worst = statics.abs().argmax()
@@ -97,7 +97,7 @@ def _about_a_repeat(joint: Joint, number: int, std: Tensor) -> dict[str, Any]:
             "errors cancel; if its sensors are meant to be the same, check their positions"
         )
     _warn_of_moved_receivers(joint, number, float(std.median()))
-    triggers, _, shift = (joint.fit.blocks[key].values for key in delay_keys(number))
+    triggers, _, shift = (joint.fit.blocks[key].values for key in repeat_keys(number))
     return {
         "picks": len(std),
         "share_shot_before": repeated,

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.phases import PhaseClass
 from torchtomo.errors import collected_warnings, warn
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.phases import em
 from torchtomo.phases.relief import Relief, find_reliefs
 from torchtomo.phases.relief_tomogram import relative_errors, relief_tomogram
@@ -34,6 +35,7 @@ class _Model:
     exists: Tensor
     expectation: em.Expectation  # for the usable rows
     pick_error: float  # s
+    stopped: Stop
     tomogram: Tomogram | None = None
 
 
@@ -56,6 +58,7 @@ def _flat_model(solution: Solution, picks: Picks) -> _Model:
         exists=exists,
         expectation=em.evaluate(state, solution.data),
         pick_error=float(state.scale * solution.data.error.median()),
+        stopped=em.why_stopped(solution.history),
     )
 
 
@@ -80,6 +83,7 @@ def _relief_model(relief: Relief, picks: Picks) -> _Model:
         exists=for_all_rows(term.curves.exists),
         expectation=term.expectation,
         pick_error=term.typical_std,
+        stopped=relief.fit.stopped,
         tomogram=tomogram,
     )
 
@@ -200,6 +204,7 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
         "outlier_share": outlier_share,
         "log_likelihood": float(found.log_likelihood),
         "iterations": len(model.history) - 1,
+        "stopped": str(model.stopped),
         "unconstrained_layers": unconstrained,
         "suggested_layers": None if options.thicknesses else best_layer_count(tried),
         "information_criterion": {str(count): other.criterion for count, other in tried.items()},

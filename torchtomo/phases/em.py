@@ -5,12 +5,14 @@ all positive. The classes are its 2 N + 1 phases, and last the outliers.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.phases.layered import layered_times
 
 FREE = -1  # the label of a pick whose class is to be found
@@ -202,17 +204,22 @@ def evaluate(state: State, data: OffsetPicks) -> Expectation:
     return expect(state, data, *model_times(state.models, data.offsets))
 
 
+def why_stopped(history: Sequence[State]) -> Stop:
+    """If the iterations end with the last of these states."""
+    before, after = history[-2:]
+    has_moved = (after.models - before.models).abs().max() >= SETTLED_MODEL
+    was_rescaled = (after.scale / before.scale - 1).abs().max() >= SETTLED_SCALE
+    return Stop.STEP_LIMIT if has_moved or was_rescaled else Stop.CONVERGED
+
+
 def converge(
     state: State, data: OffsetPicks, free: Tensor, most: int = MOST_ITERATIONS
 ) -> list[State]:
     """Iterate until no model moves, and return every state on the way."""
     history = [state]
     for _ in range(most):
-        before = history[-1]
-        after = iterate(before, data, free)
-        history.append(after)
-        moved = (after.models - before.models).abs().max()
-        if moved < SETTLED_MODEL and (after.scale / before.scale - 1).abs().max() < SETTLED_SCALE:
+        history.append(iterate(history[-1], data, free))
+        if why_stopped(history) is Stop.CONVERGED:
             break
     return history
 

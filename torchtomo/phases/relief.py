@@ -41,9 +41,9 @@ MEMBERSHIPS = Key[Memberships]("memberships")
 MOST_FLAT_PICKS = 400
 # Offsets within this share of each other count as one, in the search for first arrivals.
 SAME_OFFSET = 0.08
-CLASSIFYING = Stage("classifying", learn=True, tolerance=0.01, quiet_steps=2)
-# Each start takes so many steps, and the best of them goes on for at most so many more.
-TRIAL_STEPS, MOST_STEPS = 12, 8
+# Each start gets a trial, and only the best of them is finished.
+TRIAL = Stage("classifying", most_steps=12, tolerance=0.01, steps_in_a_row=2)
+FINISH = TRIAL._replace(most_steps=8)
 # While the classes are in doubt, free velocities would bend one phase onto another's picks. So they
 # are held stiff at first. These are the most that a layer's log velocity varies along the line, and
 # the deviation of its rise with depth.
@@ -71,7 +71,6 @@ class Relief:
     frame: Frame
     bounds: tuple[float, float]
     steps: list[Fit]  # from the start to the end
-    has_settled: bool = False
 
     @property
     def fit(self) -> Fit:
@@ -81,12 +80,12 @@ class Relief:
     def term(self) -> Memberships:
         return self.fit.terms[MEMBERSHIPS]
 
-    def advanced(self, most_steps: int) -> "Relief":
-        """After more steps."""
+    def after(self, stage: Stage) -> "Relief":
+        """After the steps of one more stage."""
         steps = list(self.steps)
-        last, settled = descend(replace(self.fit, after_step=steps.append), CLASSIFYING, most_steps)
+        last = descend(replace(self.fit, after_step=steps.append), stage)
         steps[-1] = replace(last, after_step=None)
-        return replace(self, steps=steps, has_settled=settled)
+        return replace(self, steps=steps)
 
     def with_priors(self, most_variation: float, rise_std: float) -> "Relief":
         """The same model, ready for more steps under these priors on its velocities."""
@@ -96,7 +95,7 @@ class Relief:
         slowness = replace(slowness, variation=variation, most_variation=most_variation)
         fit = fit.with_block(SLOWNESS, slowness)
         fit = fit.with_block(GRADIENTS, replace(fit.blocks[GRADIENTS], std=rise_std))
-        return replace(self, steps=[*self.steps[:-1], fit], has_settled=False)
+        return replace(self, steps=[*self.steps[:-1], fit])
 
     @property
     def sees_half_space(self) -> bool:
@@ -206,9 +205,9 @@ def find_reliefs(picks: Picks, options: PhaseOptions) -> dict[int, Relief]:
         trials = []
         for start in starts:
             frame = _frame(site, observations, float(start.depth[-1]), inversion)
-            trials.append(_starting(start, flat, frame, labelled).advanced(TRIAL_STEPS))
+            trials.append(_starting(start, flat, frame, labelled).after(TRIAL))
         best = min(trials, key=lambda trial: trial.criterion)
-        found[count] = best.with_priors(*SUPPLE).advanced(MOST_STEPS)
+        found[count] = best.with_priors(*SUPPLE).after(FINISH)
         if count == wanted or (not wanted and count >= best_layer_count(found) + PATIENCE):
             break
     return found

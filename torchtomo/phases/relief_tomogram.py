@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
-from torchtomo.inversion.problem import Outcome, Problem, delay_blocks
+from torchtomo.inversion.keys import TIMES
+from torchtomo.inversion.problem import Outcome, Problem, instrument_blocks
 from torchtomo.inversion.results.tomogram import build_tomogram
 from torchtomo.inversion.selection.candidates import Candidate
 from torchtomo.inversion.selection.choice import Choice, warn_if_unreversed
@@ -36,7 +37,7 @@ def _with_sure_phases(relief: Relief) -> Fit:
         is_robust=term.data.has_outliers,
         stated_scale=None,
     )
-    delays = delay_blocks(frame.data, frame.site, frame.options)
+    delays = instrument_blocks(TIMES, frame.data, frame.site, frame.options)
     arrivals = LayeredArrivals(
         residual=frame.data.time,
         data=frame.data,
@@ -59,7 +60,7 @@ def relief_tomogram(relief: Relief, picks: Picks) -> Tomogram:
     frame = relief.frame
     warn_if_unreversed(frame)
     fit = _with_sure_phases(relief)
-    outcome = Outcome(fit, fit, fit.steps, "the evidence", relief.has_settled)
+    outcome = Outcome(fit, fit, fit.steps, "the evidence")
     interfaces = relief.term.curves.strata.layers - 1
     winner = Candidate(interfaces, outcome, fit.determined, miss=0)
     picks = replace(picks, columns={})

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
+from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import TINY
 
@@ -31,9 +33,9 @@ HALF_WEIGHT_AT = 3
 class Delays(Block):
     """A delay in seconds for each shot, or for each receiver. The map is each pick's."""
 
-    term: Key[Any]  # a `PickedTimes`, unless `is_by_shot` is false
+    term: Key[Any]
     group: Tensor  # (picks,): whose delay each pick has
-    is_by_shot: bool  # whether a shot that misfits as a whole gets a wider prior
+    is_by_shot: bool
     wanted: bool | None  # by the user; None leaves it to the data
     scale: float = 0.0  # of the prior, s; zero switches the delays off
     widening: Tensor | float = 1.0  # a factor on each one's scale
@@ -46,9 +48,11 @@ class Delays(Block):
         has_picks = count > 1 and len(self.group) >= FEWEST_PICKS_EACH * count
         return has_picks if self.wanted is None else self.wanted
 
-    def _following(self, times: PickedTimes) -> Self:
-        # A shot that misfits as a whole may well be mistimed.
-        widening = times.noise.shot_error_factor if self.is_by_shot else 1.0
+    def _following(self, times: Term) -> Self:
+        widening: Tensor | float = 1.0
+        if self.is_by_shot and isinstance(times, PickedTimes):
+            # A shot that misfits as a whole may well be mistimed.
+            widening = times.noise.shot_error_factor
         return replace(
             self, widening=widening, mean_weight=MEAN_FIRMNESS * float(times.weight.norm())
         )
@@ -97,3 +101,48 @@ class TimeShift(Block):
 
     def prior_std(self) -> Tensor:
         return torch.full_like(self.values, self.std)
+
+
+class DelayKeys(NamedTuple):
+    """Of one survey's delays."""
+
+    shots: Key[Delays]
+    receivers: Key[Delays]
+    shift: Key[TimeShift]
+
+
+def delay_keys(survey: str) -> DelayKeys:
+    """For the survey of this name."""
+    return DelayKeys(Key(f"{survey}: shots"), Key(f"{survey}: receivers"), Key(f"{survey}: shift"))
+
+
+def delay_blocks(
+    keys: DelayKeys,
+    term: Key[Any],
+    data: Observations,
+    options: InvertOptions,
+    *,
+    first_shift: float = 0.0,
+    shift_std: float = 0.0,
+) -> dict[Key[Block], Block]:
+    """One survey's, switched off. `shift_std` holds unless the user asks for a time shift."""
+    zeros = data.time.new_zeros
+    if options.time_shift:
+        # A deviation as large as the times themselves leaves the shift to the data.
+        shift_std = float(data.time.median())
+    by_shot = Delays(
+        values=zeros(len(data.shots)),
+        term=term,
+        group=data.shot,
+        is_by_shot=True,
+        wanted=options.source_delays,
+    )
+    by_receiver = Delays(
+        values=zeros(len(data.stations)),
+        term=term,
+        group=data.station,
+        is_by_shot=False,
+        wanted=options.receiver_statics,
+    )
+    shift = TimeShift(values=zeros(1) + first_shift, std=shift_std)
+    return {keys.shots: by_shot, keys.receivers: by_receiver, keys.shift: shift}

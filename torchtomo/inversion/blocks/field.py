@@ -29,10 +29,6 @@ class Field(Ground):
     def prior_std(self) -> Tensor:
         return self.looseness * self.prior.std(self.basis)
 
-    def loosened(self, factor: float) -> Self | None:
-        is_fixed = self.prior_range.greatest_variation is None
-        return None if is_fixed else replace(self, looseness=factor)
-
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         prior = self.prior_range.likeliest(self.prior, self.basis, values, resolution)
         return replace(self, prior=prior)

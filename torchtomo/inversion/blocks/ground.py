@@ -1,7 +1,6 @@
 """Blocks whose map is the logarithm of slowness at a grid's nodes."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -22,10 +21,6 @@ class Ground(Block):
         before, after = self.map(torch.stack([self.values, self.values + change]))
         largest = float((after - before).abs().nan_to_num(LARGEST_CHANGE / INVALID_STEP).max())
         return LARGEST_CHANGE / max(largest, LARGEST_CHANGE)
-
-    def loosened(self, factor: float) -> Self | None:
-        """With a prior so many times as wide; None if its width is not ours to choose."""
-        return None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torchtomo.inversion.keys import ARRIVALS, FIELD
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import gauss_newton_step
+from torchtomo.inversion.solver.gauss_newton import Stage, gauss_newton_step
 from torchtomo.inversion.solver.parts import Key
 from torchtomo.inversion.terms.roughness import Roughness, differences
 from torchtomo.numerics.arrays import TINY
@@ -12,7 +12,7 @@ from torchtomo.progress import progress
 
 ROUGHNESS = Key[Roughness]("roughness")
 
-STEPS = 12
+SHARPENING = Stage("sharpening", most_steps=12, tolerance=0.015, learn=False)
 # The smooth prior is made as rough as it can be and so many times wider, to get out of the way.
 LOOSENESS = 4.0
 # A slope below this share of the mean one, or below this outright, costs its square.
@@ -36,7 +36,7 @@ def fit_total_variation(fit: Fit) -> tuple[Fit, float]:
     fit = fit.with_block(FIELD, replace(smooth, prior=roughest, looseness=LOOSENESS))
 
     strength = 0.0
-    for _ in progress(range(STEPS), "sharpening"):
+    for _ in progress(range(SHARPENING.most_steps), SHARPENING.label):
         steps = differences(fit.terms[ARRIVALS].log_slowness, grid.shape)[0]
         slope = (steps * metric).norm(dim=0) * is_ground
         # At first the total variation costs as much as the smooth prior did.
@@ -44,7 +44,7 @@ def fit_total_variation(fit: Fit) -> tuple[Fit, float]:
         rounded = slope + ROUNDED_SHARE * slope.mean() + LEAST_SLOPE
         weights = metric * is_ground * (strength / rounded).sqrt()
         term = Roughness(residual=-steps.flatten(), ground=FIELD, shape=grid.shape, weights=weights)
-        fit, _ = gauss_newton_step(fit.with_term(ROUGHNESS, term), learn=False)
+        fit = gauss_newton_step(fit.with_term(ROUGHNESS, term), SHARPENING)
         factor = (target / max(float(fit.terms[ARRIVALS].cost()), TINY)) ** STRENGTH_POWER
         strength *= min(max(factor, STRENGTH_LIMITS[0]), STRENGTH_LIMITS[1])
     fit = fit.with_block(FIELD, smooth.with_values(fit.blocks[FIELD].values))

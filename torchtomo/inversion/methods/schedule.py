@@ -1,132 +1,123 @@
-"""The order in which Gauss-Newton takes up one survey's unknowns and settles its choices.
+"""The order in which Gauss-Newton takes up a fit's unknowns and settles its choices.
 
-The ground comes first, then the delays and any change of its anisotropy. The priors and the noise
-are learned along the way. Then the choices are checked by cross-validation, and the model converges
-under them.
+Every kind of ground follows it. The ground is approached first, and then the delays come in. The
+priors and the noise are learned along the way. Then the choices are checked by cross-validation,
+and the model converges under them.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
-from itertools import product
+from typing import NamedTuple
 
-from torchtomo.inversion.blocks.delays import Delays
-from torchtomo.inversion.keys import GROUND, MEDIUM, RECEIVER_STATICS, SOURCE_DELAYS, TIMES
+import torch
+
+from torchtomo.inversion.grounds.frames import Frame
+from torchtomo.inversion.grounds.layered import on_other_nodes
+from torchtomo.inversion.keys import MEDIUM, TIMES
 from torchtomo.inversion.methods.blocky import fit_total_variation
+from torchtomo.inversion.methods.hyperparameters import (
+    settle_regularisation,
+    with_delays,
+    without_idle_delays,
+)
 from torchtomo.inversion.methods.relocation import relocate_shots
+from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
-from torchtomo.inversion.solver.parts import Key
+from torchtomo.inversion.solver.gauss_newton import Stage, descend
+from torchtomo.inversion.terms.picked_times import PickedTimes
 
 MOST_STEPS = 24
-# Each stage, and the share of all the steps that may be spent by its end.
-GROUND_ALONE = Stage("inverting", learn=True, tolerance=0.1), 0.15
-WITH_DELAYS = Stage("inverting", learn=True, tolerance=0.02), 0.3
-LEARNING = Stage("inverting", learn=True, tolerance=0.02, quiet_steps=2), 0.7
-WITHOUT_IDLE_DELAYS = Stage("inverting", learn=True, tolerance=0.02), 0.85
-CONVERGING = Stage("converging", learn=False, tolerance=0.015), 1.0
-# A stage that only takes up a change of the unknowns needs no more steps than this.
-SHORT_STAGE = 2
-# A draft need only tell one cycle of the wave from the next.
-DRAFT_GROUND = Stage("drafting", learn=True, tolerance=0.1)
-DRAFT_DELAYS = Stage("drafting", learn=True, tolerance=0.05)
-
-# Errors are trusted if the residuals put them within this factor of the truth.
-TRUSTED_WITHIN = 1.4
-# A kind of delay is kept if it lowers the cross-validated misfit by this share.
-DELAY_GAIN = 0.04
-# The prior is also tried this many times as wide, and changed if that gains this share.
-TRIAL_LOOSENESS = (0.6, 1.6)
-LOOSENESS_GAIN = 0.01
+# A stage that only takes up a change of the unknowns is short.
+SHORT = 2
+# Layers are given up if their approach leaves noise this many times the smooth model's.
+HOPELESS = 1.3
+# Screening only ranks the layered models. The finished one needs nodes between the sensors.
+FINE_NODES_A_SPACING = 3
 # Fields that can imitate each other need more probes, to share out what the data determine.
 PROBES_FOR_SEVERAL_FIELDS = 8
 
-DELAYS = (SOURCE_DELAYS, RECEIVER_STATICS)
+
+class Schedule(NamedTuple):
+    """The stages of one kind of ground, in their order."""
+
+    approach: Stage
+    refine: Stage
+    learn: Stage
+    relearn: Stage  # only if some delays were dropped
+    converge: Stage
 
 
-def with_delays(fit: Fit, kinds: Iterable[Key[Delays]] = DELAYS) -> Fit:
-    """With each of these kinds of delay let in that is possible."""
-    for key in kinds:
-        fit = fit.with_block(key, fit.blocks[key].switched_on(fit.terms))
-    return fit
+OF_SMOOTH_GROUND = Schedule(
+    approach=Stage("inverting", tolerance=0.1, budget_share=0.15),
+    refine=Stage("inverting", tolerance=0.02, budget_share=0.3, most_steps=SHORT),
+    learn=Stage("inverting", tolerance=0.02, budget_share=0.7, steps_in_a_row=2),
+    relearn=Stage("inverting", tolerance=0.02, budget_share=0.85, most_steps=SHORT),
+    converge=Stage("converging", tolerance=0.015, learn=False),
+)
+# Many layered models are tried, and each starts from the smooth one's noise and delays.
+OF_LAYERS = Schedule(
+    approach=Stage("trying layers", tolerance=0.12, most_steps=6, needs_full_step=True),
+    refine=Stage("trying layers", tolerance=0.03, most_steps=4),
+    learn=Stage("fitting layers", tolerance=0.01, most_steps=4),
+    relearn=Stage("fitting layers", tolerance=0.01, most_steps=0),
+    converge=Stage("fitting layers", tolerance=0.01, most_steps=3, learn=False),
+)
+# A draft need only tell one cycle of the wave from the next.
+DRAFT_GROUND = Stage("drafting", tolerance=0.1, most_steps=SHORT)
+DRAFT_DELAYS = Stage("drafting", tolerance=0.05, most_steps=SHORT)
+
+
+def _run(fit: Fit, stage: Stage, options: InvertOptions) -> Fit:
+    """Within the stage's share of all the steps. No model goes without its first."""
+    last_step = max(round(stage.budget_share * (options.iterations or MOST_STEPS)), 1)
+    return descend(fit, stage._replace(most_steps=min(stage.most_steps, last_step - fit.steps)))
+
+
+def _finish(fit: Fit, schedule: Schedule, options: InvertOptions) -> Outcome:
+    fit = _run(fit, schedule.learn, options)
+    if simpler := without_idle_delays(fit):
+        fit = _run(simpler, schedule.relearn, options)
+    fit, chosen_by = settle_regularisation(fit)
+    fit = _run(fit, schedule.converge, options)
+    return Outcome(fit, fit, fit.steps, chosen_by)
 
 
 def _with_varying_anisotropy(fit: Fit) -> Fit:
     """Any anisotropy was uniform so far, since its fields are laid out along its dip."""
     if MEDIUM not in fit.blocks:
         return fit
-    varying = fit.blocks[MEDIUM].varying(fit.terms[TIMES].bearings)
+    bearings = torch.cat([times.bearings for times in fit.terms.of_kind(PickedTimes).values()])
+    varying = fit.blocks[MEDIUM].varying(bearings)
     return replace(fit.with_block(MEDIUM, varying), probes=PROBES_FOR_SEVERAL_FIELDS)
-
-
-def without_idle_delays(fit: Fit) -> Fit | None:
-    """Without each kind of delay that does not help to predict unseen picks; None if all help."""
-    optional = [key for key in DELAYS if fit.blocks[key].scale and not fit.blocks[key].wanted]
-    candidates = []
-    prices = []
-    for keeps in product((False, True), repeat=len(optional)):
-        candidate = fit
-        for key, keep in zip(optional, keeps, strict=True):
-            if not keep:
-                candidate = candidate.with_block(key, fit.blocks[key].switched_off())
-        candidates.append(candidate)
-        prices.append((1 + DELAY_GAIN) ** sum(keeps))
-    if not optional:
-        return None
-    scores = cross_validation(fit, candidates)
-    best = candidates[int((scores * scores.new_tensor(prices)).argmin())]
-    return None if best is fit else best.moved(fit.vector * (best.prior_std() > 0))
-
-
-def with_errors_as_given(fit: Fit) -> tuple[Fit, str] | None:
-    """If the user insists on them or the residuals bear them out; and which of those it was."""
-    arrivals = fit.terms[TIMES]
-    noise = arrivals.noise
-    if noise.stated_scale is not None:
-        return fit.with_term(TIMES, replace(arrivals, noise=noise.as_stated())), "the user"
-    if arrivals.data.error is not None and 1 / TRUSTED_WITHIN < noise.error_scale < TRUSTED_WITHIN:
-        trusted = replace(arrivals, noise=replace(noise, error_scale=1.0))
-        return fit.with_term(TIMES, trusted), "the errors"
-    return None
-
-
-def _with_settled_strength(fit: Fit) -> tuple[Fit, str]:
-    """Take the errors at their word if they can be, or else cross-validate."""
-    if as_given := with_errors_as_given(fit):
-        return as_given
-    grounds = [fit.blocks[GROUND].loosened(factor) for factor in TRIAL_LOOSENESS]
-    others = [fit.with_block(GROUND, ground) for ground in grounds if ground is not None]
-    if not others:
-        return fit, "the user"
-    scores = cross_validation(fit, [fit, *others])
-    scores[1:] *= 1 + LOOSENESS_GAIN
-    return [fit, *others][int(scores.argmin())], "cross-validation"
 
 
 def draft(problem: Problem) -> Fit:
     """A few steps, for a first idea of each pick's time."""
-    fit, _ = descend(replace(problem.start, after_step=None), DRAFT_GROUND, SHORT_STAGE)
-    return descend(with_delays(fit), DRAFT_DELAYS, SHORT_STAGE)[0]
+    fit = descend(replace(problem.start, after_step=None), DRAFT_GROUND)
+    return descend(with_delays(fit), DRAFT_DELAYS)
 
 
 def by_gauss_newton(problem: Problem) -> Outcome:
-    """Run every stage."""
-    budget = problem.options.iterations or MOST_STEPS
+    """Every stage of the smooth model."""
+    options = problem.options
+    fit = _run(problem.start, OF_SMOOTH_GROUND.approach, options)
+    fit = _run(with_delays(_with_varying_anisotropy(fit)), OF_SMOOTH_GROUND.refine, options)
+    outcome = _finish(relocate_shots(fit, options), OF_SMOOTH_GROUND, options)
+    if not options.blocky:
+        return outcome
+    fit, weight = fit_total_variation(outcome.fit)
+    return Outcome(fit, fit, fit.steps, outcome.chosen_by, weight)
 
-    def run(
-        fit: Fit, stage: Stage, share: float, *, least: int = 0, most: int = budget
-    ) -> tuple[Fit, bool]:
-        steps_left = round(share * budget) - fit.steps
-        return descend(fit, stage, min(max(steps_left, least), most))
 
-    fit, _ = run(problem.start, *GROUND_ALONE, least=1)
-    fit, _ = run(with_delays(_with_varying_anisotropy(fit)), *WITH_DELAYS, most=SHORT_STAGE)
-    fit, _ = run(relocate_shots(problem, fit), *LEARNING)
-    if simpler := without_idle_delays(fit):
-        fit, _ = run(simpler, *WITHOUT_IDLE_DELAYS, most=SHORT_STAGE)
-    fit, chosen_by = _with_settled_strength(fit)
-    fit, converged = run(fit, *CONVERGING)
-    weight = None
-    if problem.options.blocky:
-        fit, weight = fit_total_variation(fit)
-    return Outcome(fit, fit, fit.steps, chosen_by, converged, weight)
+def screen_layers(fit: Fit, frame: Frame, smooth_std: float) -> Outcome:
+    """Near enough to its best to be compared. `smooth_std` is the smooth model's noise, s."""
+    fit = _run(fit, OF_LAYERS.approach, frame.options)
+    if fit.terms[TIMES].typical_std < HOPELESS * smooth_std:
+        fit = _run(fit, OF_LAYERS.refine, frame.options)
+    return Outcome(fit, fit, fit.steps, "the evidence")
+
+
+def finish_layers(fit: Fit, frame: Frame) -> Outcome:
+    """From a screened fit, with its own choice of delays."""
+    fit = on_other_nodes(fit, frame.refined(FINE_NODES_A_SPACING))
+    return _finish(with_delays(fit), OF_LAYERS, frame.options)

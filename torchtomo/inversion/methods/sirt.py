@@ -5,6 +5,7 @@ beside the real one, and the work stops when the twin no longer predicts those p
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,10 +21,15 @@ from torchtomo.inversion.keys import (
 )
 from torchtomo.inversion.methods.back_projection import BackProjector
 from torchtomo.inversion.methods.relocation import relocate_shots
-from torchtomo.inversion.methods.without_prior import smooth_equivalent, with_slowness
+from torchtomo.inversion.methods.without_prior import (
+    after_fixed_steps,
+    smooth_equivalent,
+    with_slowness,
+)
 from torchtomo.inversion.options import smoothing_ratio, warn_if_given
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.numerics.arrays import TINY, group_sums
@@ -54,8 +60,6 @@ RELOCATION_ROUND = 9
 HELD_OUT = 0.15
 PATIENCE = 4
 LEAST_GAIN = 0.005
-# A run that was cut short has still converged if its last round gained less than this share.
-CONVERGED_GAIN = 0.02
 
 
 def _ray_weights(data: Observations) -> Tensor:
@@ -165,7 +169,7 @@ def by_sirt(problem: Problem) -> Outcome:
         fit = with_slowness(fit, models[0])
         fit = fit.with_term(ARRIVALS, fit.terms[ARRIVALS].refitted(determined=0)).recorded()
         if number == relocation_round:
-            fit = relocate_shots(problem, fit)
+            fit = relocate_shots(fit, options)
 
         twin_residual = _without_delays(fit) - fit.terms[ARRIVALS].rays(models[1])
         miss = float((twin_residual * problem.data.quality)[held_out].abs().mean())
@@ -175,9 +179,9 @@ def by_sirt(problem: Problem) -> Outcome:
             best = fit
             least_miss = miss
         if idle_rounds >= PATIENCE and number > relocation_round and not options.iterations:
+            best = replace(best, stopped=Stop.EARLY_STOPPING)
             break
-
-    before, last = best.history[-2:]
-    converged = idle_rounds >= PATIENCE or last > (1 - CONVERGED_GAIN) * before
+    else:
+        best = after_fixed_steps(best)
     chosen_by = "the user" if options.iterations else "cross-validation"
-    return Outcome(best, smooth_equivalent(problem, best), ROUND * best.steps, chosen_by, converged)
+    return Outcome(best, smooth_equivalent(problem, best), ROUND * best.steps, chosen_by)

@@ -10,9 +10,12 @@ from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import update_hyperparameters
 from torchtomo.inversion.solver.linearised import Linearised
+from torchtomo.inversion.solver.stopping import Stop
 
 # The prior and the noise are refitted about as often as Gauss-Newton needs to settle them.
 LEARNING_ROUNDS = 6
+# These methods minimise no cost, so the relative change of the rms residual shows convergence.
+TOLERANCE = 0.02
 
 
 def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
@@ -38,4 +41,11 @@ def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
         step = linear.solve(smooth.prior_std()[None], residual=residual)
         smooth = update_hyperparameters(smooth, smooth.vector + step.change[0], step.resolution[0])
     arrivals = smooth.terms[ARRIVALS]
-    return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.as_stated()))
+    return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.settled()))
+
+
+def after_fixed_steps(fit: Fit) -> Fit:
+    """With the reason why it stopped, if it took as many steps as it was allowed."""
+    before, last = fit.history[-2:]
+    has_converged = abs(last - before) <= TOLERANCE * before
+    return replace(fit, stopped=Stop.CONVERGED if has_converged else Stop.STEP_LIMIT)

@@ -10,6 +10,7 @@ from torchtomo.errors import warn
 from torchtomo.inversion.keys import HOLES
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.inversion.uncertainty.smooth import cautious
@@ -35,6 +36,11 @@ NOTABLE_DIFFERENCE = 0.05
 
 # A hole that has moved by so many times its stated error was not where the user thought.
 MOST_HOLE_ERRORS = 3
+
+_WHY_UNFINISHED = {
+    Stop.LINE_SEARCH_FAILED: "; it stopped because the line search failed",
+    Stop.STEP_LIMIT: "; it stopped at the step limit, so try more `iterations`",
+}
 
 
 def is_outlier(times: PickedTimes) -> Tensor:
@@ -99,13 +105,15 @@ def fitted_holes(fit: Fit) -> list[dict[str, Any]]:
     return holes
 
 
-def _has_stalled(chi2: float | None, relative: float, converged: bool) -> bool:
+def _has_stalled(chi2: float | None, relative: float, stopped: Stop) -> bool:
     if relative <= SMALL_MISFIT or (chi2 is not None and chi2 <= POOR_CHI2):
         return False
-    return relative > LARGE_MISFIT or not converged or (chi2 is not None and chi2 > BAD_CHI2)
+    return (
+        relative > LARGE_MISFIT or stopped.is_unfinished or (chi2 is not None and chi2 > BAD_CHI2)
+    )
 
 
-def fit_summary(times: PickedTimes, *, converged: bool, has_known_fault: bool) -> dict[str, Any]:
+def fit_summary(times: PickedTimes, stopped: Stop, *, has_known_fault: bool) -> dict[str, Any]:
     """The size of the residuals. It warns of a fit that stalled, unless the cause is known."""
     data = times.data
     residual = times.residual
@@ -118,13 +126,13 @@ def fit_summary(times: PickedTimes, *, converged: bool, has_known_fault: bool) -
     chi2 = None if data.error is None else rms((residual / data.error)[counted]) ** 2
     relative = rms(residual[counted]) / rms(data.time)
 
-    stalled = _has_stalled(chi2, relative, converged)
+    stalled = _has_stalled(chi2, relative, stopped)
     if stalled and not has_known_fault:
         against = "" if chi2 is None else f", {chi2**0.5:.1f} times their errors"
         warn(
             f"the fit stalled with residuals of {100 * relative:.1f} % of the times{against}; look "
-            "for wrong positions or picks, errors that are too small, the wrong `layout`, `bounds` "
-            "that are too tight, or too few `iterations`"
+            "for wrong positions or picks, errors that are too small, the wrong `layout`, or "
+            f"`bounds` that are too tight{_WHY_UNFINISHED.get(stopped, '')}"
         )
     if outlier.float().mean() > MOST_OUTLIERS:
         warn(
@@ -137,5 +145,6 @@ def fit_summary(times: PickedTimes, *, converged: bool, has_known_fault: bool) -
         "median_absolute_residual_s": float(residual.abs().median()),
         "chi2": chi2,
         "outliers": int(outlier.sum()),
+        "stopped": str(stopped),
         "stalled": stalled,
     }

@@ -91,9 +91,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
     site = problem.site
     picks = problem.picks
     fit = fit_summary(
-        outcome.appraised.terms[TIMES],
-        converged=outcome.converged,
-        has_known_fault=bool(site.fault),
+        outcome.appraised.terms[TIMES], outcome.fit.stopped, has_known_fault=bool(site.fault)
     )
     fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
     fit["rms_history_s"] = list(outcome.fit.history)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERED, layered_fit
 from torchtomo.inversion.keys import LOG, TIMES
-from torchtomo.inversion.methods.layered_schedule import finished, screened
+from torchtomo.inversion.methods.schedule import finish_layers, screen_layers
 from torchtomo.inversion.options import MOST_INTERFACES
 from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.exact import linearise
@@ -147,7 +147,8 @@ def layered_candidates(
     def screen(count: int, *, is_compacting: bool = False) -> Candidate:
         flat = frame.flat_start(count - frame.has_water)
         start = layered_fit(frame, flat, smooth.outcome.fit, is_compacting=is_compacting)
-        return _layered(screened(start, frame, smooth.outcome.appraised), frame, smooth, count)
+        outcome = screen_layers(start, frame, smooth.outcome.appraised.terms[TIMES].typical_std)
+        return _layered(outcome, frame, smooth, count)
 
     tried = []
     for count in range(1, most + 1) if interfaces is None else [interfaces]:
@@ -171,7 +172,7 @@ def layered_candidates(
         return tried
 
     def finish(each: Candidate) -> Candidate:
-        better = _layered(finished(each.outcome.fit, frame), frame, smooth, each.interfaces)
+        better = _layered(finish_layers(each.outcome.fit, frame), frame, smooth, each.interfaces)
         # A flaw that a few more steps remove has only just been removed.
         return replace(better, flaw=better.flaw or each.flaw)
 

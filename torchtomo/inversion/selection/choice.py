@@ -73,6 +73,7 @@ class Choice:
                 "relative_miss": math.exp(each.miss - self.winner.miss),
                 "degrees_of_freedom": round(each.freedom, 1),
                 "flaw": each.flaw,
+                "stopped": str(each.outcome.fit.stopped),
             }
             for each in self.candidates
         ]

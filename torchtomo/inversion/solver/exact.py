@@ -63,16 +63,17 @@ class Exact(Linearised):
         wanted = (self.residual if residual is None else residual) - dropped @ self._columns
         target = wanted @ self._columns.T * prior_stds - self._in_prior_units(prior_stds)
         factor = self._factor(prior_stds, 1 + damping)
-        change = (
-            torch.cholesky_solve(target.double()[..., None], factor)[..., 0].float() * prior_stds
-        )
+        solution = torch.cholesky_solve(target.double()[..., None], factor)[..., 0].float()
+        change = solution * prior_stds
         left = (wanted - change @ self._columns)[:, self.measured]
 
         resolution = torch.zeros_like(prior_stds)
         if probes:
             undamped = self._factor(prior_stds) if damping else factor
             resolution = 1 - torch.cholesky_inverse(undamped).diagonal(dim1=1, dim2=2).float()
-        return Step(change + dropped, resolution, left.square().sum(-1))
+        return Step(
+            change + dropped, resolution, left.square().sum(-1), (target * solution).sum(-1)
+        )
 
     def posterior_samples(self, count: int) -> Tensor:
         """(count, unknowns): models that are as probable as the posterior says."""

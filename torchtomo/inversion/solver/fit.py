@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.solver.parts import Block, Key, Maps, Parts, Term
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.numerics.arrays import rms
 from torchtomo.numerics.random import Draw, seeded
 
@@ -31,6 +32,7 @@ class Fit:
     damping: float = 0.0  # Levenberg and Marquardt's, in units of the prior
     determined: float = 0.0  # the degrees of freedom that the data have fixed
     history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step
+    stopped: Stop = Stop.NOT_ITERATED  # why, if no further step follows
     after_step: Callable[["Fit"], None] | None = None
 
     @property

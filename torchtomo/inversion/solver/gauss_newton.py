@@ -1,5 +1,6 @@
 """Damped Gauss-Newton steps on any blocks and terms, which can learn the prior and the noise."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,27 +11,45 @@ from torch import Tensor
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Parts
+from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.numerics.arrays import TINY
 from torchtomo.progress import progress
 
-# A step that raises the cost is cut to this share and tried again, so many times in all.
+# Backtracking line search. Each trial retraces the rays, so few are affordable.
 BACKTRACK = 0.4
 MAX_BACKTRACKS = 3
-# The damping is divided by the first after a whole step, and multiplied by the second after a cut.
+# A search that fails is tried once more, since the raised damping turns the step downhill.
+MOST_FAILURES = 2
+# Marquardt's rule: the damping falls after a full step, and rises faster after a shortened one.
 DAMPING_FALL, DAMPING_RISE = 2, 3
 # Cross-validation counts at least this share of the data as not yet fitted, to stay finite.
 LEAST_FREEDOM = 0.02
 
 
-def _line_search(fit: Fit, change: Tensor, prior_std: Tensor) -> tuple[Fit, bool]:
-    """The first model along `change` that lowers the cost, and whether that was the first tried."""
+class Stage(NamedTuple):
+    """A run of steps, and when it ends."""
+
+    label: str
+    tolerance: float  # on the relative change of the cost and of the noise
+    most_steps: int = sys.maxsize
+    budget_share: float = 1.0  # of all the steps of a schedule, which may be spent by its end
+    learn: bool = True  # whether the priors and the noise follow the steps
+    steps_in_a_row: int = 1  # that must be within the tolerance
+    needs_full_step: bool = False  # far from the minimum, a shortened step gains little by chance
+
+
+def _line_search(fit: Fit, change: Tensor, prior_std: Tensor) -> tuple[Fit, int]:
+    """The first model along `change` that lowers the cost, and the number of backtracks.
+
+    If none does, they are `fit` itself and MAX_BACKTRACKS.
+    """
     length = min(block.longest_step(part) for _, block, part in fit.split(change))
     cost = fit.cost(prior_std)
-    for attempt in range(MAX_BACKTRACKS):
-        trial = fit.moved(fit.vector + length * BACKTRACK**attempt * change)
+    for backtracks in range(MAX_BACKTRACKS):
+        trial = fit.moved(fit.vector + length * BACKTRACK**backtracks * change)
         if trial.cost(prior_std) < cost:
-            return trial, attempt == 0
-    return fit, False
+            return trial, backtracks
+    return fit, MAX_BACKTRACKS
 
 
 def update_hyperparameters(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
@@ -47,45 +66,48 @@ def update_hyperparameters(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
     return replace(fit, blocks=Parts(blocks), terms=terms, determined=determined)
 
 
-def gauss_newton_step(fit: Fit, *, learn: bool) -> tuple[Fit, float]:
-    """One step, and the share by which it lowered the cost."""
+def _noise_change(before: Fit, after: Fit) -> float:
+    each = zip(before.terms, after.terms, strict=True)
+    return max(abs(new.typical_std / old.typical_std - 1) for old, new in each)
+
+
+def gauss_newton_step(fit: Fit, stage: Stage) -> Fit:
+    """After one step, with the reason to stop that holds if it is the last."""
     prior_std = fit.prior_std()
-    step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=fit.probes * learn)
-    change = step.change[0]
-    after, was_whole = _line_search(fit, change, prior_std)
-    gain = 1 - after.cost(prior_std) / max(fit.cost(prior_std), TINY)
-    damping = fit.damping / DAMPING_FALL if was_whole else DAMPING_RISE * fit.damping + 1
+    probes = fit.probes * stage.learn
+    step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=probes)
+    after, backtracks = _line_search(fit, step.change[0], prior_std)
+    cost = max(fit.cost(prior_std), TINY)
+    gain = 1 - after.cost(prior_std) / cost
+    damping = DAMPING_RISE * fit.damping + 1 if backtracks else fit.damping / DAMPING_FALL
     after = replace(after, damping=damping).recorded()
-    if learn:
-        after = update_hyperparameters(after, fit.vector + change, step.resolution[0])
-    return after, gain
+    if stage.learn:
+        after = update_hyperparameters(after, fit.vector + step.change[0], step.resolution[0])
+
+    # At a minimum no step lowers the cost either, but there the linearisation promises no more.
+    is_at_minimum = float(step.decrement) < stage.tolerance * cost
+    if max(gain, _noise_change(fit, after)) >= stage.tolerance:
+        stopped = Stop.STEP_LIMIT
+    elif is_at_minimum or not backtracks:
+        stopped = Stop.CONVERGED
+    elif backtracks == MAX_BACKTRACKS:
+        stopped = Stop.LINE_SEARCH_FAILED
+    else:
+        stopped = Stop.STEP_LIMIT if stage.needs_full_step else Stop.CONVERGED
+    return replace(after, stopped=stopped)
 
 
-class Stage(NamedTuple):
-    """A run of steps, and when it ends."""
-
-    label: str
-    learn: bool  # whether the priors and the noise follow the steps
-    tolerance: float  # a step is quiet if the cost and the noise change by less than this share
-    quiet_steps: int = 1  # so many in a row end the stage
-    is_patient: bool = False  # whether a step that had to be cut is never quiet
-
-
-def descend(fit: Fit, stage: Stage, most_steps: int) -> tuple[Fit, bool]:
-    """Step until the stage ends, and say whether it ended before the steps ran out."""
-    quiet_steps = 0
-    for _ in progress(range(most_steps), stage.label):
-        earlier = [term.typical_std for term in fit.terms]
-        damping = fit.damping
-        fit, gain = gauss_newton_step(fit, learn=stage.learn)
-        was_cut = fit.damping > damping
-        noise = zip(fit.terms, earlier, strict=True)
-        noise_change = max(abs(term.typical_std / before - 1) for term, before in noise)
-        is_quiet = max(gain, noise_change) < stage.tolerance and not (stage.is_patient and was_cut)
-        quiet_steps = quiet_steps + 1 if is_quiet else 0
-        if quiet_steps == stage.quiet_steps:
-            return fit, True
-    return fit, False
+def descend(fit: Fit, stage: Stage) -> Fit:
+    """Step until the stage ends. The fit says why it `stopped`."""
+    fit = replace(fit, stopped=Stop.STEP_LIMIT)
+    without_progress = 0
+    for _ in progress(range(stage.most_steps), stage.label):
+        fit = gauss_newton_step(fit, stage)
+        without_progress = 0 if fit.stopped is Stop.STEP_LIMIT else without_progress + 1
+        has_failed = fit.stopped is Stop.LINE_SEARCH_FAILED
+        if without_progress >= (MOST_FAILURES if has_failed else stage.steps_in_a_row):
+            break
+    return fit
 
 
 def cross_validation(fit: Fit, candidates: Sequence[Fit]) -> Tensor:

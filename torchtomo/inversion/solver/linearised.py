@@ -46,6 +46,7 @@ class Step:
     change: Tensor  # (priors, unknowns)
     resolution: Tensor  # (priors, unknowns): the resolution matrix's diagonal, good only in sums
     misfit: Tensor  # (priors,): the measurements' χ² after the step
+    decrement: Tensor  # (priors,): Newton's, squared, which is the predicted fall of the cost
 
 
 def _solve_normal_equations(
@@ -176,8 +177,13 @@ class Linearised:
 
         left = (wanted - jacobian(solution).view_as(wanted))[:, 0, self.measured]
         solution = solution.view_as(target)
-        resolution = (target * solution)[:, 1:].sum(1) / max(probes, 1)
-        return Step(solution[:, 0] * prior_stds + dropped, resolution, left.square().sum(-1))
+        products = target * solution
+        return Step(
+            change=solution[:, 0] * prior_stds + dropped,
+            resolution=products[:, 1:].sum(1) / max(probes, 1),
+            misfit=left.square().sum(-1),
+            decrement=products[:, 0].sum(-1),
+        )
 
     def regress(self, pattern: Tensor) -> tuple[float, float]:
         """How much of `pattern` : (rows,) the data hold beside the model, and its error."""

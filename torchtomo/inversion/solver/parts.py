@@ -40,6 +40,10 @@ class Parts(Generic[Part_co]):
     def items(self) -> Iterator[tuple[Key[Any], Part_co]]:
         return iter(self._parts.items())
 
+    def of_kind(self, kind: type[Part]) -> dict[Key[Part], Part]:
+        """Every part that is of this class."""
+        return {key: part for key, part in self.items() if isinstance(part, kind)}
+
     def replacing(self, key: Key[Part], part: Part) -> "Parts[Part_co]":
         """With this part in place of the one of that key, or after the others."""
         return Parts({**self._parts, key: part})  # type: ignore[dict-item]

@@ -1,5 +1,6 @@
 """How much each pick counts: by its error, by how its whole shot fits, and by its own fit."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.survey.observations import Observations
-from torchtomo.numerics.arrays import STD_PER_MAD
+from torchtomo.numerics.arrays import STD_PER_MAD, TINY
 
 # A residual of this many deviations gets half its weight, and one of twice as many a seventeenth.
 ROBUST_LIMIT = 3.5
@@ -27,6 +28,8 @@ LEAST_FREEDOM = 0.15
 # A scale that the user has set is approached from above, by no more than this factor a step. Tight
 # weights on a poor model lead into a local minimum.
 APPROACH = 2
+# A fitted error scale that is within this many of its standard errors of one bears the errors out.
+BY_CHANCE = 2
 
 
 def robust_weight(deviations: Tensor) -> Tensor:
@@ -49,6 +52,7 @@ class Noise:
     shot_error_factor: Tensor  # (shots,): above one for a shot that misfits as a whole
     is_robust: bool
     stated_scale: float | None  # the user's own error scale
+    freedom: float = 1.0  # the degrees of freedom that `error_scale` was fitted with
 
     @classmethod
     def first_guess(
@@ -123,13 +127,33 @@ class Noise:
         scale = max(float(variance.sqrt()), data.least_error_scale)
         if self.stated_scale is not None:
             scale = max(self.stated_scale, min(scale, self.error_scale / APPROACH))
-        return replace(self, pick_error=error, error_scale=scale, shot_error_factor=factors)
+        return replace(
+            self,
+            pick_error=error,
+            error_scale=scale,
+            shot_error_factor=factors,
+            freedom=float(freedom),
+        )
 
     def widened_to(self, residual: Tensor) -> "Noise":
         """At least as large as these residuals, which are those of another model's start."""
         factor = max(float(STD_PER_MAD * (residual / self.std).abs().median()), 1)
         return replace(self, error_scale=factor * self.error_scale)
 
-    def as_stated(self) -> "Noise":
-        """At the user's own scale, if there is one."""
-        return replace(self, error_scale=self.stated_scale or self.error_scale)
+    @property
+    def doubt(self) -> float:
+        """How far the residuals overrule the stated errors, from 0 to 1.
+
+        It is the factor 1 - (λ / x)² of Breiman's non-negative garrote, for the logarithm x of the
+        fitted scale. That has the standard error 1 / √(2 freedom), of which λ is a multiple.
+        """
+        if self.stated_scale is not None:
+            return 0.0
+        if self.data.error is None:
+            return 1.0
+        chance = BY_CHANCE / math.sqrt(2 * self.freedom)
+        return 1 - (chance / max(abs(math.log(self.error_scale + TINY)), chance)) ** 2
+
+    def settled(self) -> "Noise":
+        """At the user's own scale, or else shrunk towards the stated errors, with no jump."""
+        return replace(self, error_scale=self.stated_scale or self.error_scale**self.doubt)
