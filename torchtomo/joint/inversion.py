@@ -56,7 +56,7 @@ class Joint:
 
         It takes log slowness : (batch, 1, nodes) and `changes` : (batch, surveys, nodes).
         """
-        fit = self.fit.with_block(CHANGES, self.fit.blocks[CHANGES].cautious())
+        fit = self.fit.for_posterior()
 
         def quantities(vectors: Tensor) -> Tensor:
             maps = fit.maps(vectors)

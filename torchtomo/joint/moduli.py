@@ -125,7 +125,8 @@ def _elastic_maps(joint: Joint, of_p: Tomogram, density: Tensor | None) -> dict[
         maps[f"{name}_std"] = std.hypot(formula(vp * (1 + beyond), vs * (1 + beyond)) - maps[name])
     maps["impossible"] = (maps["vp_vs"] < LEAST_RATIO).float()
     arrivals = joint.fit.terms[REPEATS].visits[1].arrivals
-    maps["vs_constraint"] = of_p.extras["constraint"].flatten() * near_the_rays(arrivals)
+    is_near = near_the_rays(arrivals.coverage, of_p.grid)
+    maps["vs_constraint"] = of_p.extras["constraint"].flatten() * is_near
     return joint.as_maps(maps if density is None else maps | {"density": density})
 
 

@@ -133,8 +133,7 @@ class Anisotropy(Block):
         )
         return replace(self, priors=priors)
 
-    def cautious(self) -> Self:
-        """With the wider prior that the deviations come from."""
+    def for_posterior(self) -> Self:
         uniform = float(self._by_part(self.values)[:, 0].norm())
         variation = UNBEDDED_SHARE * math.hypot(uniform, self.priors[0].variation)
         length = UNBEDDED_LENGTH * max(self.grid.lengths)

@@ -26,8 +26,9 @@ USUAL_CARRY, CARRY_STD = 1.0, 0.7
 # The focus is the change's size, blurred by so many nodes and raised to that power. Far from the
 # change, this share is left.
 FOCUS_WIDTH, FOCUS_POWER, LEAST_FOCUS = 2.5, 1.5, 0.05
-# The deviations allow for a rougher change, and take the focus to only this power.
-CAUTIOUS_SMOOTHNESS, CAUTIOUS_POWER = 1.0, 0.6
+# The focus and the smoothness were chosen from these same picks, and are not that certain. So the
+# deviations allow for a rougher change, with a wider focus.
+POSTERIOR_SMOOTHNESS, POSTERIOR_POWER = 1.0, 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,7 @@ class Changes(Block):
     priors: tuple[Matern, ...]
     prior_range: PriorRange
     is_focused: bool = False
+    focus_power: float = 1.0
 
     def _by_survey(self, values: Tensor) -> Tensor:
         return values.unflatten(-1, (len(self.priors), -1))
@@ -52,7 +54,7 @@ class Changes(Block):
     def map(self, values: Tensor) -> Tensor:
         rows = self._by_survey(values)
         fields = self.basis(rows[..., 2:].flatten(0, 1)).view(len(values), *self.focus.shape)
-        changes = list((fields * self.focus).unbind(1))
+        changes = list((fields * self.focus**self.focus_power).unbind(1))
         for survey in range(1, len(changes)):
             carry = USUAL_CARRY + rows[:, survey, 1:2]
             changes[survey] = changes[survey] + carry * changes[survey - 1]
@@ -80,13 +82,9 @@ class Changes(Block):
         )
         return replace(self, priors=priors)
 
-    def cautious(self) -> Self:
-        """With the wider prior that the deviations come from.
-
-        The focus and the smoothness were chosen from these same picks, and are not that certain.
-        """
-        priors = tuple(replace(prior, smoothness=CAUTIOUS_SMOOTHNESS) for prior in self.priors)
-        return replace(self, focus=self.focus**CAUTIOUS_POWER, priors=priors)
+    def for_posterior(self) -> Self:
+        priors = tuple(replace(prior, smoothness=POSTERIOR_SMOOTHNESS) for prior in self.priors)
+        return replace(self, focus_power=POSTERIOR_POWER, priors=priors)
 
     def focused(self, free: Tensor) -> Self:
         """Drawn in round the present changes, with its fields back at zero.

@@ -81,7 +81,7 @@ def reciprocity(data: Observations) -> dict[str, Any]:
 def fitted_holes(fit: Fit) -> list[dict[str, Any]]:
     """Each hole's stated middle and its mean move, m. It warns of a move that is too large."""
     block = fit.blocks[HOLES]
-    covariance = Linearised(cautious(fit)).covariance(HOLES) + block.held_std().diag()
+    covariance = Linearised(fit.for_posterior()).covariance(HOLES) + block.held_std().diag()
     holes = []
     for number in range(int(block.hole.max()) + 1):
         is_own = block.hole == number

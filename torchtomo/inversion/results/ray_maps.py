@@ -9,7 +9,7 @@ from torchtomo.inversion.solver.fit import Fit
 
 
 def ray_maps(fit: Fit) -> dict[str, Tensor]:
-    """Coverage, and Mackens' maps of mean quality and of relative slowness residual."""
+    """Coverage, and Mackens' maps of the main picks' quality and relative slowness residual."""
     arrivals = fit.terms[TIMES]
     projector = BackProjector.of(arrivals.rays)
     quality = arrivals.data.quality
@@ -17,7 +17,7 @@ def ray_maps(fit: Fit) -> dict[str, Tensor]:
     mean_quality = projector.crossings.transposed(quality) / projector.crossings.transposed(ones)
     correction = projector.correction(arrivals.residual, quality * arrivals.robust_weight)
     return {
-        "coverage": arrivals.rays.transposed(ones),
+        "coverage": total_coverage(fit),
         "quality": mean_quality.clamp(max=1),
         "residual": correction / arrivals.slowness.flatten(),
     }

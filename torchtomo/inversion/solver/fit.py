@@ -72,7 +72,12 @@ class Fit:
     def evaluated(self) -> "Fit":
         """With every term compared with the blocks' present values."""
         maps = self.maps(self.vector[None])
-        return replace(self, terms=Parts({key: term.at(maps) for key, term in self.terms.items()}))
+        return replace(self, terms=self.terms.each(lambda term: term.at(maps)))
+
+    def for_posterior(self) -> "Fit":
+        """With the priors and the noise that the deviations come from."""
+        blocks = self.blocks.each(lambda block: block.for_posterior())
+        return replace(self, blocks=blocks, terms=self.terms.each(lambda term: term.for_posterior()))
 
     def moved(self, vector: Tensor) -> "Fit":
         """Evaluated at other values."""

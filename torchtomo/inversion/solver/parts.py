@@ -44,6 +44,10 @@ class Parts(Generic[Part_co]):
         """Every part that is of this class."""
         return {key: part for key, part in self.items() if isinstance(part, kind)}
 
+    def each(self, change: Callable[[Part_co], Part]) -> "Parts[Part]":
+        """With every part put through `change`."""
+        return Parts({key: change(part) for key, part in self.items()})
+
     def replacing(self, key: Key[Part], part: Part) -> "Parts[Part_co]":
         """With this part in place of the one of that key, or after the others."""
         return Parts({**self._parts, key: part})  # type: ignore[dict-item]
@@ -93,8 +97,16 @@ class Term(ABC):
         return 1.0
 
     def refitted(self, determined: float) -> Self:
-        """With the noise that the residuals show, if so many degrees of freedom fitted them."""
+        """With the noise that the residuals show, given its own `determined` degrees of freedom."""
         return self
+
+    def for_posterior(self) -> Self:
+        """With any wider noise that the deviations should come from. Twice is as good as once."""
+        return self
+
+    def summary(self) -> dict[str, Any]:
+        """Its own entries in the result's summary."""
+        return {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,6 +140,10 @@ class Block(ABC):
 
         `values` are those of a full step, and `resolution` says how far the data determine each.
         """
+        return self
+
+    def for_posterior(self) -> Self:
+        """With any wider prior that the deviations should come from. Twice is as good as once."""
         return self
 
     def settings(self) -> dict[str, Any]:

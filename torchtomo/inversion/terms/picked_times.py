@@ -56,6 +56,11 @@ class PickedTimes(Term):
         return Survey(stated.sources + self.moves[self.data.shot], stated.receivers)
 
     @property
+    def coverage(self) -> Tensor:
+        """(nodes,): the length of all its rays at each, m."""
+        return self.rays.transposed(torch.ones_like(self.residual))
+
+    @property
     def bearings(self) -> Tensor:
         """(picks, 2): the `ellipse.bearing` of the straight line between each one's ends."""
         survey = self.data.survey
@@ -92,3 +97,11 @@ class PickedTimes(Term):
 
     def refitted(self, determined: float) -> Self:
         return replace(self, noise=self.noise.refitted(self.residual, determined))
+
+
+    def for_posterior(self) -> Self:
+        """With stated errors in full, even if the picks scatter less: they may share an error."""
+        noise = self.noise
+        if self.data.error is None or noise.stated_scale is not None:
+            return self
+        return replace(self, noise=replace(noise, error_scale=max(noise.error_scale, 1.0)))

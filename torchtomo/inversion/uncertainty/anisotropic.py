@@ -40,9 +40,9 @@ class AnisotropicAppraisal:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self.fit = fit.with_block(MEDIUM, fit.blocks[MEDIUM].cautious())
+        self.fit = fit.for_posterior()
         self.arrivals = fit.terms[ARRIVALS]
-        coverage = self.arrivals.rays.transposed(torch.ones_like(self.arrivals.residual))
+        coverage = total_coverage(fit)
         self._weight = coverage / coverage.sum()
         medium = fit.blocks[MEDIUM]
         self.elongation = self._at_places(medium.map(medium.values[None]))[0]

@@ -58,7 +58,7 @@ class LayeredAppraisal:
     def samples(self) -> Strata:
         """A batch of models that the data allow."""
         fit = self.fit
-        vectors = Exact(cautious(fit)).posterior_samples(SAMPLES)
+        vectors = Exact(fit.for_posterior()).posterior_samples(SAMPLES)
         samples = LAYERS.strata(self.strata.x, fit.maps(vectors), slice(None))
         if self.sees_through:
             return samples

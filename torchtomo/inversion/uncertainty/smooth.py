@@ -30,14 +30,6 @@ CONSTRAINT_WIDTH, LEAST_CONSTRAINT_WIDTH = 1 / 30, 1.5
 WELL_CROSSED = 0.4
 
 
-def cautious(fit: Fit) -> Fit:
-    """With stated errors in full, even if the picks scatter less: they may share an error."""
-    arrivals = fit.terms[TIMES]
-    noise = arrivals.noise
-    if arrivals.data.error is None or noise.stated_scale is not None:
-        return fit
-    noise = replace(noise, error_scale=max(noise.error_scale, 1.0))
-    return fit.with_term(TIMES, replace(arrivals, noise=noise))
 
 
 def _local_mean(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:
@@ -55,7 +47,7 @@ def sampled_stds(fit: Fit, more: Function | None = None) -> tuple[Tensor, Tensor
         log_slowness = fit.blocks[GROUND].map(fit.part(GROUND, vectors))
         return log_slowness if more is None else torch.cat([log_slowness, more(vectors)], -1)
 
-    stds = torch.stack(Linearised(cautious(fit)).sampled_std(quantities, SAMPLES))
+    stds = torch.stack(Linearised(fit.for_posterior()).sampled_std(quantities, SAMPLES))
     return stds[:, :nodes], stds[:, nodes:]
 
 
@@ -76,13 +68,15 @@ def _constraint_widths(grid: Grid) -> list[float]:
     return [max(CONSTRAINT_WIDTH * nodes, LEAST_CONSTRAINT_WIDTH) for nodes in grid.shape]
 
 
-def near_the_rays(times: PickedTimes) -> Tensor:
+def total_coverage(fit: Fit) -> Tensor:
+    """The length of every survey's rays at each node, m."""
+    return torch.stack([times.coverage for times in fit.terms.of_kind(PickedTimes).values()]).sum(0)
+
+
+def near_the_rays(coverage: Tensor, grid: Grid) -> Tensor:
     """One among the rays, and tapering to zero away from them."""
-    is_crossed = times.rays.transposed(torch.ones_like(times.residual)) > 0
-    crossed = _local_mean(
-        is_crossed[None].to(times.residual), times.grid, _constraint_widths(times.grid)
-    )
-    return (crossed[0] / WELL_CROSSED).clamp(max=1)
+    crossed = _local_mean((coverage[None] > 0).to(coverage), grid, _constraint_widths(grid))[0]
+    return (crossed / WELL_CROSSED).clamp(max=1)
 
 
 def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
@@ -105,14 +99,14 @@ def uncertainty_maps(fit: Fit, stds: Tensor | None = None) -> dict[str, Tensor]:
     return maps | {
         "velocity_std": posterior / arrivals.slowness.flatten(),
         # Far from every ray, a small deviation only reflects the prior's smoothness.
-        "constraint": removed * near_the_rays(arrivals),
+        "constraint": removed * near_the_rays(total_coverage(fit), grid),
     }
 
 
 def parameter_std(fit: Fit) -> Tensor:
     """The posterior deviations of the user's own parameters."""
     block = fit.blocks[PARAMETERISED]
-    linear = Linearised(cautious(fit))
+    linear = Linearised(fit.for_posterior())
     if len(block.values) <= MOST_EXACT_PARAMETERS:
         covariance = block.departures(block.departures(linear.covariance(PARAMETERISED)).T)
         return covariance.diagonal().clamp(min=0).sqrt().view_as(block.initial)
