@@ -23,11 +23,16 @@ STRENGTH_POWER = 3
 STRENGTH_LIMITS = (0.6, 1.6)
 
 
+def _misfit(fit: Fit) -> float:
+    """Of all the measurements."""
+    return max(sum(float(term.cost()) for term in fit.terms if term.count), TINY)
+
+
 def fit_total_variation(fit: Fit) -> tuple[Fit, float]:
     """The blocky model under the smooth one's prior, and the weight of its total variation."""
     smooth = fit.blocks[FIELD]
     grid = fit.terms[ARRIVALS].grid
-    target = float(fit.terms[ARRIVALS].cost())
+    target = _misfit(fit)
     # Layers are still expected, so a step sideways costs more than a step in depth.
     sideways = smooth.prior.smoothing_ratio**0.5 * grid.spacing[0]
     metric = fit.vector.new_tensor([1, *(sideways / width for width in grid.spacing[1:])])[:, None]
@@ -45,7 +50,7 @@ def fit_total_variation(fit: Fit) -> tuple[Fit, float]:
         weights = metric * is_ground * (strength / rounded).sqrt()
         term = Roughness(residual=-steps.flatten(), ground=FIELD, shape=grid.shape, weights=weights)
         fit = gauss_newton_step(fit.with_term(ROUGHNESS, term), SHARPENING)
-        factor = (target / max(float(fit.terms[ARRIVALS].cost()), TINY)) ** STRENGTH_POWER
+        factor = (target / _misfit(fit)) ** STRENGTH_POWER
         strength *= min(max(factor, STRENGTH_LIMITS[0]), STRENGTH_LIMITS[1])
     fit = fit.with_block(FIELD, smooth.with_values(fit.blocks[FIELD].values))
     return replace(fit, terms=fit.terms.without(ROUGHNESS)), strength

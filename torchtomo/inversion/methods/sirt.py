@@ -98,8 +98,8 @@ def _corrected(problem: Problem, fit: Fit, models: Tensor, shown: Tensor, width:
         numerator, denominator = sums.chunk(2)
         change = numerator / (denominator + THIN_COVERAGE * denominator.mean())
         log_slowness = ahead.log() + change.clamp(-LARGEST_CORRECTION, LARGEST_CORRECTION)
-        if LOG in fit.terms:
-            log_slowness = _towards_the_log(log_slowness, fit.terms[LOG], grid.shape, widths)
+        for log in fit.terms.of_kind(LoggedVelocities).values():
+            log_slowness = _towards_the_log(log_slowness, log, grid.shape, widths)
         if field.free is not None:
             log_slowness = torch.where(field.free > 0, log_slowness, field.reference)
         earlier = models
@@ -150,6 +150,9 @@ def _with_new_delays(problem: Problem, fit: Fit, models: Tensor) -> tuple[Fit, T
 def by_sirt(problem: Problem) -> Outcome:
     """Correct the model round by round, and keep the round that predicts best."""
     options = problem.options
+    for key, term in problem.start.terms.items():
+        if key != ARRIVALS and not isinstance(term, LoggedVelocities):
+            raise InputError(f'SIRT cannot fit the {key.name}; give `method="gauss-newton"`')
     fate = (
         "changes only velocity_std under SIRT, which has no prior; use Gauss-Newton to smooth by it"
     )

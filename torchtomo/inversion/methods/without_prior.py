@@ -26,20 +26,19 @@ def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
 def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
     """For a model with no prior: the smooth prior and the noise that its rays and picks support.
 
-    The blocks are those of the start, with the terms of `fit`. It serves only for appraisal.
+    The blocks and any other terms are those of the start, with the picks of `fit`. It serves only
+    for appraisal.
     """
+    start = problem.start
     arrivals = fit.terms[ARRIVALS]
-    smooth = replace(fit, blocks=problem.start.blocks, after_step=None)
-    if LOG in fit.terms:
-        smooth = smooth.with_term(LOG, problem.start.terms[LOG])
+    smooth = replace(fit, blocks=start.blocks, terms=start.terms.replacing(ARRIVALS, arrivals))
     # The times are linear in log slowness about the model, which takes them back to the start.
-    start = problem.start.terms[ARRIVALS].log_slowness
-    explained = arrivals.sensitivity(arrivals.log_slowness - start)
+    explained = arrivals.sensitivity(arrivals.log_slowness - start.terms[ARRIVALS].log_slowness)
     for _ in range(LEARNING_ROUNDS):
         linear = Linearised(smooth)
         residual = linear.residual + linear.as_rows(ARRIVALS, explained)
         step = linear.solve(smooth.prior_std()[None], residual=residual)
-        smooth = update_hyperparameters(smooth, smooth.vector + step.change[0], step.resolution[0])
+        smooth = update_hyperparameters(smooth, smooth.vector + step.change[0], step)
     arrivals = smooth.terms[ARRIVALS]
     return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.settled()))
 

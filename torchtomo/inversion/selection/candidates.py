@@ -88,21 +88,25 @@ class Candidate:
 
 
 def cross_validate(
-    outcome: Outcome, noise: Noise, interfaces: int = 0, searched: int = 0
+    outcome: Outcome, smooth: Fit, interfaces: int = 0, searched: int = 0
 ) -> Candidate:
-    """By generalised cross-validation, against the `noise` that all candidates share.
+    """By generalised cross-validation, against the noise of the `smooth` fit, which all share.
 
     `searched` is the number of unknowns that were found by trial, beside those of the fit.
     """
     fit = outcome.appraised
-    times = fit.terms[TIMES]
-    freedom = float(linearise(fit).solve(fit.prior_std()[None], probes=PROBES).resolution.sum())
-    fitted_share = (FREEDOM_FACTOR * freedom + searched) / float(times.data.copy_weight.sum())
-    cost = noise.cost(times.residual / max(1 - fitted_share, LEAST_FREEDOM))
-    if LOG in fit.terms:
-        cost = cost + fit.terms[LOG].cost()
-    variance = cost / len(times.data) + SMOOTH_ERRORS * times.data.is_from_picker
-    return Candidate(interfaces, outcome, freedom, math.log(variance + TINY) / 2)
+    freedom = linearise(fit).solve(fit.prior_std()[None], probes=PROBES).freedom[0].tolist()
+    cost = 0.0
+    for (key, term), own in zip(fit.terms.items(), freedom, strict=True):
+        if term.count:
+            shared = smooth.terms[key]
+            fitted_share = (FREEDOM_FACTOR * own + searched * (key == TIMES)) / shared.count
+            term = replace(shared, residual=term.residual / max(1 - fitted_share, LEAST_FREEDOM))
+        cost += float(term.cost())
+    data = fit.terms[TIMES].data
+    rows = sum(len(term.residual) for term in fit.terms if term.count)
+    variance = cost / rows + SMOOTH_ERRORS * data.is_from_picker
+    return Candidate(interfaces, outcome, sum(freedom), math.log(variance + TINY) / 2)
 
 
 def _flaw(outcome: Outcome, frame: Frame) -> str:
@@ -128,8 +132,8 @@ def _flaw(outcome: Outcome, frame: Frame) -> str:
 
 
 def _layered(outcome: Outcome, frame: Frame, smooth: Candidate, interfaces: int) -> Candidate:
-    noise = smooth.outcome.appraised.terms[TIMES].noise
-    found = cross_validate(outcome, noise, interfaces, searched=interfaces * frame.is_hole)
+    searched = interfaces * frame.is_hole
+    found = cross_validate(outcome, smooth.outcome.appraised, interfaces, searched)
     return replace(found, flaw=_flaw(outcome, frame))
 
 

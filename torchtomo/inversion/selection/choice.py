@@ -148,7 +148,7 @@ def select_model(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
     times = smooth.appraised.terms[TIMES]
     spread = Spread.on(problem.grid, times.survey)
     frame = Frame.of(problem.site, problem.grid, problem.data, spread, options)
-    as_smooth = cross_validate(smooth, times.noise)
+    as_smooth = cross_validate(smooth, smooth.appraised)
     layered = layered_candidates(
         frame, as_smooth, options.layers, must_finish=bool(wants_layers(options))
     )

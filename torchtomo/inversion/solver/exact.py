@@ -9,7 +9,7 @@ from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.linearised import Linearised, Step
 from torchtomo.inversion.solver.matrix_free import Jacobian
 
-# JᵀJ needs double precision, or it loses the prior's identity. So many rows are converted at once.
+# JᵀJ needs double precision, or it loses the prior's identity. Converting in pieces saves memory.
 ROWS_AT_ONCE = 4096
 
 
@@ -37,17 +37,20 @@ class Exact(Linearised):
         return torch.cat(columns)
 
     @cached_property
-    def _normal(self) -> Tensor:
-        """JᵀJ."""
-        normal = self.vector.new_zeros(2 * self.vector.shape, dtype=torch.float64)
-        for some in self._columns.split(ROWS_AT_ONCE, 1):
-            some = some.double()
-            normal.addmm_(some, some.T)
-        return normal
+    def _normals(self) -> Tensor:
+        """(terms + 1, unknowns, unknowns): JᵀJ for each term's rows, and then the penalties'."""
+        sizes = [len(weight) for weight in self._weights]
+        sizes.append(len(self.residual) - sum(sizes))
+        normals = self.vector.new_zeros(len(sizes), *2 * self.vector.shape, dtype=torch.float64)
+        for normal, columns in zip(normals, self._columns.split(sizes, 1), strict=True):
+            for some in columns.split(ROWS_AT_ONCE, 1):
+                some = some.double()
+                normal.addmm_(some, some.T)
+        return normals
 
     def _factor(self, prior_stds: Tensor, ridge: float = 1.0) -> Tensor:
         """Cholesky's, of the Hessian in units of each prior's deviations."""
-        hessian = self._normal * prior_stds[..., None] * prior_stds[..., None, :]
+        hessian = self._normals.sum(0) * prior_stds[..., None] * prior_stds[..., None, :]
         hessian.diagonal(dim1=-2, dim2=-1).add_(ridge)
         return torch.linalg.cholesky(hessian)
 
@@ -68,11 +71,19 @@ class Exact(Linearised):
         left = (wanted - change @ self._columns)[:, self.measured]
 
         resolution = torch.zeros_like(prior_stds)
+        freedom = prior_stds.new_zeros(len(prior_stds), len(self._weights))
         if probes:
-            undamped = self._factor(prior_stds) if damping else factor
-            resolution = 1 - torch.cholesky_inverse(undamped).diagonal(dim1=1, dim2=2).float()
+            inverse = torch.cholesky_inverse(self._factor(prior_stds) if damping else factor)
+            resolution = 1 - inverse.diagonal(dim1=1, dim2=2).float()
+            covariance = inverse * prior_stds[..., None] * prior_stds[..., None, :]
+            traces = covariance.flatten(1) @ self._normals[:-1].flatten(1).T
+            freedom = traces.float() * self.is_measured.any(1)
         return Step(
-            change + dropped, resolution, left.square().sum(-1), (target * solution).sum(-1)
+            change=change + dropped,
+            resolution=resolution,
+            freedom=freedom,
+            misfit=left.square().sum(-1),
+            decrement=(target * solution).sum(-1),
         )
 
     def posterior_samples(self, count: int) -> Tensor:

@@ -52,18 +52,17 @@ def _line_search(fit: Fit, change: Tensor, prior_std: Tensor) -> tuple[Fit, int]
     return fit, MAX_BACKTRACKS
 
 
-def update_hyperparameters(fit: Fit, vector: Tensor, resolution: Tensor) -> Fit:
-    """With the noise and the priors refitted. `vector` is where an undamped step would lead."""
-    determined = float(resolution.sum())
-    count = sum(term.count for term in fit.terms)
-    terms = Parts(
-        {key: term.refitted(determined * term.count / count) for key, term in fit.terms.items()}
-    )
+def update_hyperparameters(fit: Fit, vector: Tensor, step: Step) -> Fit:
+    """With the noise and the priors refitted. The whole `step` would lead to `vector`."""
+    resolution = step.resolution[0]
+    freedom = step.freedom[0].tolist()
+    each = zip(fit.terms.items(), freedom, strict=True)
+    terms = Parts({key: term.refitted(own) for (key, term), own in each})
     blocks = {
         key: block.refitted(values, fit.part(key, resolution), terms)
         for key, block, values in fit.split(vector)
     }
-    return replace(fit, blocks=Parts(blocks), terms=terms, determined=determined)
+    return replace(fit, blocks=Parts(blocks), terms=terms, determined=sum(freedom))
 
 
 def _noise_change(before: Fit, after: Fit) -> float:
@@ -82,7 +81,7 @@ def gauss_newton_step(fit: Fit, stage: Stage) -> Fit:
     damping = DAMPING_RISE * fit.damping + 1 if backtracks else fit.damping / DAMPING_FALL
     after = replace(after, damping=damping).recorded()
     if stage.learn:
-        after = update_hyperparameters(after, fit.vector + step.change[0], step.resolution[0])
+        after = update_hyperparameters(after, fit.vector + step.change[0], step)
 
     # At a minimum no step lowers the cost either, but there the linearisation promises no more.
     is_at_minimum = float(step.decrement) < stage.tolerance * cost
@@ -117,5 +116,5 @@ def cross_validation(fit: Fit, candidates: Sequence[Fit]) -> Tensor:
     """
     step = linearise(fit).solve(torch.stack([other.prior_std() for other in candidates]))
     count = sum(term.count for term in fit.terms)
-    freedom = (count - step.resolution.sum(-1)).clamp(min=LEAST_FREEDOM * count)
+    freedom = (count - step.freedom.sum(-1)).clamp(min=LEAST_FREEDOM * count)
     return count * step.misfit / freedom**2

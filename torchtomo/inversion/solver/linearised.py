@@ -45,6 +45,7 @@ class Step:
 
     change: Tensor  # (priors, unknowns)
     resolution: Tensor  # (priors, unknowns): the resolution matrix's diagonal, good only in sums
+    freedom: Tensor  # (priors, terms): the trace of the hat matrix over each term's measurements
     misfit: Tensor  # (priors,): the measurements' χ² after the step
     decrement: Tensor  # (priors,): Newton's, squared, which is the predicted fall of the cost
 
@@ -73,9 +74,7 @@ class Linearised:
 
     def __init__(self, fit: Fit) -> None:
         # The terms are copied, so that the large matrices that they cache go when this does.
-        self.fit = replace(
-            fit, terms=Parts({key: replace(term) for key, term in fit.terms.items()})
-        )
+        self.fit = replace(fit, terms=fit.terms.each(replace))
         self.vector = fit.vector
         self._weights = [term.weight for term in fit.terms]
 
@@ -111,23 +110,29 @@ class Linearised:
         return torch.cat([*residuals, *penalties])
 
     @cached_property
+    def is_measured(self) -> Tensor:
+        """(terms, rows): which rows are each term's measurements. A constraint has none."""
+        flags = [torch.full_like(term.residual, term.count > 0)[None] for term in self.fit.terms]
+        by_term = torch.block_diag(*flags).bool()
+        return functional.pad(by_term, (0, len(self.residual) - by_term.shape[1]))
+
+    @cached_property
     def measured(self) -> Tensor:
-        """The indices of the rows that are measurements, and not constraints."""
-        flags = [torch.full_like(term.residual, term.count > 0) for term in self.fit.terms]
-        return torch.cat(flags).nonzero()[:, 0]
+        """The indices of all those rows."""
+        return self.is_measured.any(0).nonzero()[:, 0]
 
     def as_rows(self, key: Key[Any], values: Tensor) -> Tensor:
         """(rows,): `values` in the units of one term's data, weighted, and zero for the others."""
         weighted = zip(self.fit.terms.items(), self._weights, strict=True)
         parts = [weight * (values if other == key else 0) for (other, _), weight in weighted]
         rows = torch.cat(parts)
-        return torch.nn.functional.pad(rows, (0, len(self.residual) - len(rows)))
+        return functional.pad(rows, (0, len(self.residual) - len(rows)))
 
     def _batches(self, count: int) -> tuple[int, int]:
-        """Rounds, and vectors in each, that make at least `count` within the memory budget."""
-        budget = memory_budget(self.vector.device)
-        rounds = min(math.ceil(count * self._largest_map * BYTES_PER_VALUE / budget), count)
-        return rounds, math.ceil(count / rounds)
+        """Rounds, and vectors in each, that make exactly `count` within the memory budget."""
+        room = memory_budget(self.vector.device) // (self._largest_map * BYTES_PER_VALUE)
+        batch = max(size for size in range(1, max(min(room, count), 1) + 1) if count % size == 0)
+        return count // batch, batch
 
     @cached_property
     def _largest_map(self) -> int:
@@ -152,14 +157,18 @@ class Linearised:
     ) -> Step:
         """The step under each of the `prior_stds` : (priors, unknowns), all in one batch.
 
+        Each term has `probes` of its own, so that a large one does not drown a small one's trace.
         `residual` : (rows,) stands in for the fit's own.
         """
         priors = len(prior_stds)
-        columns = 1 + probes  # the step's right-hand side, and then the probes'
+        is_probed = self.is_measured.any(1)
+        signs = self.fit.draw().sign(probes, len(self.residual)).to(self.vector)
+        probe_rows = self.is_measured[is_probed, None] * signs  # (probed terms, probes, rows)
+        columns = 1 + len(probe_rows) * probes  # the step's right-hand side, and then the probes'
         jacobian = self.jacobian(prior_stds.repeat_interleave(columns, 0), priors * columns)
         wanted = self.vector.new_zeros(priors, columns, len(self.residual))
         wanted[:, 0] = self.residual if residual is None else residual
-        wanted[:, 1:, self.measured] = self.fit.draw().sign(probes, len(self.measured)).to(wanted)
+        wanted[:, 1:] = probe_rows.flatten(0, 1)
         # An unknown whose prior is zero returns to zero, and the rest of the step makes up for it.
         dropped = -self.vector * (prior_stds == 0)
         if dropped.any():
@@ -178,9 +187,13 @@ class Linearised:
         left = (wanted - jacobian(solution).view_as(wanted))[:, 0, self.measured]
         solution = solution.view_as(target)
         products = target * solution
+        resolution = products[:, 1:] / max(probes, 1)
+        freedom = prior_stds.new_zeros(priors, len(is_probed))
+        freedom[:, is_probed] = resolution.sum(-1).view(priors, len(probe_rows), probes).sum(-1)
         return Step(
             change=solution[:, 0] * prior_stds + dropped,
-            resolution=products[:, 1:].sum(1) / max(probes, 1),
+            resolution=resolution.sum(1),
+            freedom=freedom,
             misfit=left.square().sum(-1),
             decrement=products[:, 0].sum(-1),
         )
@@ -226,7 +239,7 @@ class Linearised:
             recovered = _solve_normal_equations(jacobian, rows, seen, POSTERIOR_TOLERANCE)
             prior += response(model * whole_std).square().sum(0)
             posterior += response((model - recovered) * whole_std).square().sum(0)
-        return (prior / (rounds * batch)).sqrt(), (posterior / (rounds * batch)).sqrt()
+        return (prior / samples).sqrt(), (posterior / samples).sqrt()
 
     def covariance(self, key: Key[Any]) -> Tensor:
         """The posterior covariance of one block's values, by one solve for each of them."""
