@@ -9,7 +9,6 @@ from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
 from torchtomo.inversion.solver.parts import Key
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
-from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.inversion.terms.picked_times import PickedTimes
 
 GROUND = Key[Ground]("ground")
@@ -24,4 +23,3 @@ TIMES = Key[PickedTimes]("arrivals")
 # The same term, for code that knows that its rays run through the grid.
 ARRIVALS = Key[FirstArrivals]("arrivals")
 SOURCE_DELAYS, RECEIVER_STATICS, TIME_SHIFT = delay_keys(TIMES.name)
-LOG = Key[LoggedVelocities]("known velocities")

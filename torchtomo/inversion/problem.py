@@ -8,23 +8,15 @@ import torch
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.blocks.delays import delay_blocks, delay_keys
-from torchtomo.inversion.blocks.ground import Ground
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
 from torchtomo.inversion.callback import after_step
 from torchtomo.inversion.grounds.anisotropic import anisotropy_block, holes_block
 from torchtomo.inversion.grounds.smooth import smooth_model
-from torchtomo.inversion.keys import (
-    ARRIVALS,
-    GROUND,
-    HOLES,
-    LOG,
-    MEDIUM,
-    TIMES,
-)
+from torchtomo.inversion.keys import ARRIVALS, GROUND, HOLES, MEDIUM, TIMES
 from torchtomo.inversion.options import PRIOR_OPTIONS, InvertOptions, warn_if_given
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Key, Parts
 from torchtomo.inversion.survey.gridding import choose_grid
 from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.survey.site import Site
@@ -78,24 +70,22 @@ def instrument_blocks(
     return blocks
 
 
-def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
-    ground: Ground
-    if options.parameterisation is None:
-        ground, bounds = smooth_model(site, grid, data.survey.offset / data.time, options)
-    else:
-        ground = Parameterised.of(options.parameterisation, grid, data.time)
-    delays = instrument_blocks(TIMES, data, site, options)
-    blocks: dict[Key[Block], Block] = {GROUND: ground, **delays}
-    if options.medium != "isotropic":
-        blocks[MEDIUM] = anisotropy_block(site, grid, options, data.time)
-    if holes := holes_block(site, grid, data, options):
-        blocks[HOLES] = holes
-    medium = MEDIUM if MEDIUM in blocks else None
+def with_picks(
+    fit: Fit,
+    key: Key[FirstArrivals],
+    data: Observations,
+    site: Site,
+    grid: Grid,
+    options: InvertOptions,
+) -> Fit:
+    """With one more survey's picks through the fit's ground, and their delays."""
+    delays = instrument_blocks(key, data, site, options)
+    for name, block in delays.items():
+        fit = fit.with_block(name, block)
     guess_noise = partial(
         Noise.first_guess, data, is_robust=options.robust, stated_scale=options.error_scale
     )
-    terms: dict[Key[Term], Term] = {}
-    terms[ARRIVALS] = FirstArrivals(
+    arrivals = FirstArrivals(
         residual=data.time,
         data=data,
         noise=guess_noise(data.time),
@@ -104,19 +94,34 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         ground=GROUND,
         grid=grid,
         ray_shape=options.rays,
-        bounds=options.bounds if options.parameterisation else bounds,
+        bounds=fit.blocks[GROUND].bounds,
         log_slowness=data.time.new_zeros(grid.size),
-        medium=medium,
-        holes=HOLES if HOLES in blocks else None,
-    )
+        medium=MEDIUM if MEDIUM in fit.blocks else None,
+        # That block moves the main survey's sensors.
+        holes=HOLES if HOLES in fit.blocks and key == TIMES else None,
+    ).at(fit.maps(fit.vector[None]))
+    return fit.with_term(key, replace(arrivals, noise=guess_noise(arrivals.residual)))
+
+
+def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
+    blocks: dict[Key[Block], Block] = {}
+    if options.parameterisation is None:
+        blocks[GROUND] = smooth_model(site, grid, data.survey.offset / data.time, options)
+    else:
+        ground = Parameterised.of(options.parameterisation, grid, data.time)
+        blocks[GROUND] = replace(ground, bounds=options.bounds)
+    if options.medium != "isotropic":
+        blocks[MEDIUM] = anisotropy_block(site, grid, options, data.time)
+    if holes := holes_block(site, grid, data, options):
+        blocks[HOLES] = holes
+    fit = Fit(Parts(blocks), Parts({}), options.seed, after_step=after_step(options))
+    fit = with_picks(fit, ARRIVALS, data, site, grid, options)
     if options.known is not None:
         log = LoggedVelocities.on(grid, options.known, GROUND, data.time)
-        terms[LOG] = log if grid.is_map else replace(log, medium=medium)
-
-    fit = Fit(Parts(blocks), Parts(terms), options.seed, after_step=after_step(options))
-    fit = fit.evaluated().recorded()
-    arrivals = fit.terms[ARRIVALS]
-    return fit.with_term(ARRIVALS, replace(arrivals, noise=guess_noise(arrivals.residual)))
+        if MEDIUM in blocks and not grid.is_map:
+            log = replace(log, medium=MEDIUM)
+        fit = fit.with_term(Key("known velocities"), log).evaluated()
+    return fit.recorded()
 
 
 def laid_out(picks: Picks, options: InvertOptions) -> tuple[Observations, Site, Grid]:

@@ -176,5 +176,6 @@ def with_further_surveys(
         are_delays=kind.are_delays,
     )
     fit = fit.with_block(CHANGES, _no_changes(fit, len(further), uniform)).with_term(REPEATS, term)
-    fit = replace(fit, probes=PROBES_FOR_SEVERAL_FIELDS, damping=0.0, after_step=None)
+    # Each of the two terms of picks has probes of its own.
+    fit = replace(fit, probes=PROBES_FOR_SEVERAL_FIELDS // 2, damping=0.0, after_step=None)
     return _with_first_guesses(fit.evaluated())

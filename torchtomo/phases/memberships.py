@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.solver.parts import Maps, Term
-from torchtomo.inversion.terms.layered_arrivals import LayerKeys
+from torchtomo.inversion.solver.parts import Maps
+from torchtomo.inversion.terms.layered_term import LayeredTerm
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.phases import em
 from torchtomo.strata.legs import as_table
@@ -36,13 +36,11 @@ class Curves(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Memberships(Term):
+class Memberships(LayeredTerm):
     """Each pick counts towards each phase by its membership. The cost is the mixture's own."""
 
     data: em.OffsetPicks  # with a number for each pick in place of its offset
     state: em.State  # of which only the errors' scale and the rates are used
-    keys: LayerKeys
-    x: Tensor  # of the nodes
     spread: Spread
     found: Curves | None = None
 

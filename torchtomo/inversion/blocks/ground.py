@@ -17,6 +17,8 @@ INVALID_STEP = 0.1
 class Ground(Block):
     """`map` gives (batch, nodes), before any bounds."""
 
+    bounds: tuple[float, float] | None = None  # m/s, which the terms apply
+
     def longest_step(self, change: Tensor) -> float:
         before, after = self.map(torch.stack([self.values, self.values + change]))
         largest = float((after - before).abs().nan_to_num(LARGEST_CHANGE / INVALID_STEP).max())

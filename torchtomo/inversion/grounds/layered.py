@@ -1,6 +1,7 @@
 """A layered fit at its start: its blocks and its terms."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import singledispatch
 
 import torch
 from torch import Tensor
@@ -11,18 +12,21 @@ from torchtomo.inversion.callback import after_step
 from torchtomo.inversion.grounds.flat_start import FlatLayers
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.smooth import INSIDE_BOUNDS
-from torchtomo.inversion.keys import LOG, TIMES
+from torchtomo.inversion.keys import GROUND, TIMES
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
-from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals, LayerKeys
+from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals
 from torchtomo.inversion.terms.layered_log import LayeredLog
+from torchtomo.inversion.terms.layered_term import GriddedLayers, LayeredTerm, LayerKeys
+from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
+from torchtomo.inversion.terms.picked_times import PickedTimes
+from torchtomo.strata.tracing import Spread
 
 INTERFACES = Key[Interfaces]("interfaces")
 SLOWNESS = Key[LayerSlowness]("layer slowness")
 GRADIENTS = Key[Gradients]("gradients")
 LAYERS = LayerKeys(INTERFACES, SLOWNESS, GRADIENTS)
 LAYERED = Key[LayeredArrivals](TIMES.name)
-LAYERED_LOG = Key[LayeredLog](LOG.name)
 
 # An interface has a cosine for each so many spacings of the sensors, and so has a layer's slowness.
 SPACINGS_A_DEPTH_WAVE = 1.5
@@ -107,34 +111,40 @@ def layer_blocks(
     }
 
 
-def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit, *, is_compacting: bool) -> Fit:
-    """At `start`. It keeps the `smooth` fit's noise and delays, and any shots that it moved."""
-    earlier = smooth.terms[TIMES]
-    assert earlier.bounds is not None
-    delays: dict[Key[Block], Block] = {key: smooth.blocks[key] for key in earlier.delays}
-    terms: dict[Key[Term], Term] = {}
-    terms[LAYERED] = LayeredArrivals(
-        residual=frame.data.time,
-        data=frame.data,
-        noise=earlier.noise,
-        delays=earlier.delays,
-        moves=earlier.moves,
-        grid=frame.grid,
-        bounds=earlier.bounds,
-        keys=LAYERS,
-        x=frame.x,
-        spread=frame.spread,
+@singledispatch
+def on_layers(term: Term, frame: Frame) -> Term:
+    """A smooth fit's `term`, as data on layers. A kind that can see them directly registers how."""
+    return GriddedLayers(
+        residual=term.residual, keys=LAYERS, x=frame.x, term=term, ground=GROUND, grid=frame.grid
     )
-    if LOG in smooth.terms:
-        terms[LAYERED_LOG] = LayeredLog.of(smooth.terms[LOG], frame.grid, LAYERS, frame.x)
-    blocks = Parts(layer_blocks(frame, start, earlier.bounds) | delays)
+
+
+@on_layers.register
+def _arrivals_on_layers(term: PickedTimes, frame: Frame) -> Term:
+    kept = {field.name: getattr(term, field.name) for field in fields(PickedTimes)}
+    spread = Spread.on(frame.grid, term.survey)
+    return LayeredArrivals(**kept, keys=LAYERS, x=frame.x, spread=spread)
+
+
+@on_layers.register
+def _log_on_layers(term: LoggedVelocities, frame: Frame) -> Term:
+    return LayeredLog(residual=term.residual, keys=LAYERS, x=frame.x, log=term)
+
+
+def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit, *, is_compacting: bool) -> Fit:
+    """At `start`. It keeps the `smooth` fit's terms with their noise, and all its other blocks."""
+    bounds = smooth.terms[TIMES].bounds
+    assert bounds is not None
+    others = dict(smooth.blocks.without(GROUND).items())
+    blocks = Parts(layer_blocks(frame, start, bounds) | others)
     blocks = blocks.replacing(GRADIENTS, replace(blocks[GRADIENTS], is_compacting=is_compacting))
+    terms = smooth.terms.each(lambda term: on_layers(term, frame))
     call_back = after_step(frame.options, len(start.depth) + frame.has_water)
-    fit = Fit(blocks, Parts(terms), smooth.seed, is_small=True, after_step=call_back)
+    fit = Fit(blocks, terms, smooth.seed, is_small=True, after_step=call_back)
     fit = fit.evaluated().recorded()
-    arrivals = fit.terms[LAYERED]
-    widened = replace(arrivals, noise=arrivals.noise.widened_to(arrivals.residual))
-    return fit.with_term(LAYERED, widened)
+    for key, times in fit.terms.of_kind(PickedTimes).items():
+        fit = fit.with_term(key, replace(times, noise=times.noise.widened_to(times.residual)))
+    return fit
 
 
 def on_other_nodes(fit: Fit, frame: Frame) -> Fit:
@@ -149,7 +159,6 @@ def on_other_nodes(fit: Fit, frame: Frame) -> Fit:
     )
     slowness = replace(fit.blocks[SLOWNESS], waves=frame.waves(SPACINGS_A_SLOWNESS_WAVE))
     fit = fit.with_block(INTERFACES, interfaces).with_block(SLOWNESS, slowness)
-    fit = fit.with_term(LAYERED, replace(fit.terms[LAYERED], x=frame.x))
-    if LAYERED_LOG in fit.terms:
-        fit = fit.with_term(LAYERED_LOG, replace(fit.terms[LAYERED_LOG], x=frame.x))
+    for key, term in fit.terms.of_kind(LayeredTerm).items():
+        fit = fit.with_term(key, replace(term, x=frame.x))
     return fit.evaluated()

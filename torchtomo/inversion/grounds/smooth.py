@@ -98,10 +98,8 @@ def _first_prior(usual: Matern, options: InvertOptions) -> Matern:
     )
 
 
-def smooth_model(
-    site: Site, grid: Grid, speed: Tensor, options: InvertOptions
-) -> tuple[Field, tuple[float, float]]:
-    """The field at its start, and the bounds on velocity. `speed` is each pick's apparent one."""
+def smooth_model(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> Field:
+    """The field at its start. `speed` is each pick's apparent velocity."""
     start = starting_slowness(grid, options, site.velocity_with_depth, speed.median())
     free = None
     if options.water_velocity is not None:
@@ -117,7 +115,8 @@ def smooth_model(
 
     basis = Cosines(grid, speed.device, follows_ground=site.is_diving)
     prior_range = _prior_range(site, grid, speed, options)
-    field = Field(
+    return Field(
+        bounds=(slowest, fastest),
         values=start.new_zeros(basis.size),
         basis=basis,
         reference=start.flatten().log(),
@@ -125,4 +124,3 @@ def smooth_model(
         prior=_first_prior(prior_range.usual, options),
         prior_range=prior_range,
     )
-    return field, (slowest, fastest)

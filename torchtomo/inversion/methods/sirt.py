@@ -10,15 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtomo.errors import InputError
 from torchtomo.inversion.blocks.delays import Delays
-from torchtomo.inversion.keys import (
-    ARRIVALS,
-    FIELD,
-    LOG,
-    RECEIVER_STATICS,
-    SOURCE_DELAYS,
-    TIME_SHIFT,
-)
+from torchtomo.inversion.keys import ARRIVALS, FIELD, RECEIVER_STATICS, SOURCE_DELAYS, TIME_SHIFT
 from torchtomo.inversion.methods.back_projection import BackProjector
 from torchtomo.inversion.methods.relocation import relocate_shots
 from torchtomo.inversion.methods.without_prior import (

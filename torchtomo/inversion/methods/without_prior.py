@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchtomo.inversion.blocks.ground import Nodes
-from torchtomo.inversion.keys import ARRIVALS, GROUND, LOG
+from torchtomo.inversion.keys import ARRIVALS, GROUND
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import update_hyperparameters

@@ -13,7 +13,6 @@ from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.picked_times import PickedTimes
-from torchtomo.inversion.uncertainty.smooth import cautious
 from torchtomo.numerics.arrays import group_sums, rms
 
 # A pick is an outlier below this robust weight, and more than that share of them draws a warning.

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.methods.back_projection import BackProjector
 from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.uncertainty.smooth import total_coverage
 
 
 def ray_maps(fit: Fit) -> dict[str, Tensor]:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchtomo.inversion.keys import (
     HOLES,
-    LOG,
     MEDIUM,
     PARAMETERISED,
     RECEIVER_STATICS,
@@ -61,7 +60,8 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
         "receiver_statics": bool(outcome.fit.blocks[RECEIVER_STATICS].values.any()),
         "regularisation_chosen_by": outcome.chosen_by,
     }
-    for block in choice.smooth.appraised.blocks:
+    # Where both models have a block, the reported one's values stand.
+    for block in (*choice.smooth.appraised.blocks, *outcome.appraised.blocks):
         settings |= block.settings()
     optional = {
         "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
@@ -144,8 +144,8 @@ def build_tomogram(problem: Problem, choice: Choice, notices: list[str]) -> Tomo
     if SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice) | about_anisotropy
-    if LOG in problem.start.terms:
-        summary["known_velocities"] = problem.start.terms[LOG].rows(problem.grid)
+    for term in fit.terms:
+        summary |= term.summary()
     if HOLES in fit.blocks:
         summary["holes"] = fitted_holes(fit)
     if layered is not None:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERED, layered_fit
-from torchtomo.inversion.keys import LOG, TIMES
+from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.methods.schedule import finish_layers, screen_layers
 from torchtomo.inversion.options import MOST_INTERFACES
 from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.exact import linearise
+from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import LEAST_FREEDOM
-from torchtomo.inversion.terms.noise import Noise
 from torchtomo.numerics.arrays import TINY
 
 MOST_UNDER_A_LINE = 4

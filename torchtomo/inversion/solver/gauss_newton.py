@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.linearised import Step
 from torchtomo.inversion.solver.parts import Parts
 from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.numerics.arrays import TINY

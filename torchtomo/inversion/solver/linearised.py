@@ -4,7 +4,6 @@ With residuals over their deviations and unknowns over theirs, the Hessian is  I
 products with J are ever taken, and traces of the Hessian's inverse come from random probes.
 """
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.matrix_free import (
@@ -21,7 +21,7 @@ from torchtomo.inversion.solver.matrix_free import (
     low_rank_inverse,
     sketch,
 )
-from torchtomo.inversion.solver.parts import Key, Parts
+from torchtomo.inversion.solver.parts import Key
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.memory import halving_batches, memory_budget
 

@@ -2,30 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from torch import Tensor
 
 from torchtomo.data.survey import Survey
-from torchtomo.inversion.solver.parts import Key, Maps
+from torchtomo.inversion.solver.parts import Maps
+from torchtomo.inversion.terms.layered_term import LayeredTerm
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.strata.legs import Rays, as_table
 from torchtomo.strata.model import Strata
 from torchtomo.strata.on_grid import mean_slowness, ray_lengths
 from torchtomo.strata.tracing import Spread, Tracer, first_arrivals
-
-
-class LayerKeys(NamedTuple):
-    """The blocks whose maps are the parts of a `Strata`."""
-
-    tops: Key[Any]
-    slowness: Key[Any]
-    gradient: Key[Any]
-
-    def strata(self, x: Tensor, maps: Maps, row: int | slice = 0) -> Strata:
-        """The model in one `row` of the maps' batch, or in several."""
-        return Strata(x, *(maps[key][row] for key in self))
 
 
 class Traced(NamedTuple):
@@ -38,11 +27,9 @@ class Traced(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LayeredArrivals(PickedTimes):
+class LayeredArrivals(PickedTimes, LayeredTerm):
     """Picks, as the times of whichever direct or refracted wave comes first, or of known phases."""
 
-    keys: LayerKeys
-    x: Tensor  # of the nodes
     spread: Spread
     phase: Tensor | None = None  # (picks,), if each is known to be a certain wave
     found: Traced | None = None

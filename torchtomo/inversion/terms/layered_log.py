@@ -1,14 +1,13 @@
 """Velocities that were measured in place, as data on layers."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchtomo.data.grid import Grid
-from torchtomo.inversion.solver.parts import Maps, Term
-from torchtomo.inversion.terms.layered_arrivals import LayerKeys
+from torchtomo.inversion.solver.parts import Maps
+from torchtomo.inversion.terms.layered_term import LayeredTerm
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.strata.model import Strata
 
@@ -18,23 +17,20 @@ SPEED_CHANGE, DEPTH_CHANGE = 0.15, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
-class LayeredLog(Term):
+class LayeredLog(LayeredTerm):
     """Each point has three rows: its log slowness, and how far it lies above and below its layer.
 
     The last two pull an interface from any distance, which the jump in velocity could not.
     """
 
     log: LoggedVelocities
-    keys: LayerKeys
-    x: Tensor  # of the nodes
-    depth_std: float  # m
     entries: tuple[Tensor, Tensor] | None = None  # each point's layer and node
     factors: Tensor | None = None  # (4, points): the derivatives that `prediction` applies
 
-    @classmethod
-    def of(cls, log: LoggedVelocities, grid: Grid, keys: LayerKeys, x: Tensor) -> "LayeredLog":
-        residual = log.residual.repeat(3)
-        return cls(residual=residual, log=log, keys=keys, x=x, depth_std=grid.spacing[0] / 2)
+    @property
+    def depth_std(self) -> float:
+        """m. A point stands for the cell that it is in."""
+        return self.log.grid.spacing[0] / 2
 
     def _in_each_layer(self, strata: Strata, node: Tensor) -> Tensor:
         """(4, layers, points): each point's three residuals, and its depth in the layer."""
@@ -80,3 +76,6 @@ class LayeredLog(Term):
     def weight(self) -> Tensor:
         of_depths = torch.full_like(self.log.std, 1 / self.depth_std)
         return torch.cat([self.log.weight, of_depths, of_depths])
+
+    def summary(self) -> dict[str, Any]:
+        return self.log.summary()

@@ -35,6 +35,7 @@ class LoggedVelocities(Term):
     """A sonic log, or any other known velocities."""
 
     ground: Key[Any]
+    grid: Grid
     places: Tensor  # (points, ndim), m from the grid's first node
     sampling: SparseMatrix  # from the nodes to the points
     log_slowness: Tensor
@@ -71,19 +72,20 @@ class LoggedVelocities(Term):
         return cls(
             residual=torch.zeros_like(std),
             ground=ground,
+            grid=grid,
             places=places.to(like),
             sampling=sampling,
             log_slowness=-velocity.log(),
             std=std,
         )
 
-    def rows(self, grid: Grid) -> list[list[float]]:
-        """For a summary: each point in the model's coordinates, x first, and then its velocity."""
-        points = (
-            self.places.double() + self.places.new_tensor(grid.origin, dtype=torch.float64)
-        ).flip(-1)
+    def summary(self) -> dict[str, Any]:
+        """Each point in the model's coordinates, x first, and then its velocity."""
+        places = self.places.double()
+        points = (places + places.new_tensor(self.grid.origin)).flip(-1)
         rows = torch.cat([points, (-self.log_slowness).exp()[:, None]], -1)
-        return rows[:: math.ceil(len(rows) / MOST_KEPT)].round(decimals=4).tolist()
+        kept = rows[:: math.ceil(len(rows) / MOST_KEPT)]
+        return {"known_velocities": kept.round(decimals=4).tolist()}
 
     def at(self, maps: Maps) -> Self:
         return replace(self, residual=self.log_slowness - self.prediction(maps)[0])

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
@@ -97,7 +98,6 @@ class PickedTimes(Term):
 
     def refitted(self, determined: float) -> Self:
         return replace(self, noise=self.noise.refitted(self.residual, determined))
-
 
     def for_posterior(self) -> Self:
         """With stated errors in full, even if the picks scatter less: they may share an error."""

@@ -15,6 +15,7 @@ from torchtomo.inversion.uncertainty.smooth import (
     sampled_stds,
     smooth_deviations,
     step_response,
+    total_coverage,
     uncertainty_maps,
 )
 from torchtomo.traveltime.ellipse import dip_of, ratio_of, with_tilt

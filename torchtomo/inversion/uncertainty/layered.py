@@ -13,7 +13,6 @@ from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
 from torchtomo.inversion.grounds.smooth import DIVING_VARIATION
 from torchtomo.inversion.solver.exact import Exact
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.uncertainty.smooth import cautious
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.memory import halving_batches, memory_budget
 from torchtomo.strata.hidden import hidden_layer

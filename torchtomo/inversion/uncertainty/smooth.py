@@ -1,13 +1,12 @@
 """The maps that say how far a smooth model can be trusted. Each is (nodes,)."""
 
-from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.inversion.keys import ARRIVALS, GROUND, PARAMETERISED, TIMES
+from torchtomo.inversion.keys import ARRIVALS, GROUND, PARAMETERISED
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.solver.matrix_free import Function
@@ -28,8 +27,6 @@ LEAST_PRIOR_STD = 0.05
 # where rays cross less than that share of the nodes within such a distance.
 CONSTRAINT_WIDTH, LEAST_CONSTRAINT_WIDTH = 1 / 30, 1.5
 WELL_CROSSED = 0.4
-
-
 
 
 def _local_mean(values: Tensor, grid: Grid, widths: list[float]) -> Tensor:
