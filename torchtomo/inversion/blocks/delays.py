@@ -79,6 +79,8 @@ class Delays(Block):
     def penalty(self, values: Tensor) -> Tensor:
         usual = self.values.abs().median()
         weight = 1 / (1 + (self.values / (HALF_WEIGHT_AT * usual + TINY)) ** 2)
+        # Or the mean would hold a mistimed shot at zero before its delay could show.
+        weight = weight / self.widening**2
         return values @ (weight / weight.sum())[:, None] * self.mean_weight
 
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
