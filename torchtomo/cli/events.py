@@ -81,10 +81,12 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     records = given.records(by_record=True)
     refuse_overwriting([output], given.inputs(records))
     counts = []
+    gather_of_row = []
 
     def reported(scratch: Path | None) -> Iterator[Moveout]:
-        for number, found in enumerate(each_moveout(records, _moveout_options(given))):
+        for number, found in each_moveout(records, _moveout_options(given)):
             counts.append(len(found.events))
+            gather_of_row.extend([number] * len(found.events) * len(found.gather))
             if found.reason:
                 file, _ = found.gather.placed[1][0]
                 warn(f"{file}, gather {found.gather.record}: no event: {found.reason}")
@@ -95,7 +97,8 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
             yield found
 
     with staged(plots) if plots else contextlib.nullcontext() as scratch:
-        write_picks(events_to_picks(reported(scratch), onsets=given["onsets"]), output)
+        picks = events_to_picks(reported(scratch), onsets=given["onsets"])
+        write_picks(picks[sorted(range(len(picks)), key=gather_of_row.__getitem__)], output)
     say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
 
 

@@ -160,6 +160,22 @@ def as_gathers(gathers: Gather | Sequence[Gather]) -> Sequence[Gather]:
     return gathers
 
 
+# Records on disk know these three without being read.
+def shapes_of(gathers: Sequence[Gather]) -> Sequence[tuple[int, ...]]:
+    """Each one's numbers of traces and of samples."""
+    return getattr(gathers, "shapes", None) or [gather.traces.shape for gather in gathers]
+
+
+def surveys_of(gathers: Sequence[Gather]) -> Sequence[Survey | None]:
+    """Each one's positions."""
+    return getattr(gathers, "surveys", None) or [gather.survey for gather in gathers]
+
+
+def origins_of(gathers: Sequence[Gather]) -> Sequence[Sequence[tuple[str, int]] | None]:
+    """Each one's files and traces."""
+    return getattr(gathers, "origins", None) or [gather.origin for gather in gathers]
+
+
 def _pick_rows(gather: Gather, picks: Picks) -> Tensor:
     """Each trace's row among the picks, found by its position; -1 where it has none."""
     survey, origin = gather.placed

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchtomo.data.order import sorted_rows
+from torchtomo.data.picks import Picks
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import analytic, sample_at
@@ -93,7 +95,8 @@ def envelope_lag(found: Probabilities) -> float:
     Times alone cannot tell a lag from slower ground.
     """
     assert found.traces is not None
-    rows = (found.weight > 1 / 2) & found.traces.isfinite().any(-1)
+    rows = sorted_rows(Picks(found.survey, found.median))
+    rows = rows[((found.weight > 1 / 2) & found.traces.isfinite().any(-1))[rows]]
     lag = torch.arange(*STACK_WINDOW, device=rows.device)
     stack, slide = _aligned_stack(
         found.traces[rows].nan_to_num(), found.trace_sample(found.median)[rows], lag

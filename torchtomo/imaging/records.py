@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.gather import Gather
+from torchtomo.data.order import sorted_gathers
 from torchtomo.imaging.envelope import envelope_probability
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
@@ -62,20 +63,19 @@ def from_records(
         period = survey_period(gathers, picker, options)
         work = partial(_by_network, picker, period, options)
     else:
-        sample = gathers[:: max(1, len(gathers) // SAMPLED_GATHERS)]
-        period = options.period or whole_record_period(
-            [conditioned(gather, options)[0] for gather in sample]
-        )
+        spread = sorted_gathers(gathers)[:: max(1, len(gathers) // SAMPLED_GATHERS)]
+        sample = [conditioned(gathers[index], options)[0] for index in spread]
+        period = options.period or whole_record_period(sample)
         work = partial(_by_envelope, period, options)
-    survey, origin, fault, (start, density, weight, traces) = by_chunks(
-        work, gathers, options, "probabilities"
-    )
+    worked = by_chunks(work, gathers, options, "probabilities")
+    start, density, weight, traces = worked.found
+    as_given = worked.rows.argsort()
     return Probabilities(
-        survey=survey,
-        origin=origin,
-        start=torch.cat(start),
+        survey=worked.survey[as_given],
+        origin=[worked.origin[row] for row in as_given.tolist()],
+        start=torch.cat(start)[as_given],
         step=period / SAMPLES_PER_PERIOD,
-        density=_joined(density, 0),
-        weight=torch.cat(weight) * (fault == SOUND),
-        traces=_joined(traces, torch.nan),
+        density=_joined(density, 0)[as_given],
+        weight=(torch.cat(weight) * (worked.fault == SOUND))[as_given],
+        traces=_joined(traces, torch.nan)[as_given],
     )

@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.matching import at_rows, matching_rows
+from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Column, Picks
 from torchtomo.joint.pairs import pair_numbers
 from torchtomo.numerics.arrays import TINY
@@ -75,8 +76,12 @@ def with_delays(baseline: Recorded, repeat: Recorded, period: float, options: Pi
     A trace that has no delay is not accepted. The columns `delay_s` and `correlation` are added.
     """
     (earlier, later), pairs = pair_numbers([baseline.picks.survey, repeat.picks.survey])
-    usable = baseline.picks.usable.nonzero()[:, 0]
-    twin = usable.new_full((pairs,), -1).index_copy(0, earlier[usable], usable)[later]
+    usable = sorted_rows(baseline.picks)
+    usable = usable[baseline.picks.usable[usable]]
+    # Of repeated blows, the last in that order stands for the pair.
+    place = torch.arange(len(usable), device=usable.device)
+    last_place = usable.new_full((pairs,), -1).scatter_reduce(0, earlier[usable], place, "amax")
+    twin = functional.pad(usable, (0, 1), value=-1)[last_place[later]]
     onset = at_rows(baseline.picks.time, twin)
 
     step = period / SAMPLES_PER_PERIOD

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
+from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
 from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError, collected_warnings, warn
@@ -40,7 +41,8 @@ def _require_p_then_s(p: Picks, s: Picks) -> None:
     p, s = (picks[picks.usable & (picks.time > 0) & (picks.survey.offset > 0)] for picks in (p, s))
     if not (len(p) and len(s)):
         raise InputError(f"there are no usable {'S' if len(p) else 'P'} picks")
-    s = s[:: 1 + len(s) // MOST_COMPARED]
+    p = p[sorted_rows(p)]
+    s = s[sorted_rows(s)[:: 1 + len(s) // MOST_COMPARED]]
     p = p[nearest(s.survey.ends, p.survey.ends)[1]]
     ratio = float((p.survey.offset / p.time / (s.survey.offset / s.time)).median())
     if ratio < 1 / SAME_WAVE:

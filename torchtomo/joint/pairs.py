@@ -49,7 +49,7 @@ def pair_numbers(surveys: Sequence[Survey]) -> tuple[list[Tensor], int]:
 def require_shared_ground(first: Survey, other: Survey, names: str) -> None:
     """`names` says which two these are."""
     middles = [
-        ((survey.sources + survey.receivers) / 2)[:: 1 + len(survey) // MOST_RAYS]
+        distinct((survey.sources + survey.receivers) / 2)[0][:: 1 + len(survey) // MOST_RAYS]
         for survey in (first, other)
     ]
     distances = [nearest(*middles)[0], nearest(*reversed(middles))[0]]

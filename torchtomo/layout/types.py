@@ -113,10 +113,11 @@ class Pairs:
         return self[(self.time > 0) & (self.offset > 0)]
 
     def sample(self, most: int) -> "Pairs":
-        """At most so many pairs, the same ones at every call."""
+        """No more than `most`, and the same ones at every call and in any order of the rows."""
         if len(self) <= most:
             return self
-        return self[np.random.default_rng(0).choice(len(self), most, replace=False)]
+        order = np.lexsort([self.time, *self.receivers.T, *self.sources.T])
+        return self[np.random.default_rng(0).choice(order, most, replace=False)]
 
 
 class Doubt(NamedTuple):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchtomo.data.gather import Gather, as_gathers
+from torchtomo.data.order import sorted_gathers
 from torchtomo.moveout.blends import unblended
 from torchtomo.moveout.finder import Curve, EventFinder
 from torchtomo.moveout.types import Moveout, MoveoutOptions
@@ -119,18 +120,21 @@ def _moveouts(gathers: Sequence[Gather], options: MoveoutOptions) -> list[Moveou
     return [finder.result() for finder in finders]
 
 
-def each_moveout(gathers: Gather | Sequence[Gather], options: MoveoutOptions) -> Iterator[Moveout]:
-    """A few gathers at a time, so that memory does not grow with their number."""
+def each_moveout(
+    gathers: Gather | Sequence[Gather], options: MoveoutOptions
+) -> Iterator[tuple[int, Moveout]]:
+    """Each gather's index and its events, a few gathers at a time so that memory does not grow."""
     gathers = as_gathers(gathers)
     if options.candidates == "network":
         options = replace(options, candidates=network_candidates())
-    chunk = []
-    for index in progress(range(len(gathers)), "fitting moveout"):
-        chunk.append(gathers[index])
-        is_full = sum(gather.traces.numel() for gather in chunk) >= CHUNK_SAMPLES
-        if is_full or index == len(gathers) - 1:
-            yield from _moveouts(chunk, options)
-            chunk = []
+    order = sorted_gathers(gathers)
+    chunk = {}
+    for index in progress(order, "fitting moveout"):
+        chunk[index] = gathers[index]
+        is_full = sum(gather.traces.numel() for gather in chunk.values()) >= CHUNK_SAMPLES
+        if is_full or index == order[-1]:
+            yield from zip(chunk, _moveouts(list(chunk.values()), options), strict=True)
+            chunk = {}
 
 
 def find_events(
@@ -158,4 +162,5 @@ def find_events(
     >>> [round(float(event.time.min()), 3) for event in moveout.events]
     [0.15]
     """
-    return list(each_moveout(gathers, options or MoveoutOptions()))
+    found = dict(each_moveout(gathers, options or MoveoutOptions()))
+    return [found[index] for index in sorted(found)]

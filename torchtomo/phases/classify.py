@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.phases import PhaseClass
 from torchtomo.errors import collected_warnings, warn
@@ -176,6 +177,9 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
     Phases(velocities 600, 2000 m/s; thicknesses 8 m; 71 picks)
     """
     options = options or PhaseOptions()
+    order = sorted_rows(picks)
+    as_given = order.argsort()
+    picks = picks[order]
     with collected_warnings() as notices:
         tried: Mapping[int, Solution | Relief]
         if options.relief:
@@ -211,10 +215,10 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
         "settings": vars(options),
         "warnings": list(notices),
     }
-    picks = _annotated(picks, classes, memberships, model)
+    picks = _annotated(picks, classes, memberships, model)[as_given]
     tomogram = model.tomogram
     if tomogram is not None:
-        picks = picks.with_columns(**tomogram.picks.columns)
+        picks = picks.with_columns(**tomogram.picks[as_given].columns)
         warnings = {"warnings": list(notices)}
         tomogram = replace(tomogram, picks=picks, summary={**tomogram.summary, **warnings})
     return Phases(
@@ -223,7 +227,7 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
         thicknesses=thicknesses,
         thickness_errors=thickness_errors,
         classes=classes,
-        memberships=memberships,
+        memberships=memberships[as_given],
         picks=picks,
         history=model.history,
         summary=summary,

@@ -57,9 +57,9 @@ def sure_labels(picks: Picks, layers: int, options: PhaseOptions) -> Tensor:
         key = (name, 0 if name in ("direct", "outlier") else layer)
         if key not in classes:
             raise InputError(
-                f"pick {row} is labelled {phase!r} in layer {layer:g}, "
-                f"which {layers} layers do not "
-                "have; give direct, reflection, refraction or outlier and a layer from 0, "
+                f"the pick at {float(picks.time[row]):g} s is labelled {phase!r} "
+                f"in layer {layer:g}, which {layers} layers do not have; "
+                "give direct, reflection, refraction or outlier and a layer from 0, "
                 "or `ignore_labels=True`"
             )
         labels[row] = classes.index(key)

@@ -82,6 +82,7 @@ class FirstBreaks:
     moveout: ExpectedTimes | None = None
     has_window: bool = False  # whether the user's window may have selected a later wave
     has_sound: bool = True  # the difference of opposite blows has no air wave
+    rows: Tensor | None = None  # each trace's index as it was given, if the order here is another
 
     def _by_reciprocity(self) -> ExpectedTimes:
         other = self.survey.reciprocals()
@@ -128,7 +129,7 @@ class FirstBreaks:
         """With every pick shifted by its median difference from `theirs`."""
         theirs = theirs[theirs.usable]
         rows = matching_rows(self.survey, self.origin if self.origin[0][0] else (), theirs)
-        gap = at_rows(theirs.time, rows) - self.picks().usable_time
+        gap = at_rows(theirs.time, rows) - self._best_features(None).usable_time
         if (count := int(gap.isfinite().sum())) < FEWEST_MATCHED:
             raise InputError(
                 f"only {count} picks of `match` are on traces that were picked, and "
@@ -143,6 +144,14 @@ class FirstBreaks:
         return replace(self, candidates=self.candidates._replace(lag=self.candidates.lag + shift))
 
     def picks(self, expected: ExpectedTimes | None = None) -> Picks:
+        """In the order in which the traces were given, as `expected` is."""
+        if self.rows is None:
+            return self._best_features(expected)
+        if expected is not None:
+            expected = replace(expected, time=expected.time[self.rows])
+        return self._best_features(expected)[self.rows.argsort()]
+
+    def _best_features(self, expected: ExpectedTimes | None) -> Picks:
         """Take each trace's best feature. The time is always a measured one."""
         found = self.candidates
         other_waves = self._other_waves()
@@ -215,9 +224,9 @@ def first_breaks(
         onsets = onset_probabilities(network, chunk, period, options)
         return joint_candidates(onsets, [len(gather) for gather in chunk], options.convention)
 
-    survey, origin, fault, parts = by_chunks(candidates_in, gathers, options, "picking")
+    survey, origin, fault, parts, rows = by_chunks(candidates_in, gathers, options, "picking")
     if isinstance(gathers, ShearGathers):
-        fault = fault.masked_fill(gathers.is_unopposed(fault.device), UNOPPOSED)
+        fault = fault.masked_fill(gathers.is_unopposed(fault.device)[rows], UNOPPOSED)
     candidates = Candidates(*map(torch.cat, parts))
     moveout = None
     if options.moveout:
@@ -235,6 +244,7 @@ def first_breaks(
         moveout,
         has_window,
         has_sound,
+        rows,
     )
     return found if options.match is None else found.matched_to(options.match)
 

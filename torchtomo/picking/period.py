@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from torchtomo.data.gather import Gather
+from torchtomo.data.order import sorted_gathers
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.numerics.signal import (
@@ -96,9 +97,10 @@ def first_arrival_period(
 @on_first_rank
 def survey_period(gathers: Sequence[Gather], picker: Picker, options: PickOptions) -> float:
     """The first arrival's dominant period, s, from some gathers spread through the survey."""
-    count = min(len(gathers), max(FEWEST_GATHERS, SAMPLED_TRACES // len(gathers[0])))
-    chosen = [(2 * number + 1) * len(gathers) // (2 * count) for number in range(count)]
-    sample = [conditioned(gathers[index], options)[0] for index in chosen]
+    order = sorted_gathers(gathers)
+    count = min(len(order), max(FEWEST_GATHERS, SAMPLED_TRACES // len(gathers[order[0]])))
+    spread = [order[(2 * number + 1) * len(order) // (2 * count)] for number in range(count)]
+    sample = [conditioned(gathers[index], options)[0] for index in spread]
     live = [gather for gather in sample if gather.traces.nan_to_num().any()]
     return first_arrival_period(
         picker.for_picking(sample[0].traces.device), live or sample, options

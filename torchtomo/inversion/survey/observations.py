@@ -1,11 +1,12 @@
 """The picks that an inversion can use, with the checks that real picks need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.grid import ROUNDING
+from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
@@ -30,7 +31,7 @@ LATER_ARRIVAL, ZERO_OFFSET = "later arrival", "zero offset"
 
 @dataclass(frozen=True)
 class Observations:
-    """The usable picks. Unless noted, each tensor is (picks,), and floats are float32."""
+    """The usable picks, sorted. Unless noted, each tensor is (picks,), and floats are float32."""
 
     rows: Tensor  # each one's index among all the picks
     survey: Survey
@@ -107,16 +108,16 @@ def _check_speeds(offset: Tensor, time: Tensor) -> None:
         )
 
 
-def _shots(picks: Picks, used: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct shots of the `used` picks, and each one's index among them.
+def _shots(picks: Picks) -> tuple[Tensor, Tensor]:
+    """The distinct shots, and each pick's index among them.
 
     A record that disagrees with another from the same position is a shot of its own, so that it
     can be weighed down or moved without the other.
     """
-    pairs = as_pairs(picks.survey, picks.time.masked_fill(~used, torch.nan))
+    pairs = as_pairs(picks.survey, picks.time)
     record = disagreeing_records(pairs)
     apart = torch.from_numpy(record * are_exceptions(pairs, record)).to(picks.survey.sources)
-    shots, shot = distinct(torch.cat([picks.survey.sources, apart[:, None]], -1)[used])
+    shots, shot = distinct(torch.cat([picks.survey.sources, apart[:, None]], -1))
     return shots[:, :3], shot
 
 
@@ -165,9 +166,11 @@ def observe(picks: Picks, used: Tensor | None = None) -> Observations:
     if not picks.survey.ends.isfinite().all():
         raise InputError("some picks have no position; give every source and receiver one")
     used = _used(picks) if used is None else used
-    kept = picks[used]
+    rows = sorted_rows(picks)
+    rows = rows[used[rows]]
+    kept = replace(picks, columns={})[rows]
     _check_speeds(kept.survey.offset, kept.time)
-    shots, shot = _shots(picks, used)
+    shots, shot = _shots(kept)
     stations, station = distinct(kept.survey.receivers)
     if min(len(shots), len(stations)) == 1:
         warn(
@@ -177,13 +180,13 @@ def observe(picks: Picks, used: Tensor | None = None) -> Observations:
 
     error, shared_error = _own_and_shared(kept)
     quality = _qualities(kept)
-    is_pickers = torch.zeros_like(used[used])
+    is_pickers = torch.zeros_like(used[rows])
     if error is not None and kept.quality is not None and kept.picker_quality is not None:
         is_pickers = (kept.quality - kept.picker_quality).abs() <= SAME_QUALITY
     # A copied row is no new measurement.
     copy = distinct(torch.stack([shot.double(), station.double(), kept.time.double()], -1))[1]
     return Observations(
-        rows=used.nonzero()[:, 0],
+        rows=rows,
         survey=kept.survey,
         time=kept.time.float(),
         error=error,

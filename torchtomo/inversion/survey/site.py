@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtomo.data.order import sorted_rows
+from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.options import InvertOptions
@@ -73,7 +75,7 @@ class Site:
     def __init__(self, survey: Survey, data: Observations, options: InvertOptions) -> None:
         time = torch.full_like(survey.offset, torch.nan)
         time[data.rows] = data.time.double()
-        self.pairs = as_pairs(survey, time)
+        self.pairs = as_pairs(survey, time)[array(sorted_rows(Picks(survey, time)))]
         self.topography = None
         if options.topography is not None:
             self.topography = as_surface(options.topography, "topography", self.pairs)

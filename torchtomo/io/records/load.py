@@ -97,7 +97,7 @@ class Records(Sequence[Gather]):
             (len(plan.members), int(self._header(plan, "samples").max())) for plan in self._plans
         ]
 
-    @property
+    @cached_property
     def surveys(self) -> list[Survey | None]:
         """Each gather's positions."""
         return [self._survey(plan) for plan in self._plans]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtomo.data.gather import Gather
+from torchtomo.data.gather import Gather, shapes_of
+from torchtomo.data.order import sorted_gathers
 from torchtomo.data.survey import Survey
 from torchtomo.numerics import ranks
 from torchtomo.picking.options import PickOptions
@@ -21,25 +22,24 @@ Work = Callable[[list[Gather]], Sequence[Tensor]]
 
 
 class Worked(NamedTuple):
-    """Every trace's place and fault, and what the work found."""
+    """Every trace's place and fault, and what the work found, in the gathers' sorted order."""
 
     survey: Survey
     origin: list[tuple[str, int]]
     fault: Tensor
     found: list[list[Tensor]]  # for each tensor that the work returns, its parts chunk by chunk
+    rows: Tensor  # each trace's index among them as they were given
 
 
-def _chunks(gathers: Sequence[Gather]) -> list[range]:
+def _chunks(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
     """Runs of gathers. They do not depend on the number of ranks, so neither do the picks."""
-    # Records on disk know their sizes without being read.
-    shapes = getattr(gathers, "shapes", None) or [gather.traces.shape for gather in gathers]
     chunks = []
     first = traces = samples = 0
     for end, (count, length) in enumerate(shapes, 1):
         traces += count
         samples += count * length
         if traces >= CHUNK_TRACES or samples >= CHUNK_SAMPLES or end == len(shapes):
-            chunks.append(range(first, end))
+            chunks.append(slice(first, end))
             first = end
             traces = samples = 0
     return chunks
@@ -57,7 +57,9 @@ def _one_chunk(
 
 def by_chunks(work: Work, gathers: Sequence[Gather], options: PickOptions, label: str) -> Worked:
     """Apply `work` to each chunk of conditioned gathers. The ranks share the chunks."""
-    chunks = _chunks(gathers)
+    order = sorted_gathers(gathers)
+    shapes = shapes_of(gathers)
+    chunks = [order[run] for run in _chunks([shapes[index] for index in order])]
     device = gathers[0].traces.device
     own = [
         _one_chunk(work, [gathers[index] for index in chunks[number]], options)
@@ -68,4 +70,8 @@ def by_chunks(work: Work, gathers: Sequence[Gather], options: PickOptions, label
         [part.to(device) for part in parts] for parts in zip(*tensors, strict=True)
     )
     survey = Survey(*torch.cat(ends).chunk(2, -1))
-    return Worked(survey, [key for origin in origins for key in origin], torch.cat(fault), found)
+    counts = [count for count, _ in shapes]
+    given = torch.arange(len(survey), device=device).split(counts)
+    rows = torch.cat([given[index] for index in order])
+    origin = [key for each in origins for key in each]
+    return Worked(survey, origin, torch.cat(fault), found, rows)

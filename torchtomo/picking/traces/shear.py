@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.data.gather import Gather
-from torchtomo.data.survey import Survey
+from torchtomo.data.gather import Gather, origins_of, shapes_of, surveys_of
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.neighbours import nearest
@@ -50,12 +49,8 @@ def _correlation(gather: Gather, other: Gather) -> float:
 
 
 def _blows_by_source(gathers: Sequence[Gather]) -> list[list[int]]:
-    # Records on disk know their positions without being read.
-    surveys: Sequence[Survey | None] = getattr(gathers, "surveys", None) or [
-        gather.survey for gather in gathers
-    ]
     blows = defaultdict(list)
-    for index, survey in enumerate(surveys):
+    for index, survey in enumerate(surveys_of(gathers)):
         if survey is not None:
             blows[tuple(survey.sources[0].tolist())].append(index)
     return [indices for indices in blows.values() if len(indices) > 1]
@@ -99,7 +94,9 @@ class ShearGathers(Sequence[Gather]):
     def __init__(self, gathers: Sequence[Gather], opposites: dict[int, int]) -> None:
         self.gathers = gathers
         self.opposites = opposites
-        self.shapes = getattr(gathers, "shapes", None) or [each.traces.shape for each in gathers]
+        self.shapes = shapes_of(gathers)
+        self.surveys = surveys_of(gathers)
+        self.origins = origins_of(gathers)
 
     def __len__(self) -> int:
         return len(self.gathers)

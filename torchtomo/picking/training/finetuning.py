@@ -9,6 +9,7 @@ from torch.utils.data import Dataset
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.matching import at_rows, matching_rows, origin_of
+from torchtomo.data.order import sorted_gathers
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics.random import Draw, seeded
@@ -139,7 +140,8 @@ def _hits(trial: Trial) -> float:
 
 
 def _labelled(gathers: Sequence[Gather], picks: Picks) -> Labelled:
-    every = ((gather, labels_for(gather, picks)) for gather in gathers)
+    in_order = (gathers[index] for index in sorted_gathers(gathers))
+    every = ((gather, labels_for(gather, picks)) for gather in in_order)
     labelled = [(gather, times) for gather, times in every if times.isfinite().any()]
     if sum(int(times.isfinite().sum()) for _, times in labelled) < FEWEST_LABELS:
         raise InputError(
