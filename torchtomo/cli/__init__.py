@@ -34,13 +34,32 @@ INTERRUPTED = 130
 # Importing torch makes a million objects that never die, and each search for cycles would visit
 # them all. So one is made only after this many new objects.
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
-_COMMANDS_WITH_REPORTS = ("run", "invert", "image", "cut", "demo", "timelapse", "moduli")
 _STAGES = {
-    "The main job": ("run", "demo"),
-    "Records and picks": ("info", "pick", "review", "compare", "moveout", "train"),
-    "Models": ("invert", "image", "cut", "phases", "timelapse", "moduli"),
-    "Using a result": ("plot", "profile", "statics", "predict", "export"),
-    "This installation": ("doctor",),
+    "The main job": (tomography.run, tomography.demo),
+    "Records and picks": (
+        inspect.info,
+        picking.pick,
+        review.review,
+        picking.compare,
+        events.moveout,
+        picking.train,
+    ),
+    "Models": (
+        tomography.invert,
+        imaging.image,
+        imaging.cut,
+        events.phases,
+        joint.timelapse,
+        joint.moduli,
+    ),
+    "Using a result": (
+        handing_over.plot,
+        columns.profile,
+        columns.statics,
+        tomography.predict,
+        handing_over.export,
+    ),
+    "This installation": (inspect.doctor,),
 }
 
 
@@ -56,21 +75,6 @@ def commands() -> None:
     Units are metres and seconds, and z is elevation, up positive. Start with `torchtomo demo -o
     demo`.
     """
-
-
-for _module in (
-    columns,
-    events,
-    handing_over,
-    imaging,
-    inspect,
-    joint,
-    picking,
-    review,
-    tomography,
-):
-    for _command in _module.COMMANDS:
-        commands.add_command(_command)
 
 
 def _is_first_rank() -> bool:
@@ -138,7 +142,8 @@ def program() -> int:
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     # Linux then gives large tensors their memory in huge pages, and not 4 kB at a time.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    makes_report = len(sys.argv) > 1 and sys.argv[1] in _COMMANDS_WITH_REPORTS
+    command = commands.commands.get(sys.argv[1]) if len(sys.argv) > 1 else None
+    makes_report = command and any("--no-report" in each.opts for each in command.params)
     if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
         needed = "xarray" if "--no-report" in sys.argv else "torchtomo.drawing.ready"
         output_processes.start([__name__, needed])

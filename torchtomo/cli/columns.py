@@ -98,6 +98,3 @@ def statics(result: Path, output: Path | None, **settings: Any) -> None:
         found = read_statics(read_result(result), **settings)
     say(*found.verdict())
     _hand_over(of_statics(found), result, output, notices)
-
-
-COMMANDS = (profile, statics)

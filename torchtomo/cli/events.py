@@ -179,6 +179,3 @@ def phases(output: Path, **arguments: Any) -> None:
         result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))
     write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())
     say(*result.describe(), f"report: {output / 'report.html'}")
-
-
-COMMANDS = (moveout, phases)

@@ -79,6 +79,3 @@ def export(result: Path, output: Path, name: str | None, elevation: float | None
 
     refuse_overwriting([output], result_files(result))
     exporting.export(read_result(result), output, map=name, elevation=elevation)
-
-
-COMMANDS = (plot, export)

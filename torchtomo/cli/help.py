@@ -33,21 +33,21 @@ class Group(click.Group):
     """Commands that are listed by the stage of the work, in place of the alphabet."""
 
     def __init__(
-        self, *arguments: Any, stages: Mapping[str, Sequence[str]], **keywords: Any
+        self, *arguments: Any, stages: Mapping[str, Sequence[click.Command]], **keywords: Any
     ) -> None:
-        super().__init__(*arguments, **keywords)
+        every = [command for commands in stages.values() for command in commands]
+        super().__init__(*arguments, commands=every, **keywords)
         self.stages = stages
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for names in self.stages.values() for name in names]
+        return list(self.commands)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         widest = max(map(len, self.commands))
-        for stage, names in self.stages.items():
+        for stage, commands in self.stages.items():
+            rows = [
+                (str(each.name).ljust(widest), each.get_short_help_str(formatter.width))
+                for each in commands
+            ]
             with formatter.section(stage):
-                summaries = [
-                    self.commands[name].get_short_help_str(formatter.width) for name in names
-                ]
-                formatter.write_dl(
-                    list(zip((name.ljust(widest) for name in names), summaries, strict=True))
-                )
+                formatter.write_dl(rows)

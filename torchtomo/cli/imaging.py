@@ -96,6 +96,3 @@ def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
     other = read_image(result, device=Given(arguments).device).cut(surface)
     write_image(other, output, inputs=result_files(result))
     announce(other.tomogram, output)
-
-
-COMMANDS = (image, cut)

@@ -95,6 +95,3 @@ def doctor(**arguments: Any) -> int:
         click.echo(finding.text)
         faults += finding.is_fault
     return min(faults, 1)
-
-
-COMMANDS = (info, doctor)

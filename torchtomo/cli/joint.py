@@ -137,6 +137,3 @@ def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any
         tomogram = invert_both(tables[0], tables[1], given.invert_options(), density=densities)
     if writes:
         finish(tomogram, output, inputs, None, report=given["report"])
-
-
-COMMANDS = (timelapse, moduli)

@@ -176,6 +176,3 @@ def train(output: Path, **arguments: Any) -> None:
         drawing = partial(reliability, result.log, result.trial, result.picker.calibration)
         save_figure(drawing, scratch / plot.name)
     say(f"weights: {output}")
-
-
-COMMANDS = (pick, compare, train)

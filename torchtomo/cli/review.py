@@ -59,6 +59,3 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
         if browser:
             webbrowser.open(server.url)
         server.serve_forever()
-
-
-COMMANDS = (review,)

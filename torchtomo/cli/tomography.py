@@ -172,6 +172,3 @@ def demo(output: Path, kind: Any, **arguments: Any) -> None:
         write_model(tomogram, scratch)
         write_report(tomogram, scratch, f"synthetic {kind} survey", records)
     announce(tomogram, output)
-
-
-COMMANDS = (run, invert, predict, demo)
