@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchtomo.drawing import CONSTRAINED
+from torchtomo.drawing.scene import Scene
+from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import MOST_CONTOURS
 from torchtomo.errors import InputError
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.colors import Normalize
 
 USUAL_CONTOURS = 8
@@ -50,18 +53,19 @@ def asked_levels(contours: float | Sequence[float], values: np.ndarray) -> np.nd
     return interval * np.arange(first, last + 1)
 
 
-def contoured(
-    values: np.ndarray, constraint: np.ndarray | None, up: np.ndarray, tops: Sequence[np.ndarray]
-) -> np.ma.MaskedArray:
-    """`values` : (rows, columns), without the cells in which a contour would mislead.
+def contour_values(maps: "xarray.Dataset", name: str, scene: Scene) -> np.ma.MaskedArray:
+    """The 2-D map of this `name`, without the cells in which a contour would mislead.
 
-    Those are the cells that the data do not constrain, and those beside an interface, whose
-    elevation in each column is one of the `tops`. There every contour would run into one band.
-    A uniform layer is left out too.
+    Those are the cells that the data do not constrain, and those beside an interface, where every
+    contour would run into one band. A uniform layer is left out too.
     """
+    style = style_of(name)
+    values = maps[name].values
+    up, across = (maps[dim].values for dim in maps[name].dims)
+    tops = scene.tops(across) if style.has_interfaces else []
     hidden = ~np.isfinite(values)
-    if constraint is not None:
-        hidden |= ~(constraint >= CONSTRAINED)
+    if style.constraint:
+        hidden |= ~(maps[style.constraint].values >= CONSTRAINED)
     for top in tops:
         hidden |= np.abs(up[:, None] - top) < abs(up[1] - up[0])
     layer = sum((up[:, None] < top for top in tops), np.zeros(values.shape, int))

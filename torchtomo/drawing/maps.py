@@ -8,7 +8,7 @@ import numpy as np
 from torchtomo.drawing import overlays
 from torchtomo.drawing.arrangement import Slice, arrange, slice_rows
 from torchtomo.drawing.colouring import colours_for, number_the_bar, pixels
-from torchtomo.drawing.contours import asked_levels, contoured, round_levels
+from torchtomo.drawing.contours import asked_levels, contour_values, round_levels
 from torchtomo.drawing.figure import READABLE, new_figure
 from torchtomo.drawing.scene import Scene, axis_label, cropped
 from torchtomo.drawing.styles import style_of
@@ -81,15 +81,13 @@ def _draw_structure(
     """Contours, interfaces and logs, as far as this kind of map has them."""
     style = style_of(name)
     maps = cut.maps
-    across, up = (axis.values for axis in cut.axes)
     interfaces = scene.interfaces if style.has_interfaces else ()
-    tops = [np.interp(across, each.x, each.z) for each in interfaces]
-    constraint = maps[style.constraint].values if style.constraint else None
-    values = contoured(maps[name].values, constraint, up, tops)
+    values = contour_values(maps, name, scene)
     overlays.draw_contours(axes, cut, values, _levels(maps, name, colours, view))
     for interface in interfaces:
         overlays.draw_interface(axes, interface)
     if interfaces and style.has_contours:
+        tops = scene.tops(cut.axes[0].values)
         overlays.label_layers(axes, maps, tops, scene.layer_velocities, ~np.ma.getmaskarray(values))
     # In a plan of a volume, a hole is only a point.
     is_plan = bool(cut.title) and "z" not in maps.dims

@@ -47,6 +47,10 @@ class Scene(NamedTuple):
             speed = (view.per_metre * NANOSECOND, f"{length}/ns")
         return {"m": (view.per_metre, length), "m/s": speed}
 
+    def tops(self, x: np.ndarray) -> list[np.ndarray]:
+        """The elevation of each interface at `x`, m."""
+        return [np.interp(x, each.x, each.z) for each in self.interfaces]
+
     def in_view(self, view: View) -> "Scene":
         """With the points and the velocities in the units that are shown."""
         (length, _), (speed, _) = self._units(view).values()

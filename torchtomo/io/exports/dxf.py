@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from torchtomo.data.grid import Grid
-from torchtomo.drawing.contours import contoured, round_levels
+from torchtomo.drawing.contours import contour_values, round_levels
 from torchtomo.drawing.scene import Scene
-from torchtomo.drawing.styles import scale_between, style_of, usual_limits
+from torchtomo.drawing.styles import scale_between, usual_limits
 from torchtomo.drawing.view import View
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
@@ -48,15 +48,11 @@ def _contours(scene: Scene, name: str) -> Iterator[Line]:
     from contourpy import contour_generator
 
     model = scene.model(View())
-    style = style_of(name)
     levels = round_levels(scale_between(name, *usual_limits(model, name)))
     is_volume = model[name].ndim == 3
     for maps in [model.sel(z=z) for z in model["z"]] if is_volume else [model]:
         up, across = (maps[dim].values for dim in maps[name].dims)
-        interfaces = scene.interfaces if style.has_interfaces else ()
-        tops = [np.interp(across, each.x, each.z) for each in interfaces]
-        constraint = maps[style.constraint].values if style.constraint else None
-        tracer = contour_generator(across, up, contoured(maps[name].values, constraint, up, tops))
+        tracer = contour_generator(across, up, contour_values(maps, name, scene))
         for level in levels:
             for line in map(np.asarray, tracer.lines(level)):
                 elevation = [np.full(len(line), maps["z"])] if is_volume else []
