@@ -13,7 +13,7 @@ ROOT = Path(torchtomo.__file__).parent
 PARTS = """
     __main__ cli doctor review workflow report io columns joint imaging phases inversion moveout
     picking ransac synthetic tomogram strata traveltime data numerics layout drawing
-    output_processes progress paths errors version
+    constrained output_processes progress paths errors version
 """
 ROOMS_OF_THE_INVERSION = """
     invert results selection uncertainty methods problem grounds callback keys blocks terms survey

@@ -10,7 +10,7 @@ import xarray
 
 import torchtomo as tt
 from benchmarks.grounds import KINDS, Ground, random_line
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.synthetic.surveys import SyntheticSurvey
 from torchtomo.tomogram.layers import Layers

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.errors import InputError
 from torchtomo.numerics.interpolation import corners, interpolate
 from torchtomo.tomogram.types import Tomogram

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchtomo.drawing import FADE
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.contours import round_levels
 from torchtomo.drawing.styles import colour_map, scale_between, std_of, style_of, usual_limits
 from torchtomo.drawing.view import View
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # An unconstrained cell keeps this much of its colour, over a grey of this lightness.
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
+# A cell goes from faded to full colour between these values of `constraint`.
+FADE = (CONSTRAINED / 2, 3 * CONSTRAINED / 2)
 # A change fades in between so many of its deviations.
 CHANGE_FADE = (1, 2)
 IMPOSSIBLE_COLOUR = (0.9, 0.1, 0.6)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import MOST_CONTOURS

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchtomo.drawing import CONSTRAINED, FADE
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.arrangement import Slice
+from torchtomo.drawing.colouring import FADE
 from torchtomo.drawing.scene import Interface
 from torchtomo.drawing.units import show_number
 

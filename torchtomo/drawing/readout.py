@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.arrangement import slice_rows
 from torchtomo.drawing.colouring import colours_for, pixels
 from torchtomo.drawing.figure import Drawing, save_figure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError

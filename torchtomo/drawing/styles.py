@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from torchtomo.drawing import CONSTRAINED
+from torchtomo.constrained import CONSTRAINED
 
 if TYPE_CHECKING:
     import xarray

@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.grid import Grid
 from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
-from torchtomo.drawing import CONSTRAINED
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.invert import for_inversion
 from torchtomo.inversion.options import InvertOptions

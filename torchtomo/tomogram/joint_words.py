@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.display import position
 from torchtomo.data.grid import Grid
-from torchtomo.drawing import CONSTRAINED
 from torchtomo.drawing.units import show_number, show_time
 from torchtomo.numerics.arrays import quantiles
 from torchtomo.tomogram.verdict import RANGE_QUANTILES

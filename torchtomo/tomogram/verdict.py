@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.display import position
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
-from torchtomo.drawing import CONSTRAINED
 from torchtomo.drawing.units import show_number, show_time
 from torchtomo.numerics.arrays import quantiles
 
