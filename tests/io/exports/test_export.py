@@ -1,5 +1,6 @@
 """Other programs' readers find our numbers in the exports."""
 
+import struct
 from dataclasses import replace
 
 import dxfgrabber
@@ -11,6 +12,7 @@ import torch
 from known_results import true_velocity
 
 import torchtomo as tt
+from torchtomo.io.records.formats.segy import write_segy
 from torchtomo.tomogram.layers import Layers
 
 
@@ -77,3 +79,18 @@ def test_obspy_reads_the_model_as_segy(kind, request, tmp_path):
     z = datum - header.sample_interval_in_ms_for_this_trace / 1000 * np.arange(len(traces[15]))
     assert (z[0], z[-1]) == (100, 70)
     assert traces[15].data == pytest.approx(true_velocity(x, z))
+
+
+def binary_header(path):
+    """Data and auxiliary traces an ensemble, the format, the revision and the fixed-length flag."""
+    head = path.read_bytes()[:3600]
+    return [struct.unpack_from(">h", head, byte - 1)[0] for byte in (3213, 3215, 3225, 3501, 3503)]
+
+
+def test_segy_files_declare_their_ensembles_and_a_revision_that_has_ieee_floats(volume, tmp_path):
+    tt.export(volume, tmp_path / "model.sgy")
+    assert binary_header(tmp_path / "model.sgy") == [1, 0, 5, 0x0100, 1]
+    # More traces than a field of two bytes can count.
+    record = np.arange(40_000) // 50
+    write_segy(tmp_path / "shots.sgy", np.ones((40_000, 2)), 1e-3, 0, np.ones((40_000, 6)), record)
+    assert binary_header(tmp_path / "shots.sgy") == [50, 0, 5, 0x0100, 1]

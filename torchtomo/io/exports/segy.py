@@ -10,7 +10,7 @@ from segyio import TraceField as Field
 
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
-from torchtomo.io.records.formats.segy_structure import IEEE
+from torchtomo.io.records.formats.segy import new_segy
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.tomogram.arrays import as_arrays
@@ -23,7 +23,6 @@ LARGEST_INTERVAL = 32_000
 MOST_SAMPLES = 32_767
 # The standard's scalars for coordinates, from the finest on.
 DIVISORS = (1000, 100, 10, 1)
-METRES = 1
 STACKED = 4  # the code for traces that are one to a place
 
 
@@ -90,14 +89,9 @@ def write_model_segy(tomogram: Tomogram, path: Path, name: str) -> None:
         Field.TRACE_SAMPLE_INTERVAL: interval,
         Field.TRACE_SAMPLE_COUNT: len(depth),
     }
-    spec = segyio.spec()
-    spec.format = IEEE
-    spec.tracecount = len(traces)
-    spec.samples = np.arange(len(depth))
     meaning = as_arrays(grid, {name: values})["data_vars"][name]["attrs"]
-    with segyio.create(path, spec) as file:
+    with new_segy(path, array(traces), interval, fold=1) as file:
         file.text[0] = _text(meaning, datum, interval)
-        file.bin.update(hdt=interval, dto=interval, mfeet=METRES, tsort=STACKED)
-        file.trace = np.ascontiguousarray(array(traces), np.float32)
+        file.bin.update(fold=1, tsort=STACKED)
         for index in range(len(traces)):
             file.header[index] = shared | {field: round(each[index]) for field, each in own.items()}

@@ -5,6 +5,8 @@ integers and some extended headers, and guesses at intervals and delays, so thos
 bytes.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ from torchtomo.io.records.formats.recordfile import RecordFile
 from torchtomo.io.records.formats.segy_structure import IBM, IEEE, SAMPLE_TYPES, Structure
 from torchtomo.io.tables.units import FOOT
 
+_METRES = 1  # the measurement system
 # Trace identification codes, at byte 29.
 _DEAD = 2
 # Dummy, time break, uphole, sweep, timing, water break, gun and vibrator signals, velocities.
@@ -187,6 +190,25 @@ def read_segy(structure: Structure) -> RecordFile:
     )
 
 
+@contextmanager
+def new_segy(path: Path, traces: np.ndarray, interval: int, fold: int) -> Iterator[segyio.SegyFile]:
+    """A file of revision 1 with these `traces`, of which `fold` make an ensemble, and no headers.
+
+    `interval` is in the header's own unit.
+    """
+    spec = segyio.spec()
+    spec.format = IEEE
+    spec.tracecount = len(traces)
+    spec.samples = np.arange(traces.shape[1])
+    with segyio.create(path, spec) as file:
+        # By itself, segyio declares all the traces as one ensemble, and as auxiliary ones too.
+        file.bin.update(ntrpr=fold, nart=0, hdt=interval, dto=interval, mfeet=_METRES)
+        # Revision 0 has no IEEE floats. segyio raises it further if the traces' length needs that.
+        file.bin.update(rev=max(file.bin[segyio.BinField.SEGYRevision], 1), trflag=1)
+        file.trace = np.ascontiguousarray(traces, np.float32)
+        yield file
+
+
 def write_segy(
     path: Path,
     traces: np.ndarray,
@@ -196,10 +218,6 @@ def write_segy(
     record: np.ndarray,
 ) -> None:
     """`ends` : (traces, 6) are kept to the mm, `interval` to the µs and `start` to the ms."""
-    spec = segyio.spec()
-    spec.format = IEEE
-    spec.tracecount = len(traces)
-    spec.samples = np.arange(traces.shape[1])
     microseconds = round(interval * _MICROSECONDS)
     shared = {
         Field.SourceGroupScalar: -_MILLIMETRES,
@@ -211,9 +229,8 @@ def write_segy(
     }
     places = [Field.SourceX, Field.SourceY, Field.SourceSurfaceElevation]
     places += [Field.GroupX, Field.GroupY, Field.ReceiverGroupElevation]
-    with segyio.create(path, spec) as file:
-        file.bin.update(hdt=microseconds, dto=microseconds, mfeet=1)
-        file.trace = traces.astype(np.float32)
+    fold = int(np.unique(record, return_counts=True)[1].max())
+    with new_segy(path, traces, microseconds, fold) as file:
         for index, row in enumerate(np.rint(_MILLIMETRES * ends).astype(int)):
             own = dict(zip(places, row, strict=True)) | {Field.FieldRecord: record[index]}
             file.header[index] = shared | own
