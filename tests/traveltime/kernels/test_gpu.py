@@ -69,6 +69,7 @@ def test_the_kernels_compile_to_machine_code_for_three_generations(monkeypatch):
             options = LinkerOptions(arch=f"sm_{major}{minor}")
             machine_code = Linker(ObjectCode.from_ptx(ptx.encode()), options=options).link("cubin")
             assert bytes(machine_code.code).startswith(b"\x7fELF")
+            assert ".approx" not in ptx  # the roots and quotients of fast mathematics
             if "sweep" in kernel.py_func.__name__:
                 assert re.search(r"bar(rier)?\.sync", ptx)
                 # A load through the read-only cache could miss what another thread has written.

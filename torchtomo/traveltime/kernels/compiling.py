@@ -13,7 +13,6 @@ from torchtomo.traveltime.kernels.digest import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Point = tuple[Any, Any, Any]  # z, y, x
-_ARITHMETIC: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 
 
 def single(value: float) -> float:
@@ -22,8 +21,11 @@ def single(value: float) -> float:
 
 
 def inlined(function: Function) -> Function:
-    """Compile `function` into each kernel that calls it, on either kind of device."""
-    return cast(Function, numba.njit(function, forceinline=True, **_ARITHMETIC))
+    """Compile `function` into each kernel that calls it, on either kind of device.
+
+    It inherits that kernel's `fastmath`. Setting it here would turn it on for a GPU too.
+    """
+    return cast(Function, numba.njit(function, forceinline=True, error_model="numpy"))
 
 
 def named_by_source(kernel: Function) -> Function:
@@ -34,7 +36,9 @@ def named_by_source(kernel: Function) -> Function:
 
 def cpu_kernel(function: Function) -> Function:
     """Compile `function` on first use, for threads to run side by side, and keep the result."""
-    compiled = numba.njit(named_by_source(function), nogil=True, cache=True, **_ARITHMETIC)
+    compiled = numba.njit(
+        named_by_source(function), nogil=True, cache=True, fastmath=True, error_model="numpy"
+    )
     return cast(Function, compiled)
 
 
