@@ -9,7 +9,6 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, muted_warnings
 from torchtomo.inversion.blocks.layers import RISE_STD
-from torchtomo.inversion.grounds.flat_start import FlatLayers
 from torchtomo.inversion.grounds.frames import Frame, why_no_layers
 from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERS, SLOWNESS, layer_blocks
 from torchtomo.inversion.options import InvertOptions
@@ -33,6 +32,7 @@ from torchtomo.phases.search import (
     sure_labels,
 )
 from torchtomo.phases.types import PhaseOptions
+from torchtomo.strata.intercept_times import FlatLayers
 from torchtomo.strata.tracing import Spread
 
 MEMBERSHIPS = Key[Memberships]("memberships")

@@ -12,9 +12,9 @@ from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.phases import em
-from torchtomo.phases.intercepts import intercept_models
 from torchtomo.phases.stripping import stripped_models
 from torchtomo.phases.types import PhaseOptions, horizontal_offset
+from torchtomo.strata.intercept_times import under_a_line
 from torchtomo.strata.names import phase_names
 
 # Left to the data, so many layers are tried, or until so many more than the best have not helped.
@@ -88,11 +88,21 @@ def against_offset(picks: Picks, options: PhaseOptions) -> em.OffsetPicks:
     return replace(data, error=error, least_scale=1.0, has_fixed_scale=options.error is not None)
 
 
+def _from_intercept_times(data: em.OffsetPicks, layers: int) -> Tensor:
+    """A model from the earliest pick at each offset, as a batch of one if it is a possible one."""
+    offset = data.offsets
+    time = offset.scatter_reduce(0, data.column, data.time, "amin", include_self=False)
+    is_timed = (offset > 0) & (time > 0)
+    depth, slowness = under_a_line(offset[is_timed], time[is_timed], layers)
+    model = torch.cat([slowness, depth.diff(prepend=depth.new_zeros(1))]).log().to(time)[None]
+    return model[model.isfinite().all(-1)]
+
+
 def _annealed(starts: Tensor, data: em.OffsetPicks, free: Tensor, seed: int) -> list[em.State]:
     """Anneal the starts, and shaken copies of the best, in one batch; return the winner's path."""
     draw = Draw(seeded(seed, starts.device), starts.dtype)
     if free.all():
-        starts = torch.cat([starts, intercept_models(data, starts.shape[1] // 2, draw)])
+        starts = torch.cat([starts, _from_intercept_times(data, starts.shape[1] // 2)])
     shaken = starts[:1] + SHAKING * free * draw.normal(SHAKEN_STARTS, starts.shape[1])
     heat = starts.new_tensor([SCANNED_HEAT] * len(starts) + [SHAKEN_HEAT] * SHAKEN_STARTS)
     history = [em.State.starting(torch.cat([starts, shaken]), data.scale_for(heat), data)]

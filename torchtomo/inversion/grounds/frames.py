@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.profiles import Waves
-from torchtomo.inversion.grounds.flat_start import FlatLayers, down_a_hole, under_a_line
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.survey.observations import FEWEST_PICKS, Observations
 from torchtomo.inversion.survey.site import Site
@@ -17,6 +16,7 @@ from torchtomo.inversion.survey.water import bottom_points
 from torchtomo.layout.topography import elevation_of
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.interpolation import interpolate
+from torchtomo.strata.intercept_times import FlatLayers, down_a_hole, under_a_line
 from torchtomo.strata.model import MOST_NODES, line_nodes
 from torchtomo.strata.tracing import Spread
 

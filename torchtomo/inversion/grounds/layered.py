@@ -9,7 +9,6 @@ from torch import Tensor
 from torchtomo.inversion.blocks.layers import Gradients, Interfaces, LayerSlowness
 from torchtomo.inversion.blocks.profiles import USUAL_LENGTH
 from torchtomo.inversion.callback import after_step
-from torchtomo.inversion.grounds.flat_start import FlatLayers
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.smooth import INSIDE_BOUNDS
 from torchtomo.inversion.keys import GROUND, TIMES
@@ -20,6 +19,7 @@ from torchtomo.inversion.terms.layered_log import LayeredLog
 from torchtomo.inversion.terms.layered_term import GriddedLayers, LayeredTerm, LayerKeys
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.inversion.terms.picked_times import PickedTimes
+from torchtomo.strata.intercept_times import FlatLayers
 from torchtomo.strata.tracing import Spread
 
 INTERFACES = Key[Interfaces]("interfaces")
