@@ -143,7 +143,7 @@ def program() -> int:
     # Linux then gives large tensors their memory in huge pages, and not 4 kB at a time.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     command = commands.commands.get(sys.argv[1]) if len(sys.argv) > 1 else None
-    makes_report = command and any("--no-report" in each.opts for each in command.params)
+    makes_report = command in (*_STAGES["The main job"], *_STAGES["Models"])
     if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
         needed = "xarray" if "--no-report" in sys.argv else "torchtomo.drawing.ready"
         output_processes.start([__name__, needed])

@@ -1,6 +1,7 @@
 """One style of help for every command: options in sections, each with a sentence and a default."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import click
@@ -35,9 +36,10 @@ class Group(click.Group):
     def __init__(
         self, *arguments: Any, stages: Mapping[str, Sequence[click.Command]], **keywords: Any
     ) -> None:
-        every = [command for commands in stages.values() for command in commands]
-        super().__init__(*arguments, commands=every, **keywords)
+        super().__init__(*arguments, **keywords)
         self.stages = stages
+        for command in chain(*stages.values()):
+            self.add_command(command)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
