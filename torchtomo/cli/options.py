@@ -218,7 +218,7 @@ layers = option(
     "--layers",
     type=int,
     metavar="N",
-    help="Fit so many layers over a half-space.  [default: the N that the picks favour]",
+    help="Fit N layers over a half-space.  [default: the N that the picks favour]",
 )
 medium = option(
     "--medium",

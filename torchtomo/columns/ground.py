@@ -12,9 +12,9 @@ from torchtomo.errors import InputError
 from torchtomo.numerics.interpolation import corners, interpolate
 from torchtomo.tomogram.types import Tomogram
 
-# A time is summed over so many slices, which places an interface to a thousandth of the depth.
+# Places an interface to a thousandth of the depth, when a time is summed down a column.
 SLICES = 500
-# A column is searched in so many steps to a cell.
+# Finer than the grid, so that a contour's depth does not jump from node to node.
 STEPS_PER_CELL = 4
 # Below the model, velocity is taken to go on, and to be uncertain by this share.
 UNSEEN_STD = 0.3
@@ -137,7 +137,7 @@ class Columns:
         return (self.steps * (constraint >= CONSTRAINED)).amax(-1)
 
     def depth_to(self, velocity: float, deviations: float = 0.0) -> Tensor:
-        """(columns,): where the model plus so many `deviations` first reaches it; or else NaN."""
+        """(columns,): where the model plus these `deviations` first reaches it; or else NaN."""
         steps = self.steps
         excess = self.velocity(steps) + deviations * self.velocity_std(steps) - velocity
         below = (excess >= 0).int().argmax(-1, keepdim=True)

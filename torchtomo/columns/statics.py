@@ -32,11 +32,11 @@ if TYPE_CHECKING:
 
 # In smooth ground, the replacement velocity is the model's at this share of the trusted depth.
 REPLACEMENT_DEPTH = 0.6
-# An interface's own doubt shows in the vertical time only so many of its deviations below it.
+# In deviations of its depth: an interface's doubt shows in the vertical time only well below it.
 BELOW_THE_BASE = 2
 # More than this share of sensors over ground that the data do not constrain draws a warning.
 MOST_UNTRUSTED = 0.2
-# So many columns are worked on at once.
+# Columns at a time, to bound the memory.
 CHUNK = 2000
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # A pick belongs to a trace if their positions agree within this share of the longest offset.
 SAME_POSITION = 1e-3
-# Picks that give no period are drawn as if their median time were so many periods.
+# The median time, in periods, of picks that give no period. It only scales the drawing.
 ASSUMED_PERIODS = 4
 
 

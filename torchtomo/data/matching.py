@@ -10,8 +10,8 @@ from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.numerics.neighbours import distinct, median_spacing, nearest
 
-# A pick is a trace's if it is within this share of the receivers' spacing, or with one receiver
-# within so many metres.
+# Positions are rounded differently from file to file. A pick is matched to a trace within this
+# share of the receivers' spacing, or in metres if there is one receiver.
 SAME_POSITION = 0.2
 SAME_LONE_POSITION = 2e-4
 

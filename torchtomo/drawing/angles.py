@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The medians are taken in so many groups of equal size.
+# Groups of equal size, so that every median is as well known as the next.
 GROUPS = 15
 # The axes hold all but this share of the points at each end, with this share of their span spare.
 WILD_SHARE, ROOM = 0.005, 0.15

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
 # A cell goes from faded to full colour between these values of `constraint`.
 FADE = (CONSTRAINED / 2, 3 * CONSTRAINED / 2)
-# A change fades in between so many of its deviations.
+# In deviations, so that a change which may be noise is drawn pale.
 CHANGE_FADE = (1, 2)
 IMPOSSIBLE_COLOUR = (0.9, 0.1, 0.6)
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 Table = Mapping[str, np.ndarray]
 
-# A profile is shown to so many times the depth that is trusted or averaged over.
+# Relative to the trusted depth, so that the reader sees where trust ends.
 SHOWN_DEPTH = 1.2
 # Sensors that spread less than this share as far across as along are a line.
 LINE_WIDTH = 0.1

@@ -10,7 +10,7 @@ from torchtomo.drawing.units import time_unit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The axis reaches so many tolerances from the shift. Picks beyond it are drawn at its edge.
+# In tolerances. Blunders are drawn at the edge, so that they do not squeeze the rest.
 REACH = 6
 BINS = 61
 

@@ -36,7 +36,7 @@ def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False
 def spaced_figure(
     height: float, width: float = WIDTH, *, rows: int = 1, columns: int = 1, top: float = ABOVE
 ) -> "Figure":
-    """A new figure with fixed room for the labels of so many panels, which is quicker to draw."""
+    """A new figure with fixed room for the labels of its panels, which is quicker to draw."""
     figure = new_figure(height, width)
     panel_width = max(width / columns - LEFT - RIGHT, SMALLEST_PANEL)
     panel_height = max(height / rows - BELOW - top, SMALLEST_PANEL)

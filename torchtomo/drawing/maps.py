@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
 
-# A tick's label takes so many inches a digit, and so many more beside it.
+# In inches.
 DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
 MOST_TICKS = 8
 # Where a colour bar stands beside a user's own axes: its left, bottom, width and height in theirs.

@@ -19,16 +19,15 @@ if TYPE_CHECKING:
     from matplotlib.contour import ContourSet
 
 LABEL_SIZE = 7.5  # points
-# So many ticks along a map's longer side show the fast direction. At the top of the ratio's scale
-# they fill this share of the gap between them.
+# Ticks of the fast direction along a map's longer side. The longest just fail to touch.
 DIRECTION_TICKS, LONGEST_TICK = 18, 0.9
 # The white edges of more markers than this would merge into a band.
 MOST_EDGED_MARKERS = 200
 # Markers shrink once they would hide more of a map than this, in square points.
 MOST_INK = 4000
-# A log is a strip of colour so many points wide, in a black frame.
+# In points.
 LOG_WIDTH, LOG_FRAME = 7, 1.6
-# A label needs so many times its own height.
+# In heights of the label.
 LEAST_ROOM = 1.3
 POINTS_PER_INCH = 72
 
@@ -139,7 +138,7 @@ def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> No
     """Stars for the sources and triangles for the receivers, each (n, 2)."""
     kinds = ((receivers, "v", 3.0, "k", "receivers"), (sources, "*", 7.0, "crimson", "sources"))
     for points, marker, size, colour, label in kinds:
-        # A volume's sensors are projected, so many share a place.
+        # A volume's sensors are projected, and many then share a place.
         points = np.unique(points, axis=0)
         size = min(size, math.sqrt(MOST_INK / max(len(points), 1)))
         edge = 0.3 if len(points) < MOST_EDGED_MARKERS else 0

@@ -20,7 +20,7 @@ NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
 WIDEST_SCALE = 300
 # The scale of a ratio reaches at least this, so that noise does not look like anisotropy.
 LEAST_TOP_RATIO = 1.1
-# For the same reason, the scale of Vp/Vs or a modulus spans at least so many of its deviations.
+# For the same reason, the scale of Vp/Vs or a modulus spans several of its deviations.
 FEWEST_STDS = 10
 # Velocity has the trade's rainbow. Black lines and labels must show on it, so its dark ends are cut
 # off and this share of white is mixed in.

@@ -22,6 +22,6 @@ def show_time(seconds: float) -> str:
 
 
 def show_number(value: float, digits: int = 3) -> str:
-    """To so many digits, with no exponent for a large one."""
+    """To these significant digits, with no exponent for a large one."""
     rounded = f"{value:.{digits}g}"
     return rounded if abs(value) < 10 ** (digits - 1) else f"{float(rounded):,.0f}"

@@ -29,14 +29,14 @@ SHARPENING = 4
 # An arrival is as likely as not if its power exceeds the noise's highest by chance by this much.
 EVEN_ODDS_AT = 3
 
-# The stack runs from and to so many periods about the envelope, and is quiet for the first two.
+# About the envelope's peak. The stack's first two periods measure its noise.
 STACK_WINDOW = (-4 * PERIOD, 2 * PERIOD)
 QUIET_SAMPLES = 2 * PERIOD
-# Traces slide by up to a quarter period, in so many rounds. The first stack is of at most so many.
+# A trace that slid by over a quarter period could lock on to the next lobe.
 MOST_SLIDE = PERIOD // 4
 ALIGNING_ROUNDS = 3
 MOST_STACKED = 2000
-# The first lobe is the first to reach this share of the peak, and so many deviations of the noise.
+# The first lobe must stand out both from the peak's side lobes and from the noise.
 FIRST_LOBE_SHARE, FIRST_LOBE_SNR = 0.25, 5
 # Its flank rises by at least this share of the peak a sample.
 LEAST_SLOPE = 0.02

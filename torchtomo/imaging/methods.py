@@ -34,8 +34,8 @@ ITERATIONS = 30
 FIRST_WIDTH = 0.6
 JOINT_WIDTHS = (0.3, 0.2)
 
-# The volume's axis reaches so many periods to either side of a model that fits, and never beyond
-# this change of slowness.
+# The volume's axis reaches, in periods, to either side of a model that fits. As a relative change
+# of slowness it stays below one, where slowness would vanish.
 FITTED_REACH = 0.7
 MOST_REACH = 0.8
 # About a uniform background it reaches this many times this quantile of the apparent changes, and

@@ -27,7 +27,7 @@ HALF_TRUST_AT = 0.03
 USABLE_TRUST, LEAST_TRUST = 0.2, 0.01
 
 # A pick with no error gets this share of the median time. Its distribution is sampled at half the
-# median error, over so many samples to either side.
+# median error, out to the reach on either side.
 USUAL_PICK_ERROR = 0.01
 PICK_REACH = 64
 

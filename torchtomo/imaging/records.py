@@ -21,7 +21,7 @@ from torchtomo.picking.traces.chunks import by_chunks
 from torchtomo.picking.traces.conditioning import SOUND, conditioned
 
 Function = Literal["network", "envelope"]
-# The envelope's period is measured on about so many gathers.
+# The envelope's period changes little from gather to gather.
 SAMPLED_GATHERS = 8
 
 

@@ -31,8 +31,8 @@ BEFORE, AFTER = 0.25, 1.0
 LONGEST_LAG = 0.4
 # Below this correlation the two waves are not the same one.
 LEAST_CORRELATION = 0.7
-# A window holds about so many independent samples of noise. That is too few for one trace to show
-# its own noise well, so the survey's median counts for that share.
+# A window holds too few independent samples for one trace to show its own noise well, so the
+# survey's median noise is mixed in.
 INDEPENDENT_SAMPLES = 4
 MEDIAN_SHARE = 0.5
 # Noise far above the wave's frequency does not move it, and is smoothed away over this length.

@@ -32,7 +32,7 @@ LEAST_RATIO = math.sqrt(2)
 SAME_WAVE = 1.15
 # From snow to ore, kg/m³.
 DENSITY_LIMITS = (50, 10_000)
-# So many pairs are enough to compare two surveys' velocities.
+# A median velocity is steady long before this.
 MOST_COMPARED = 2000
 
 

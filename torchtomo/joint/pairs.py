@@ -11,8 +11,8 @@ from torchtomo.numerics.neighbours import distinct, median_spacing, nearest
 
 # A sensor that is within this share of the sensors' spacing of an earlier one is that one again.
 SAME_PLACE = 0.3
-# Two surveys share ground if this share of one's rays have their middles near the other's: within
-# that share of the first survey's longest ray. So many rays of each are enough to tell.
+# Two surveys share ground if some of one's rays have their middles near the other's, as a share of
+# the first survey's longest ray. A sample of the rays is enough to tell.
 LEAST_OVERLAP, NEAR = 0.2, 0.1
 MOST_RAYS = 2000
 

@@ -12,7 +12,7 @@ from torchtomo.numerics.smoothing import blurred
 # The change is a Gaussian patch. Its whole width at half height is this share of the median offset.
 PATCH_SHARE = 0.25
 WIDTH_PER_STD = 2.355
-# It is seen if its delays stand so many standard errors clear of the noise, all rays together.
+# In standard errors of the delays, all rays together.
 CLEAR = 3
 PROBES = 128
 

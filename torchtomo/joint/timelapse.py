@@ -34,7 +34,7 @@ Given = Picks | Sequence[Gather] | tuple[Picks, Sequence[Gather]]
 LEAST_MATCHED = 0.5
 # Below this median correlation, a change of the wave's shape would pass for a delay.
 LEAST_ALIKE = 0.9
-# A receiver has moved if its static is so many times the others' and the picks' own error.
+# In units of the other statics and the picks' own error. Noise hardly ever gets so far.
 MOVED = 6
 
 

@@ -27,7 +27,7 @@ _NOTABLE_DETOUR = 1.05
 _NOTABLE_SHARE = 0.1
 # The ground is looked at in this many places between the ends of a pair.
 _DETOUR_STEPS = 24
-# A row of sensors steeper than this, about 20°, above so many others may be the top hole of a fan.
+# A row of sensors steeper than about 20°, with many others below, may be the top hole of a fan.
 _FAN_SLOPE = 0.36
 _FAN_BURIED_SHARE = 0.4
 

@@ -16,8 +16,8 @@ from torchtomo.layout.points import nearest
 from torchtomo.layout.repeats import are_exceptions, disagreeing_records
 from torchtomo.layout.types import HALF, Doubt, Layout, Pairs
 
-# Sound times on a line correlate with their offsets far better than this, if the longest offset
-# is so many times the shortest.
+# Sound times on a line correlate with their offsets far better than this, given a wide ratio of the
+# longest offset to the shortest.
 _LEAST_CORRELATION = 0.5
 _WIDE_RANGE = 3.4
 # The share of the pairs that count as closest to their shots.

@@ -5,8 +5,8 @@ import numpy as np
 from torchtomo.layout.points import neighbours, spacing
 from torchtomo.layout.types import Pairs, distinct_rows
 
-# A sensor is joined to so many of its nearest, if they are within so many spacings of it, and
-# within this share of the short offsets: those are at this quantile, and run between holes.
+# A sensor is joined to its nearest, across a gap of a few spacings. No join may be nearly as long
+# as the short offsets, which run between holes.
 NEIGHBOURS = 6
 LONGEST_GAP = 2.5
 SHARE_OF_OFFSET, SHORT_OFFSET = 0.5, 0.05

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchtomo.layout.types import HALF, NO_LENGTH
 
-# Up to so many distances are all worked out in less time than it takes to import a search tree.
+# These take less time to work out than a search tree takes to import.
 _MOST_DIRECT_DISTANCES = 250_000
 # An area's elevation at any place comes from this many of its nearest points.
 _SURFACE_NEIGHBOURS = 8

@@ -13,7 +13,7 @@ from torchtomo.layout.types import Doubt, Pairs
 _SLOWEST_SOIL, _SLOW_SOIL, _FASTEST_SOIL = 100.0, 180.0, 1200.0
 # The time curve's slope must fall this many times more at the first receivers than at the next.
 _SHARP_STEP = 2.5
-# Picks are grouped by offset: at least so many, and then all up to so many times as far.
+# Picks are grouped by offset, in steps of a fixed ratio, so that a median can resist blunders.
 _FEWEST_IN_GROUP = 3
 _GROUP_WIDTH = 1.15
 # A shift of time zero by less than this share of the median time could be the picks' own lag.
@@ -23,7 +23,7 @@ _LEAST_SHARE_OF_SHIFT = 0.8
 # The time curve is carried back to the shot only from offsets within this share of the longest.
 _NEAR_THE_SHOT = 0.25
 # Between holes, layers and anisotropy can fake an intercept of this share of the times. None shows
-# unless the longest offset is so many times the shortest.
+# without a wide ratio of the longest offset to the shortest.
 _TRANSMITTED_INTERCEPT = 0.45
 _WIDE_RANGE = 1.5
 

@@ -23,23 +23,22 @@ CurveSearch = Callable[[Peaks], Curve]
 
 # A wavelet estimated from a blend has the wrong period, so these multiples of it are tried.
 STRETCHES = (0.8, 0.9, 1.0, 1.1, 1.2)
-# The two parts of a lone event are looked for at so many times within so many periods of it, and
-# with these shares of its amplitude.
+# The search for the two parts of a lone event: their times in periods, and relative amplitudes.
 TRIAL_TIMES, REACH = 49, 2.0
 TRIAL_AMPLITUDES = (-1, -0.8, -0.6, 0.6, 0.8, 1)
 TRACES_AT_ONCE = 256
-# Two events must explain this many times the energy that one does. One may have any wavelet of so
-# many periods to either side, at about so many points a period.
+# Two events must explain more energy than one does, even one whose wavelet is free. That wavelet
+# reaches a few periods to either side, with its points counted per period.
 SPLIT_GAIN = 1.1
 FREE_WAVELET_PERIODS, FREE_WAVELET_POINTS = 3, 10
 # The two are refitted in turn, at most so often, while that explains this many times as much.
 MOST_TURNS = 6
 TURN_GAIN = 1.002
-# Each trace then offers so many peaks, of at least this share of its highest.
+# Each trace then offers a peak for each part, unless it is far below the highest.
 REFIT_PEAKS, REFIT_THRESHOLD = 2, 0.5
 # Added to each wavelet's energy, for where the two coincide.
 DAMPING = 0.01
-# The overlap of two wavelets is tabulated at so many lags a sample.
+# Lags a sample, in the table of two wavelets' overlap.
 FINE = 16
 # The least noise, as a share of a trace's peak.
 LEAST_NOISE = 1e-3

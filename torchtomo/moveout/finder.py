@@ -22,7 +22,7 @@ from torchtomo.ransac.significance import FALSE_ALARMS
 # In periods: the usual inlier distance, and how near two events come before they disturb each
 # other.
 TOLERANCE, TOUCHING = 0.15, 1.5
-# A curve that stays within so many periods of an event, on this share of the traces, is its lobe.
+# In periods. A curve that stays so close to an event on most traces is its side lobe.
 LOBES, LOBE_SHARE = 1.1, 0.8
 # A curve is an event of its own if more than this share of its inliers are on no other.
 OWN_SHARE = 0.2

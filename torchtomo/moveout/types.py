@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
 Shape = Literal["auto", "line", "hyperbola", "conic", "surface", "sorted"]
 CandidateKind = Literal["local", "global", "network"]
-# Noise above the wavelet's band would only hide the events, so a plot is smoothed by this share of
-# a period, or at least by so many samples.
+# Noise above the wavelet's band would only hide the events. In periods, and at least in samples.
 PLOT_SMOOTHING, LEAST_SMOOTHING = 0.08, 0.1
 
 

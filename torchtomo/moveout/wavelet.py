@@ -13,17 +13,17 @@ from torchtomo.numerics.smoothing import smooth
 # Beyond this many periods a Ricker wavelet is nothing, and beyond this exponent it would underflow.
 RICKER_REACH = 1.2
 MOST_RICKER_EXPONENT = 50
-# A wavelet's spectrum is oversampled so many times, and smoothed over this many octaves.
+# A wavelet is short, so its spectrum is oversampled. The smoothing is in octaves.
 OVERSAMPLING = 8
 SPECTRAL_SMOOTHING = 0.15
 # A wavelet starts where it first reaches this share of its peak.
 ONSET_LEVEL = 0.1
 
-# The estimate takes so many traces, which need so many samples.
+# More traces add time to the estimate and no accuracy.
 MOST_TRACES, FEWEST_SAMPLES = 400, 24
-# It tries so many periods, each this many times the last, of which a record must hold so many.
+# Trial periods are a quarter octave apart, and a record must hold several cycles of each.
 TRIAL_PERIODS, PERIOD_STEP, FEWEST_CYCLES = 50, 1.19, 5
-# In periods: its reach to either side, and its smoothing, which is at least so many samples.
+# In periods, but the least smoothing is in samples.
 ESTIMATE_REACH = 1.5
 ESTIMATE_SMOOTHING, LEAST_SMOOTHING = 1 / 30, 0.3
 

@@ -18,7 +18,7 @@ CPU_CHUNK_BYTES = 1 << 30
 GPU_CHUNK_PARTS = 3
 # Where the system does not say, as on Windows.
 ASSUMED_BYTES = 16e9
-# After so many halvings, every batch holds a single item.
+# By then every batch holds a single item.
 MOST_HALVINGS = 10
 
 _halvings = ContextVar("halvings", default=0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 # The least and the greatest value that is drawn.
 Range = tuple[float, float]
-# A smooth random function is the sum of so many sines.
+# The terms of a smooth random function.
 SINES = 4
 
 

@@ -24,7 +24,7 @@ SOFT_MAXIMUM = 6
 
 # A record's last twentieth is tapered. Its start is not, since the arrival may be there.
 TAPERED_PARTS = 20
-# The lowest frequencies hold drift, and a running median over so many removes the lines of hum.
+# The lowest frequencies hold drift, and a running median removes the lines of hum.
 DRIFT_FREQUENCIES = 3
 LINE_FILTER = 7
 

@@ -18,8 +18,8 @@ from torchtomo.phases.layered import layered_times
 FREE = -1  # the label of a pick whose class is to be found
 # The outliers' rate at the start, and at most.
 FIRST_OUTLIER_RATE, MOST_OUTLIER_RATE = 0.1, 0.5
-# A phase's rate leans towards the common one by so many imagined picks, so that of two curves that
-# touch neither starves the other.
+# Pseudo-counts pull each phase's rate towards the common one, so that of two curves that touch
+# neither starves the other.
 IMAGINED_PICKS = 3
 LEAST_COMMON_RATE = 1e-6
 # A labelled pick keeps its class even if that class has no rate.

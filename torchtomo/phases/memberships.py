@@ -17,8 +17,8 @@ from torchtomo.strata.tracing import Spread, Tracer
 
 # A ray is traced for a pick's phase only if the pick has this membership of it.
 LEAST_MEMBERSHIP = 0.01
-# A reflection can be picked only if it trails the first arrival by so many errors. Any closer, it
-# would merely take that arrival's late picks.
+# In errors behind the first arrival. A closer reflection would merely take that arrival's late
+# picks.
 LEAST_LAG = 3
 # The errors shrink to no less than this share in a step, so that the classes harden slowly.
 COOLING = 0.7

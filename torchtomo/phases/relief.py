@@ -58,9 +58,9 @@ NODES_A_SPACING, MOST_NODES = 3, 240
 DEPTH_MARGIN = 1.5
 # Velocities stay within this factor of the start's slowest and fastest.
 BOUNDS_FACTOR = 3
-# The half-space has a known velocity if so many picks are its head wave.
+# Two picks fit any slope, so it takes three to measure the half-space.
 FEWEST_HEAD_WAVES = 3
-# No more interfaces are tried after so many that have not helped.
+# Interfaces that may fail to help before the search ends.
 PATIENCE = 1
 
 

@@ -17,7 +17,7 @@ from torchtomo.phases.types import PhaseOptions, horizontal_offset
 from torchtomo.strata.intercept_times import under_a_line
 from torchtomo.strata.names import phase_names
 
-# Left to the data, so many layers are tried, or until so many more than the best have not helped.
+# The search for the number of layers goes a little past the best, in case that is a local one.
 SUGGESTED_UP_TO = 6
 PATIENCE = 2
 # A phase must raise the log-likelihood by this much. The best of many tries gains some by chance.
@@ -25,12 +25,12 @@ EVIDENCE = 8.0
 # Picks with no errors are never taken as better than this share of the latest time.
 LEAST_ERROR = 2e-5
 
-# The best start is also tried so many times with its logarithms shaken by this deviation.
+# Restarts about the best start, against local minima. The deviation is of its logarithms.
 SHAKEN_STARTS, SHAKING = 12, 0.15
 # The errors start at these shares of the times: for a scanned model, a shaken one and the user's.
 SCANNED_HEAT, SHAKEN_HEAT, GIVEN_HEAT = 0.015, 0.08, 0.03
 COOLING = 0.7
-# After each of these runs of iterations, so many of the models go on.
+# Successive halving: the iterations of each heat, and the models that go on from it.
 HEATS = ((10, 6), (8, 1))
 # A half-space that the user gave no velocity starts this many times faster than the last layer.
 HALF_SPACE_RATIO = 1.3

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtomo.phases.em import OffsetPicks
 from torchtomo.phases.layered import head_wave_times, reflection_times
 
-# So many partial models are kept. A refractor's depth is scanned again under the best few of them.
+# Beam search over partial models. A refractor's depth is scanned again under the best few.
 BEAM = 8
 RESCANNED = 3
 MOST_PICKS = 200
@@ -18,7 +18,7 @@ TRIAL_PICKS_AT_ONCE = 1_000_000
 # added. Known thicknesses allow a finer scan, and so a narrower band.
 BAND, NARROW_BAND = 0.035, 0.02
 ADDED_TIME = 0.3
-# A trial is a peak if it is the best within so many steps of the scan.
+# In steps of the scan: a peak is the best trial within this reach.
 PEAK_REACH = 3
 
 # The top layer's slowness runs between these multiples of these quantiles of apparent slowness.

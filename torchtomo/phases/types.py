@@ -36,7 +36,7 @@ class PhaseOptions:
     thicknesses : sequence of float
         From the top down, m. They are then held fixed.
     layers : int, optional
-        Solve for so many thicknesses.
+        The number of thicknesses to solve for.
     velocities : sequence of float
         A start for each layer, and perhaps for the half-space, m/s. It needs `thicknesses`.
         Annealing from near it is kept only if that fits better.

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # By default a hit is within this share of a period, or with no period of the median time.
 HIT_TOLERANCE = 0.125
 TOLERANCE_OVER_TIME = 0.03
-# A blunder misses by more than so many tolerances, and by more than so many errors.
+# A blunder is far off by both measures.
 BLUNDER_TOLERANCES, BLUNDER_ERRORS = 2, 4
 
 

@@ -39,8 +39,8 @@ from torchtomo.picking.traces.shear import ShearGathers, for_the_wave
 REASONS = (*FAULTS, "no arrival", "ambiguous", "later wave", "air wave", "no such lobe")
 NO_ARRIVAL, AMBIGUOUS, LATER_WAVE, AIR_WAVE, NO_LOBE = range(len(FAULTS), len(REASONS))
 
-# An expected time weighs a candidate by Student's distribution with so many degrees of freedom,
-# but never by less than this. So it can tip a close choice, and cannot overrule a clear one.
+# An expected time weighs a candidate by Student's distribution, with a floor. So it can tip a close
+# choice, and cannot overrule a clear one.
 DEGREES_OF_FREEDOM = 4
 LEAST_LIKELIHOOD = 0.03
 # A reciprocal pick or a moveout curve tells the time to this share of a period.
@@ -49,8 +49,7 @@ EXPECTED_WITHIN = 0.2
 SURE_RECIPROCAL = 0.7
 # A candidate is a later wave if it comes this share of a period after the latest possible time.
 TOO_LATE = 0.35
-# So many of the user's picks must be on accepted traces, to set the shift. No convention is
-# more than so many periods from the onset.
+# The shift is a median, which needs three picks. No convention is over two periods from the onset.
 FEWEST_MATCHED = 3
 LONGEST_SHIFT = 2
 

@@ -21,7 +21,7 @@ from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
 from torchtomo.picking.traces.conditioning import conditioned
 
-# The period is measured on about so many traces, in at least so many gathers.
+# A sample is enough for the period, if it spans several shots.
 SAMPLED_TRACES, FEWEST_GATHERS = 150, 3
 # With fewer confident picks than this share, hum, drift or hiss may have set the first guess. These
 # multiples of it are then tried, and one is taken if it adds that share of confident picks.

@@ -15,11 +15,10 @@ CONFIDENCE = 0.999
 # Not every sample of inliers lies close enough to the truth to find the rest, so this many times
 # the paper's number are drawn.
 SAFETY = 3
-# Of valid samples. Up to so many times as many are drawn in all, since some use a trace twice.
+# Of valid samples. More are drawn, since some use a trace twice.
 MOST_HYPOTHESES = 10_000
 MOST_DRAWS_EACH = 3
-# The first round draws so many, and each later one twice the last, up to so many hypotheses times
-# traces.
+# Rounds double in size, so an easy gather ends early. A chunk counts hypotheses times traces.
 FIRST_ROUND = 500
 CHUNK_ON_CPU, CHUNK_ON_GPU = 200_000, 20_000_000
 # A candidate is drawn in proportion to this power of its strength.

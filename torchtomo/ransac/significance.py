@@ -24,7 +24,7 @@ def _log_choose(n: Tensor, k: Tensor) -> Tensor:
 
 
 def _log_binomial_tail(least: Tensor, trials: Tensor, chance: Tensor, most_trials: int) -> Tensor:
-    """The logarithm of the probability of at `least` so many successes."""
+    """The logarithm of the probability of `least` successes or more."""
     count = torch.arange(most_trials + 1, dtype=torch.float64, device=chance.device)[:, None, None]
     terms = (
         _log_choose(trials, count) + count * chance.log() + (trials - count) * torch.log1p(-chance)
@@ -35,7 +35,7 @@ def _log_binomial_tail(least: Tensor, trials: Tensor, chance: Tensor, most_trial
 def log_false_alarms(search: Search, found: Consensus, length: Tensor) -> Tensor:
     """(gathers,): the log of how many curves as well supported random candidates would give.
 
-    That is the number of curves that the search can try, times the binomial chance of so many
+    That is the number of curves that the search can try, times the binomial chance of as many
     inliers. The test is made on each trace's strongest 1, 2, ... candidates and at each tolerance.
     The best counts, and the number of tries allows for the choice. `length` is each record's.
     """

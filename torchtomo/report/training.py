@@ -12,7 +12,7 @@ from torchtomo.picking.onsets.uncertainty import Calibration
 from torchtomo.picking.training.checkpoints import LogRow
 from torchtomo.picking.training.from_synthetics import Trial
 
-# Stated probabilities are put in so many bins, each of which needs so many traces to be shown.
+# A bin with fewer traces would show only chance.
 BINS, FEWEST_IN_A_BIN = 8, 10
 LARGEST_MISS = 4  # in errors
 

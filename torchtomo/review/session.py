@@ -20,10 +20,9 @@ from torchtomo.picking.traces.filters import band_pass
 from torchtomo.picking.traces.shear import opposite_traces
 
 MOST_SAMPLES = 3000
-# The page gets so many periods before the shot, and after it so many times the latest pick and so
-# many periods more.
+# The page gets the part of each record in which a first break can lie, to keep it light.
 PERIODS_BEFORE, LENGTH_FACTOR, PERIODS_AFTER = 3, 3, 10
-# Picks that give no period are shown as if the latest were at so many periods.
+# The latest time, in periods, of picks that give no period. It only scales the drawing.
 ASSUMED_PERIODS = 5
 # In median errors, a pick deserves a look if it is this far from its prediction or from its
 # reciprocal, or if its own error is this large.

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchtomo.numerics.arrays import TINY
 
-# The breaks are chosen among so many places, and each is chosen again so many times.
+# Trial places for the breaks. Each break is revisited once the others have been set.
 PLACES = 40
 ROUNDS = 2
-# On a line, those places lie between these quantiles of the offsets. A hole has so many.
+# On a line, those places leave picks beyond them to fit. A hole's thin layers need more places.
 OFFSET_QUANTILES = (0.01, 0.9)
 PLACES_IN_A_HOLE = 160
-# The picks are weighed again so many times. One that misfits by so many medians counts half.
+# Reweighted least squares, against blunders. The half weight is in median misfits.
 ROBUST_ROUNDS, HALF_WEIGHT_AT = 3, 3
 # This share is added to the diagonal, so that two breaks in one place can still be solved for.
 RIDGE = 1e-9

@@ -24,7 +24,7 @@ from torchtomo.strata.detours import detours
 from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time
 from torchtomo.strata.model import Strata
 
-# Sums are formed so many at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
+# Sums at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
 BATCH_ON_CPU, BATCH_ON_GPU = 2**19, 2**26
 
 

@@ -20,14 +20,14 @@ from torchtomo.synthetic.refraction import spread_geometry
 from torchtomo.synthetic.wavefield import Wavefield, coupling, scatter
 from torchtomo.synthetic.wavelets import random_wavelet
 
-# So many grounds are kept, for the batches that share them.
+# Grounds are kept for the batches that share them.
 KEPT_GROUNDS = 8
 SAMPLES_A_PERIOD = 32
-# The first lobe's height is the greatest amplitude within so many periods of the onset.
+# In periods from the onset: a little over the half cycle that the first lobe lasts.
 FIRST_LOBE = 0.55
 # The sums leave a faint ripple before the onset, which is faded out over this time.
 FADE_IN = 0.15
-# The longest offset that a record can hold is sought among so many.
+# Trials for the longest offset that a record can hold.
 TRIAL_OFFSETS = 64
 
 
@@ -66,7 +66,7 @@ class _Shots:
     derivative: Range = (0.5, 1.6)
     geophone_frequency: Range = (0.03, 0.6)
     geophone_damping: float = 0.7
-    relief: Range = (0, 0.12)  # of the times, and growing no more after so many periods
+    relief: Range = (0, 0.12)  # of the times, and levelling off after a few periods
     relief_levels_off: float = 2.0
     relief_wavelengths: Range = (10, 120)
     scatter: Range = (0, 0.35)

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The response repeats after this time. It is damped by so many nepers on the way, so that slow
-# waves do not wrap round ahead of the first arrival, and only its earlier part is then accurate.
+# The response repeats after this time. It is damped on the way, in nepers, so that slow waves do
+# not wrap round ahead of the first arrival, and only its earlier part is then accurate.
 REPEAT_TIME = 16
 DAMPING = 10.0
 ACCURATE_TIME = 13
 # The sums end at these limits, and are tapered about these corners over these widths.
 HIGHEST_FREQUENCY, FREQUENCY_CORNER, FREQUENCY_WIDTH = 9, 5.5, 1.2
 HIGHEST_WAVENUMBER, WAVENUMBER_CORNER, WAVENUMBER_WIDTH = 80, 45, 11
-# So many wavenumbers serve up to that offset.
+# The sum over wavenumbers repeats in offset, so it serves only a limited range.
 WAVENUMBERS = 1100
 LONGEST_OFFSET = 30
-# So many frequencies at a time fit a CPU's cache.
+# A batch fits a CPU's cache.
 FREQUENCY_BATCH = 12
 
 

@@ -38,7 +38,7 @@ class _Ground:
     latest_arrival: Range = (0.4, 0.95)  # of the record's length
     spreading_power: Range = (0.7, 2.2)
     source_radius: float = 0.5
-    # A head wave may fade by so many nepers along the spread, and the later waves by half of that.
+    # In nepers along the spread, for a head wave. The later waves fade by half of that.
     fading_chance: float = 0.3
     fading: Range = (0, 3.5)
 

@@ -39,7 +39,7 @@ RECORDINGS = {
     "crosshole": _Recording(period=1e-3, interval=5e-5, start=0.0, reverberation=0.15),
     "refraction": _Recording(period=12e-3, interval=2.5e-4, start=-0.01, reverberation=0.5),
 }
-# A record lasts so many times the latest first arrival, and so many periods more.
+# A record runs well past the latest first arrival, as in the field, so it holds later waves too.
 LENGTH_FACTOR, EXTRA_PERIODS = 2.5, 5
 SPREADING_POWER = 1.2
 # Later waves build up over this distance, m.

@@ -12,10 +12,10 @@ from torchtomo.numerics.random import Draw, Range
 
 # An emergent wavelet has no sharp start, so it arrives at this share of its first lobe's height.
 ONSET_LEVEL = 0.01
-# The first lobe is looked at in so many places over half a cycle.
+# Over half a cycle.
 LOBE_POINTS = 64
-# A zero-phase wavelet has no start. It arrives with the lobe before its peak, this many cycles
-# ahead of that, and its further side lobes die away over so many.
+# A zero-phase wavelet has no start, so it arrives with the lobe before its peak. Both are in
+# cycles.
 PEAK_AFTER_ONSET = 0.75
 SIDE_LOBES = 1.6
 YOUNGEST = 1e-6  # cycles, under a logarithm

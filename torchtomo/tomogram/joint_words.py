@@ -12,8 +12,8 @@ from torchtomo.drawing.units import show_number, show_time
 from torchtomo.numerics.arrays import quantiles
 from torchtomo.tomogram.verdict import RANGE_QUANTILES
 
-# A change is significant from so many deviations. Noise passes that in a few cells, so a repeat has
-# changed only if it passes the second number somewhere.
+# In deviations. Noise passes the first in a few cells, so a repeat has changed only if it passes
+# the second somewhere.
 SIGNIFICANT, CERTAIN = 2, 3
 _MODULI = {"shear_modulus": "shear", "young_modulus": "Young's", "bulk_modulus": "bulk"}
 

@@ -30,8 +30,7 @@ from torchtomo.traveltime.sweep_limits import HAIR, LEAST_UNKNOWN, MAX_ROUNDS, T
 AIR_SLOWDOWN = 20.0
 # A node on the source itself is taken to be this share of a cell from it.
 LEAST_DISTANCE = 1e-3
-# Under a tilted ellipse, a ray that runs along the grid's edge has upwind neighbours beyond it. So
-# the sweeps go so many cells farther.
+# In cells. Under a tilted ellipse, a ray along the grid's edge has upwind neighbours beyond it.
 TILTED_MARGIN = 6
 
 # What does the work: torch's own operations, or the compiled kernels for a CPU or for a GPU.
@@ -181,7 +180,7 @@ def _sweep(
     at_sources: Tensor | None,
     rounds: int,
 ) -> tuple[Tensor, bool]:
-    """τ, and whether the sweeps settled within so many `rounds`."""
+    """τ, and whether the sweeps settled within `rounds`."""
     table, offsets = node_table(tau, slowness, grid, sources, stencil, at_sources)
     tau = table.view(-1, *(count + 2 for count in grid.shape), len(sources))[0]
     inner = tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)

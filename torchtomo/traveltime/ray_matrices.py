@@ -19,7 +19,7 @@ class Rays:
 
     @classmethod
     def of(cls, counts: Tensor, columns: Tensor, sums: Tensor, nodes: int) -> "Rays":
-        """Rays with so many entries each, on a grid of so many `nodes`.
+        """Rays from their counts of entries, on a grid of `nodes` nodes.
 
         `sums` : (entries, 1 or 3) are the metres, and then any bearings times their metres.
         """

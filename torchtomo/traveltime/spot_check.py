@@ -13,7 +13,7 @@ from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, muted_warnings
 from torchtomo.traveltime.tracing import Ends, RayShape, trace_rays
 
-# The rays of so many sources are checked, which take the CPU's kernel no longer than one's.
+# These take the CPU's kernel no longer than one source does.
 SOURCES = 16
 # Where two paths take almost the same time, rounding decides between them. So this share of the
 # rays may differ by more than that share of their time.

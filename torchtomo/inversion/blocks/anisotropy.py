@@ -36,8 +36,8 @@ USUAL_LENGTH, LENGTH_LIMITS = 1.0, (0.5, 2.0)
 USUAL_RATIO, RATIO_LIMITS = 6.0, (3.0, 20.0)
 # The ratio may step from bed to bed, and the dip turns slowly.
 SMOOTHNESS = (0.5, 1.5)
-# Beds can be told apart only if this share of the rays run along them, within so many degrees.
-# Steeper ones would be drawn at random, so the fields then have no grain.
+# Beds can be told apart only by rays that run along them. Steeper ones would be drawn at random, so
+# the fields then have no grain.
 ALONG_THE_BEDS, WITHIN_DEGREES = 0.05, 15
 # Rays hardly see a fold or a lens of anisotropic rock, so the picks cannot rule one out. The
 # deviations allow for a further field with no grain: this share of the anisotropy, over that share

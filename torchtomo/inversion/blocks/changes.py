@@ -23,8 +23,8 @@ from torchtomo.numerics.smoothing import blurred
 
 # A change is expected to last until the next survey, but it may double or vanish.
 USUAL_CARRY, CARRY_STD = 1.0, 0.7
-# The focus is the change's size, blurred by so many nodes and raised to that power. Far from the
-# change, this share is left.
+# The focus is a power of the change's size, blurred over a few nodes. A little is left far from the
+# change, so that another can still appear there.
 FOCUS_WIDTH, FOCUS_POWER, LEAST_FOCUS = 2.5, 1.5, 0.05
 # The focus and the smoothness were chosen from these same picks, and are not that certain. So the
 # deviations allow for a rougher change, with a wider focus.

@@ -9,12 +9,11 @@ from torchtomo.data.grid import Grid
 from torchtomo.numerics.interpolation import corners
 from torchtomo.numerics.sparse import SparseMatrix
 
-# Along each axis there are cosines for this share of the nodes, but no fewer than so many. The
-# shortest ones would only draw the grid itself.
+# The shortest cosines would only draw the grid itself, but a small grid needs all of its own.
 KEPT_SHARE = 0.7
 FEWEST_COSINES = 16
-# Levels that follow the ground thicken with depth, as weathering does. There are at most so many.
-# They are even above a knee, which lies at this share of the depth, or so many cells down.
+# Levels that follow the ground thicken with depth, as weathering does. They are even above a knee,
+# which is set by the depth or by the cells.
 MOST_LEVELS = 48
 KNEE_SHARE, KNEE_CELLS = 1 / 8, 2
 

@@ -17,14 +17,13 @@ from torchtomo.numerics.arrays import TINY
 DEGREES_OF_FREEDOM = 3.0
 # Delays start with a deviation of this share of the picks'.
 FIRST_SCALE = 0.5
-# Unless the user asks for them, they need so many picks each.
+# With fewer picks a delay would soak up the ground, so it is then fitted only on request.
 FEWEST_PICKS_EACH = 4
 # One refit changes their deviation by no more than this factor.
 MOST_CHANGE = 2.0
 FEWEST_DETERMINED = 0.1
 # A delay that all have in common would pass for slow topsoil. So their robust mean is held at zero,
-# this many times more firmly than the picks could move it. A delay of so many times the median
-# counts half in that mean.
+# more firmly than the picks could move it. The half weight is in median delays.
 MEAN_FIRMNESS = 3
 HALF_WEIGHT_AT = 3
 

@@ -22,8 +22,8 @@ from torchtomo.inversion.blocks.cosines import Cosines
 TRIAL_FACTORS = (1, 0.75, 1.33)
 # The cost of a length that is e times the usual one. It settles what the data leave open.
 UNUSUAL_LENGTH_COST = 2
-# So many imagined coefficients, of this share of the usual size, keep a featureless survey from
-# claiming that the ground is certainly uniform.
+# Pseudo-observations, in units of the usual size. They keep a featureless survey from claiming that
+# the ground is certainly uniform.
 IMAGINED_COEFFICIENTS = 2
 IMAGINED_SIZE = 0.5
 FEWEST_DETERMINED = 0.5

@@ -13,8 +13,7 @@ from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.interpolation import interpolate
 
 # It comes from the shape of the wave's start, which changes from the direct wave to the head waves.
-# So it is a curve through so many offsets, whose correlation falls by 1/e over this much log
-# offset.
+# So it is a smooth curve in log offset.
 KNOTS = 8
 CORRELATION_LENGTH = 3.0
 # The curve is level nearer than this share of the longest offset, and spans at least that share.

@@ -22,7 +22,7 @@ from torchtomo.strata.tracing import Spread
 
 # As shares of a hole's depth: the farthest that its source may be, and the deepest.
 NEARBY, AT_THE_TOP = 0.5, 0.1
-# Between a hole and its source lie so many nodes, for each one between two geophones of a line.
+# Between a hole and its source, for each node between two geophones of a line.
 NODES_TO_THE_HOLE = 8
 # A submerged spread is under water if this share of its picks, the nearest, have such speeds, m/s.
 NEAREST_SHARE = 0.05
@@ -85,7 +85,7 @@ class Frame:
         return cls(site, grid, data, spread, _water_velocity(site, data, options), options)
 
     def refined(self, nodes_a_spacing: float) -> "Frame":
-        """With so many nodes from one sensor to the next."""
+        """With the given number of nodes from one sensor to the next."""
         return replace(self, nodes_a_spacing=nodes_a_spacing)
 
     @cached_property
@@ -133,7 +133,7 @@ class Frame:
         return (self.ground - bed).clamp(min=0)
 
     def waves(self, spacings_a_wave: float) -> Waves:
-        """With a cosine for each so many spacings of the sensors."""
+        """With one cosine for each given number of sensor spacings."""
         start, end = self.spread.x.aminmax()
         length = max(float(end - start), self.site.spacing)
         count = round(np.clip(length / (spacings_a_wave * self.site.spacing), *WAVE_LIMITS))
@@ -149,7 +149,7 @@ class Frame:
         return bool((forward & backward).sum() > REVERSED_SHARE * (forward | backward).sum())
 
     def flat_start(self, interfaces: int) -> FlatLayers:
-        """With so many below the ground, or below the bottom of any water."""
+        """Counted below the ground, or below the bottom of any water."""
         spread = self.spread
         distance = self.data.survey.offset.float()
         time = self.data.time

@@ -28,7 +28,7 @@ GRADIENTS = Key[Gradients]("gradients")
 LAYERS = LayerKeys(INTERFACES, SLOWNESS, GRADIENTS)
 LAYERED = Key[LayeredArrivals](TIMES.name)
 
-# An interface has a cosine for each so many spacings of the sensors, and so has a layer's slowness.
+# In sensor spacings a cosine. Delay times resolve a depth more finely than slopes do a slowness.
 SPACINGS_A_DEPTH_WAVE = 1.5
 SPACINGS_A_SLOWNESS_WAVE = 3
 # The prior deviations of the logarithms of a mean depth and a mean slowness, about the start's.

@@ -17,8 +17,8 @@ from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.survey.water import water_share
 from torchtomo.numerics.arrays import as_floats
 
-# The bounds are so many times slower than the slowest and faster than the fastest velocity, in the
-# start or among the apparent velocities between these quantiles.
+# The bounds lie well outside the start's velocities and the apparent ones, so that they stop only a
+# runaway. The quantiles keep wild picks from setting them.
 SLOWER, FASTER = 4, 3
 SPEED_QUANTILES = (0.02, 0.9)
 # Hardly any rock near the surface is faster than this, m/s. A seismic model may exceed it only up

@@ -13,7 +13,7 @@ from torchtomo.progress import progress
 ROUGHNESS = Key[Roughness]("roughness")
 
 SHARPENING = Stage("sharpening", most_steps=12, tolerance=0.015, learn=False)
-# The smooth prior is made as rough as it can be and so many times wider, to get out of the way.
+# The smooth prior is made as rough as it can be, and wider, to get out of the way.
 LOOSENESS = 4.0
 # A slope below this share of the mean one, or below this outright, costs its square.
 ROUNDED_SHARE = 0.03

@@ -22,7 +22,7 @@ GAIN = 4.0
 # If more than this share of the shots are suspect, it is the model that is wrong.
 MOST_SUSPECTS = 0.25
 MOST_PLACES = 400
-# So many of a shot's picks choose so many places, and all of its picks choose among those.
+# A few picks draw up a shortlist of places cheaply, and all of the shot's picks choose from it.
 SHORTLIST = 16
 
 

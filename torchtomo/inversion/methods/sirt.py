@@ -30,7 +30,7 @@ from torchtomo.numerics.arrays import TINY, group_sums
 from torchtomo.numerics.smoothing import blurred
 from torchtomo.progress import progress
 
-# A round is so many corrections along the same rays.
+# Corrections along the same rays, since tracing costs far more than correcting.
 ROUND = 10
 MOST_ROUNDS = 40
 # The smoothing starts this wide in nodes, and narrows by this factor a round down to one node.
@@ -49,8 +49,7 @@ SIGNIFICANT_SCATTER = 6
 # By this round the model is good enough to show which shots are misplaced.
 RELOCATION_ROUND = 9
 
-# The twin is not shown this share of the picks. The work stops after so many rounds in which its
-# miss of them has not fallen by this share.
+# Early stopping: a twin is fitted without a share of the picks, until its miss of them levels off.
 HELD_OUT = 0.15
 PATIENCE = 4
 LEAST_GAIN = 0.005

@@ -27,13 +27,13 @@ POOR_CHI2, BAD_CHI2 = 4, 9
 # Residuals as a share of the times: below the first a fit is never bad, and above the second it is.
 SMALL_MISFIT, LARGE_MISFIT = 0.01, 0.1
 
-# A shot with so many reciprocals is suspect if they differ by so many times the typical difference,
-# and by that share of the median time.
+# A shot is suspect if its reciprocals differ by much, beside both the typical difference and the
+# median time. One or two reciprocals could be blunders.
 FEWEST_RECIPROCALS = 4
 SUSPECT_DIFFERENCE = 4
 NOTABLE_DIFFERENCE = 0.05
 
-# A hole that has moved by so many times its stated error was not where the user thought.
+# In stated errors. A hole that has moved further was not where the user thought.
 MOST_HOLE_ERRORS = 3
 
 _WHY_UNFINISHED = {

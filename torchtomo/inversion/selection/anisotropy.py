@@ -14,14 +14,14 @@ from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.uncertainty.anisotropic import AnisotropicAppraisal
 
-# Anisotropy is looked for in so many picks, if sin² of their angles has this standard deviation.
+# Anisotropy shows only over a range of angles, measured as the standard deviation of their sin².
 FEWEST_PICKS = 30
 LEAST_RANGE_OF_ANGLES = 0.08
-# It matters from this share of the velocity. A hint of so many standard errors is followed up by
-# an anisotropic fit, which must find that many.
+# It matters from this share of the velocity. In standard errors, a hint starts an anisotropic fit,
+# which must then be significant.
 NOTABLE = 0.015
 HINTED, SIGNIFICANT = 3, 4
-# The axis is called vertical if it is within so many degrees of that, or two standard errors.
+# In degrees. An axis within this, or within two standard errors, is called vertical.
 UPRIGHT_WITHIN = 4
 # The options that say what the data and the site are. The others steer only the user's own model.
 _ABOUT_THE_SITE = (

@@ -15,14 +15,14 @@ from torchtomo.inversion.solver.gauss_newton import LEAST_FREEDOM
 from torchtomo.numerics.arrays import TINY
 
 MOST_UNDER_A_LINE = 4
-# The smooth model's degrees of freedom are counted with so many random probes.
+# Random probes of the smooth model's degrees of freedom.
 PROBES = 8
 # Cross-validation favours a flexible model that was tuned on the same picks, so each degree of
 # freedom counts this many times. An interface in a hole, whose depth was searched for, has one
 # more.
 FREEDOM_FACTOR = 1.25
 # Enough layers can imitate any ground, and one interface can imitate little. So each interface must
-# gain this share, and the smooth model is priced as if it had so many.
+# gain this share, and the smooth model has a price too.
 INTERFACE_PRICE = 0.02
 SMOOTH_AS_INTERFACES = 2
 # An error in time zero bends the direct wave as compaction does. So compaction must gain this
@@ -34,7 +34,7 @@ COMPACTION_PRICE = 8
 SMOOTH_ERRORS = 0.25
 # A model with a flaw must gain this share more before it is reported.
 FLAW_PRICE = 0.05
-# A layer is real if so many picks belong to it, and velocity changes by this factor at its top.
+# A layer is real if it has picks of its own, and a contrast of velocity at its top.
 FEWEST_PICKS_ON_A_LINE, FEWEST_PICKS_IN_A_HOLE = 3, 1
 LEAST_CONTRAST_ON_A_LINE, LEAST_CONTRAST_IN_A_HOLE = 1.25, 1.1
 # The standard deviation of log velocity along a real layer is no more than this.
@@ -42,8 +42,7 @@ MOST_VARIATION = 0.2
 # No more interfaces are tried once one more has not helped, if the best so far misses by no more
 # than this share beyond the smooth model. Beyond that share, it is not finished either.
 WITHIN_REACH = 0.04
-# Compacting soil is tried if the best layers are within this share of the smooth model, and over up
-# to so many interfaces.
+# Compacting soil is tried only if the best layers come close to the smooth model.
 COMPACTION_MAY_GAIN = 0.15
 MOST_UNDER_COMPACTION = 2
 _NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight")
@@ -145,7 +144,7 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 def layered_candidates(
     frame: Frame, smooth: Candidate, interfaces: int | None, *, must_finish: bool
 ) -> list[Candidate]:
-    """Screen ever more interfaces, or only so many, and finish the best if it has a chance."""
+    """Screen ever more interfaces, or the number asked for. Finish the best, if it may win."""
     most = MOST_INTERFACES if frame.is_hole else MOST_UNDER_A_LINE
 
     def screen(count: int, *, is_compacting: bool = False) -> Candidate:

@@ -20,7 +20,7 @@ Range = tuple[float, float]
 WIDTH_IN_SPACINGS = {2: 0.5, 3: 1.0}
 FEWEST_CELLS = {2: 50, 3: 30}
 USUAL_NODES = {2: 9_000, 3: 50_000}
-# Under a surface survey velocity changes fastest with depth, so there are at least so many rows.
+# Under a surface survey velocity changes fastest with depth.
 FEWEST_ROWS = 30
 GROWTH = 1.05  # of the cells, until they are few enough
 MOST_NODES = 50_000_000
@@ -29,7 +29,7 @@ BYTES_PER_NODE = 1500
 ROOM = 1.3
 # Cells beyond the outermost sensors, so that rays can bend round them.
 MARGIN = 2
-# Holes whose positions are fitted get so many times their error more.
+# In stated errors: the room that the grid leaves for holes to move.
 HOLE_ERRORS = 3
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.interpolation import interpolate
 
-# The curve's slope is a constant plus so many decaying exponentials. Their lengths, as shares of
-# the longest offset, run up to the last value from the offsets' lowest quantile, within limits.
+# The curve's slope is a constant plus decaying exponentials, so velocity only rises with depth.
+# Their lengths are shares of the longest offset, from a low quantile of the offsets upwards.
 EXPONENTIALS = 7
 LONGEST_DECAY = 0.6
 SHORTEST_QUANTILE = 0.02
@@ -23,8 +23,8 @@ UNTRUSTED_SHARE = 1 / 3
 LEAST_SLOPE = 0.4
 # The integral needs a slope that always falls, so it is made to fall by at least this share.
 LEAST_FALL = 0.03
-# Below the deepest ray, velocity rises by this share for each such depth again, up to so many.
-# That keeps deep rays turning, so that they can find any structure there.
+# Below the deepest ray, velocity goes on rising gently, in units of that ray's depth. That keeps
+# deep rays turning, so that they can find any structure there.
 DEEP_GRADIENT, DEEP_REACH = 0.05, 4
 # Depths are set this far apart, m, where they would be equal.
 SEPARATION = 1e-9

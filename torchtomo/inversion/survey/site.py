@@ -29,9 +29,9 @@ from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 SHALLOW = 0.2
 # Sensors within this share of the survey's size of each other see the ground from one place.
 ONE_PLACE = 0.02
-# A few scattered sensors count as if so many spacings crossed the survey.
+# A few scattered sensors would otherwise get a grid too coarse to bend a ray.
 FEWEST_SPACINGS = 8
-# The grid reaches so many times as deep as the longest ray, within these shares of its offset.
+# The grid reaches below the longest ray, within these shares of its offset.
 DEPTH_MARGIN = 1.6
 DEPTH_LIMITS = (1 / 6, 1 / 2)
 

@@ -18,7 +18,7 @@ from torchtomo.numerics.sparse import SparseMatrix
 # As shares of the velocity: the error where none is given, and the least that a cell's can be.
 USUAL_ERROR = 0.03
 LEAST_ERROR = 1e-3
-# A result keeps so many of them for its figures, which cannot show more.
+# A result keeps the readings for its figures, which cannot show more.
 MOST_KEPT = 1000
 
 

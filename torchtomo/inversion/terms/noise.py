@@ -16,8 +16,8 @@ ROBUST_LIMIT = 3.5
 ROBUST_VARIANCE = 0.94
 # No grid computes times better than this share of the median time.
 MODELLING_ERROR = 1e-3
-# Seven in ten sound picks miss by less than one deviation. A shot is judged by that quantile of
-# its misses, if it has so many picks and there are so many shots to compare it with.
+# Seven in ten sound picks miss by less than one deviation. A shot is compared with the others by
+# that quantile of its misses, which needs several picks and several shots.
 SHOT_QUANTILE = 0.7
 FEWEST_PICKS_A_SHOT = 8
 FEWEST_SHOTS = 3

@@ -27,7 +27,7 @@ from torchtomo.inversion.terms.noise import (
 
 # No part of an error is smaller than this share of another, so that none divides by zero.
 LEAST_SHARE = 1e-2
-# So many differences are enough to show the size of their errors.
+# Fewer differences cannot show the size of their errors.
 FEWEST_DIFFERENCES = 20
 
 
@@ -151,7 +151,7 @@ class RepeatArrivals(Term):
         return float(self.std.median())
 
     def rescaled(self, factors: Sequence[float]) -> Self:
-        """With each later visit's own errors so many times as large."""
+        """With each later visit's own errors scaled."""
         first, *later = self.visits
         later = [
             replace(visit, scale=max(visit.scale * factor, visit.least_scale))

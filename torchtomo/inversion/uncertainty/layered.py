@@ -33,7 +33,7 @@ LEAST_VERTICAL = 0.5
 BAND_DELAY = 0.25
 # Rays dive only as deep as this quantile of the gradients would send them.
 GENTLEST_QUANTILE = 0.025
-# An interface counts as sampled within so many spacings of the sensors from the end of a leg on it.
+# In sensor spacings from the end of a leg on the interface.
 SAMPLED_WITHIN = 2
 
 

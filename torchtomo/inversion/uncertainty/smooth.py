@@ -23,8 +23,8 @@ MOST_EXACT_PARAMETERS = 64
 
 # No ground is known to 5 % beforehand. A fitted prior below that is itself a finding of the data.
 LEAST_PRIOR_STD = 0.05
-# `constraint` is smoothed over this share of the grid, or at least so many nodes. It is tapered
-# where rays cross less than that share of the nodes within such a distance.
+# `constraint` is smoothed over a share of the grid, or in nodes if that is more. It is tapered
+# where rays cross few of the nodes within that distance.
 CONSTRAINT_WIDTH, LEAST_CONSTRAINT_WIDTH = 1 / 30, 1.5
 WELL_CROSSED = 0.4
 

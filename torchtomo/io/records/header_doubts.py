@@ -26,8 +26,7 @@ _TAPE_DECIMALS = 3
 _MOST_COMPONENTS = 4
 # Degrees span less than this share of their size, and are never above that.
 _DEGREES_SPAN, _FULL_CIRCLE = 0.1, 360
-# Receivers are in a hole if they have at least so many levels, and so many for each place on the
-# map.
+# A hole has many levels at one place on the map, and a slope has one at each.
 _FEWEST_LEVELS, _LEVELS_A_PLACE = 4, 3
 # Depths start within this share of the deepest.
 _SHALLOWEST_DEPTH = 0.25

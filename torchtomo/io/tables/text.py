@@ -23,7 +23,7 @@ _LOOKALIKES = str.maketrans(
 )
 # Anything larger is a spreadsheet's or a plotting program's mark for no data.
 _LARGEST = 1e30
-# UTF-16 shows by the zeros among so many first bytes.
+# UTF-16 shows by the zeros among the first bytes.
 _HEAD_BYTES = 400
 BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")

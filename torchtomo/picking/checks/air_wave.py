@@ -8,10 +8,10 @@ SOUND_SPEED, SOUND_SPEED_RANGE = 340.0, 0.03
 # In periods: a pick is on the air wave from so long before it to so long after it, which allows for
 # the trigger; and it is clearly behind the air wave after so long.
 EARLIEST, LATEST, BEHIND = 0.25, 0.1, 0.2
-# Nearer to the shot than sound goes in so many periods, a late pick may only be a late trigger.
+# In periods of sound's travel. Nearer to the shot, a late pick may only be a late trigger.
 NEAREST = 0.4
-# Soil may well be as fast as sound. It is slower if so many picks, and this share of those that are
-# not ahead of the air wave, are clearly behind it.
+# Soil may well be as fast as sound. It is slower if several of the picks that are not ahead of the
+# air wave are clearly behind it.
 FEWEST_BEHIND, LEAST_SHARE_BEHIND = 3, 0.04
 
 

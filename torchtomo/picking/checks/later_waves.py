@@ -15,11 +15,11 @@ from torchtomo.numerics.neighbours import distinct
 
 # A survey is a line if it is no wider than this share of its length, on the map and in elevation.
 LINE_WIDTH = 0.1
-# Each shot is held against so many inner ones.
+# Each shot is held against several inner ones, since any one of them may be wrong too.
 INNER_SHOTS = 3
-# A delay is the median over so many receivers, of which so many must have both picks.
+# A delay is a median over neighbouring receivers, so that one bad pick cannot make it.
 WINDOW, FEWEST_IN_A_WINDOW = 6, 4
-# A table of shots by receivers is not made if it would have so many times more cells than traces.
+# Cells for each trace. A sparser table of shots by receivers would waste memory, and is not made.
 MOST_EMPTY = 50
 
 

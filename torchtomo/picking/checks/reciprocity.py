@@ -7,10 +7,10 @@ from torchtomo.data.survey import Survey
 from torchtomo.numerics.neighbours import distinct
 
 FEWEST_PAIRS = 20
-# Nine in ten normal misses are within so many deviations. The rest may be blunders.
+# The 90 % point of a normal miss. Larger misses may be blunders.
 QUANTILE, DEVIATIONS = 0.9, 1.645
-# A trigger's delay is no error of picking. It is taken off if its shot has so many pairs, in so
-# many rounds, in each of which a pair counts up to so many of its errors.
+# A trigger's delay is no error of picking, so it is fitted and taken off. A pair's pull on that fit
+# is clipped, in its own errors, as in Huber's estimator.
 FEWEST_PAIRS_A_SHOT = 5
 ROUNDS = 8
 MOST_PULL = 3

@@ -10,7 +10,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from torchtomo.numerics.arrays import TINY
 
-# Traces are resampled to so many samples a dominant period, so one network serves every time scale.
+# Traces are resampled by their dominant period, so one network serves every time scale.
 SAMPLES_PER_PERIOD = 20
 # The network is shown this many periods before the shot, or before the search window opens.
 LEAD_PERIODS = 2.0

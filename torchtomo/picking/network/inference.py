@@ -27,8 +27,8 @@ NEGLIGIBLE = 1e-12
 # A few gathers are scouted at the first multiple of the period, and all are then viewed at the
 # second. The last view is at the period itself.
 SCOUTING_SCALE, COARSE_SCALE = 2.0, 1.5
-# That view leaves out what lies so many samples before a gather's earliest onset, or so many after
-# its latest, and its length is a multiple of so many. The stray share of the onsets is passed over.
+# That view keeps only the samples around a gather's onsets, bar a few strays. Its length is rounded
+# up, so that gathers can share a batch.
 KEPT_BEFORE, KEPT_AFTER, LENGTH_STEP = 8 * SAMPLES_PER_PERIOD, 5 * SAMPLES_PER_PERIOD // 2, 16
 STRAY_SHARE = 0.02
 # A trace with a lower probability of an arrival says nothing to its neighbours.
@@ -38,8 +38,8 @@ STACK_WEIGHT = 0.4
 # No one view may rule a time out more firmly than this.
 FLOOR = 1e-6
 
-# A receiver's gather is a context too if it has so many shots, on a line no wider than this share
-# of its length, and no more than so many receiver spacings apart.
+# A receiver's gather is a context too, if its shots are close together along a line. The width is a
+# share of the line's length, and the shots' spacing is in receiver spacings.
 FEWEST_SHOTS = 8
 LINE_WIDTH = 0.2
 WIDEST_SHOT_SPACING = 3
@@ -47,15 +47,14 @@ WIDEST_SHOT_SPACING = 3
 RECEIVER_WEIGHT, RECEIVER_WEIGHT_ALONE = 0.3, 0.8
 
 # A weaker arrival might hide anywhere in the noise before a strong one, and the network spreads
-# some probability thinly over all of that. It is no measurement. So each time counts by this power
-# of the probability around it, within so many samples.
+# some probability thinly over all of that. It is no measurement. So each time counts by a power of
+# the probability within a few samples of it.
 CONCENTRATION_POWER = 1.5
 CONCENTRATION_WIDTH = 4.0
 
 # A pick is confident if it has this probability within a quarter period.
 CONFIDENT = 0.6
-# If this share of the picks are, no arrival is expected after so many times the latest of them and
-# so many periods more.
+# If enough of the picks are, no arrival is expected long after the latest of them.
 LEAST_CONFIDENT_SHARE = 0.2
 HORIZON_FACTOR, HORIZON_PERIODS = 1.25, 3.5
 

@@ -18,8 +18,8 @@ from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
 
 # A candidate's wave is the trace from so long before its onset to so long after it.
 BEFORE, AFTER = SAMPLES_PER_PERIOD // 2, 3 * SAMPLES_PER_PERIOD // 4
-# The local slope is the median of the steps so many traces each way. A step follows it to this
-# much, and to that many times the steps' own scatter.
+# The local slope is the median of the steps on either side. A step may stray from it further where
+# the steps themselves scatter.
 SLOPE_REACH = 3
 STEP_WIDTH, SCATTER_FACTOR = 0.1 * SAMPLES_PER_PERIOD, 1.5
 # The log odds that two waves gain from a correlation of one over one of zero.

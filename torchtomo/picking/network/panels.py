@@ -14,7 +14,7 @@ from torchtomo.picking.options import PickOptions
 # In samples. The network halves its input four times, and has learned nothing of very long records.
 SHORTEST_PANEL = 32
 LONGEST_PANEL = 500 * SAMPLES_PER_PERIOD
-# The network is shown so many periods after the search closes, and may pick so many samples late.
+# The network needs to see the wave that follows an onset at the very end of the search.
 TRAILING_PERIODS = 3
 LATE_SAMPLES = 2
 # Shares of a sample that keep rounding from losing the last one, or the one at time zero.

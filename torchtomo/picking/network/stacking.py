@@ -15,7 +15,7 @@ from torchtomo.picking.traces.quality import signal_to_noise
 
 # A trace is stacked below this signal-to-noise ratio. A stack blurs statics, so no others are.
 WEAK_SNR = 8
-# So many neighbours are added on each side, with weights that fall steadily.
+# Neighbours on each side, whose weights fall steadily.
 REACH = 2
 # All traces get one level, as measured from so long before the onset to so long after it.
 BEFORE, AFTER = 3 * SAMPLES_PER_PERIOD, SAMPLES_PER_PERIOD // 2

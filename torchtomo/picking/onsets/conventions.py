@@ -11,7 +11,7 @@ from torchtomo.picking.options import Convention
 # The point is sought for so long after the onset, on a trace that is smoothed by this much.
 REACH = 5 * SAMPLES_PER_PERIOD // 4
 SMOOTHING = 0.06 * SAMPLES_PER_PERIOD
-# The level that the wave swings about is that of so many samples before the onset.
+# The wave swings about the level of the half period before its onset.
 LEVEL = SAMPLES_PER_PERIOD // 2
 # A lobe with less than this share of the strongest one's height is only a ripple.
 WEAKEST_LOBE = 0.15

@@ -17,8 +17,7 @@ KEPT = 6
 FEATURE_SMOOTHING = 0.14 * SAMPLES_PER_PERIOD
 # An onset belongs to the feature that is nearest to this long after it.
 USUAL_RISE = round(0.3 * SAMPLES_PER_PERIOD)
-# The onset's probability within this distance of its centre describes the same feature. The
-# centre is found in so many rounds.
+# The onset's probability within this distance of its centre describes the same feature.
 REACH = 0.3 * SAMPLES_PER_PERIOD
 CENTRING_ROUNDS = 2
 

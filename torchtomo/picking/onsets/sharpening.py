@@ -18,7 +18,7 @@ LONGEST_LAG = SAMPLES_PER_PERIOD // 5
 # A lag between like waves is good to the first deviation. As they differ, it worsens by the second
 # for each unit of noise over signal.
 LAG_STD, LAG_STD_FROM_NOISE = 0.3, 3.0
-# The correction spreads so many traces along the gather.
+# Each sweep spreads the correction by one trace along the gather.
 SWEEPS = 30
 
 

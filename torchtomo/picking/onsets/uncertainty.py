@@ -22,12 +22,12 @@ MOST_ELSEWHERE, USUAL_ELSEWHERE = 0.003, 0.1
 # The shared part of the error for weights that do not state one.
 USUAL_SHARED = 0.6
 # Some of what one gather's picks share is that gather's own, so no more than half of the variance
-# is taken to be the whole survey's. In its measurement, a miss counts up to so many errors.
+# is taken to be the whole survey's. Misses are clipped, in errors, against blunders.
 MOST_SHARED = 0.7
 FARTHEST_MISS = 3
 
-# The calibration takes the misses as Student's, with so many degrees of freedom. That is nearly
-# normal, but one wild label cannot set the scale.
+# The calibration takes the misses as Student's. That is nearly normal, but one wild label cannot
+# set the scale.
 DEGREES_OF_FREEDOM = 12
 # The cost of moving a factor to e times its present value, in units of one pick's log-likelihood.
 STAYING_COST = 5

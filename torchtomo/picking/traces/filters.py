@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchtomo.errors import InputError
 
-# The fit of hum is reweighted so many times. A sample that misses it by so many times the median
-# counts half.
+# Hum is fitted robustly, so that the arrivals do not pull it. The half weight is in median misses.
 HUM_ROUNDS = 12
 HALF_WEIGHT_AT = 2
 # These keep the fit finite on a dead trace.

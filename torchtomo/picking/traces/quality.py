@@ -11,7 +11,7 @@ from torchtomo.numerics.arrays import TINY
 
 # Above this ratio picks hardly improve; scripts/study_snr.py measures it.
 SATURATION_SNR = 20.0
-# The noise is measured over so many periods, and needs so many recorded samples.
+# Just before the onset, where the noise is that which the pick had to stand out from.
 NOISE_PERIODS = 3
 FEWEST_NOISE_SAMPLES = 3
 # The ratio of a noise-free synthetic.

@@ -21,10 +21,10 @@ Split = Literal["training", "validation", "calibration", "test"]
 SPLITS = get_args(Split)
 # The CPU generator keeps 32 bits of its seed: two for the split, and the rest for the batch.
 BATCH_SEEDS = 2**30
-# From one seed's first batch to the next one's. No training takes so many.
+# From one seed's first batch to the next one's: more than any training takes.
 SEED_STRIDE = 1_000_003
 
-# An elastic ground takes longer to make than a step of training, so it serves so many batches.
+# An elastic ground takes longer to make than a step of training, so it is used again.
 BATCHES_A_GROUND = 24
 
 # (gathers, traces, samples). Every batch costs about the same.
@@ -47,8 +47,7 @@ FEW_TRACES = ((48, 1, 256), (24, 3, 256))
 class _Mixture:
     """How often each kind of gather comes up. A `Range` is drawn from anew for each gather."""
 
-    # Of the gathers in a batch, if they are no longer than so many samples. The others are made of
-    # closed forms, and these have that chance of being in a borehole.
+    # Elastic gathers are short, in samples. Longer ones, and all in boreholes, are closed forms.
     elastic_share: float = 0.5
     longest_elastic: int = 300
     borehole_chance: float = 0.55

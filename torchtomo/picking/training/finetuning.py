@@ -36,7 +36,7 @@ MOST_BEYOND_THE_END = 0.1
 # Each batch shows a gather at some multiple of its period, and ends some periods after its picks.
 STRETCH = (0.75, 1.35)
 TRAILING_PERIODS = (3, 7)
-# One batch in so many is synthetic, against forgetting; and one gather in so many is left out.
+# Synthetic batches guard against forgetting, and left-out gathers measure the gain.
 SYNTHETIC_EVERY = 3
 LEFT_OUT_EVERY = 3
 

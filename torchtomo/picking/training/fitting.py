@@ -23,7 +23,7 @@ LABEL_WIDTH = 0.5
 BETAS = (0.9, 0.98)
 WEIGHT_DECAY = 0.03
 LARGEST_GRADIENT = 2.0
-# The rate rises over a tenth of the steps but no more than so many, and falls over the last share.
+# The rate warms up over a tenth of the steps at most, and falls over the last share.
 MOST_WARM_UP = 100
 FALLING_SHARE = 0.7
 

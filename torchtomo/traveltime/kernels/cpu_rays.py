@@ -59,7 +59,7 @@ def _deposit(
 ) -> int:
     """Share a leg's `amounts` among the nodes round `at`. Returns the new `count` of `touched`.
 
-    The amounts are its metres, and its bearing times its metres. `sums` holds so many `parts` of
+    The amounts are its metres, and its bearing times its metres. `sums` holds the first `parts` of
     those for each node.
     """
     _, ny, nx = shape

@@ -103,7 +103,7 @@ def _sweep_block(
     is_tilted: bool,
     rounds: int,
 ) -> bool:
-    """Sweep in place, and return whether the sweeps settled within so many `rounds`.
+    """Sweep in place, and return whether the sweeps settled within `rounds`.
 
     The arguments are the `SweepInputs`. In `tau` and in `sources`, which are flat, each number
     stands LANES times in a row, once for each source.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtomo.traveltime.kernels.compiling import named_by_source
 
-# A block of so many threads fits every card, however many registers the compiler gives each.
+# A block of this size fits every card, however many registers the compiler gives each thread.
 THREADS = 256
 
 
@@ -27,7 +27,7 @@ def gpu_kernel(function: Callable[..., None]) -> Any:
 
 
 def launch(kernel: Any, blocks: int, *arguments: Any) -> None:
-    """Queue `kernel` for so many `blocks` of THREADS. The first of the `arguments` is a tensor.
+    """Queue `kernel` for `blocks` blocks of THREADS. The first of the `arguments` is a tensor.
 
     It joins torch's own stream. So it starts after its inputs are made, and ends before torch reads
     its outputs or reuses the memory of a tensor that has been let go.

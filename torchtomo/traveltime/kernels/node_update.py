@@ -143,7 +143,7 @@ def tau_from_neighbours(
 ) -> float:
     """The τ that a node's `neighbours` along z, the third step and x allow it.
 
-    The node lies so many `cells` from the source, whose `ellipse` is its zz, xx and zx.
+    The node lies at the offset `cells` from the source, whose `ellipse` is its zz, xx and zx.
     """
     slowness, root_weight, third, is_anisotropic = ground
     zz, xx, zx = ellipse

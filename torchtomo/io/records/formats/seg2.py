@@ -14,7 +14,7 @@ from torchtomo.io.records.formats.recordfile import RecordFile, check_limits
 from torchtomo.io.tables.units import LENGTH_UNITS
 
 _BYTE_ORDERS = {b"\x55\x3a": "<", b"\x3a\x55": ">"}
-# Both the file and each trace open with a block of so many bytes.
+# In bytes: the block that opens the file, and each trace.
 _BLOCK = 32
 _TRACE_MARK = 0x4422
 _MOST_KEYWORD_BYTES = 1 << 20

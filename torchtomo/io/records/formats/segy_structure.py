@@ -13,9 +13,9 @@ from torchtomo.errors import InputError
 from torchtomo.io.records.formats.recordfile import check_limits
 
 TEXT_HEADER, FILE_HEADER, TRACE_HEADER = 3200, 3600, 240
-# So many blocks of text are tried before and after the traces, when their count is not given.
+# Where the search for blocks of text gives up, when their count is not given.
 _MOST_TEXT_HEADERS, _MOST_TRAILERS = 10_000, 1000
-# So many traces show which byte order an SU file has.
+# The traces that are read to tell an SU file's byte order.
 _JUDGED_TRACES = 64
 IBM, IEEE = 1, 5
 # Sample format code: NumPy kind and bytes. "i3" and "u3" are the 24-bit integers.
