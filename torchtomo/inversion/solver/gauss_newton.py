@@ -84,16 +84,17 @@ def gauss_newton_step(fit: Fit, stage: Stage) -> Fit:
     if stage.learn:
         after = update_hyperparameters(after, fit.vector + step.change[0], step)
 
-    # At a minimum no step lowers the cost either, but there the linearisation promises no more.
-    is_at_minimum = float(step.decrement) < stage.tolerance * cost
     if max(gain, _noise_change(fit, after)) >= stage.tolerance:
         stopped = Stop.STEP_LIMIT
-    elif is_at_minimum or not backtracks:
-        stopped = Stop.CONVERGED
     elif backtracks == MAX_BACKTRACKS:
-        stopped = Stop.LINE_SEARCH_FAILED
+        # At a minimum no step gains either, but there even an undamped one promises nothing.
+        undamped = linearise(fit).solve(prior_std[None], probes=0) if fit.damping else step
+        is_at_minimum = undamped.decrement < stage.tolerance * cost
+        stopped = Stop.CONVERGED if is_at_minimum else Stop.LINE_SEARCH_FAILED
+    elif backtracks and stage.needs_full_step and step.decrement >= stage.tolerance * cost:
+        stopped = Stop.STEP_LIMIT
     else:
-        stopped = Stop.STEP_LIMIT if stage.needs_full_step else Stop.CONVERGED
+        stopped = Stop.CONVERGED
     return replace(after, stopped=stopped)
 
 
