@@ -34,7 +34,8 @@ HOPELESS = 1.3
 # Screening only ranks the layered models. The finished one needs nodes between the sensors.
 FINE_NODES_A_SPACING = 3
 # Fields that can imitate each other need more probes, to share out what the data determine.
-PROBES_FOR_SEVERAL_FIELDS = 8
+# With half as many, the anisotropy's error changes by half with the seed.
+PROBES_FOR_SEVERAL_FIELDS = 16
 
 
 class Schedule(NamedTuple):
