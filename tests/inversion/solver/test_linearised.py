@@ -1,5 +1,6 @@
 """The sampled posterior."""
 
+import pytest
 import torch
 from panel import PICKS, invert
 
@@ -30,3 +31,17 @@ def test_the_probed_posterior_matches_the_dense_one():
     exact = (basis * torch.linalg.solve(hessian, basis)).sum(0).sqrt()
     _, probed = linearised.Linearised(fit).sampled_std(lambda x: field.map(fit.part(FIELD, x)), 400)
     assert (probed / exact - 1).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("room", [1, 5, 7, 1000])
+def test_every_sample_is_drawn_whatever_the_memory(room, monkeypatch):
+    fit = set_up(PICKS, tt.InvertOptions(cell_size=4.0)).start
+
+    def prior_std():
+        return linearised.Linearised(fit).sampled_std(lambda x: x, 12)[0]
+
+    roomy = prior_std()
+    largest_map = max(each.numel() for each in fit.maps(fit.vector[None]).values())
+    budget = room * linearised.BYTES_PER_VALUE * largest_map
+    monkeypatch.setattr(linearised, "memory_budget", lambda device: budget)
+    torch.testing.assert_close(prior_std(), roomy, rtol=1e-4, atol=0)

@@ -14,6 +14,8 @@ from surveys import (
 )
 
 import torchtomo as tt
+from torchtomo.inversion.survey.observations import observe
+from torchtomo.inversion.terms.noise import Noise
 
 
 @pytest.mark.parametrize(
@@ -68,3 +70,17 @@ def test_wild_picks_do_not_bend_the_model(kind):
 
     assert error(spoiled) < 1.25 * error(clean)
     assert (spoiled.picks.columns["outlier"] == wild).float().mean() > 0.99
+
+
+def test_the_errors_follow_the_residuals_with_no_jump():
+    data = observe(PICKS)
+    noise = Noise.first_guess(data, data.error, is_robust=False, stated_scale=None)
+    ratios = torch.linspace(0.5, 3, 251)
+    scales = torch.tensor(
+        [noise.refitted(ratio * data.error, determined=0).settled().error_scale for ratio in ratios]
+    )
+    steps = scales.diff() / ratios.diff()
+    assert 0 <= steps.min() <= steps.max() < 2.5
+    # With 144 picks, a ratio of 1.1 is chance, and one of 3 is not.
+    assert (scales[(ratios - 1).abs() < 0.1] == 1).all()
+    assert scales[[0, -1]].tolist() == pytest.approx([0.5, 3], rel=0.03)
