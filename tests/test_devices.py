@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from algorithms import ALGORITHMS
+from algorithms import ALGORITHMS, assert_close_to_the_usual
 
 from torchtomo.traveltime import backends
 
@@ -13,6 +13,8 @@ def test_every_tensor_follows_the_inputs(name, monkeypatch):
     # Without the fused kernels, the code that runs here is the code that a GPU runs.
     monkeypatch.setattr(backends, "HAS_NUMBA", name == "synthetics")
     with torch.device("meta"):
-        result = ALGORITHMS[name]()
+        result = ALGORITHMS[name]().detach()
     assert result.device.type == "cpu"
-    assert result.isfinite().any()
+    monkeypatch.undo()
+    # The usual run has the fused kernels, so this also holds the two solvers to one answer.
+    assert_close_to_the_usual(result, name)

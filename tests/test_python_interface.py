@@ -10,7 +10,7 @@ import jedi
 import numpy as np
 import pytest
 import torch
-from algorithms import ALGORITHMS
+from algorithms import ALGORITHMS, assert_close_to_the_usual
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
 
 import torchtomo as tt
@@ -139,16 +139,12 @@ def test_grids_compare_by_their_nodes_and_their_ground():
 @pytest.mark.filterwarnings("ignore::torchtomo.DataWarning")
 @pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "synthetics"])
 def test_double_precision_as_the_default_changes_nothing(name):
-    usual = ALGORITHMS[name]().detach()
     torch.set_default_dtype(torch.float64)
     try:
         double = ALGORITHMS[name]().detach()
     finally:
         torch.set_default_dtype(torch.float32)
-    assert double.dtype == usual.dtype
-    assert torch.allclose(
-        double, usual, rtol=5e-3, atol=1e-3 * usual.nan_to_num().abs().max(), equal_nan=True
-    )
+    assert_close_to_the_usual(double, name)
 
 
 def test_a_saved_table_gives_back_flags_and_numbers_and_keeps_the_users_text(tmp_path):

@@ -1,6 +1,7 @@
 """A small run of every method, for the tests that hold all of them to one rule."""
 
 from dataclasses import replace
+from functools import cache
 
 import torch
 from surveys import (
@@ -33,7 +34,6 @@ AREAL_GATHERS, AREAL_PICKS = (
     gathers_for(AREAL, AREAL.offset / 1500, shots=1),
     noisy_picks(AREAL, AREAL.offset / 1500, 1e-5),
 )
-GENERATOR = seeded(0)
 
 
 def quick(**options):
@@ -76,9 +76,21 @@ ALGORITHMS = {
     "iterated image": lambda: (
         tt.image(PICKS, tt.ImageOptions(method="iterated"), inversion=quick()).tomogram.velocity
     ),
-    "synthetics": lambda: tt.synthetic_survey("crosshole", GENERATOR).records(GENERATOR)[0].traces,
+    "synthetics": lambda: tt.synthetic_survey("crosshole", seeded(0)).records(seeded(1))[0].traces,
     "examples": lambda: tt.SyntheticGathers(1)[0].onset,
     "fine-tuning": lambda: next(
         tt.fine_tune(GATHERS[:2], PICKS, steps=3).picker.network.parameters()
     ),
 }
+
+
+@cache
+def usual_result(name):
+    return ALGORITHMS[name]().detach()
+
+
+def assert_close_to_the_usual(result, name):
+    usual = usual_result(name)
+    scale = float(usual.nan_to_num().abs().max())
+    assert scale > 0
+    torch.testing.assert_close(result, usual, rtol=5e-3, atol=1e-3 * scale, equal_nan=True)

@@ -122,7 +122,12 @@ def test_a_layered_result_is_stored_whole_and_serves_the_other_commands(found, t
     predicted = tt.read_picks(tmp_path / "times.csv").numbers("predicted_s")
     assert (predicted - true).abs().max() < 4e-4
     cli("export", folder, "-o", tmp_path / "model.xyz")
-    assert (tmp_path / "model.xyz").stat().st_size > 1000
+    nodes = np.genfromtxt(tmp_path / "model.xyz", names=True)
+    nodes = nodes[(nodes["x"] > 8) & (nodes["x"] < 54)]
+    into_the_rock = -nodes["z"] - valley(nodes["x"])
+    for is_inside, speed in [(into_the_rock < -1, SOIL), (abs(into_the_rock - 1.5) < 0.5, ROCK)]:
+        assert is_inside.sum() > 20
+        assert nodes["velocity"][is_inside] == pytest.approx(speed, rel=0.05)
 
     # The stored labels must not outlive the model that made them.
     assert "phase" not in invert(again.picks, rays="straight", iterations=1).picks.columns

@@ -11,10 +11,6 @@ from surveys import (
 )
 
 import torchtomo as tt
-from torchtomo.inversion.invert import solve
-from torchtomo.inversion.problem import set_up
-from torchtomo.inversion.results.tomogram import build_tomogram
-from torchtomo.inversion.selection.choice import Choice
 
 
 def test_larger_errors_give_a_larger_std():
@@ -31,10 +27,7 @@ def test_velocity_std_is_neither_too_small_nor_too_large(kind):
     for seed in range(1, 5):
         truth = tt.synthetic_survey(kind, seeded(seed))
         picks = noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median(), seed)
-        # The smooth model's own. Layered rivals widen it, which test_layers.py checks.
-        with torch.no_grad():
-            problem = set_up(picks, tt.InvertOptions())
-            found = build_tomogram(problem, Choice(solve(problem)), [])
+        found = tt.invert(picks)
         miss = (found.velocity - truth.velocity_on(found.grid)).abs() / found.velocity_std
         misses.append(miss[found.coverage > 0])
     # For normal errors 68 % and 95 % are within; with the deviation off by half, 49 or 87 and 82 %.
