@@ -18,9 +18,8 @@ MOST_UNDER_A_LINE = 4
 # Random probes of the smooth model's degrees of freedom.
 PROBES = 8
 # Cross-validation favours a flexible model that was tuned on the same picks, so each degree of
-# freedom counts this many times. An interface in a hole, whose depth was searched for, has one
-# more.
-FREEDOM_FACTOR = 1.25
+# freedom counts for more, by Kim and Gu's factor (2004). A depth searched for in a hole adds one.
+FREEDOM_FACTOR = 1.4
 # Enough layers can imitate any ground, and one interface can imitate little. So each interface must
 # gain this share, and the smooth model has a price too.
 INTERFACE_PRICE = 0.02
@@ -94,13 +93,16 @@ def cross_validate(
     `searched` is the number of unknowns that were found by trial, beside those of the fit.
     """
     fit = outcome.appraised
-    freedom = linearise(fit).solve(fit.prior_std()[None], probes=PROBES).freedom[0].tolist()
+    step = linearise(fit).solve(fit.prior_std()[None], probes=max(fit.probes, PROBES))
+    freedom = step.freedom[0].tolist()
     cost = 0.0
     for (key, term), own in zip(fit.terms.items(), freedom, strict=True):
         if term.count:
             shared = smooth.terms[key]
-            fitted_share = (FREEDOM_FACTOR * own + searched * (key == TIMES)) / shared.count
-            term = replace(shared, residual=term.residual / max(1 - fitted_share, LEAST_FREEDOM))
+            # As a power, the factor cannot use up the picks before the model has fitted them all.
+            unfitted = max(1 - own / shared.count, 0) ** FREEDOM_FACTOR
+            unfitted -= searched * (key == TIMES) / shared.count
+            term = replace(shared, residual=term.residual / max(unfitted, LEAST_FREEDOM))
         cost += float(term.cost())
     data = fit.terms[TIMES].data
     rows = sum(len(term.residual) for term in fit.terms if term.count)
