@@ -14,10 +14,9 @@ from torchtomo.inversion.blocks.delays import DelayKeys, delay_blocks, delay_key
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.grounds.smooth import FLAT_LAYERS, SHORTEST_CELLS
 from torchtomo.inversion.keys import ARRIVALS, FIELD
-from torchtomo.inversion.methods.schedule import PROBES_FOR_SEVERAL_FIELDS
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.results.predictions import fitted_corrections
-from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.parts import Key
 from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.terms.repeat_arrivals import RepeatArrivals, Visit
@@ -177,5 +176,5 @@ def with_further_surveys(
     )
     fit = fit.with_block(CHANGES, _no_changes(fit, len(further), uniform)).with_term(REPEATS, term)
     # Each of the two terms of picks has probes of its own.
-    fit = replace(fit, probes=PROBES_FOR_SEVERAL_FIELDS // 2, damping=0.0, after_step=None)
+    fit = replace(fit, fewest_probes=2 * PROBES, damping=0.0, after_step=None)
     return _with_first_guesses(fit.evaluated())

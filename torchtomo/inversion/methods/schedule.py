@@ -22,7 +22,7 @@ from torchtomo.inversion.methods.hyperparameters import (
 from torchtomo.inversion.methods.relocation import relocate_shots
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem
-from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.fit import MOST_PROBES, Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, descend
 from torchtomo.inversion.terms.picked_times import PickedTimes
 
@@ -33,9 +33,6 @@ SHORT = 2
 HOPELESS = 1.3
 # Screening only ranks the layered models. The finished one needs nodes between the sensors.
 FINE_NODES_A_SPACING = 3
-# Fields that can imitate each other need more probes, to share out what the data determine.
-# With half as many, the anisotropy's error changes by half with the seed.
-PROBES_FOR_SEVERAL_FIELDS = 16
 
 
 class Schedule(NamedTuple):
@@ -89,7 +86,8 @@ def _with_varying_anisotropy(fit: Fit) -> Fit:
         return fit
     bearings = torch.cat([times.bearings for times in fit.terms.of_kind(PickedTimes).values()])
     varying = fit.blocks[MEDIUM].varying(bearings)
-    return replace(fit.with_block(MEDIUM, varying), probes=PROBES_FOR_SEVERAL_FIELDS)
+    # Fields that can imitate each other need many probes, to share out what the data determine.
+    return replace(fit.with_block(MEDIUM, varying), fewest_probes=MOST_PROBES)
 
 
 def draft(problem: Problem) -> Fit:

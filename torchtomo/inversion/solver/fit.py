@@ -15,9 +15,11 @@ from torchtomo.numerics.random import Draw, seeded
 SomeBlock = TypeVar("SomeBlock", bound=Block)
 SomeTerm = TypeVar("SomeTerm", bound=Term)
 
-# Only sums over many unknowns are taken from the resolution, so two random probes are usually
-# enough.
-PROBES = 2
+# Hutchinson's random probes estimate sums of the resolution. Their scatter falls with the number of
+# signs in all of them, so a large survey needs few, and a small one gets more at little cost. With
+# fewer signs, the smoothing that a short line learns changes tenfold with the seed.
+PROBES, MOST_PROBES = 2, 16
+SIGNS = 8000
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Fit:
     terms: Parts[Term]
     seed: int
     is_small: bool = False  # whether the unknowns are few enough for exact linear algebra
-    probes: int = PROBES
+    fewest_probes: int = PROBES
     damping: float = 0.0  # Levenberg and Marquardt's, in units of the prior
     determined: float = 0.0  # the degrees of freedom that the data have fixed
     history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step
@@ -43,6 +45,12 @@ class Fit:
     @property
     def steps(self) -> int:
         return len(self.history) - 1
+
+    @property
+    def probes(self) -> int:
+        """For each term."""
+        rows = sum(len(term.residual) for term in self.terms)
+        return max(self.fewest_probes, min(SIGNS // rows, MOST_PROBES))
 
     def prior_std(self) -> Tensor:
         """Of each unknown in `vector`."""
