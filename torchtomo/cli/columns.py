@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import numbers, say
 from torchtomo.cli.options import number_option, option
@@ -57,12 +58,10 @@ def profile(
     """Add a velocity profile to a result, with Vs30 or the like."""
     import numpy as np
 
-    from torchtomo.columns.profile import profile as read_profile
     from torchtomo.io.records.holes import hole_positions
-    from torchtomo.io.results.tomogram import read_result
     from torchtomo.report.additions import of_profile
 
-    tomogram = read_result(result)
+    tomogram = tt.read_result(result)
     points = None
     if hole is not None:
         refuse_overwriting([output] if output else [], [hole])
@@ -73,7 +72,7 @@ def profile(
     place = None if at is None else numbers("--at", at, "250 or 250,40")
     settings["wave"] = settings["wave"] or "auto"
     with collected_warnings() as notices:
-        found = read_profile(tomogram, place, hole=points, **settings)
+        found = tt.profile(tomogram, place, hole=points, **settings)
     say(*found.verdict())
     _hand_over(of_profile(found), result, output, notices)
 
@@ -90,11 +89,9 @@ def profile(
 )
 def statics(result: Path, output: Path | None, **settings: Any) -> None:
     """Add refraction statics for each sensor to a result."""
-    from torchtomo.columns.statics import statics as read_statics
-    from torchtomo.io.results.tomogram import read_result
     from torchtomo.report.additions import of_statics
 
     with collected_warnings() as notices:
-        found = read_statics(read_result(result), **settings)
+        found = tt.statics(tt.read_result(result), **settings)
     say(*found.verdict())
     _hand_over(of_statics(found), result, output, notices)

@@ -4,10 +4,11 @@ import contextlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.cli.help import Command
@@ -16,40 +17,31 @@ from torchtomo.errors import InputError, about, warn
 from torchtomo.io.results.folder import check_folder
 from torchtomo.paths import refuse_overwriting, staged
 
-if TYPE_CHECKING:
-    from torchtomo.moveout.types import MoveoutOptions
 
-
-def _moveout_options(given: Given) -> "MoveoutOptions":
+def _moveout_options(given: Given) -> "tt.MoveoutOptions":
     from torchtomo.io.records.load import read_wavelet
-    from torchtomo.moveout.types import MoveoutOptions
-    from torchtomo.picking.sample_scores import network_candidates
 
-    chosen = given.only(MoveoutOptions)
+    chosen = given.only(tt.MoveoutOptions)
     if "wavelet" in chosen:
         chosen["wavelet"] = read_wavelet(chosen["wavelet"])
     if given["candidates"] == "network":
         if given["onsets"]:
             raise InputError("the network's candidates are onsets already; drop --onsets")
-        chosen["candidates"] = network_candidates(given.picker())
+        chosen["candidates"] = tt.network_candidates(given.picker())
     else:
         given.refuse("--weights", reason="without --candidates network")
-    return MoveoutOptions(**chosen)
+    return tt.MoveoutOptions(**chosen)
 
 
 @options.command()
 @options.records_argument
 @options.output("FILE", "The table of events.")
-@option(
+@options.choice_option(
     "--model",
-    type=click.Choice(["auto", "line", "hyperbola", "conic", "surface", "sorted"]),
-    help="The shape of the curve or surface.  [default: auto]",
+    "auto line hyperbola conic surface sorted",
+    "The shape of the curve or surface.  [default: auto]",
 )
-@option(
-    "--candidates",
-    type=click.Choice(["local", "global", "network"]),
-    help="Which maxima.  [default: local]",
-)
+@options.choice_option("--candidates", "local global network", "Which maxima.  [default: local]")
 @options.file_option(
     "--wavelet", "Rows of time and amplitude, at the records' interval.  [default: estimated]"
 )
@@ -72,9 +64,7 @@ def _moveout_options(given: Given) -> "MoveoutOptions":
 def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     """Find weak and overlapping events by RANSAC moveout fits."""
     from torchtomo.drawing.figure import save_figure
-    from torchtomo.io.tables.picks import write_picks
     from torchtomo.moveout.events import each_moveout
-    from torchtomo.moveout.picks import events_to_picks
     from torchtomo.moveout.types import Moveout, moveout_figure
 
     given = Given(arguments)
@@ -97,8 +87,8 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
             yield found
 
     with staged(plots) if plots else contextlib.nullcontext() as scratch:
-        picks = events_to_picks(reported(scratch), onsets=given["onsets"])
-        write_picks(picks[sorted(range(len(picks)), key=gather_of_row.__getitem__)], output)
+        picks = tt.events_to_picks(reported(scratch), onsets=given["onsets"])
+        tt.write_picks(picks[sorted(range(len(picks)), key=gather_of_row.__getitem__)], output)
     say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
 
 
@@ -145,19 +135,10 @@ class _Phases(Command):
     help="A start, m/s.  [default: searched for]",
 )
 @number_option("--error", "SECONDS", "Of every pick.  [default: the table's, or estimated]")
-@option(
-    "--outliers/--no-outliers",
-    default=True,
-    help="Allow a class for wild picks.  [default: outliers]",
-)
+@options.switch("outliers", "Allow a class for wild picks.")
 @option("--relief", is_flag=True, help="Let the layers vary along the line, and draw a section.")
 @option("--ignore-labels", is_flag=True, help="Do not hold the table's phase and layer fixed.")
-@option(
-    "--shot",
-    type=click.IntRange(0),
-    metavar="N",
-    help="Use only this shot, counting from 0 in order of x.",
-)
+@options.count_option("--shot", "Use only this shot, counting from 0 in order of x.", least=0)
 @number_option(
     "--plot-offset", "METRES", "Where the report shows memberships.  [default: a long one]"
 )
@@ -166,9 +147,6 @@ class _Phases(Command):
 def phases(output: Path, **arguments: Any) -> None:
     """Classify picks by phase while fitting layers to them."""
     from torchtomo.io.phases import read_arrivals
-    from torchtomo.phases.classify import classify_phases
-    from torchtomo.phases.types import PhaseOptions
-    from torchtomo.report.phases import write_phases
 
     given = Given(arguments)
     picks = read_arrivals(given["picks"], shot=given["shot"], **given.table_options())
@@ -176,6 +154,6 @@ def phases(output: Path, **arguments: Any) -> None:
     section = ["model.nc"] if given["relief"] else []
     check_folder(output, given.inputs(), ["picks.csv", "summary.json", "report.html", *section])
     with about(given["picks"]):
-        result = classify_phases(picks, PhaseOptions(**given.only(PhaseOptions)))
-    write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())
+        result = tt.classify_phases(picks, tt.PhaseOptions(**given.only(tt.PhaseOptions)))
+    tt.write_phases(result, output, offset=given["plot_offset"], inputs=given.inputs())
     say(*result.describe(), f"report: {output / 'report.html'}")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
+import torchtomo as tt
 from torchtomo.errors import InputError, about
 from torchtomo.io.records.options import ReadOptions
 from torchtomo.paths import existing_file
@@ -18,12 +19,8 @@ from torchtomo.paths import existing_file
 if TYPE_CHECKING:
     import torch
 
-    from torchtomo.data.picks import Picks
-    from torchtomo.inversion.options import InvertOptions
     from torchtomo.io.records.load import Records
     from torchtomo.layout.types import Kind
-    from torchtomo.picking.options import PickOptions
-    from torchtomo.picking.picker import Picker
 
 _SPAN = "[0-9]{1,7}(-[0-9]{1,7})?"
 
@@ -100,9 +97,8 @@ class Given(dict[str, Any]):
 
     def shared(self) -> AbstractContextManager[bool]:
         """Share this block's work under torchrun. It yields whether this process writes."""
-        from torchtomo.numerics.ranks import distributed
 
-        return distributed(self.device)
+        return tt.distributed(self.device)
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:
         """Every file that the command reads."""
@@ -129,59 +125,52 @@ class Given(dict[str, Any]):
 
     @cached_property
     def topography(self) -> "torch.Tensor":
-        from torchtomo.io.records.load import read_topography
 
-        return read_topography(self["topography"])
+        return tt.read_topography(self["topography"])
 
     def table_options(self) -> dict[str, Any]:
         """The keywords that say how to read a table of picks."""
         return {"time_unit": self["time_unit"], "columns": self["columns"]}
 
-    def picks(self) -> "Picks":
+    def picks(self) -> "tt.Picks":
         """For an inversion. An end that carries no elevations takes them from the topography."""
-        from torchtomo.data.survey import Survey, as_pairs
-        from torchtomo.io.tables.picks import read_picks
+        from torchtomo.data.survey import as_pairs
         from torchtomo.layout.topography import draped
 
         # A volume keeps y on the map, just as a map does.
         layout: Kind | None = "map" if self["dimensions"] == 3 else self["layout"]
-        picks = read_picks(self["picks"], layout=layout, **self.table_options())
+        picks = tt.read_picks(self["picks"], layout=layout, **self.table_options())
         if self["topography"] is not None:
             # Read outside the block, since its errors name its own file.
             topography = self.topography.numpy()
             with about(self["picks"]):
                 pairs = draped(as_pairs(picks.survey), topography, self["layout"], keep_stated=True)
-            picks = replace(picks, survey=Survey(pairs.sources, pairs.receivers))
+            picks = replace(picks, survey=tt.Survey(pairs.sources, pairs.receivers))
         return picks.to(self.device)
 
-    def picker(self) -> "Picker":
-        from torchtomo.picking.picker import Picker
+    def picker(self) -> "tt.Picker":
 
-        return Picker.load(self.get("weights"))
+        return tt.Picker.load(self.get("weights"))
 
-    def corrections(self, picks: Path) -> "Picks | None":
+    def corrections(self, picks: Path) -> "tt.Picks | None":
         """Those that are named, or those saved beside the table that this command will replace."""
         from torchtomo.io.tables.picks import corrections_path, read_corrections
 
         named = self["corrections"]
         return read_corrections(existing_file(named) if named else corrections_path(picks))
 
-    def pick_options(self, records: "Records") -> "PickOptions":
-        from torchtomo.io.tables.picks import read_picks
-        from torchtomo.picking.options import PickOptions
+    def pick_options(self, records: "Records") -> "tt.PickOptions":
 
-        given = self.only(PickOptions)
+        given = self.only(tt.PickOptions)
         if "match" in given:
-            given["match"] = read_picks(given["match"])
+            given["match"] = tt.read_picks(given["match"])
         given["exclude"] = {trace for text in self["exclude"] for trace in _excluded(text, records)}
-        return PickOptions(**given)
+        return tt.PickOptions(**given)
 
-    def invert_options(self) -> "InvertOptions":
-        from torchtomo.inversion.options import InvertOptions
+    def invert_options(self) -> "tt.InvertOptions":
         from torchtomo.io.priors import read_known, read_start
-        from torchtomo.io.records.load import read_topography
 
-        given = self.only(InvertOptions)
+        given = self.only(tt.InvertOptions)
         if self.get("cell_height") is not None:
             if self["cell_size"] is None:
                 raise InputError("--cell-height needs --cell-size as well")
@@ -191,9 +180,9 @@ class Given(dict[str, Any]):
         if "topography" in given:
             given["topography"] = self.topography
         if "water_bottom" in given:
-            given["water_bottom"] = read_topography(given["water_bottom"])
+            given["water_bottom"] = tt.read_topography(given["water_bottom"])
         if "start" in given:
             given["start"] = read_start(given["start"])
         if self.get("known_velocities"):
             given["known"] = read_known(self["known_velocities"])
-        return InvertOptions(**given)
+        return tt.InvertOptions(**given)

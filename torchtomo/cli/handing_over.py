@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import numbers, say
 from torchtomo.cli.options import number_option, option
@@ -54,10 +55,9 @@ def plot(result: Path, maps: tuple[str, ...], output: Path, **chosen: Any) -> No
         chosen["extent"] = numbers("--extent", chosen["extent"], "0,120,-30,5")
     view = View(**chosen)
 
-    from torchtomo.io.results.tomogram import read_result
     from torchtomo.tomogram.types import scene_of
 
-    drawing = partial(draw_maps, scene_of(read_result(result)), maps or ("velocity",), view)
+    drawing = partial(draw_maps, scene_of(tt.read_result(result)), maps or ("velocity",), view)
     with staged_file(output) as scratch:
         save_for_print(drawing, scratch)
     say(f"figure: {output}")
@@ -74,8 +74,6 @@ def export(result: Path, output: Path, name: str | None, elevation: float | None
     The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .sgy for seismic
     processing, and .sgt for pyGIMLi.
     """
-    from torchtomo.io.exports import export as exporting
-    from torchtomo.io.results.tomogram import read_result
 
     refuse_overwriting([output], result_files(result))
-    exporting.export(read_result(result), output, map=name, elevation=elevation)
+    tt.export(tt.read_result(result), output, map=name, elevation=elevation)

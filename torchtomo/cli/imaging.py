@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given
 from torchtomo.cli.options import option
@@ -30,10 +31,8 @@ _SURFACE = (
     default="joint",
     help="How to image.  [default: joint]",
 )
-@option(
-    "--probability",
-    type=click.Choice(["network", "envelope"]),
-    help="Where the probabilities come from.  [default: network]",
+@options.choice_option(
+    "--probability", "network envelope", "Where the probabilities come from.  [default: network]"
 )
 @options.file_option(
     "--picks", "Take the probabilities from picks with errors, in place of RECORDS."
@@ -50,8 +49,6 @@ _SURFACE = (
 @options.computing
 def image(output: Path, **arguments: Any) -> None:
     """Make a tomogram from arrival probabilities, with no picks."""
-    from torchtomo.imaging import image as imaging
-    from torchtomo.report.image import write_image
 
     given = Given(arguments)
     if bool(given["records"]) == bool(given["picks"]):
@@ -63,15 +60,15 @@ def image(output: Path, **arguments: Any) -> None:
         given.refuse(options.READING_PICKS, reason="without --picks")
     records = given.records(for_a_model=True) if given["records"] else None
     inputs = given.inputs(records)
-    chosen = imaging.ImageOptions(method=given["imaging"], **given.only(imaging.ImageOptions))
+    chosen = tt.ImageOptions(method=given["imaging"], **given.only(tt.ImageOptions))
     check_folder(output, inputs)
     if records is None:
-        result = imaging.image(given.picks(), chosen, inversion=given.invert_options())
+        result = tt.image(given.picks(), chosen, inversion=given.invert_options())
     else:
         settings = (chosen, given.pick_options(records), given.invert_options())
-        result = imaging.image(records, *settings, picker=given.picker())
+        result = tt.image(records, *settings, picker=given.picker())
     result = replace(result, tomogram=with_inputs(result.tomogram, inputs))
-    write_image(
+    tt.write_image(
         result,
         output,
         volume=given["save_volume"],
@@ -89,10 +86,8 @@ def image(output: Path, **arguments: Any) -> None:
 @options.computing
 def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
     """Cut another surface from a volume that `image` saved."""
-    from torchtomo.io.results.volume import read_image
-    from torchtomo.report.image import write_image
 
     check_folder(output, result_files(result))
-    other = read_image(result, device=Given(arguments).device).cut(surface)
-    write_image(other, output, inputs=result_files(result))
+    other = tt.read_image(result, device=Given(arguments).device).cut(surface)
+    tt.write_image(other, output, inputs=result_files(result))
     announce(other.tomogram, output)

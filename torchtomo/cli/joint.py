@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given
 from torchtomo.cli.tomography import finish, result_files
@@ -12,7 +13,6 @@ from torchtomo.errors import InputError, warn
 from torchtomo.io.results.folder import SUMMARY, check_folder, stored_reading
 
 if TYPE_CHECKING:
-    from torchtomo.data.picks import Picks
     from torchtomo.io.records.load import Records
 
 
@@ -25,31 +25,28 @@ def _files_of(path: Path) -> list[Path]:
     return result_files(path) if _is_result(path) else [path]
 
 
-def _picks_of(given: Given, path: Path) -> "Picks":
+def _picks_of(given: Given, path: Path) -> "tt.Picks":
     """A table's, or a result's."""
-    from torchtomo.io.tables.picks import read_picks
 
     if _is_result(path):
-        return read_picks(path / "picks.csv").to(given.device)
+        return tt.read_picks(path / "picks.csv").to(given.device)
     return Given(given, picks=path).picks()
 
 
 def _records_of(given: Given, folder: Path) -> "Records | None":
     """Those that a result was made from, read as they were then."""
-    from torchtomo.io.records.load import read_records
-    from torchtomo.io.records.options import ReadOptions
 
     if not (stored := stored_reading(folder / "picks.csv")):
         return None
     try:
-        reading = ReadOptions(**stored.get("options", {}))
-        return read_records(stored["records"], reading, device=given.device)
+        reading = tt.ReadOptions(**stored.get("options", {}))
+        return tt.read_records(stored["records"], reading, device=given.device)
     except InputError as error:
         warn(f"the records of {folder} cannot be opened, so its picks are used: {error}")
         return None
 
 
-def _survey(given: Given, path: Path) -> "tuple[Picks | None, Records | None]":
+def _survey(given: Given, path: Path) -> "tuple[tt.Picks | None, Records | None]":
     from torchtomo.io.records.opening import names_records
 
     if _is_result(path):
@@ -76,7 +73,6 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
 
     Each is one survey: a picks table, a result folder, a record file or a folder of records.
     """
-    from torchtomo.joint.timelapse import timelapse as invert_repeats
 
     given = Given(arguments)
     surveys: list[Any] = []
@@ -97,7 +93,7 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
         given.refuse(options.READING, options.FINDING, reason="with picks", but=options.OF_THE_SITE)
     picking = None if first_records is None else given.pick_options(first_records)
     with given.shared() as writes:
-        tomogram = invert_repeats(surveys, picking, given.invert_options(), picker=given.picker())
+        tomogram = tt.timelapse(surveys, picking, given.invert_options(), picker=given.picker())
     if writes:
         finish(tomogram, output, inputs, every_records[0], report=given["report"])
 
@@ -124,7 +120,6 @@ def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any
     Each is a picks table or a result folder.
     """
     from torchtomo.io.priors import read_density
-    from torchtomo.joint.moduli import moduli as invert_both
 
     given = Given(arguments)
     tables = [_picks_of(given, path) for path in (p, s)]
@@ -134,6 +129,6 @@ def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any
         inputs.append(Path(density))
     check_folder(output, inputs)
     with given.shared() as writes:
-        tomogram = invert_both(tables[0], tables[1], given.invert_options(), density=densities)
+        tomogram = tt.moduli(tables[0], tables[1], given.invert_options(), density=densities)
     if writes:
         finish(tomogram, output, inputs, None, report=given["report"])

@@ -43,6 +43,22 @@ def number_option(name: str, metavar: str, text: str) -> Decorator:
     return option(name, type=float, nargs=len(metavar.split()), metavar=metavar, help=text)
 
 
+def choice_option(name: str, choices: str, text: str, **settings: Any) -> Decorator:
+    """One of the words in `choices`."""
+    return option(name, type=click.Choice(choices.split()), help=text, **settings)
+
+
+def count_option(name: str, text: str, least: int = 1) -> Decorator:
+    """A whole number."""
+    return option(name, type=click.IntRange(least), metavar="N", help=text)
+
+
+def switch(name: str, text: str, *, default: bool | None = True) -> Decorator:
+    """--name and --no-name. A `default` of None leaves it to the data."""
+    text = f"{text}  [default: {name if default else 'if the data support it'}]"
+    return option(f"--{name}/--no-{name}", default=default, help=text)
+
+
 def output(metavar: str, text: str) -> Decorator:
     """The -o that a command needs."""
     return option("-o", "--output", required=True, type=Path, metavar=metavar, help=text)
@@ -50,26 +66,18 @@ def output(metavar: str, text: str) -> Decorator:
 
 records_argument = click.argument("records", nargs=-1, required=True)
 result_output = output("DIR", "The result folder.")
-report = option(
-    "--report/--no-report",
-    default=True,
-    help="Draw the figures and report.html. A batch is quicker without.  [default: report]",
-)
+report = switch("report", "Draw the figures and report.html. A batch is quicker without.")
 topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
-layout = option(
+layout = choice_option(
     "--layout",
-    type=click.Choice(["auto", "surface", "buried", "underground", "map"]),
-    callback=lambda _context, _option, value: None if value == "auto" else value,
-    help="The ground is at the receivers (surface), at the shots (buried) or nowhere "
+    "auto surface buried underground map",
+    "The ground is at the receivers (surface), at the shots (buried) or nowhere "
     "(underground); or the waves cross a level plane (map).  [default: auto]",
+    callback=lambda _context, _option, value: None if value == "auto" else value,
 )
 reading_picks = section(
     READING_PICKS,
-    option(
-        "--time-unit",
-        type=click.Choice(["s", "ms", "us", "ns"]),
-        help="For a file that names no unit.",
-    ),
+    choice_option("--time-unit", "s ms us ns", "For a file that names no unit."),
     option(
         "--columns",
         metavar="NAMES",
@@ -123,11 +131,7 @@ reading = section(
         type=click.Choice([*"xyz123", "x+y", "1+2", "1+3", "2+3"], case_sensitive=False),
         help="Use only this, by the headers or by order. Two are turned to the strongest motion.",
     ),
-    option(
-        "--stack",
-        type=click.Choice(["add", "subtract"]),
-        help="Add repeated shots, or subtract opposite blows.",
-    ),
+    choice_option("--stack", "add subtract", "Add repeated shots, or subtract opposite blows."),
 )
 tolerance = number_option(
     "--tolerance",
@@ -164,10 +168,10 @@ choosing = section(
     "Choosing the picks",
     wave,
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
-    option(
+    choice_option(
         "--convention",
-        type=click.Choice(["onset", "peak", "trough", "zero-phase"]),
-        help="The point of the first arrival to pick.  [default: onset]",
+        "onset peak trough zero-phase",
+        "The point of the first arrival to pick.  [default: onset]",
     ),
     file_option("--match", "A few of your own picks. All are shifted to agree with them."),
     file_option(
@@ -176,11 +180,7 @@ choosing = section(
 )
 gridding = section(
     "The grid and the model",
-    option(
-        "--rays",
-        type=click.Choice(["curved", "straight"]),
-        help="The rays' shape.  [default: curved]",
-    ),
+    choice_option("--rays", "curved straight", "The rays' shape.  [default: curved]"),
     option(
         "--dimensions",
         type=click.IntRange(2, 3),
@@ -220,30 +220,24 @@ layers = option(
     metavar="N",
     help="Fit N layers over a half-space.  [default: the N that the picks favour]",
 )
-medium = option(
+medium = choice_option(
     "--medium",
-    type=click.Choice(["isotropic", "vti", "tti"]),
-    help="Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
+    "isotropic vti tti",
+    "Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
 )
 kind_of_model = section(
     "The kind of model",
-    option(
+    choice_option(
         "--model",
-        type=click.Choice(["auto", "smooth", "layered"]),
-        help="The kind of ground.  [default: auto, which lets the picks choose]",
+        "auto smooth layered",
+        "The kind of ground.  [default: auto, which lets the picks choose]",
     ),
     layers,
     medium,
-    option(
-        "--method",
-        type=click.Choice(["gauss-newton", "sirt"]),
-        help="How to fit the picks.  [default: gauss-newton]",
+    choice_option(
+        "--method", "gauss-newton sirt", "How to fit the picks.  [default: gauss-newton]"
     ),
-    option(
-        "--rivals/--no-rivals",
-        default=True,
-        help="Check the smooth model against layers and anisotropy.  [default: rivals]",
-    ),
+    switch("rivals", "Check the smooth model against layers and anisotropy."),
     option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
     number_option(
         "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
@@ -260,26 +254,10 @@ fitting = section(
     option("--anisotropy", type=float, hidden=True),  # the same, as the first release named it
     number_option("--smoothness", "ORDER", "Of the prior: 0.5 is rough and 1.5 smooth."),
     number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
-    option(
-        "--robust/--no-robust",
-        default=True,
-        help="Weigh wild picks and shots down.  [default: robust]",
-    ),
-    option(
-        "--relocate/--no-relocate",
-        default=True,
-        help="Move a shot that only fits elsewhere.  [default: relocate]",
-    ),
-    option(
-        "--source-delays/--no-source-delays",
-        default=None,
-        help="Solve for each shot's trigger.  [default: if the data support it]",
-    ),
-    option(
-        "--receiver-statics/--no-receiver-statics",
-        default=None,
-        help="Solve for a delay at each receiver.  [default: if the data support it]",
-    ),
+    switch("robust", "Weigh wild picks and shots down."),
+    switch("relocate", "Move a shot that only fits elsewhere."),
+    switch("source-delays", "Solve for each shot's trigger.", default=None),
+    switch("receiver-statics", "Solve for a delay at each receiver.", default=None),
     option("--time-shift", is_flag=True, help="Solve for one error in time zero."),
     option("--checkerboard", is_flag=True, help="Add a checkerboard test."),
 )

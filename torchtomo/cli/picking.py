@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError
@@ -27,17 +28,15 @@ if TYPE_CHECKING:
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
     from torchtomo.data.corrections import with_corrections
-    from torchtomo.io.tables.picks import write_picks
-    from torchtomo.picking import first_breaks
 
     given = Given(arguments)
     records = given.records()
     refuse_overwriting([output], given.inputs(records))
     with given.shared() as writes:
-        picks = first_breaks.pick(records, given.pick_options(records), picker=given.picker())
+        picks = tt.pick(records, given.pick_options(records), picker=given.picker())
     if writes:
         picks = with_corrections(picks, given.corrections(output))
-        write_picks(picks, output)
+        tt.write_picks(picks, output)
         say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
 
 
@@ -53,7 +52,6 @@ def compare(output: Path | None, **arguments: Any) -> None:
     The options on reading picks are for REFERENCE.
     """
     from torchtomo.drawing.figure import save_figure
-    from torchtomo.io.tables.picks import read_picks
     from torchtomo.picking import comparison
 
     given = Given(arguments)
@@ -62,8 +60,8 @@ def compare(output: Path | None, **arguments: Any) -> None:
             raise InputError(f"{output}: the plot is a PNG picture; give a name ending in .png")
         refuse_overwriting([output], given.inputs())
     found = comparison.compare(
-        read_picks(given["picks"]),
-        read_picks(given["reference"], **given.table_options()),
+        tt.read_picks(given["picks"]),
+        tt.read_picks(given["reference"], **given.table_options()),
         tolerance=given["tolerance"],
     )
     click.echo("\n".join(found.describe()))
@@ -84,7 +82,7 @@ def _write_log(log: "list[LogRow]", path: Path) -> None:
 
 
 def _train(given: Given, output: Path) -> "Training":
-    from torchtomo.picking.training.from_synthetics import SHIPPED_STEPS, train
+    from torchtomo.picking.training.from_synthetics import SHIPPED_STEPS
 
     idle = (options.READING, options.FINDING, options.READING_PICKS)
     given.refuse(*idle, reason="without RECORDS and --picks to fine-tune on")
@@ -95,7 +93,7 @@ def _train(given: Given, output: Path) -> "Training":
         losses = f"{row['training_loss']:.3f}, on validation surveys {row['validation_loss']:.3f}"
         say(f"step {row['step']:.0f}: loss {losses}")
 
-    return train(
+    return tt.train(
         given["steps"] or SHIPPED_STEPS,
         batches=given["batches"],
         seed=given["seed"],
@@ -108,15 +106,14 @@ def _train(given: Given, output: Path) -> "Training":
 
 def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     from torchtomo.drawing.units import show_time
-    from torchtomo.io.tables.picks import read_picks
-    from torchtomo.picking.training.finetuning import FINE_TUNING_STEPS, fine_tune
+    from torchtomo.picking.training.finetuning import FINE_TUNING_STEPS
 
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
-    tuned = fine_tune(
+    tuned = tt.fine_tune(
         records,
-        read_picks(given["picks"], **given.table_options()),
+        tt.read_picks(given["picks"], **given.table_options()),
         given.pick_options(records),
         picker=given.picker(),
         steps=given["steps"] or FINE_TUNING_STEPS,
@@ -132,18 +129,8 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 @click.argument("records", nargs=-1)
 @options.output("WEIGHTS", "The weights file. A loss log and a reliability plot go beside it.")
 @options.file_option("--picks", "Your picks on some gathers of RECORDS.")
-@options.option(
-    "--steps",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Of the optimiser.  [default: 12000, or 150 to fine-tune]",
-)
-@options.option(
-    "--batches",
-    type=click.IntRange(1),
-    metavar="N",
-    help="In each step.  [default: one for each rank]",
-)
+@options.count_option("--steps", "Of the optimiser.  [default: 12000, or 150 to fine-tune]")
+@options.count_option("--batches", "In each step.  [default: one for each rank]")
 @options.option("--resume", is_flag=True, help="Continue from the checkpoint beside WEIGHTS.")
 @options.reading_picks
 @options.reading

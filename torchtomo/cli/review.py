@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.cli.options import option
@@ -26,19 +27,13 @@ from torchtomo.paths import existing_file
     metavar="N",
     help="On the loopback interface.  [default: any free one]",
 )
-@option(
-    "--browser/--no-browser",
-    default=True,
-    help="Open the page as well as print its address.  [default: browser]",
-)
+@options.switch("browser", "Open the page as well as print its address.")
 @options.reading
 def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
     """Check and correct picks in the browser.
 
     A result folder knows its records; a picks table needs them, with the options that read them.
     """
-    from torchtomo.io.records.load import read_records
-    from torchtomo.io.records.options import ReadOptions
     from torchtomo.review.server import Server
     from torchtomo.review.session import Review
 
@@ -51,8 +46,8 @@ def review(picks: Path, port: int, browser: bool, **arguments: Any) -> None:
             f"{picks} does not say which records it came from; "
             f"add them, as in `review {picks} shots`"
         )
-    reading = replace(ReadOptions(**stored.get("options", {})), **given.only(ReadOptions))
-    session = Review(table, read_records(paths, reading))
+    reading = replace(tt.ReadOptions(**stored.get("options", {})), **given.only(tt.ReadOptions))
+    session = Review(table, tt.read_records(paths, reading))
     with Server(session, port) as server, contextlib.suppress(KeyboardInterrupt):
         click.echo(server.url)
         say(f"Corrections are saved to {session.target}. Press Ctrl-C to stop.")

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError, about
@@ -19,12 +20,8 @@ from torchtomo.io.results.folder import (
 )
 from torchtomo.paths import refuse_overwriting
 
-if TYPE_CHECKING:
-    from torchtomo.data.gather import Gather
-    from torchtomo.tomogram.types import Tomogram
 
-
-def with_inputs(tomogram: "Tomogram", inputs: Sequence[Path]) -> "Tomogram":
+def with_inputs(tomogram: "tt.Tomogram", inputs: Sequence[Path]) -> "tt.Tomogram":
     """With the names of the files behind it in its summary."""
     return replace(tomogram, summary={**tomogram.summary, "inputs": [path.name for path in inputs]})
 
@@ -35,24 +32,23 @@ def where_to_look(output: Path) -> str:
     return f"report: {report}" if REPORT in read_summary(output)["files"] else f"result: {output}"
 
 
-def announce(tomogram: "Tomogram", output: Path) -> None:
+def announce(tomogram: "tt.Tomogram", output: Path) -> None:
     """Say the verdict, and where the rest is."""
     say(*tomogram.verdict(), where_to_look(output))
 
 
 def finish(
-    tomogram: "Tomogram",
+    tomogram: "tt.Tomogram",
     output: Path,
     inputs: Sequence[Path],
-    gathers: "Sequence[Gather] | None",
+    gathers: "Sequence[tt.Gather] | None",
     *,
     report: bool,
 ) -> None:
     """Write the result, and announce it."""
-    from torchtomo.report.result import write_result
 
     named = with_inputs(tomogram, inputs)
-    write_result(named, output, gathers=gathers, inputs=inputs, report=report)
+    tt.write_result(named, output, gathers=gathers, inputs=inputs, report=report)
     announce(tomogram, output)
 
 
@@ -69,15 +65,13 @@ def finish(
 @options.computing
 def run(output: Path, **arguments: Any) -> None:
     """The main job: records to picks, tomogram, maps and report."""
-    from torchtomo import workflow
-
     given = Given(arguments)
     records = given.records(for_a_model=True)
     check_folder(output, given.inputs(records))
     settings = given.pick_options(records), given.invert_options()
     corrections = given.corrections(output / "picks.csv")
     with given.shared() as writes:
-        tomogram = workflow.run(records, *settings, picker=given.picker(), corrections=corrections)
+        tomogram = tt.run(records, *settings, picker=given.picker(), corrections=corrections)
     if writes:
         finish(tomogram, output, given.inputs(records), records, report=given["report"])
 
@@ -95,14 +89,12 @@ def run(output: Path, **arguments: Any) -> None:
 @options.computing
 def invert(output: Path, **arguments: Any) -> None:
     """Invert picks to a tomogram, maps and report."""
-    from torchtomo.inversion import invert as inversion
-
     given = Given(arguments)
     picks = given.picks()
     settings = given.invert_options()
     check_folder(output, given.inputs())
     with about(given["picks"]), given.shared() as writes:
-        tomogram = inversion.invert(picks, settings)
+        tomogram = tt.invert(picks, settings)
     if writes:
         # So that the new result can be reviewed in its turn.
         if reading := stored_reading(given["picks"]):
@@ -122,13 +114,12 @@ def result_files(folder: Path) -> list[Path]:
 @options.computing
 def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     """Compute a result's traveltimes for any pairs of positions."""
-    from torchtomo.io.results.tomogram import read_result
     from torchtomo.io.tables.pick_formats import read_pick_table
     from torchtomo.io.tables.picks import listed, table_survey
     from torchtomo.io.tables.table import write_table
 
     refuse_overwriting([output], [pairs, *result_files(result)])
-    tomogram = read_result(result, device=Given(arguments).device)
+    tomogram = tt.read_result(result, device=Given(arguments).device)
     table = read_pick_table(pairs)
     survey = table_survey(table, tomogram.grid)
     try:
@@ -140,31 +131,26 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
 
 @options.command()
 @options.result_output
-@options.option(
-    "--kind",
-    type=click.Choice(["refraction", "crosshole"]),
-    default="refraction",
-    help="Of survey.  [default: refraction]",
+@options.choice_option(
+    "--kind", "refraction crosshole", "Of survey.  [default: refraction]", default="refraction"
 )
 @options.computing
 def demo(output: Path, kind: Any, **arguments: Any) -> None:
     """Make a small synthetic survey, and run the main job on it."""
-    from torchtomo import workflow
-    from torchtomo.io.records.load import read_records, write_records
+    from torchtomo.io.records.load import write_records
     from torchtomo.io.results.tomogram import stored_summary, write_model
     from torchtomo.numerics.random import seeded
     from torchtomo.report.result import write_report
-    from torchtomo.synthetic.surveys import synthetic_survey
 
     device = Given(arguments).device
     generator = seeded(arguments["seed"])
     check_folder(output, [])
-    truth = synthetic_survey(kind, generator)
+    truth = tt.synthetic_survey(kind, generator)
     summary: dict[str, Any] = {}
     with result_folder(output, summary) as scratch:
         write_records(truth.records(generator), scratch / "records.sgy")
-        records = read_records(scratch / "records.sgy", device=device)
-        tomogram = workflow.run(records)
+        records = tt.read_records(scratch / "records.sgy", device=device)
+        tomogram = tt.run(records)
         true_velocity = truth.velocity_on(tomogram.grid).to(device)
         true_velocity = true_velocity.masked_fill(tomogram.velocity.isnan(), float("nan"))
         tomogram = replace(tomogram, extras={**tomogram.extras, "true_velocity": true_velocity})
