@@ -5,12 +5,11 @@ import torch
 from surveys import spaced
 
 from torchtomo.ransac.curves import Curves, is_wavefront
-from torchtomo.ransac.search import iterations_deviation, iterations_needed
+from torchtomo.ransac.search import iterations_needed
 
 
 def test_the_papers_iteration_count():
     assert iterations_needed(torch.tensor(0.6), 5) == 57
-    assert 12 < iterations_deviation(torch.tensor(0.6), 5) < 13
 
 
 @pytest.mark.parametrize(("model", "count"), [("conic", 5), ("hyperbola", 4)])

@@ -15,6 +15,7 @@ from torchtomo.cli.help import Command
 from torchtomo.cli.options import number_option, option
 from torchtomo.errors import InputError, about, warn
 from torchtomo.io.results.folder import check_folder
+from torchtomo.io.tables.search import is_numeric
 from torchtomo.paths import refuse_overwriting, staged
 
 
@@ -92,14 +93,6 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     say(f"{sum(counts)} events in {len(counts)} gathers: {output}")
 
 
-def _is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True
-
-
 class _Phases(Command):
     """Lets --thicknesses and --velocities take any number of values, which click cannot."""
 
@@ -108,7 +101,7 @@ class _Phases(Command):
         words: list[str] = []
         flag = ""
         for word in args:
-            if not _is_number(word):
+            if not is_numeric(word):
                 flag = word if word in ("--thicknesses", "--velocities") else ""
             elif flag and words[-1] != flag:
                 words.append(flag)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -13,14 +13,12 @@ from torchtomo.data.display import html_summary, position
 from torchtomo.data.survey import as_points
 from torchtomo.drawing.columns import draw_profile
 from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import show_number
 from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats, quantiles
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.tomogram.types import Tomogram
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Building codes class a site by the shear wave's average over this depth, m.
 SITE_DEPTH = 30.0
@@ -96,7 +94,7 @@ class Profile:
             text += f" Interfaces lie {depths} m down."
         return [text, self._about_the_chosen_velocity()] if self.depth_to_velocity else [text]
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the profile, beside the depth to any chosen velocity."""
         return shown(profile_drawing(self)())
 

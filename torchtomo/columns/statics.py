@@ -11,7 +11,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -20,15 +19,13 @@ from torchtomo.columns.ground import Columns
 from torchtomo.data.display import html_summary
 from torchtomo.drawing.columns import draw_statics
 from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import show_number, show_time
 from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.tomogram.corrections import looked_up
 from torchtomo.tomogram.types import SAME_SENSOR, Tomogram
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # In smooth ground, the replacement velocity is the model's at this share of the trusted depth.
 REPLACEMENT_DEPTH = 0.6
@@ -80,7 +77,7 @@ class Statics:
             "to the times of their trace."
         ]
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the statics along the line, or on the map."""
         return shown(statics_drawing(self)())
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,12 +13,10 @@ from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
 from torchtomo.drawing.gathers import PickedGather, draw_picked_gathers
+from torchtomo.drawing.hints import Figure
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats, as_tensor
 from torchtomo.numerics.neighbours import nearest
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # A pick belongs to a trace if their positions agree within this share of the longest offset.
 SAME_POSITION = 1e-3
@@ -135,7 +132,7 @@ class Gather:
         survey = Survey(nowhere, nowhere) if self.survey is None else self.survey
         return survey, self.origin or [("", index) for index in range(len(self))]
 
-    def plot(self, picks: Picks | None = None) -> "Figure":
+    def plot(self, picks: Picks | None = None) -> Figure:
         """Draw the traces as wiggles.
 
         Parameters

@@ -279,3 +279,8 @@ class Grid:
             return torch.stack([self.sample(part, local) for part in values.unbind(-1)], -1)
         index, weight = self.corners(local)
         return (values.flatten()[index] * weight.to(values.dtype)).sum(-1)
+
+
+def as_map(values: Tensor, grid: Grid, *, in_the_air: float = torch.nan) -> Tensor:
+    """One value for each node, in the grid's shape and empty above the ground."""
+    return values.view(grid.shape).masked_fill(grid.air(values.device), in_the_air)

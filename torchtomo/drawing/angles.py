@@ -1,14 +1,11 @@
 """Velocity against the angle of the rays."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchtomo.drawing.figure import spaced_figure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from torchtomo.drawing.hints import Axes, Figure
 
 # Groups of equal size, so that every median is as well known as the next.
 GROUPS = 15
@@ -26,7 +23,7 @@ class AngledPairs(NamedTuple):
     predicted: np.ndarray
 
 
-def _scatter(axes: "Axes", angle: np.ndarray, values: np.ndarray, title: str, label: str) -> None:
+def _scatter(axes: Axes, angle: np.ndarray, values: np.ndarray, title: str, label: str) -> None:
     groups = np.array_split(angle.argsort(), min(GROUPS, len(angle)))
     axes.plot(angle, values, ".", ms=2, alpha=0.5)
     medians = [[np.median(each[group]) for group in groups] for each in (angle, values)]
@@ -37,7 +34,7 @@ def _scatter(axes: "Axes", angle: np.ndarray, values: np.ndarray, title: str, la
     axes.set_title(title, fontsize=10)
 
 
-def draw_angles(pairs: AngledPairs) -> "Figure":
+def draw_angles(pairs: AngledPairs) -> Figure:
     """As picked, against the model without its anisotropy, and against the whole model."""
     figure = spaced_figure(3.8, columns=3)
     picked, before, after = figure.subplots(1, 3)

@@ -1,16 +1,14 @@
 """Which slices of a model are drawn, and where. Sizes on the page are in inches."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchtomo.drawing.figure import ABOVE, BELOW, WIDTH
+from torchtomo.drawing.hints import DataArray, Dataset
 from torchtomo.drawing.scene import axis_names
 from torchtomo.drawing.view import View
-
-if TYPE_CHECKING:
-    import xarray
 
 # The room left of each slice for its labels; and a colour bar's gap, width and whole room.
 LEFT = 1.0
@@ -42,14 +40,14 @@ class Box(NamedTuple):
 class Slice(NamedTuple):
     """A section or a map whole, or one cut through a volume."""
 
-    maps: "xarray.Dataset"
+    maps: Dataset
     title: str
     columns: list[int]  # of a sensor's coordinates, along the slice's two axes
     ranges: dict[str, tuple[float, float]]  # along any axes that the user has limited
     asked_exaggeration: float | None
 
     @property
-    def axes(self) -> list["xarray.DataArray"]:
+    def axes(self) -> list[DataArray]:
         """The nodes' coordinates, across and up."""
         return [self.maps[name] for name in axis_names(self.maps)]
 
@@ -89,7 +87,7 @@ class Slice(NamedTuple):
         return points[((points >= low - rounding) & (points <= high + rounding)).all(-1)]
 
 
-def slice_rows(model: "xarray.Dataset", view: View) -> list[list[Slice]]:
+def slice_rows(model: Dataset, view: View) -> list[list[Slice]]:
     """The slices of one map, row by row."""
     chosen = (view.ranges(axis_names(model)), view.exaggeration)
     if model["velocity"].ndim == 2:

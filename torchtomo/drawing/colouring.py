@@ -1,19 +1,13 @@
 """From a map's values to its pixels, and the bar that explains them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.contours import round_levels
+from torchtomo.drawing.hints import Colorbar, Dataset, ScalarMappable
 from torchtomo.drawing.styles import colour_map, scale_between, std_of, style_of, usual_limits
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colorbar import Colorbar
 
 # An unconstrained cell keeps this much of its colour, over a grey of this lightness.
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
@@ -24,7 +18,7 @@ CHANGE_FADE = (1, 2)
 IMPOSSIBLE_COLOUR = (0.9, 0.1, 0.6)
 
 
-def colours_for(model: "xarray.Dataset", name: str, view: View) -> "ScalarMappable":
+def colours_for(model: Dataset, name: str, view: View) -> ScalarMappable:
     """A map's colour scale."""
     from matplotlib.cm import ScalarMappable
 
@@ -38,7 +32,7 @@ def colours_for(model: "xarray.Dataset", name: str, view: View) -> "ScalarMappab
         ) from None
 
 
-def pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.ndarray:
+def pixels(maps: Dataset, name: str, colours: ScalarMappable) -> np.ndarray:
     """Red, green, blue and opacity at each node, faded where the map should not be believed."""
     style = style_of(name)
     values = maps[name].where(maps[name] > 0) if style.hides_zero else maps[name]
@@ -56,7 +50,7 @@ def pixels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable") -> np.n
     return rgba
 
 
-def number_the_bar(bar: "Colorbar") -> None:
+def number_the_bar(bar: Colorbar) -> None:
     """With plain round numbers, on a stretched scale too."""
     levels = round_levels(bar.norm)
     bar.set_ticks(list(levels), labels=[f"{level:.6g}" for level in levels])

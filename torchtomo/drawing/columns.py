@@ -1,16 +1,12 @@
 """Profiles and statics."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchtomo.drawing.figure import new_figure, spaced_figure
+from torchtomo.drawing.hints import Axes, Figure
 from torchtomo.drawing.units import show_number, time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Table = Mapping[str, np.ndarray]
 
@@ -21,7 +17,7 @@ LINE_WIDTH = 0.1
 
 
 def _draw_velocity(
-    axes: "Axes", table: Table, interfaces: np.ndarray, average: tuple[float, float]
+    axes: Axes, table: Table, interfaces: np.ndarray, average: tuple[float, float]
 ) -> None:
     average_depth, average_velocity = average
     bottom = SHOWN_DEPTH * max(average_depth, (table["depth"] * table["trusted"]).max())
@@ -40,7 +36,7 @@ def _draw_velocity(
     axes.grid(alpha=0.3)
 
 
-def _draw_depths(axes: "Axes", rows: Table, velocity: float) -> None:
+def _draw_depths(axes: Axes, rows: Table, velocity: float) -> None:
     title = f"Depth to {show_number(velocity)} m/s"
     trusted = np.where(rows["trusted"], rows["depth"], np.nan)
     if "y" in rows:
@@ -65,7 +61,7 @@ def draw_profile(
     average: tuple[float, float],
     depths: Table,
     velocity: float | None,
-) -> "Figure":
+) -> Figure:
     """With rows of depth and deviation for the `interfaces`, and the `depths` to any `velocity`."""
     figure = new_figure(5.5, 5 if velocity is None else 10, constrained=True)
     if velocity is None:
@@ -77,7 +73,7 @@ def draw_profile(
     return figure
 
 
-def _draw_statics_along(axes: "Axes", table: Table, is_source: np.ndarray, name: str) -> None:
+def _draw_statics_along(axes: Axes, table: Table, is_source: np.ndarray, name: str) -> None:
     """Against the coordinate of this `name`."""
     factor, unit = time_unit(np.abs(table["static_s"]).max())
     static = factor * table["static_s"]
@@ -95,14 +91,14 @@ def _draw_statics_along(axes: "Axes", table: Table, is_source: np.ndarray, name:
     axes.grid(alpha=0.3)
 
 
-def _draw_statics_on_the_map(axes: "Axes", table: Table) -> None:
+def _draw_statics_on_the_map(axes: Axes, table: Table) -> None:
     factor, unit = time_unit(np.abs(table["static_s"]).max())
     dots = axes.scatter(table["x"], table["y"], c=factor * table["static_s"], s=18)
     axes.figure.colorbar(dots, ax=axes, label=f"static ({unit})")
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect=1)
 
 
-def draw_statics(table: Table, is_source: np.ndarray) -> "Figure":
+def draw_statics(table: Table, is_source: np.ndarray) -> Figure:
     """Along a line, within two deviations; or else on the map."""
     figure = new_figure(4.5, constrained=True)
     axes = figure.subplots()
@@ -116,7 +112,7 @@ def draw_statics(table: Table, is_source: np.ndarray) -> "Figure":
     return figure
 
 
-def draw_log(elevation: np.ndarray, velocity: np.ndarray, velocity_std: np.ndarray) -> "Figure":
+def draw_log(elevation: np.ndarray, velocity: np.ndarray, velocity_std: np.ndarray) -> Figure:
     """Velocity down a hole, within two standard deviations."""
     figure = spaced_figure(6, 5)
     axes = figure.subplots()

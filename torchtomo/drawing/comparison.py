@@ -1,14 +1,10 @@
 """The differences between two sets of picks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from torchtomo.drawing.figure import new_figure
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # In tolerances. Blunders are drawn at the edge, so that they do not squeeze the rest.
 REACH = 6
@@ -22,7 +18,7 @@ def draw_comparison(
     *,
     shift: float,
     tolerance: float,
-) -> "Figure":
+) -> Figure:
     """Against `offset`, m, and as a histogram. Times are in seconds."""
     figure = new_figure(4.2, constrained=True)
     scatter, histogram = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))

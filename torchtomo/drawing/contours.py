@@ -2,19 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchtomo.constrained import CONSTRAINED
+from torchtomo.drawing.hints import Dataset, Normalize
 from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import MOST_CONTOURS
 from torchtomo.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.colors import Normalize
 
 USUAL_CONTOURS = 8
 # A layer that varies by less than this factor is uniform, and a contour would wander through it.
@@ -23,7 +19,7 @@ UNIFORM_LAYER = 1.15
 _ROUND_NUMBERS = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 
-def round_levels(scale: "Normalize") -> np.ndarray:
+def round_levels(scale: Normalize) -> np.ndarray:
     """A few round numbers, spread evenly along a colour scale."""
     from matplotlib.colors import Normalize
     from matplotlib.ticker import MaxNLocator
@@ -53,7 +49,7 @@ def asked_levels(contours: float | Sequence[float], values: np.ndarray) -> np.nd
     return interval * np.arange(first, last + 1)
 
 
-def contour_values(maps: "xarray.Dataset", name: str, scene: Scene) -> np.ma.MaskedArray:
+def contour_values(maps: Dataset, name: str, scene: Scene) -> np.ma.MaskedArray:
     """The 2-D map of this `name`, without the cells in which a contour would mislead.
 
     Those are the cells that the data do not constrain, and those beside an interface, where every

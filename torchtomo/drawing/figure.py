@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchtomo.drawing.hints import Figure
 
-Drawing = Callable[[], "Figure"]
+Drawing = Callable[[], Figure]
 
 WIDTH = 10.0
 DOTS_PER_INCH = 110
@@ -23,7 +22,7 @@ READABLE = "readable"
 FORMATS = (".png", ".pdf", ".svg")
 
 
-def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False) -> "Figure":
+def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False) -> Figure:
     """A figure that pyplot does not know, so it needs no screen and is freed like any object.
 
     Matplotlib's `constrained` layout spaces the panels by drawing everything twice.
@@ -35,7 +34,7 @@ def new_figure(height: float, width: float = WIDTH, *, constrained: bool = False
 
 def spaced_figure(
     height: float, width: float = WIDTH, *, rows: int = 1, columns: int = 1, top: float = ABOVE
-) -> "Figure":
+) -> Figure:
     """A new figure with fixed room for the labels of its panels, which is quicker to draw."""
     figure = new_figure(height, width)
     panel_width = max(width / columns - LEFT - RIGHT, SMALLEST_PANEL)
@@ -51,7 +50,7 @@ def spaced_figure(
     return figure
 
 
-def shown(figure: "Figure") -> "Figure":
+def shown(figure: Figure) -> Figure:
     """Hand a figure to pyplot, so that a notebook or `pyplot.show` displays it."""
     from matplotlib import pyplot
 

@@ -1,16 +1,13 @@
 """Observed against predicted times."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtomo.drawing.figure import spaced_figure
+from torchtomo.drawing.hints import Axes, Figure
 from torchtomo.drawing.units import time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MOST_SHOTS = 12  # whose curves can still be told apart
 MOST_PIXELS = 600  # along a side of the matrix of residuals
@@ -41,7 +38,7 @@ def _abscissa(pairs: FittedPairs, is_section: bool) -> tuple[np.ndarray, str]:
 
 
 def _keep_to_the_sound_picks(
-    axes: "Axes", place: np.ndarray, outliers: np.ndarray, pairs: FittedPairs, factor: float
+    axes: Axes, place: np.ndarray, outliers: np.ndarray, pairs: FittedPairs, factor: float
 ) -> None:
     """A wild pick must not set the axis. One that lies beyond it is marked at its edge."""
     sound = factor * np.concatenate([pairs.time[~pairs.outlier], pairs.predicted])
@@ -58,7 +55,7 @@ def _keep_to_the_sound_picks(
         )
 
 
-def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
+def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> Figure:
     """Against the receiver's place in a section, and against offset in a map or a volume."""
     figure = spaced_figure(4.2)
     axes = figure.subplots()
@@ -92,7 +89,7 @@ def draw_traveltimes(pairs: FittedPairs, is_section: bool) -> "Figure":
 
 
 def _draw_matrix(
-    axes: "Axes", pairs: FittedPairs, residual: np.ndarray, limit: float, label: str
+    axes: Axes, pairs: FittedPairs, residual: np.ndarray, limit: float, label: str
 ) -> None:
     """By source and receiver. Thousands of positions share the pixels of a smaller matrix."""
     row = pairs.source // (pairs.source.max() // MOST_PIXELS + 1)
@@ -115,7 +112,7 @@ def _draw_matrix(
     axes.figure.colorbar(image, ax=axes, fraction=0.11, pad=0.02, label=label, extend="both")
 
 
-def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> "Figure":
+def draw_residuals(pairs: FittedPairs, history: Sequence[float]) -> Figure:
     """By pair, by offset, as a histogram, and as any `history` of their rms by step."""
     figure = spaced_figure(7, rows=2, columns=3, top=0.15)
     mosaic: Any = [["matrix"] * 3, ["offset", "histogram", "steps" if history else "."]]

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtomo.drawing.figure import spaced_figure
+from torchtomo.drawing.hints import Axes, Figure
 from torchtomo.drawing.units import time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MOST_SAMPLES = 900  # of a trace; more than that are finer than the pixels
 # More wiggles than this lie a few pixels apart and make moiré, so they are drawn as shades of grey.
@@ -69,7 +66,7 @@ def thinned(traces: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.take_along_axis(traces, kept, 1), np.take_along_axis(time, kept, 1)
 
 
-def _draw_lines(axes: "Axes", swing: np.ndarray, time: np.ndarray) -> None:
+def _draw_lines(axes: Axes, swing: np.ndarray, time: np.ndarray) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
     swing, time = thinned(swing, time)
@@ -83,7 +80,7 @@ def _draw_lines(axes: "Axes", swing: np.ndarray, time: np.ndarray) -> None:
     axes.add_collection(LineCollection(list(wiggles), colors="0.15", linewidths=0.4, snap=False))
 
 
-def _draw_shades(axes: "Axes", swing: np.ndarray, time: np.ndarray) -> None:
+def _draw_shades(axes: Axes, swing: np.ndarray, time: np.ndarray) -> None:
     """On one clock, as an image, which Matplotlib filters before it shrinks it."""
     clock = np.linspace(time.min(), time.max(), time.shape[1])
     image = [np.interp(clock, *trace, left=0, right=0) for trace in zip(time, swing, strict=True)]
@@ -95,7 +92,7 @@ def _draw_shades(axes: "Axes", swing: np.ndarray, time: np.ndarray) -> None:
 
 
 def draw_wiggles(
-    axes: "Axes", traces: np.ndarray, time: np.ndarray, *, scale_until: np.ndarray | None = None
+    axes: Axes, traces: np.ndarray, time: np.ndarray, *, scale_until: np.ndarray | None = None
 ) -> None:
     """`traces` and `time` are (traces, samples). Each is scaled up to its `scale_until`."""
     traces = np.nan_to_num(traces)
@@ -109,7 +106,7 @@ def draw_wiggles(
     axes.set(xlim=(-1, len(traces)), ylim=(time.max(), time.min()), xlabel="trace in the gather")
 
 
-def _draw_picks(axes: "Axes", gather: PickedGather, factor: float) -> None:
+def _draw_picks(axes: Axes, gather: PickedGather, factor: float) -> None:
     trace = np.arange(len(gather.time))
     if np.isfinite(gather.predicted).any():
         axes.plot(trace, factor * gather.predicted, color="C0", lw=0.9, label="predicted")
@@ -130,7 +127,7 @@ def _draw_picks(axes: "Axes", gather: PickedGather, factor: float) -> None:
         )
 
 
-def draw_picked_gather(axes: "Axes", gather: PickedGather) -> None:
+def draw_picked_gather(axes: Axes, gather: PickedGather) -> None:
     """Each trace is scaled to its first arrival."""
     factor, unit = time_unit(gather.clock.max())
     scale_until = gather.onset + SCALED_PERIODS * gather.period
@@ -140,7 +137,7 @@ def draw_picked_gather(axes: "Axes", gather: PickedGather) -> None:
     axes.set_ylabel(f"time ({unit})")
 
 
-def draw_picked_gathers(gathers: Sequence[PickedGather]) -> "Figure":
+def draw_picked_gathers(gathers: Sequence[PickedGather]) -> Figure:
     """One above another."""
     figure = spaced_figure(GATHER_HEIGHT * len(gathers), rows=len(gathers), top=LEGEND_HEIGHT)
     marks: dict[str, Any] = {}

@@ -1,7 +1,7 @@
 """Maps of a tomogram: sections in 2-D, and slices in 3-D."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
@@ -10,17 +10,11 @@ from torchtomo.drawing.arrangement import Slice, arrange, slice_rows
 from torchtomo.drawing.colouring import colours_for, number_the_bar, pixels
 from torchtomo.drawing.contours import asked_levels, contour_values, round_levels
 from torchtomo.drawing.figure import READABLE, new_figure
+from torchtomo.drawing.hints import Axes, Dataset, Figure, Normalize, ScalarMappable
 from torchtomo.drawing.scene import Scene, axis_label, cropped
 from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
-    from matplotlib.figure import Figure
 
 # In inches.
 DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
@@ -35,7 +29,7 @@ def _outer_edges(nodes: np.ndarray) -> tuple[float, float]:
     return nodes[0] - half_cell, nodes[-1] + half_cell
 
 
-def _frame(axes: "Axes", cut: Slice) -> None:
+def _frame(axes: Axes, cut: Slice) -> None:
     """Its limits, its labels, and as many ticks as there is room for: map coordinates are long."""
     across, up = cut.axes
     axes.set(xlim=cut.limits[0], ylim=cut.limits[1], aspect=cut.exaggeration)
@@ -53,7 +47,7 @@ def _frame(axes: "Axes", cut: Slice) -> None:
         )
 
 
-def _paint(axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable") -> None:
+def _paint(axes: Axes, cut: Slice, name: str, colours: ScalarMappable) -> None:
     across, up = cut.axes
     axes.imshow(
         pixels(cut.maps, name, colours),
@@ -68,15 +62,15 @@ def _paint(axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable") -> No
     _frame(axes, cut)
 
 
-def _levels(maps: "xarray.Dataset", name: str, colours: "ScalarMappable", view: View) -> np.ndarray:
+def _levels(maps: Dataset, name: str, colours: ScalarMappable, view: View) -> np.ndarray:
     wanted = style_of(name).has_contours if view.contours is None else view.contours
     if isinstance(wanted, bool):
-        return round_levels(cast("Normalize", colours.norm)) if wanted else np.empty(0)
+        return round_levels(cast(Normalize, colours.norm)) if wanted else np.empty(0)
     return asked_levels(wanted, maps[name].values)
 
 
 def _draw_structure(
-    axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable", scene: Scene, view: View
+    axes: Axes, cut: Slice, name: str, colours: ScalarMappable, scene: Scene, view: View
 ) -> None:
     """Contours, interfaces and logs, as far as this kind of map has them."""
     style = style_of(name)
@@ -98,7 +92,7 @@ def _draw_structure(
 
 
 def _draw_slice(
-    axes: "Axes", cut: Slice, name: str, colours: "ScalarMappable", scene: Scene, view: View
+    axes: Axes, cut: Slice, name: str, colours: ScalarMappable, scene: Scene, view: View
 ) -> None:
     from matplotlib.collections import LineCollection
 
@@ -123,8 +117,8 @@ def _title(meaning: str, scene: Scene, view: View) -> str:
 
 
 def _panels(
-    rows: list[list[Slice]], count: int, own_axes: "Axes | None"
-) -> tuple["Figure", list[list["Axes"]]]:
+    rows: list[list[Slice]], count: int, own_axes: Axes | None
+) -> tuple[Figure, list[list[Axes]]]:
     """For each map, the axes of its slices and then those of its colour bar."""
     if own_axes is None:
         height, width, places = arrange(rows, count)
@@ -138,8 +132,8 @@ def _panels(
 
 
 def draw_maps(
-    scene: Scene, names: Sequence[str], view: View = USUAL_VIEW, own_axes: "Axes | None" = None
-) -> "Figure":
+    scene: Scene, names: Sequence[str], view: View = USUAL_VIEW, own_axes: Axes | None = None
+) -> Figure:
     """The maps of these `names`. In 3-D, sensors, logs and rays are projected onto each slice."""
     whole = scene.model(view)
     scene = scene.in_view(view)

@@ -1,16 +1,13 @@
 """A gather with its candidates, inliers and fitted curves."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.gathers import draw_wiggles
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Red and blue first, and nothing close to the candidates' gold.
 EVENT_COLOURS = ("C3", "C0", "C2", "C4", "C9", "C6")
@@ -23,7 +20,7 @@ def draw_moveout(
     events: Sequence[tuple[np.ndarray, np.ndarray]],
     title: str,
     order_label: str,
-) -> "Figure":
+) -> Figure:
     """Every array has a row for each trace. An event is its fitted and its measured times, s."""
     figure = new_figure(7, constrained=True)
     axes = figure.subplots()

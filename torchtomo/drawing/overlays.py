@@ -2,21 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.arrangement import Slice
 from torchtomo.drawing.colouring import FADE
+from torchtomo.drawing.hints import Axes, ContourSet, DataArray, Dataset, ScalarMappable
 from torchtomo.drawing.scene import Interface
 from torchtomo.drawing.units import show_number
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.contour import ContourSet
 
 LABEL_SIZE = 7.5  # points
 # Ticks of the fast direction along a map's longer side. The longest just fail to touch.
@@ -32,13 +27,13 @@ LEAST_ROOM = 1.3
 POINTS_PER_INCH = 72
 
 
-def _label_height(axes: "Axes") -> float:
+def _label_height(axes: Axes) -> float:
     """The room that a label needs, in the units of the upright axis."""
     points_high = axes.bbox.height / axes.figure.dpi * POINTS_PER_INCH
     return LEAST_ROOM * LABEL_SIZE / points_high * float(np.ptp(axes.get_ylim()))
 
 
-def _levels_with_room(axes: "Axes", lines: "ContourSet", ground: "xarray.DataArray") -> list[float]:
+def _levels_with_room(axes: Axes, lines: ContourSet, ground: DataArray) -> list[float]:
     """Contours crowd together under the ground, where their labels would hide each other."""
     (across,) = ground.dims
     labelled = []
@@ -52,7 +47,7 @@ def _levels_with_room(axes: "Axes", lines: "ContourSet", ground: "xarray.DataArr
     return labelled
 
 
-def draw_contours(axes: "Axes", cut: Slice, values: np.ma.MaskedArray, levels: np.ndarray) -> None:
+def draw_contours(axes: Axes, cut: Slice, values: np.ma.MaskedArray, levels: np.ndarray) -> None:
     """With their values written in them."""
     if not values.count():
         return
@@ -67,7 +62,7 @@ def draw_contours(axes: "Axes", cut: Slice, values: np.ma.MaskedArray, levels: n
         axes.clabel(lines, labelled, fmt="%g", fontsize=LABEL_SIZE, inline_spacing=2)
 
 
-def draw_interface(axes: "Axes", interface: Interface) -> None:
+def draw_interface(axes: Axes, interface: Interface) -> None:
     """Within two standard deviations, and dotted where no ray reaches it."""
     x, z, std, sampled = interface
     axes.fill_between(x, z - 2 * std, z + 2 * std, color="w", alpha=0.45, lw=0)
@@ -76,8 +71,8 @@ def draw_interface(axes: "Axes", interface: Interface) -> None:
 
 
 def label_layers(
-    axes: "Axes",
-    maps: "xarray.Dataset",
+    axes: Axes,
+    maps: Dataset,
     tops: Sequence[np.ndarray],
     velocities: Sequence[float],
     has_contours: np.ndarray,
@@ -106,7 +101,7 @@ def label_layers(
 
 
 def draw_logs(
-    axes: "Axes", points: np.ndarray, velocity: np.ndarray, colours: "ScalarMappable"
+    axes: Axes, points: np.ndarray, velocity: np.ndarray, colours: ScalarMappable
 ) -> None:
     """On the map's own colour scale, so that a log which agrees with the model blends into it."""
     square: dict[str, Any] = {"marker": "s", "linewidths": 0, "zorder": 3}
@@ -115,7 +110,7 @@ def draw_logs(
     axes.scatter(across, up, LOG_WIDTH**2, colours.to_rgba(velocity), **square)
 
 
-def draw_fast_direction(axes: "Axes", maps: "xarray.Dataset", top_ratio: float) -> None:
+def draw_fast_direction(axes: Axes, maps: Dataset, top_ratio: float) -> None:
     """Ticks that grow with the ratio, where the data constrain it."""
     from matplotlib.collections import LineCollection
 
@@ -134,7 +129,7 @@ def draw_fast_direction(axes: "Axes", maps: "xarray.Dataset", top_ratio: float) 
     axes.add_collection(LineCollection(list(shown), colors="k", linewidths=1), autolim=False)
 
 
-def mark_sensors(axes: "Axes", sources: np.ndarray, receivers: np.ndarray) -> None:
+def mark_sensors(axes: Axes, sources: np.ndarray, receivers: np.ndarray) -> None:
     """Stars for the sources and triangles for the receivers, each (n, 2)."""
     kinds = ((receivers, "v", 3.0, "k", "receivers"), (sources, "*", 7.0, "crimson", "sources"))
     for points, marker, size, colour, label in kinds:

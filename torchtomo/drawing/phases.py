@@ -1,15 +1,12 @@
 """The figures of a phase classification. Offsets are in metres and times in seconds."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchtomo.drawing.figure import new_figure
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import time_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PhaseClass = tuple[str, int | None]  # a phase and its layer
 
@@ -32,7 +29,7 @@ def draw_classes(
     likeliest: np.ndarray,
     curve_offset: np.ndarray,
     curves: np.ndarray,
-) -> "Figure":
+) -> Figure:
     """Picks by the index of their `likeliest` class, over the `curves` : (phases, offsets)."""
     figure = new_figure(6, constrained=True)
     axes = figure.subplots()
@@ -64,7 +61,7 @@ def draw_memberships(
     time: np.ndarray,
     memberships: np.ndarray,
     at: float | None,
-) -> "Figure":
+) -> Figure:
     """Of the picks nearest to the offset `at`, or else at the longest of those that have most."""
     offsets, counts = np.unique(offset, return_counts=True)
     if at is None:
@@ -85,7 +82,7 @@ def draw_memberships(
     return figure
 
 
-def draw_iterations(velocities: np.ndarray, thicknesses: np.ndarray) -> "Figure":
+def draw_iterations(velocities: np.ndarray, thicknesses: np.ndarray) -> Figure:
     """Velocity against depth, with a row of each array for each iteration."""
     figure = new_figure(5, 7, constrained=True)
     axes = figure.subplots()

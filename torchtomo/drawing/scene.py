@@ -1,17 +1,15 @@
 """A model with all that is drawn over it, in the units and within the limits that are shown."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtomo.constrained import CONSTRAINED
+from torchtomo.drawing.hints import DataArray, Dataset
 from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray
 
 # A section is shown this share deeper than the data constrain it.
 BELOW_THE_DATA = 0.3
@@ -68,7 +66,7 @@ class Scene(NamedTuple):
             paths=[length * path for path in self.paths],
         )
 
-    def model(self, view: View) -> "xarray.Dataset":
+    def model(self, view: View) -> Dataset:
         """The maps, in the units that are shown."""
         import xarray
 
@@ -88,12 +86,12 @@ class Scene(NamedTuple):
         return xarray.Dataset(maps, coordinates)
 
 
-def axis_names(model: "xarray.Dataset") -> list[str]:
+def axis_names(model: Dataset) -> list[str]:
     """In the order of a point's coordinates."""
     return [str(name) for name in reversed(model["velocity"].dims)]
 
 
-def _down_to(model: "xarray.Dataset", is_seen: np.ndarray) -> "xarray.Dataset":
+def _down_to(model: Dataset, is_seen: np.ndarray) -> Dataset:
     """The grid is made deeper than the data reach, and that part says nothing."""
     if "z" not in model.dims:
         return model
@@ -103,7 +101,7 @@ def _down_to(model: "xarray.Dataset", is_seen: np.ndarray) -> "xarray.Dataset":
     return model.isel(z=slice(max(int(np.searchsorted(z, floor)) - 1, 0), None))
 
 
-def cropped(model: "xarray.Dataset", view: View, *, shows_rays: bool = False) -> "xarray.Dataset":
+def cropped(model: Dataset, view: View, *, shows_rays: bool = False) -> Dataset:
     """To the nodes round the view's extent, or else to those that say something."""
     if view.extent is None:
         is_seen = model["constraint"].values >= CONSTRAINED
@@ -123,7 +121,7 @@ def cropped(model: "xarray.Dataset", view: View, *, shows_rays: bool = False) ->
     return model
 
 
-def axis_label(variable: "xarray.DataArray") -> str:
+def axis_label(variable: DataArray) -> str:
     """Its meaning, and its unit if it has one."""
     unit = variable.attrs["units"]
     return variable.attrs["long_name"] + ("" if unit == "1" else f" ({unit})")

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from torchtomo.constrained import CONSTRAINED
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.colors import Colormap, Normalize
+from torchtomo.drawing.hints import Colormap, Dataset, Normalize
 
 # A colour scale runs between these quantiles of its cells, or to this one of their size.
 COLOURED_QUANTILES = (0.002, 0.995)
@@ -139,7 +136,7 @@ def style_of(name: str) -> Style:
     return _STYLES.get(stem(name), Style())
 
 
-def usual_limits(model: "xarray.Dataset", name: str) -> Limits:
+def usual_limits(model: Dataset, name: str) -> Limits:
     """Of a map's colour scale, from the cells that the data constrain."""
     style = style_of(name)
     # All repeats share one scale.
@@ -162,7 +159,7 @@ def _root(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(values, 0))
 
 
-def scale_between(name: str, low: float, high: float) -> "Normalize":
+def scale_between(name: str, low: float, high: float) -> Normalize:
     """From a map's values to shares of its colours."""
     from matplotlib.colors import FuncNorm, LogNorm, Normalize
 
@@ -173,7 +170,7 @@ def scale_between(name: str, low: float, high: float) -> "Normalize":
     return FuncNorm((_root, np.square), low, high)
 
 
-def colour_map(name: str) -> "Colormap":
+def colour_map(name: str) -> Colormap:
     """One of Matplotlib's, or our own for velocity."""
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap

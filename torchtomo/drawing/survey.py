@@ -1,17 +1,13 @@
 """A small drawing of a survey's layout, as it was understood."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchtomo.drawing.figure import spaced_figure
+from torchtomo.drawing.hints import Axes, DataArray, Figure
 from torchtomo.drawing.overlays import mark_sensors
-from torchtomo.drawing.scene import axis_label
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from torchtomo.drawing.scene import axis_label, axis_names
 
 GROUND_COLOUR = "#e9dfcc"
 # The view is at true scale, and no narrower or lower than these shares of the survey's size.
@@ -19,7 +15,7 @@ LEAST_WIDTH_AND_HEIGHT = (1.0, 0.15)
 MARGIN = 1.16
 
 
-def _draw_view(axes: "Axes", sensors: list[np.ndarray], links: np.ndarray) -> None:
+def _draw_view(axes: Axes, sensors: list[np.ndarray], links: np.ndarray) -> None:
     """The sensors, and the straight `links` between some of them."""
     from matplotlib.collections import LineCollection
 
@@ -35,7 +31,7 @@ def _draw_view(axes: "Axes", sensors: list[np.ndarray], links: np.ndarray) -> No
     axes.locator_params("x", nbins=4)
 
 
-def _draw_ground(axes: "Axes", surface: "xarray.DataArray") -> None:
+def _draw_ground(axes: Axes, surface: DataArray) -> None:
     """Its skyline, level beyond the model to the edges of the view."""
     skyline = surface.max("y") if "y" in surface.dims else surface
     left, right = axes.get_xlim()
@@ -45,12 +41,12 @@ def _draw_ground(axes: "Axes", surface: "xarray.DataArray") -> None:
     axes.plot(x, z, color="0.2", lw=1, label="ground", zorder=1)
 
 
-def draw_layout(arrays: dict[str, Any], sensors: list[np.ndarray], links: np.ndarray) -> "Figure":
+def draw_layout(arrays: dict[str, Any], sensors: list[np.ndarray], links: np.ndarray) -> Figure:
     """`arrays` is the model. `sensors` and `links` : (pairs, 2, ndim) are in its coordinates."""
     import xarray
 
     model = xarray.Dataset.from_dict(arrays)
-    names = [str(name) for name in reversed(model["velocity"].dims)]
+    names = axis_names(model)
     views = [[0, 1]] if len(names) == 2 else [[0, 1], [0, 2]]
     figure = spaced_figure(3, 8, columns=len(views))
     for axes, view in zip(figure.subplots(1, len(views), squeeze=False).flat, views, strict=True):

@@ -1,14 +1,12 @@
 """Slices through a probability volume."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchtomo.drawing.figure import new_figure
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchtomo.drawing.hints import Figure
 
 # The velocity axis runs from and to these multiples of the tomogram's own limits.
 AXIS_RANGE = (0.88, 1.12)
@@ -25,7 +23,7 @@ class ProbabilityColumn(NamedTuple):
     is_crossed: np.ndarray  # (rows,)
 
 
-def draw_volume(columns: Sequence[ProbabilityColumn], rows: np.ndarray, row_label: str) -> "Figure":
+def draw_volume(columns: Sequence[ProbabilityColumn], rows: np.ndarray, row_label: str) -> Figure:
     """Probability against velocity, down each column. `rows` are the nodes' coordinates."""
     figure = new_figure(5.5, constrained=True)
     crossed = np.concatenate([column.chosen[column.is_crossed] for column in columns])

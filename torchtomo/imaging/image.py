@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 
@@ -11,6 +11,7 @@ from torchtomo.data.gather import Gather, as_gathers
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import require_offsets
 from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.volume import ProbabilityColumn, draw_volume
 from torchtomo.errors import InputError, collected_warnings
 from torchtomo.imaging.envelope import envelope_lag
@@ -33,9 +34,6 @@ from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
 from torchtomo.tomogram.types import Tomogram
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Method = Literal["joint", "iterated", "plain"]
 # With arrivals on fewer than this share of the traces, the window or time zero must be wrong.
@@ -99,7 +97,7 @@ class Image:
     def _repr_html_(self) -> str:
         return self.tomogram._repr_html_()
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw slices through the volume. `tomogram.plot` draws the maps."""
         return shown(volume_drawing(self)())
 

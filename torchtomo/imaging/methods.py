@@ -72,6 +72,12 @@ def _through(problem: Problem, fit: Fit, slowness: Tensor) -> Fit:
     return with_slowness(fit, problem.grid.extended(slowness))
 
 
+def _back_projected(found: Probabilities, fit: Fit, reach: float, smoothing: float) -> Volume:
+    arrivals = fit.terms[ARRIVALS]
+    ground = (arrivals.rays, arrivals.slowness, arrivals.grid)
+    return back_project(found, arrivals.data.rows, *ground, reach, smoothing=smoothing)
+
+
 def on_surface(problem: Problem, volume: Volume, surface: str) -> Imaged:
     """The model that a `surface` cuts from the volume."""
     fit = _through(problem, replace(problem.start, after_step=None), volume.slowness(surface))
@@ -93,15 +99,7 @@ def jointly(found: Probabilities, options: InvertOptions) -> Imaged:
     delays = arrivals.delay(fit.maps(fit.vector[None]))[0].double()
     undelayed = replace(found, start=found.start.index_add(0, data.rows, -delays))
     reach = min(FITTED_REACH * found.period / float(data.time.median()), MOST_REACH)
-    volume = back_project(
-        undelayed,
-        data.rows,
-        arrivals.rays,
-        arrivals.slowness,
-        problem.grid,
-        reach,
-        smoothing=SMOOTHING,
-    )
+    volume = _back_projected(undelayed, fit, reach, SMOOTHING)
     return Imaged(problem, outcome, volume)
 
 
@@ -144,20 +142,10 @@ def by_projection(
     # Any other surface is off the centre, and would walk the image away a little at each pass.
     centre = surface if surface in ("expected", "maximum") else "median"
     for number in progress(range(passes), "imaging"):
-        arrivals = fit.terms[ARRIVALS]
         reach = max(first_reach * NARROWING**number, last_reach)
-        volume = back_project(
-            found,
-            data.rows,
-            arrivals.rays,
-            arrivals.slowness,
-            problem.grid,
-            reach,
-            smoothing=smoothing,
-        )
-        fit = _through(
-            problem, fit, volume.slowness(centre if number + 1 < passes else surface)
-        ).recorded()
+        volume = _back_projected(found, fit, reach, smoothing)
+        slowness = volume.slowness(centre if number + 1 < passes else surface)
+        fit = _through(problem, fit, slowness).recorded()
     if passes > 1:
         fit = after_fixed_steps(fit)
     return Imaged(problem, _as_outcome(problem, fit), volume)

@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-import torch
-
+from torchtomo.data.grid import as_map
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.options import InvertOptions, Iterate
 from torchtomo.inversion.solver.fit import Fit
@@ -12,9 +11,8 @@ from torchtomo.inversion.solver.fit import Fit
 
 def _call_back(callback: Callable[[Iterate], object], interfaces: int, fit: Fit) -> None:
     arrivals = fit.terms[TIMES]
-    grid = arrivals.grid
-    velocity = (1 / arrivals.slowness).masked_fill(grid.air(arrivals.slowness.device), torch.nan)
-    callback(Iterate(fit.steps, grid, velocity, arrivals.residual.clone(), interfaces))
+    velocity = as_map(1 / arrivals.slowness, arrivals.grid)
+    callback(Iterate(fit.steps, arrivals.grid, velocity, arrivals.residual.clone(), interfaces))
 
 
 def after_step(options: InvertOptions, interfaces: int = 0) -> Callable[[Fit], None] | None:

@@ -34,16 +34,18 @@ def read_known(path: PathLike) -> KnownVelocities:
     return KnownVelocities(points if "y" in table else points[:, ::2], velocity, error)
 
 
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"`{name}` {text} is neither a number nor a file; check it") from None
+
+
 def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
     """A speed, a result folder, or a table of depth and velocity."""
     path = Path(text)
     if not path.exists():
-        try:
-            return float(text)
-        except ValueError:
-            raise InputError(
-                f"`start` {text} is neither a number nor a file or folder; check the path"
-            ) from None
+        return _number("start", text)
     if path.is_dir() and LAYERS not in read_summary(path)["files"]:
         return read_result(path)
     table = read_table(path / LAYERS if path.is_dir() else path)
@@ -62,9 +64,6 @@ def read_start(text: str) -> float | Tomogram | Callable[[Tensor], Tensor]:
 def read_density(text: str) -> float | np.ndarray:
     """One number, or a table of depth and density as rows."""
     if not Path(text).exists():
-        try:
-            return float(text)
-        except ValueError:
-            raise InputError(f"`density` {text} is neither a number nor a file; check it") from None
+        return _number("density", text)
     table = read_table(text)
     return np.column_stack([table.values("depth"), table.values("density")])

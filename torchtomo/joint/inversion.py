@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchtomo.data.grid import as_map
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
@@ -13,7 +14,7 @@ from torchtomo.inversion.keys import ARRIVALS, GROUND
 from torchtomo.inversion.methods.schedule import by_gauss_newton
 from torchtomo.inversion.options import InvertOptions, wants_layers
 from torchtomo.inversion.problem import Problem, laid_out, set_up
-from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT
+from torchtomo.inversion.results.predictions import with_fit
 from torchtomo.inversion.selection.choice import Choice, select_model
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
@@ -67,36 +68,15 @@ class Joint:
 
     def as_maps(self, maps: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """From (nodes,) to the grid's shape, and empty above the ground."""
-        grid = self.problem.grid
-        air = grid.air(self.fit.vector.device)
-        return {
-            name: values.view(grid.shape).masked_fill(air, torch.nan)
-            for name, values in maps.items()
-        }
+        return {name: as_map(values, self.problem.grid) for name, values in maps.items()}
 
     def annotate_picks(self) -> tuple[Picks, ...]:
         """Each further survey's picks, with what is left of them once repeating errors are out."""
         term = self.fit.terms[REPEATS]
-        found = (term.by_visit(values) for values in (term.residual, term.robust_weight))
-        tables = []
-        for picks, visit, residual, weight in zip(
-            self.further, term.visits[1:], *found, strict=True
-        ):
-            rows = visit.arrivals.data.rows
-            left = torch.full_like(picks.time, torch.nan).index_copy(
-                0, rows, residual.to(picks.time)
-            )
-            weights = weight.new_zeros(len(picks)).index_copy(0, rows, weight)
-            used = left.isfinite()
-            annotated = picks.with_columns(
-                predicted_s=picks.time - left,
-                residual_s=left,
-                used=used,
-                weight=weights,
-                outlier=used & (weights < OUTLIER_WEIGHT),
-            )
-            tables.append(annotated)
-        return tuple(tables)
+        rows = [visit.arrivals.data.rows for visit in term.visits[1:]]
+        residuals = term.by_visit(term.residual)
+        weights = term.by_visit(term.robust_weight)
+        return tuple(map(with_fit, self.further, rows, residuals, weights))
 
 
 def _require_servable(options: InvertOptions) -> None:

@@ -2,20 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.gather import Gather
 from torchtomo.drawing.figure import shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.moveout import draw_moveout
 from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 from torchtomo.numerics.smoothing import smooth
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Shape = Literal["auto", "line", "hyperbola", "conic", "surface", "sorted"]
 CandidateKind = Literal["local", "global", "network"]
@@ -153,12 +151,12 @@ class Moveout:
         found = ", ".join(each) or self.reason
         return f"Moveout({len(self.events)} events in {len(self.gather)} traces: {found})"
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the gather with its candidates, inliers and fitted curves."""
         return shown(moveout_figure(self))
 
 
-def moveout_figure(found: Moveout) -> "Figure":
+def moveout_figure(found: Moveout) -> Figure:
     """Traces are in the gather's order, or in order of distance if a source was located."""
     gather = found.gather
     titles = [f"{gather.origin[0][0]}, gather {gather.record}"] if gather.origin else []

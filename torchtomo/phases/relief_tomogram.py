@@ -65,18 +65,7 @@ def relief_tomogram(relief: Relief, picks: Picks) -> Tomogram:
     winner = Candidate(interfaces, outcome, fit.determined, miss=0)
     picks = replace(picks, columns={})
     problem = Problem(picks, frame.data, frame.site, frame.grid, frame.options, fit)
-    tomogram = build_tomogram(
-        problem, Choice(outcome, (winner,), winner, frame, has_phases=True), []
-    )
-    # A tomogram predicts first arrivals, and these picks are not all such.
-    residual = torch.full_like(picks.time, torch.nan)
-    residual[frame.data.rows] = fit.terms[LAYERED].residual.to(residual)
-    picks = picks.with_columns(
-        predicted_s=picks.time - residual,
-        residual_s=residual,
-        **{name: tomogram.picks.columns[name] for name in ("used", "weight", "outlier", "flag")},
-    )
-    return replace(tomogram, picks=picks)
+    return build_tomogram(problem, Choice(outcome, (winner,), winner, frame, has_phases=True), [])
 
 
 def relative_errors(tomogram: Tomogram) -> Tensor:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -12,15 +12,13 @@ from torch import Tensor
 from torchtomo.data.display import html_summary
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.phases import PhaseClass, draw_classes, draw_iterations, draw_memberships
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 from torchtomo.phases.layered import layered_times
 from torchtomo.tomogram.types import Tomogram
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PlotKind = Literal["classes", "memberships", "iterations"]
 MOST_LAYERS = 12
@@ -159,7 +157,7 @@ class Phases:
             f"Picks scatter by {scatter}, and {self.summary['outlier_share']:.0%} are outliers.",
         ]
 
-    def plot(self, kind: PlotKind = "classes", *, offset: float | None = None) -> "Figure":
+    def plot(self, kind: PlotKind = "classes", *, offset: float | None = None) -> Figure:
         """Draw the result.
 
         Parameters

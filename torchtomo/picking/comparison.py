@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,12 +11,10 @@ from torchtomo.data.matching import at_rows, matching_rows, origin_of
 from torchtomo.data.picks import Picks
 from torchtomo.drawing.comparison import draw_comparison
 from torchtomo.drawing.figure import Drawing, shown
+from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, require_positive
 from torchtomo.numerics.arrays import array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # By default a hit is within this share of a period, or with no period of the median time.
 HIT_TOLERANCE = 0.125
@@ -87,7 +84,7 @@ class Comparison:
             f"Median difference between reciprocal picks: {ours}; in the reference, {theirs}.",
         ]
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the differences against offset, and their histogram."""
         return shown(comparison_drawing(self)())
 

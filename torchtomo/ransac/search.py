@@ -39,11 +39,6 @@ def iterations_needed(inlier_share: Tensor, parameters: int, confidence: float =
     return (math.log(1 - confidence) / torch.log1p(-(inlier_share**parameters))).ceil().abs()
 
 
-def iterations_deviation(inlier_share: Tensor, parameters: int) -> Tensor:
-    """The standard deviation of the number of draws until that sample."""
-    return (1 - inlier_share**parameters).sqrt() / inlier_share**parameters
-
-
 class Peaks(NamedTuple):
     """Candidate arrivals, (gathers, traces, candidates), with the strongest first."""
 

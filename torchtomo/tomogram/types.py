@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
+from torchtomo.drawing.hints import Axes, Dataset, Figure
 from torchtomo.drawing.maps import draw_maps
 from torchtomo.drawing.scene import Interface, Scene
 from torchtomo.drawing.view import View
@@ -25,11 +26,6 @@ from torchtomo.tomogram.layer_words import about_a_hidden_layer, about_the_choic
 from torchtomo.tomogram.layers import Layers, as_strata, typical_velocity
 from torchtomo.traveltime.operator import traveltimes
 from torchtomo.traveltime.tracing import RayShape
-
-if TYPE_CHECKING:
-    import xarray
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # The maps that every tomogram has as fields of its own.
 OWN_MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
@@ -181,7 +177,7 @@ class Tomogram:
         )
         return times.double() + delays
 
-    def to_xarray(self) -> "xarray.Dataset":
+    def to_xarray(self) -> Dataset:
         """The maps, in the user's coordinates and with units."""
         import xarray
 
@@ -197,8 +193,8 @@ class Tomogram:
         extent: Sequence[float] | None = None,
         title: str | None = None,
         feet: bool = False,
-        ax: "Axes | None" = None,
-    ) -> "Figure":
+        ax: Axes | None = None,
+    ) -> Figure:
         """Draw some maps. Cells that the data do not constrain are faded.
 
         Parameters

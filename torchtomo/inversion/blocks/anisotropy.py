@@ -17,7 +17,7 @@ from torch.nn import functional
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.solver.parts import Block, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Parts, Term, share_within
 from torchtomo.traveltime.ellipse import dip_of
 
 # An elongation is about the share by which the fast direction is faster. Clay, shale and foliated
@@ -119,7 +119,7 @@ class Anisotropy(Block):
         return functional.pad(stds, (1, 0), value=UNIFORM_STD).flatten()
 
     def longest_step(self, change: Tensor) -> float:
-        return LARGEST_CHANGE / max(float(self.map(change[None]).abs().max()), LARGEST_CHANGE)
+        return share_within(self.map(change[None]), LARGEST_CHANGE)
 
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         if self.basis is None:

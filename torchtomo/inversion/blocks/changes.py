@@ -17,7 +17,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.ground import LARGEST_CHANGE
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
-from torchtomo.inversion.solver.parts import Block, Parts, Term
+from torchtomo.inversion.solver.parts import Block, Parts, Term, share_within
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.smoothing import blurred
 
@@ -68,8 +68,7 @@ class Changes(Block):
         return stds.flatten()
 
     def longest_step(self, change: Tensor) -> float:
-        before, after = self.map(torch.stack([self.values, self.values + change]))
-        return LARGEST_CHANGE / max(float((after - before).abs().max()), LARGEST_CHANGE)
+        return share_within(self.map_change(change), LARGEST_CHANGE)
 
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         # A wider prior would only undo the focus.

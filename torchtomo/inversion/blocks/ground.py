@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtomo.inversion.solver.parts import Block
+from torchtomo.inversion.solver.parts import Block, share_within
 
 # No step changes log slowness by more than this: the rays move, and the linearisation fails.
 LARGEST_CHANGE = 0.6
@@ -20,9 +20,8 @@ class Ground(Block):
     bounds: tuple[float, float] | None = None  # m/s, which the terms apply
 
     def longest_step(self, change: Tensor) -> float:
-        before, after = self.map(torch.stack([self.values, self.values + change]))
-        largest = float((after - before).abs().nan_to_num(LARGEST_CHANGE / INVALID_STEP).max())
-        return LARGEST_CHANGE / max(largest, LARGEST_CHANGE)
+        of_the_map = self.map_change(change).nan_to_num(LARGEST_CHANGE / INVALID_STEP)
+        return share_within(of_the_map, LARGEST_CHANGE)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.blocks.profiles import Profiles
-from torchtomo.inversion.solver.parts import Block
+from torchtomo.inversion.solver.parts import Block, share_within
 from torchtomo.numerics.arrays import TINY
 
 # No step changes a depth by more than this share of its start, or a slowness by that share.
@@ -19,10 +19,6 @@ USUAL_RISE, RISE_STD = 0.05, 0.75
 # this share over the thickness that uniform soil would have.
 COMPACTING_RISE, COMPACTING_STD = 0.7, 0.25
 LARGEST_STEEPENING = 1.0
-
-
-def _share_of_step(change: Tensor, largest: float) -> float:
-    return largest / max(float(change.abs().max()), largest)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +49,7 @@ class Interfaces(Profiles):
     def longest_step(self, change: Tensor) -> float:
         before, after = self.map(torch.stack([self.values, self.values + change]))[:, 1:]
         usual_depth = (self.ground - before).mean(-1).maximum(self.depth[:, 0]) + TINY
-        return _share_of_step((after - before).abs().mean(-1) / usual_depth, LARGEST_DEEPENING)
+        return share_within((after - before).abs().mean(-1) / usual_depth, LARGEST_DEEPENING)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +71,7 @@ class LayerSlowness(Profiles):
         return (self.start * self._change(values).exp()).clamp(1 / fastest, 1 / slowest)
 
     def longest_step(self, change: Tensor) -> float:
-        return _share_of_step(self._change(change), LARGEST_SLOWING)
+        return share_within(self._change(change), LARGEST_SLOWING)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,4 +95,4 @@ class Gradients(Block):
         return std
 
     def longest_step(self, change: Tensor) -> float:
-        return _share_of_step(change, LARGEST_STEEPENING)
+        return share_within(change, LARGEST_STEEPENING)

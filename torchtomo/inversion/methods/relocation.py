@@ -90,17 +90,11 @@ def _relocate_in(fit: Fit, key: Key[PickedTimes], options: InvertOptions) -> Fit
                 f"{message} and counts for little; "
                 "check its position, its trigger and the order of its channels"
             )
-        elif options.relocate:
-            warn(
-                f"{message}, but fits at {position(place)}, so it was moved there; "
-                "check the geometry"
-            )
+            continue
+        fate = "so it was moved there" if options.relocate else "and counts for little"
+        warn(f"{message}, but fits at {position(place)}, {fate}; check the geometry")
+        if options.relocate:
             mended = _with_shot_at(mended, key, shot, place)
-        else:
-            warn(
-                f"{message}, but fits at {position(place)}, and counts for little; "
-                "check the geometry"
-            )
     return fit if mended is fit else mended.evaluated()
 
 

@@ -17,7 +17,7 @@ from torchtomo.inversion.keys import (
     TIMES,
 )
 from torchtomo.inversion.problem import Problem
-from torchtomo.inversion.results.misfit import is_outlier
+from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT, is_outlier
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.survey.observations import exclusions
 from torchtomo.numerics.neighbours import distinct
@@ -73,28 +73,34 @@ def predicted_times(problem: Problem, fit: Fit) -> Tensor:
     return times
 
 
-def annotate_picks(problem: Problem, fit: Fit) -> Picks:
+def with_fit(picks: Picks, rows: Tensor, residual: Tensor, weight: Tensor) -> Picks:
+    """With the columns that a fit adds, from the `residual` and robust `weight` of its `rows`."""
+    residual = torch.full_like(picks.time, torch.nan).index_copy(0, rows, residual.to(picks.time))
+    weight = weight.new_zeros(len(picks)).index_copy(0, rows, weight)
+    return picks.with_columns(
+        predicted_s=picks.time - residual,
+        residual_s=residual,
+        used=residual.isfinite(),
+        weight=weight,
+        outlier=residual.isfinite() & (weight < OUTLIER_WEIGHT),
+    )
+
+
+def annotate_picks(problem: Problem, fit: Fit, *, has_phases: bool) -> Picks:
     """All the picks, with their predictions and what the inversion made of each."""
-    picks = problem.picks
     arrivals = fit.terms[TIMES]
-
-    def for_all_rows(values: Tensor) -> Tensor:
-        return values.new_zeros(len(picks)).index_copy(0, problem.data.rows, values)
-
-    outlier = for_all_rows(is_outlier(arrivals))
+    picks = with_fit(problem.picks, problem.data.rows, arrivals.residual, arrivals.robust_weight)
     flags = [""] * len(picks)
-    for reason, mask in {**exclusions(picks), "outlier": outlier}.items():
+    reasons = {**exclusions(problem.picks), "outlier": picks.numbers("outlier")}
+    for reason, mask in reasons.items():
         for row in mask.nonzero()[:, 0].tolist():
             flags[row] = reason
+    picks = picks.with_columns(flag=flags)
+    if has_phases:
+        return picks
+    # First arrivals can be predicted for the rows that were not used, too.
     predicted = predicted_times(problem, fit)
-    return picks.with_columns(
-        predicted_s=predicted,
-        residual_s=picks.time - predicted,
-        used=for_all_rows(torch.ones_like(problem.data.rows, dtype=torch.bool)),
-        weight=for_all_rows(arrivals.robust_weight),
-        outlier=outlier,
-        flag=flags,
-    )
+    return picks.with_columns(predicted_s=predicted, residual_s=picks.time - predicted)
 
 
 def _labels(picks: Picks, name: str) -> list[str]:

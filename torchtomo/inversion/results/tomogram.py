@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchtomo.data.grid import as_map
 from torchtomo.inversion.keys import (
     HOLES,
     MEDIUM,
@@ -79,11 +79,8 @@ def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[
     maps = {"velocity": velocity} | ray_maps(outcome.fit) | trust
     if problem.options.checkerboard:
         maps |= checkerboard(outcome.appraised)
-    air = grid.air(velocity.device)
-    return {
-        name: values.view(grid.shape).masked_fill(air, 0 if name == "coverage" else torch.nan)
-        for name, values in maps.items()
-    }
+    coverage = as_map(maps["coverage"], grid, in_the_air=0)
+    return {name: as_map(values, grid) for name, values in maps.items()} | {"coverage": coverage}
 
 
 def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
@@ -140,7 +137,9 @@ def build_tomogram(problem: Problem, choice: Choice, notices: list[str]) -> Tomo
     own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
     fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
-    picks = with_phases(annotate_picks(problem, fit), problem, None if layered is None else fit)
+    picks = annotate_picks(problem, fit, has_phases=choice.has_phases)
+    if not choice.has_phases:
+        picks = with_phases(picks, problem, None if layered is None else fit)
     if SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice) | about_anisotropy

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 Part = TypeVar("Part")
@@ -135,6 +136,10 @@ class Block(ABC):
         """The share of `change` : (size,) over which the terms' predictions can be trusted."""
         return 1.0
 
+    def map_change(self, change: Tensor) -> Tensor:
+        """What a `change` : (size,) of the values does to the map."""
+        return self.map(torch.stack([self.values, self.values + change])).diff(dim=0)[0]
+
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         """With its prior moved towards the one under which the data are most probable.
 
@@ -153,3 +158,8 @@ class Block(ABC):
     def with_values(self, values: Tensor) -> Self:
         """With other values. The terms do not follow until they are evaluated again."""
         return replace(self, values=values)
+
+
+def share_within(change: Tensor, largest: float) -> float:
+    """The share of a `change` that keeps all of it within the `largest` size."""
+    return largest / max(float(change.abs().max()), largest)

@@ -8,7 +8,6 @@ def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
 
 
 FOOT = 0.3048
-MILLISECOND = 1e-3
 MICROSECOND = 1e-6
 LENGTH_UNITS = _spellings(
     (1.0, "m meter meters metre metres masl"),
