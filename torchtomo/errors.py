@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 Value = TypeVar("Value")
 
@@ -31,6 +31,13 @@ def require_positive(name: str, value: float | None, what: str = "a number") -> 
     """Refuse an option that was given, unless it is finite and above zero."""
     if value is not None and not 0 < value < math.inf:
         raise InputError(f"`{name}` is {value:g}; give {what} above zero")
+
+
+def require_choice(name: str, value: object, choices: object) -> None:
+    """Refuse an option unless it is among the values of the `Literal` type `choices`."""
+    *others, last = get_args(choices)
+    if value not in (*others, last):
+        raise InputError(f"`{name}` is {value!r}; give {', '.join(map(repr, others))} or {last!r}")
 
 
 def spelled(message: str) -> str:

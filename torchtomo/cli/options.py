@@ -207,19 +207,9 @@ gridding = section(
         "--water-bottom",
         "Rows of x, [y,] and its elevation.  [default: through the deeper sensors]",
     ),
-    option(
-        "--iterations",
-        type=int,
-        metavar="N",
-        help="The most steps.  [default: until the fit settles]",
-    ),
+    count_option("--iterations", "The most steps.  [default: until the fit settles]"),
 )
-layers = option(
-    "--layers",
-    type=int,
-    metavar="N",
-    help="Fit N layers over a half-space.  [default: the N that the picks favour]",
-)
+layers = count_option("--layers", "Fit N layers over a half-space.  [default: as the picks favour]")
 medium = choice_option(
     "--medium",
     "isotropic vti tti",

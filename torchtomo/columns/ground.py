@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchtomo.constrained import CONSTRAINED
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, require_choice
 from torchtomo.numerics.interpolation import corners, interpolate
+from torchtomo.picking.options import Wave
 from torchtomo.tomogram.types import Tomogram
 
 # Places an interface to a thousandth of the depth, when a time is summed down a column.
@@ -22,8 +23,7 @@ UNSEEN_STD = 0.3
 
 def of_the_wave(tomogram: Tomogram, wave: str) -> Tomogram:
     """A result of `moduli` holds two waves. Unless "p" is asked for, S takes the place of P."""
-    if wave not in ("auto", "p", "s"):
-        raise InputError(f"`wave` is {wave!r}; give 'p' or 's'")
+    require_choice("wave", wave, Wave)
     maps = tomogram.extras
     if wave == "p" or "vs" not in maps:
         return tomogram

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.display import position, span
+from torchtomo.data.matching import matching_rows
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
@@ -16,10 +17,7 @@ from torchtomo.drawing.gathers import PickedGather, draw_picked_gathers
 from torchtomo.drawing.hints import Figure
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats, as_tensor
-from torchtomo.numerics.neighbours import nearest
 
-# A pick belongs to a trace if their positions agree within this share of the longest offset.
-SAME_POSITION = 1e-3
 # The median time, in periods, of picks that give no period. It only scales the drawing.
 ASSUMED_PERIODS = 4
 
@@ -80,16 +78,8 @@ class Gather:
             raise InputError(
                 f"{len(traces)} traces but {len(survey)} positions; give one pair for each trace"
             )
-        fields = {
-            "traces": traces,
-            "interval": interval,
-            "survey": survey,
-            "start": start,
-            "origin": origin,
-            "record": record,
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(traces=traces, interval=interval, survey=survey)
+        vars(self).update(start=start, origin=origin, record=record)
 
     def __len__(self) -> int:
         return len(self.traces)
@@ -173,26 +163,6 @@ def origins_of(gathers: Sequence[Gather]) -> Sequence[Sequence[tuple[str, int]] 
     return getattr(gathers, "origins", None) or [gather.origin for gather in gathers]
 
 
-def _pick_rows(gather: Gather, picks: Picks) -> Tensor:
-    """Each trace's row among the picks, found by its position; -1 where it has none."""
-    survey, origin = gather.placed
-    ours = survey.ends.to(picks.time.device)
-    theirs = picks.survey.ends
-    tolerance = SAME_POSITION * float(picks.survey.offset.max().clamp(min=SAME_POSITION))
-    if {"file", "trace"} <= set(picks.columns):
-        # Several rows may have one position. A further coordinate, too small to spoil the match,
-        # makes the row with this trace's own number and file the nearest of them.
-        files = {file for file, _ in origin}
-        is_other_file = theirs.new_tensor([file not in files for file in picks.columns["file"]])
-        their_number = picks.numbers("trace") + is_other_file / 2
-        our_number = ours.new_tensor([trace for _, trace in origin])
-        scale = tolerance / 2 / max(float(their_number.max()), float(our_number.max()), 1)
-        ours = torch.cat([ours, scale * our_number[:, None]], -1)
-        theirs = torch.cat([theirs, scale * their_number[:, None]], -1)
-    distance, row = nearest(ours, theirs)
-    return torch.where(distance <= tolerance, row, -1)
-
-
 def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
     """The gather and its rows of `picks`, as plain arrays for drawing."""
     titles = [gather.origin[0][0]] if gather.origin else []
@@ -212,7 +182,9 @@ def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
     if picks is None or not len(picks):
         return alone
 
-    rows = _pick_rows(gather, picks)
+    survey, origin = gather.placed
+    has_only_positions = gather.survey is not None and gather.origin is None
+    rows = matching_rows(survey.to(picks.time.device), () if has_only_positions else origin, picks)
 
     def by_trace(values: Tensor | None) -> np.ndarray:
         return unknown if values is None else array(values[rows].masked_fill(rows < 0, torch.nan))

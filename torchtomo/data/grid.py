@@ -74,16 +74,14 @@ class Grid:
                 "a grid with a `level` is a map on y and x, with no line and no surface"
             )
         is_section = len(shape) == 2 and level is None
-        fields = {
-            "origin": tuple(map(float, origin)),
-            "spacing": tuple(map(float, spacing)),
-            "shape": tuple(map(int, shape)),
-            "line": (line or Line()) if is_section else line,
-            "surface": None if surface is None else as_floats(surface, "surface"),
-            "level": level,
-        }
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(
+            origin=tuple(map(float, origin)),
+            spacing=tuple(map(float, spacing)),
+            shape=tuple(map(int, shape)),
+            line=(line or Line()) if is_section else line,
+            surface=None if surface is None else as_floats(surface, "surface"),
+            level=level,
+        )
 
     @classmethod
     def spanning(

@@ -112,8 +112,7 @@ class Picks:
                 raise InputError(
                     f"{name} has {count} values for {len(survey)} pairs; give one for each"
                 )
-        for name, value in {**fields, "survey": survey, "columns": others}.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(fields, survey=survey, columns=others)
 
     def __len__(self) -> int:
         return len(self.time)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import torch
 
@@ -13,7 +13,7 @@ from torchtomo.data.survey import require_offsets
 from torchtomo.drawing.figure import Drawing, shown
 from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.volume import ProbabilityColumn, draw_volume
-from torchtomo.errors import InputError, collected_warnings
+from torchtomo.errors import InputError, collected_warnings, require_choice
 from torchtomo.imaging.envelope import envelope_lag
 from torchtomo.imaging.methods import ITERATIONS, Imaged, by_projection, jointly, on_surface
 from torchtomo.imaging.probabilities import SURE, Probabilities, from_picks
@@ -70,10 +70,8 @@ class ImageOptions:
 
     def __post_init__(self) -> None:
         surface_terms(self.surface or "median")
-        if self.method not in get_args(Method) or self.probability not in get_args(Function):
-            raise InputError(
-                "`method` must be joint, iterated or plain, and `probability` network or envelope"
-            )
+        require_choice("method", self.method, Method)
+        require_choice("probability", self.probability, Function)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.errors import InputError, require_positive, warn
+from torchtomo.errors import InputError, require_choice, require_positive, warn
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.numerics.arrays import ArrayLike
 from torchtomo.tomogram.types import Tomogram
-from torchtomo.traveltime.tracing import RayShape, check_ray_shape
+from torchtomo.traveltime.tracing import RayShape
 
 # A hole can show this many interfaces. A refraction line seldom shows more than three.
 MOST_INTERFACES = 8
@@ -232,17 +232,12 @@ class InvertOptions:
             require_positive("cell_size", size)
         if isinstance(self.start, Real):
             require_positive("start", float(self.start))
-        if self.method not in ("gauss-newton", "sirt"):
-            raise InputError(f"`method` is {self.method!r}; give 'gauss-newton' or 'sirt'")
-        if self.model not in ("auto", "smooth", "layered"):
-            raise InputError(f"`model` is {self.model!r}; give 'auto', 'smooth' or 'layered'")
-        if self.medium not in ("isotropic", "vti", "tti"):
-            raise InputError(f"`medium` is {self.medium!r}; give 'isotropic', 'vti' or 'tti'")
+        for name in ("method", "model", "medium", "rays"):
+            require_choice(name, getattr(self, name), InvertOptions.__annotations__[name])
         if self.layers not in (None, *range(1, MOST_INTERFACES + 1)):
             raise InputError(f"`layers` is {self.layers!r}; give 1 to {MOST_INTERFACES} interfaces")
         if self.dimensions not in (None, 2, 3):
             raise InputError(f"`dimensions` is {self.dimensions!r}; give 2 or 3")
-        check_ray_shape(self.rays)
         check_kind(self.layout)
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[-1]:
             raise InputError(

@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from torchtomo.errors import InputError
+from torchtomo.errors import require_choice
 
 Array = TypeVar("Array", bound=Any)  # of NumPy or of torch
 
 Kind = Literal["surface", "buried", "underground", "map"]
-KINDS: tuple[Kind, ...] = get_args(Kind)
 
 HALF = 0.5
 # Positions differ by this share of a survey's size through rounding alone.
@@ -22,8 +21,8 @@ NO_LENGTH = 1e-9
 
 def check_kind(stated: str | None) -> None:
     """Refuse a `layout` that is none of the four."""
-    if stated not in (None, *KINDS):
-        raise InputError(f"`layout` is {stated!r}; give {', '.join(KINDS[:-1])} or {KINDS[-1]}")
+    if stated is not None:
+        require_choice("layout", stated, Kind)
 
 
 @dataclass(frozen=True)

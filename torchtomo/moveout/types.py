@@ -11,7 +11,7 @@ from torchtomo.data.gather import Gather
 from torchtomo.drawing.figure import shown
 from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.moveout import draw_moveout
-from torchtomo.errors import InputError, require_positive, warn
+from torchtomo.errors import InputError, require_choice, require_positive, warn
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 from torchtomo.numerics.smoothing import smooth
 
@@ -71,8 +71,7 @@ class MoveoutOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.model not in get_args(Shape):
-            raise InputError(f"`model` is {self.model!r}; give one of {', '.join(get_args(Shape))}")
+        require_choice("model", self.model, Shape)
         if not (callable(self.candidates) or self.candidates in get_args(CandidateKind)):
             warn(f"`candidates` is {self.candidates!r}, which is unknown, so local ones are used")
         for name in ("threshold", "inlier_ratio"):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchtomo.drawing.figure import Drawing, shown
 from torchtomo.drawing.hints import Figure
 from torchtomo.drawing.phases import PhaseClass, draw_classes, draw_iterations, draw_memberships
 from torchtomo.drawing.units import show_time
-from torchtomo.errors import InputError
+from torchtomo.errors import InputError, require_choice
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats
 from torchtomo.phases.layered import layered_times
 from torchtomo.tomogram.types import Tomogram
@@ -183,8 +183,7 @@ def horizontal_offset(picks: Picks) -> Tensor:
 
 def phases_drawing(result: Phases, kind: PlotKind, at: float | None = None) -> Drawing:
     """One of the figures that `Phases.plot` describes."""
-    if kind not in get_args(PlotKind):
-        raise InputError(f"there is no plot {kind!r}; choose from {', '.join(get_args(PlotKind))}")
+    require_choice("kind", kind, PlotKind)
     if kind == "iterations":
         velocities, thicknesses = result.history.tensor_split([len(result.velocities)], -1)
         return partial(draw_iterations, array(velocities), array(thicknesses))

@@ -19,15 +19,9 @@ from torchtomo.picking.checks.later_waves import latest_times
 from torchtomo.picking.checks.moveout import moveout_times
 from torchtomo.picking.checks.reciprocity import error_factor
 from torchtomo.picking.network.inference import onset_probabilities
+from torchtomo.picking.onsets import uncertainty
 from torchtomo.picking.onsets.features import Candidates
 from torchtomo.picking.onsets.refinement import joint_candidates
-from torchtomo.picking.onsets.uncertainty import (
-    REJECT_BELOW,
-    Calibration,
-    error_terms,
-    tau,
-    tau_with_absence,
-)
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.period import survey_period
 from torchtomo.picking.picker import Picker
@@ -77,7 +71,7 @@ class FirstBreaks:
     candidates: Candidates
     fault: Tensor
     period: float
-    calibration: Calibration
+    calibration: uncertainty.Calibration
     moveout: ExpectedTimes | None = None
     has_window: bool = False  # whether the user's window may have selected a later wave
     has_sound: bool = True  # the difference of opposite blows has no air wave
@@ -93,7 +87,7 @@ class FirstBreaks:
     def _other_waves(self) -> Tensor:
         """Each candidate's reason to be rejected if it is chosen, or SOUND."""
         found = self.candidates
-        is_sure = (self.fault == SOUND) & (found.quality_factor[:, 0] >= REJECT_BELOW)
+        is_sure = (self.fault == SOUND) & (found.quality_factor[:, 0] >= uncertainty.REJECT_BELOW)
         time = found.onset[:, 0].masked_fill(~is_sure, torch.nan)
         is_air = (
             on_the_air_wave(self.survey.offset, found.onset, time, self.period) & self.has_sound
@@ -116,8 +110,8 @@ class FirstBreaks:
     def _errors(self, share: Tensor, choice: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         """The whole error, and its shared part. `time` is NaN where it is not accepted."""
         found = self.candidates
-        alone = error_terms(found, found.share, torch.zeros_like(choice), self.period)
-        reweighed = error_terms(found, share, choice, self.period)
+        alone = uncertainty.error_terms(found, found.share, torch.zeros_like(choice), self.period)
+        reweighed = uncertainty.error_terms(found, share, choice, self.period)
         # The reweighing is no new measurement, so it never lowers an error.
         error = torch.maximum(self.calibration.error(reweighed), self.calibration.error(alone))
         shared = self.calibration.shared_error(reweighed)
@@ -163,9 +157,9 @@ class FirstBreaks:
         p = found.p_ratio.amax(-1)
 
         is_sound = self.fault == SOUND
-        reason = torch.where(best_share < REJECT_BELOW, AMBIGUOUS, SOUND)
+        reason = torch.where(best_share < uncertainty.REJECT_BELOW, AMBIGUOUS, SOUND)
         reason = reason.masked_fill(time.isnan(), NO_LOBE).maximum(other_waves[trace, choice])
-        reason = reason.masked_fill(found.arrival < REJECT_BELOW, NO_ARRIVAL)
+        reason = reason.masked_fill(found.arrival < uncertainty.REJECT_BELOW, NO_ARRIVAL)
         reason = torch.where(is_sound, reason, self.fault)
         accepted = reason == SOUND
         arrival = found.arrival * is_sound
@@ -179,7 +173,7 @@ class FirstBreaks:
             return torch.where(is_sound & (reason != NO_ARRIVAL), values, torch.nan)
 
         # Peaks and troughs both count, so features lie half a period apart.
-        wrong_feature = tau(p, self.period / 2)
+        wrong_feature = uncertainty.tau(p, self.period / 2)
         columns: dict[str, Column] = {
             "file": [file for file, _ in self.origin],
             "trace": reason.new_tensor([index for _, index in self.origin]),
@@ -187,7 +181,7 @@ class FirstBreaks:
             "max_qf": p * arrival,
             "normalized_qf": torch.where(is_sound, p.double(), torch.nan),
             "tau_s": torch.where(is_sound, wrong_feature, torch.nan),
-            "tau_a4_s": where_timed(tau_with_absence(wrong_feature, arrival, spread)),
+            "tau_a4_s": where_timed(uncertainty.tau_with_absence(wrong_feature, arrival, spread)),
             "p_no_arrival": 1 - arrival,
             "snr": where_timed(snr),
             "peak_s": where_timed(found.peak[trace, choice]),

@@ -2,15 +2,16 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torchtomo.data.picks import Picks
-from torchtomo.errors import InputError, require_positive
+from torchtomo.errors import InputError, require_choice, require_positive
 
 Convention = Literal["onset", "peak", "trough", "zero-phase"]
+Wave = Literal["auto", "p", "s"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class PickOptions:
     seed: int = 0
     convention: Convention = "onset"
     match: Picks | None = None
-    wave: Literal["auto", "p", "s"] = "auto"
+    wave: Wave = "auto"
 
     def __post_init__(self) -> None:
         for name in ("velocity_range", "band", "notch"):
@@ -69,11 +70,8 @@ class PickOptions:
             raise InputError(
                 f"`velocity_range` is {speeds}; give two speeds above zero, the lower first"
             )
-        if self.convention not in get_args(Convention):
-            choices = ", ".join(get_args(Convention))
-            raise InputError(f"`convention` is {self.convention!r}; choose from {choices}")
-        if self.wave not in ("auto", "p", "s"):
-            raise InputError(f"`wave` is {self.wave!r}; give 'auto', 'p' or 's'")
+        require_choice("convention", self.convention, Convention)
+        require_choice("wave", self.wave, Wave)
         require_positive("period", self.period, "a time in seconds")
 
     def window(self, offset: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,14 +7,9 @@ from torch import nn
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.order import sorted_gathers
+from torchtomo.numerics import signal
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.ranks import on_first_rank
-from torchtomo.numerics.signal import (
-    FEWEST_SAMPLES_A_PERIOD,
-    dominant_period,
-    sample_at,
-    spectral_peak,
-)
 from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
 from torchtomo.picking.network.inference import Onsets, one_view
 from torchtomo.picking.options import PickOptions
@@ -36,12 +31,12 @@ SPECTRUM_LENGTH = 512
 
 def whole_record_period(gathers: Sequence[Gather]) -> float:
     """The median among conditioned `gathers` of the period that holds most power, s."""
-    periods = sorted(dominant_period(gather.traces, gather.interval) for gather in gathers)
+    periods = sorted(signal.dominant_period(gather.traces, gather.interval) for gather in gathers)
     return max(periods[len(periods) // 2], _shortest_period(gathers))
 
 
 def _shortest_period(gathers: Sequence[Gather]) -> float:
-    return FEWEST_SAMPLES_A_PERIOD * min(gather.interval for gather in gathers)
+    return signal.FEWEST_SAMPLES_A_PERIOD * min(gather.interval for gather in gathers)
 
 
 def _measured_period(onsets: Onsets) -> float:
@@ -51,7 +46,7 @@ def _measured_period(onsets: Onsets) -> float:
         return onsets.clock.period
     lag = torch.arange(-SAMPLES_PER_PERIOD // 2, 2 * SAMPLES_PER_PERIOD, device=rows.device)
     position = (onset[:, None] + lag).clamp(min=0).double()
-    wave = sample_at(onsets.traces[rows].nan_to_num(), position).nan_to_num()
+    wave = signal.sample_at(onsets.traces[rows].nan_to_num(), position).nan_to_num()
     baseline = wave[:, lag < 0].mean(-1, keepdim=True)
     wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag / lag[-1]) ** 2 * (lag >= 0)
 
@@ -61,7 +56,7 @@ def _measured_period(onsets: Onsets) -> float:
     power = power / power.sum(-1, keepdim=True).clamp(min=TINY)
     step = onsets.clock.step
     frequency = torch.fft.rfftfreq(SPECTRUM_LENGTH, step, dtype=torch.float64, device=rows.device)
-    return 1 / spectral_peak(power.mean(0), frequency)
+    return 1 / signal.spectral_peak(power.mean(0), frequency)
 
 
 def _confident_share(onsets: Onsets) -> float:

@@ -9,10 +9,9 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.numerics.arrays import array
 
-# Each map's unit and meaning.
+# Each map's unit and meaning. Those of its standard deviation follow from them.
 MAPS = {
     "velocity": ("m/s", "velocity"),
-    "velocity_std": ("m/s", "standard deviation of velocity"),
     "coverage": ("m", "ray length in the cell"),
     "quality": ("1", "mean signal quality of the rays"),
     "residual": ("1", "relative slowness residual"),
@@ -21,31 +20,20 @@ MAPS = {
     "checkerboard_recovered": ("1", "checkerboard recovered"),
     "velocity_runner_up": ("m/s", "velocity of the runner-up"),
     "velocity_fast": ("m/s", "fast velocity"),
-    "velocity_fast_std": ("m/s", "standard deviation of the fast velocity"),
     "velocity_slow": ("m/s", "slow velocity"),
-    "velocity_slow_std": ("m/s", "standard deviation of the slow velocity"),
     "velocity_ratio": ("1", "fast over slow velocity"),
-    "velocity_ratio_std": ("1", "standard deviation of the ratio"),
     "fast_dip": ("degree", "fast direction"),
-    "fast_dip_std": ("degree", "standard deviation of the fast direction"),
     "velocity_if_anisotropic": ("m/s", "velocity of an anisotropic fit"),
     "vertical_time_std": ("s", "standard deviation of the vertical time from the ground"),
     "change": ("1", "change of velocity"),
-    "change_std": ("1", "standard deviation of the change"),
     "detectable_change": ("1", "smallest change that could be seen"),
     "vs": ("m/s", "shear velocity"),
-    "vs_std": ("m/s", "standard deviation of the shear velocity"),
     "vs_constraint": ("1", "constraint by both waves"),
     "vp_vs": ("1", "Vp/Vs"),
-    "vp_vs_std": ("1", "standard deviation of Vp/Vs"),
     "poisson": ("1", "Poisson's ratio"),
-    "poisson_std": ("1", "standard deviation of Poisson's ratio"),
     "shear_modulus": ("Pa", "shear modulus"),
-    "shear_modulus_std": ("Pa", "standard deviation of the shear modulus"),
     "young_modulus": ("Pa", "Young's modulus"),
-    "young_modulus_std": ("Pa", "standard deviation of Young's modulus"),
     "bulk_modulus": ("Pa", "bulk modulus"),
-    "bulk_modulus_std": ("Pa", "standard deviation of the bulk modulus"),
     "density": ("kg/m3", "density"),
     "impossible": ("1", "whether Poisson's ratio is negative"),
     "true_velocity": ("m/s", "true velocity"),
@@ -56,11 +44,13 @@ BY_SURVEY = ("change", "change_std", "detectable_change")
 
 
 def _described(name: str) -> tuple[str, str]:
-    stem, _, number = name.rpartition("_")
-    if stem not in BY_SURVEY:
+    stem, _, ending = name.rpartition("_")
+    if name in MAPS or not (ending == "std" or stem in BY_SURVEY):
         return MAPS.get(name, ("1", name))
-    unit, meaning = MAPS[stem]
-    return unit, f"{meaning} in repeat {number}"
+    unit, meaning = _described(stem)
+    if ending == "std":
+        return unit, f"standard deviation of {meaning}"
+    return unit, f"{meaning} in repeat {ending}"
 
 
 def variable(dims: tuple[str, ...], values: Tensor, unit: str, meaning: str) -> dict[str, Any]:
@@ -105,7 +95,7 @@ def as_dataset(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
         arrays["coords"]["survey"] = variable(("survey",), numbers, "1", "number of the repeat")
         for stem in BY_SURVEY:
             values = torch.stack([maps[f"{stem}_{number}"] for number in numbers.tolist()])
-            arrays["data_vars"][stem] = variable(("survey", *grid.names), values, *MAPS[stem])
+            arrays["data_vars"][stem] = variable(("survey", *grid.names), values, *_described(stem))
     return arrays
 
 

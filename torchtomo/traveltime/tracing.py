@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
-from torchtomo.errors import InputError, warn
+from torchtomo.errors import InputError, require_choice, warn
 from torchtomo.numerics import ranks
 from torchtomo.numerics.memory import halving_batches, memory_budget
 from torchtomo.numerics.neighbours import distinct
@@ -41,11 +41,6 @@ def check_slowness(slowness: Tensor, grid: Grid) -> None:
             "`slowness` must be finite and above zero at every node; "
             "optimise its logarithm to keep it so"
         )
-
-
-def check_ray_shape(rays: RayShape) -> None:
-    if rays not in ("curved", "straight"):
-        raise InputError(f"`rays` is {rays!r}; give 'curved' or 'straight'")
 
 
 class Ends(NamedTuple):
@@ -99,7 +94,7 @@ def _pieces(
 ) -> Iterator[Traced]:
     """This rank's run of the rays, piece by piece, on the solver's device."""
     check_slowness(slowness, grid)
-    check_ray_shape(rays)
+    require_choice("rays", rays, RayShape)
     kernels, device = solver_for(backend if rays == "curved" else "torch", slowness.device)
     slowness = slowness.detach().to(device)
     elongation = None if elongation is None else elongation.detach().to(device)

@@ -1,6 +1,6 @@
 """Where layers can be tried, and what all of a survey's layered models have in common."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +55,8 @@ def why_no_layers(site: Site, grid: Grid) -> str:
     return ""
 
 
-def _water_velocity(site: Site, data: Observations, options: InvertOptions) -> float | None:
+def water_velocity(site: Site, data: Observations, options: InvertOptions) -> float | None:
+    """The user's, or that of the nearest picks if a spread lies under water; m/s."""
     if options.water_velocity is not None or not site.is_diving:
         return options.water_velocity
     bottom = bottom_points(site, None)
@@ -77,16 +78,6 @@ class Frame:
     options: InvertOptions
     nodes_a_spacing: float = 1
     most_nodes: int = MOST_NODES
-
-    @classmethod
-    def of(
-        cls, site: Site, grid: Grid, data: Observations, spread: Spread, options: InvertOptions
-    ) -> "Frame":
-        return cls(site, grid, data, spread, _water_velocity(site, data, options), options)
-
-    def refined(self, nodes_a_spacing: float) -> "Frame":
-        """With the given number of nodes from one sensor to the next."""
-        return replace(self, nodes_a_spacing=nodes_a_spacing)
 
     @cached_property
     def is_hole(self) -> bool:

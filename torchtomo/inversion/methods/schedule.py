@@ -118,5 +118,5 @@ def screen_layers(fit: Fit, frame: Frame, smooth_std: float) -> Outcome:
 
 def finish_layers(fit: Fit, frame: Frame) -> Outcome:
     """From a screened fit, with its own choice of delays."""
-    fit = on_other_nodes(fit, frame.refined(FINE_NODES_A_SPACING))
+    fit = on_other_nodes(fit, replace(frame, nodes_a_spacing=FINE_NODES_A_SPACING))
     return _finish(with_delays(fit), OF_LAYERS, frame.options)

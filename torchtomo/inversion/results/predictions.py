@@ -6,16 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.picks import Picks
+from torchtomo.inversion import keys
 from torchtomo.inversion.grounds.layered import LAYERED
-from torchtomo.inversion.keys import (
-    ARRIVALS,
-    HOLES,
-    RECEIVER_STATICS,
-    SHARED_ERROR,
-    SOURCE_DELAYS,
-    TIME_SHIFT,
-    TIMES,
-)
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT, is_outlier
 from torchtomo.inversion.solver.fit import Fit
@@ -34,26 +26,26 @@ def _has_twin(shots: Tensor) -> Tensor:
 
 def fitted_corrections(fit: Fit) -> Corrections:
     """With one entry for each position, since that is what they are looked up by."""
-    arrivals = fit.terms[TIMES]
+    arrivals = fit.terms[keys.TIMES]
     data = arrivals.data
     # A twin that was moved is listed where it really was.
     twin_moves = _has_twin(data.shots)[:, None] * arrivals.moves
     sources = data.shots + twin_moves
     moves = arrivals.moves - twin_moves
     # Of twins that stay in one place, the one with the smaller delay stands for it.
-    delays = fit.blocks[SOURCE_DELAYS].values.double()
+    delays = fit.blocks[keys.SOURCE_DELAYS].values.double()
     position = distinct(sources)[1]
     least = torch.full_like(delays, torch.inf).scatter_reduce(0, position, delays.abs(), "amin")
     kept = delays.abs() == least[position]
-    statics = fit.blocks[RECEIVER_STATICS].values.double()
-    shift = float(fit.blocks[TIME_SHIFT].values)
+    statics = fit.blocks[keys.RECEIVER_STATICS].values.double()
+    shift = float(fit.blocks[keys.TIME_SHIFT].values)
     found = Corrections(sources[kept], delays[kept], moves[kept], data.stations, statics, shift)
-    if HOLES in fit.blocks and (hole_moves := fit.terms[ARRIVALS].hole_moves) is not None:
+    if keys.HOLES in fit.blocks and (hole_moves := fit.terms[keys.ARRIVALS].hole_moves) is not None:
         of_shots, of_stations = hole_moves.split([len(data.shots), len(data.stations)])
         found = replace(found, source_moves=(moves + of_shots)[kept], receiver_moves=of_stations)
-    if SHARED_ERROR not in fit.blocks:
+    if keys.SHARED_ERROR not in fit.blocks:
         return found
-    shared = fit.blocks[SHARED_ERROR]
+    shared = fit.blocks[keys.SHARED_ERROR]
     return replace(found, shared_error=torch.stack([shared.knots, shared.delays], -1).double())
 
 
@@ -61,7 +53,7 @@ def predicted_times(problem: Problem, fit: Fit) -> Tensor:
     """For every row of the picks, with the fit's corrections; NaN outside the grid."""
     grid = problem.grid
     survey = problem.picks.survey
-    arrivals = fit.terms[TIMES]
+    arrivals = fit.terms[keys.TIMES]
     inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
     moved, delays = fitted_corrections(fit).applied(survey[inside], SAME_SENSOR * min(grid.spacing))
     times = torch.full_like(survey.offset, torch.nan)
@@ -88,7 +80,7 @@ def with_fit(picks: Picks, rows: Tensor, residual: Tensor, weight: Tensor) -> Pi
 
 def annotate_picks(problem: Problem, fit: Fit, *, has_phases: bool) -> Picks:
     """All the picks, with their predictions and what the inversion made of each."""
-    arrivals = fit.terms[TIMES]
+    arrivals = fit.terms[keys.TIMES]
     picks = with_fit(problem.picks, problem.data.rows, arrivals.residual, arrivals.robust_weight)
     flags = [""] * len(picks)
     reasons = {**exclusions(problem.picks), "outlier": picks.numbers("outlier")}

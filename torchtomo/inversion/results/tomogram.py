@@ -5,15 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchtomo.data.grid import as_map
-from torchtomo.inversion.keys import (
-    HOLES,
-    MEDIUM,
-    PARAMETERISED,
-    RECEIVER_STATICS,
-    SHARED_ERROR,
-    SOURCE_DELAYS,
-    TIMES,
-)
+from torchtomo.inversion import keys
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.results.misfit import fit_summary, fitted_holes, reciprocity
 from torchtomo.inversion.results.predictions import annotate_picks, fitted_corrections, with_phases
@@ -43,7 +35,7 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
     """Every choice, under the name of the option that overrides it."""
     grid = problem.grid
     outcome = choice.outcome
-    arrivals = outcome.appraised.terms[TIMES]
+    arrivals = outcome.appraised.terms[keys.TIMES]
     settings = {name: getattr(problem.options, name) for name in _OPTIONS_AS_GIVEN}
     settings |= {
         "model": "layered" if choice.interfaces else "smooth",
@@ -56,8 +48,8 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
         "extent_m": [edge for edges in reversed(grid.ranges) for edge in edges],
         "error_scale": None if problem.data.error is None else arrivals.noise.error_scale,
         "median_error_s": arrivals.typical_std,
-        "source_delays": bool(outcome.fit.blocks[SOURCE_DELAYS].values.any()),
-        "receiver_statics": bool(outcome.fit.blocks[RECEIVER_STATICS].values.any()),
+        "source_delays": bool(outcome.fit.blocks[keys.SOURCE_DELAYS].values.any()),
+        "receiver_statics": bool(outcome.fit.blocks[keys.RECEIVER_STATICS].values.any()),
         "regularisation_chosen_by": outcome.chosen_by,
     }
     # Where both models have a block, the reported one's values stand.
@@ -66,7 +58,7 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
     optional = {
         "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
         "water_velocity_m_s": problem.options.water_velocity,
-        "hole_error_m": problem.options.hole_error if HOLES in outcome.fit.blocks else None,
+        "hole_error_m": problem.options.hole_error if keys.HOLES in outcome.fit.blocks else None,
         "total_variation_weight": outcome.total_variation_weight,
     }
     return settings | {name: value for name, value in optional.items() if value is not None}
@@ -75,7 +67,7 @@ def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
 def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[str, Tensor]:
     """In the grid's shape, and empty above the ground."""
     grid = problem.grid
-    velocity = 1 / outcome.fit.terms[TIMES].slowness
+    velocity = 1 / outcome.fit.terms[keys.TIMES].slowness
     maps = {"velocity": velocity} | ray_maps(outcome.fit) | trust
     if problem.options.checkerboard:
         maps |= checkerboard(outcome.appraised)
@@ -88,7 +80,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
     site = problem.site
     picks = problem.picks
     fit = fit_summary(
-        outcome.appraised.terms[TIMES], outcome.fit.stopped, has_known_fault=bool(site.fault)
+        outcome.appraised.terms[keys.TIMES], outcome.fit.stopped, has_known_fault=bool(site.fault)
     )
     fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
     fit["rms_history_s"] = list(outcome.fit.history)
@@ -113,8 +105,8 @@ def _trust(
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The maps of trust and of any anisotropy, and the summary's entries about anisotropy."""
     fit = choice.outcome.appraised
-    velocity = 1 / choice.outcome.fit.terms[TIMES].slowness.flatten()
-    if MEDIUM in fit.blocks:
+    velocity = 1 / choice.outcome.fit.terms[keys.TIMES].slowness.flatten()
+    if keys.MEDIUM in fit.blocks:
         found = AnisotropicAppraisal(fit)
         found.warn_if_not_elliptical()
         return found.maps(velocity), {"angle_dependence": None, "ellipse": found.summary()}
@@ -130,28 +122,28 @@ def _trust(
 def build_tomogram(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
     """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
     outcome = choice.outcome
-    choice.smooth.fit.terms[TIMES].check_on_the_cpu()
+    choice.smooth.fit.terms[keys.TIMES].check_on_the_cpu()
     layered = layered_appraisal(choice, choice.winner)
     trust, about_anisotropy = _trust(problem, choice, layered)
     maps = _maps(problem, outcome, trust)
     own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
     # The appraisal's noise decides which picks are outliers.
-    fit = outcome.fit.with_term(TIMES, outcome.appraised.terms[TIMES])
+    fit = outcome.fit.with_term(keys.TIMES, outcome.appraised.terms[keys.TIMES])
     picks = annotate_picks(problem, fit, has_phases=choice.has_phases)
     if not choice.has_phases:
         picks = with_phases(picks, problem, None if layered is None else fit)
-    if SHARED_ERROR in fit.blocks and not problem.site.fault:
-        fit.blocks[SHARED_ERROR].warn_if_too_large()
+    if keys.SHARED_ERROR in fit.blocks and not problem.site.fault:
+        fit.blocks[keys.SHARED_ERROR].warn_if_too_large()
     summary = _summary(problem, choice) | about_anisotropy
     for term in fit.terms:
         summary |= term.summary()
-    if HOLES in fit.blocks:
+    if keys.HOLES in fit.blocks:
         summary["holes"] = fitted_holes(fit)
     if layered is not None:
         summary["layers"] = layered.summary()
     parameters = std = None
     if problem.options.parameterisation is not None:
-        block = fit.blocks[PARAMETERISED]
+        block = fit.blocks[keys.PARAMETERISED]
         parameters = block.parameters(block.values)
         std = parameter_std(fit)
     return Tomogram(

@@ -6,7 +6,7 @@ from statistics import NormalDist
 from typing import Any
 
 from torchtomo.errors import InputError, warn
-from torchtomo.inversion.grounds.frames import Frame, why_no_layers
+from torchtomo.inversion.grounds.frames import Frame, water_velocity, why_no_layers
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.options import InvertOptions, beyond_velocity, selects_smooth, wants_layers
 from torchtomo.inversion.problem import Outcome, Problem
@@ -147,7 +147,8 @@ def select_model(problem: Problem, smooth: Outcome, remedy: str = "") -> Choice:
 
     times = smooth.appraised.terms[TIMES]
     spread = Spread.on(problem.grid, times.survey)
-    frame = Frame.of(problem.site, problem.grid, problem.data, spread, options)
+    water = water_velocity(problem.site, problem.data, options)
+    frame = Frame(problem.site, problem.grid, problem.data, spread, water, options)
     as_smooth = cross_validate(smooth, smooth.appraised)
     layered = layered_candidates(
         frame, as_smooth, options.layers, must_finish=bool(wants_layers(options))

@@ -4,13 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchtomo.io.tables.units import (
-    ANGLE_UNITS,
-    DENSITY_UNITS,
-    LENGTH_UNITS,
-    SPEED_UNITS,
-    TIME_UNITS,
-)
+from torchtomo.io.tables import units
 
 NO_UNIT: dict[str, float] = {}
 # A longer cell is a title or a remark.
@@ -35,24 +29,24 @@ def _position_names(end: str, axis: str) -> str:
 # Each quantity's units, and the other names that it goes by.
 _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     **{
-        f"{end}_{axis}": (LENGTH_UNITS, _position_names(end, axis))
+        f"{end}_{axis}": (units.LENGTH_UNITS, _position_names(end, axis))
         for end in _ENDS
         for axis in _AXES
     },
-    "x": (LENGTH_UNITS, "easting distance"),
-    "y": (LENGTH_UNITS, "northing"),
-    "z": (LENGTH_UNITS, "elevation elev altitude"),
-    "depth": (LENGTH_UNITS, "md measured_depth"),
-    "offset": (LENGTH_UNITS, ""),
-    "last_depth": (LENGTH_UNITS, ""),
-    "time": (TIME_UNITS, "t traveltime travel_time"),
-    "error": (TIME_UNITS, "err"),
-    "shared_error": (TIME_UNITS, ""),
-    "velocity": (SPEED_UNITS, "v vp"),
-    "velocity_error": (SPEED_UNITS, ""),
-    "density": (DENSITY_UNITS, "rho"),
-    "inclination": (ANGLE_UNITS, "inc incl"),
-    "azimuth": (ANGLE_UNITS, "azi"),
+    "x": (units.LENGTH_UNITS, "easting distance"),
+    "y": (units.LENGTH_UNITS, "northing"),
+    "z": (units.LENGTH_UNITS, "elevation elev altitude"),
+    "depth": (units.LENGTH_UNITS, "md measured_depth"),
+    "offset": (units.LENGTH_UNITS, ""),
+    "last_depth": (units.LENGTH_UNITS, ""),
+    "time": (units.TIME_UNITS, "t traveltime travel_time"),
+    "error": (units.TIME_UNITS, "err"),
+    "shared_error": (units.TIME_UNITS, ""),
+    "velocity": (units.SPEED_UNITS, "v vp"),
+    "velocity_error": (units.SPEED_UNITS, ""),
+    "density": (units.DENSITY_UNITS, "rho"),
+    "inclination": (units.ANGLE_UNITS, "inc incl"),
+    "azimuth": (units.ANGLE_UNITS, "azi"),
     "station": (NO_UNIT, "number"),
     "accepted": (NO_UNIT, "valid"),
     "file": (NO_UNIT, "filename file_name"),
@@ -84,7 +78,7 @@ def units_of(quantity: str) -> dict[str, float]:
 
 def documented_name(quantity: str) -> str:
     """As torchtomo writes it."""
-    return f"{quantity}_s" if units_of(quantity) is TIME_UNITS else quantity
+    return f"{quantity}_s" if units_of(quantity) is units.TIME_UNITS else quantity
 
 
 def identify(heading: str) -> Meaning:
