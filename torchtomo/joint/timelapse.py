@@ -109,11 +109,7 @@ def _about_a_repeat(joint: Joint, number: int, std: Tensor) -> dict[str, Any]:
 
 @on_first_rank
 def _with_changes(
-    first: Picks,
-    repeats: Sequence[Picks],
-    kind: Kind,
-    options: InvertOptions,
-    notices: list[str],
+    first: Picks, repeats: Sequence[Picks], kind: Kind, options: InvertOptions, notices: list[str]
 ) -> Tomogram:
     first = for_inversion(first)
     repeats = [picks.to(first.time.device) for picks in repeats]

@@ -27,10 +27,7 @@ def _interface_columns(layers: Layers, grid: Grid) -> dict[str, list]:
         "velocity_below": layers.velocity[1:],
         "velocity_below_std": layers.velocity_std[1:],
     }
-    columns = {
-        "interface": [number for number in range(count) for _ in x],
-        "x": x.tolist() * count,
-    }
+    columns = {"interface": [number for number in range(count) for _ in x], "x": x.tolist() * count}
     for name, values in profiles.items():
         columns[name] = interpolate(x, layers.x, values).flatten().tolist()
     sampled = interpolate(x, layers.x, layers.sampled[1:].double())

@@ -14,12 +14,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.traveltime.kernels.compiling import from_volume, volume_shape
 from torchtomo.traveltime.kernels.gpu_launch import THREADS, gpu_kernel, launch
-from torchtomo.traveltime.kernels.ray_steps import (
-    RayInputs,
-    elongation_at,
-    next_point,
-    steps_apart,
-)
+from torchtomo.traveltime.kernels.ray_steps import RayInputs, elongation_at, next_point, steps_apart
 from torchtomo.traveltime.rays import ARRIVED, gradients, most_steps
 
 

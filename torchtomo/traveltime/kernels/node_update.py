@@ -16,13 +16,7 @@ from torch import Tensor
 
 from torchtomo.data.grid import Grid
 from torchtomo.traveltime.ellipse import metric
-from torchtomo.traveltime.kernels.compiling import (
-    Point,
-    as_volume,
-    inlined,
-    single,
-    volume_shape,
-)
+from torchtomo.traveltime.kernels.compiling import Point, as_volume, inlined, single, volume_shape
 from torchtomo.traveltime.stencil import Stencil
 from torchtomo.traveltime.sweep_limits import HAIR, LEAST_UNKNOWN, UNREACHED
 
@@ -46,12 +40,7 @@ CIRCLE = (_ONE, _ONE, _ZERO)
 
 @inlined
 def _upwind(
-    neighbours: Neighbours,
-    rise: float,
-    span: float,
-    root_weight: float,
-    r: float,
-    per_r: float,
+    neighbours: Neighbours, rise: float, span: float, root_weight: float, r: float, per_r: float
 ) -> tuple[float, float, float]:
     """Along one step: the upwind θ, its a², and the part of |∇r|² that needs no neighbour.
 
