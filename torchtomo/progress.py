@@ -7,8 +7,7 @@ from typing import TypeVar
 from tqdm import tqdm
 
 Item = TypeVar("Item")
-# Work that ends sooner than this, s, shows no bar.
-DELAY = 0.5
+DELAY = 0.5  # s, before a bar shows
 
 
 def progress(items: Iterable[Item], label: str) -> Iterable[Item]:

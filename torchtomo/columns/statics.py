@@ -31,10 +31,8 @@ from torchtomo.tomogram.types import SAME_SENSOR, Tomogram
 REPLACEMENT_DEPTH = 0.6
 # In deviations of its depth: an interface's doubt shows in the vertical time only well below it.
 BELOW_THE_BASE = 2
-# More than this share of sensors over ground that the data do not constrain draws a warning.
 MOST_UNTRUSTED = 0.2
-# Columns at a time, to bound the memory.
-CHUNK = 2000
+CHUNK = 2000  # columns
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, as_floats, as_tensor
 
 Column: TypeAlias = Tensor | Sequence[str]
-# The fields that hold a value for each pair, or None.
 _OPTIONAL_FIELDS = ("error", "quality", "accepted", "picker_quality", "shared_error")
 _ROWS_SHOWN = 5
 

@@ -11,7 +11,6 @@ from torchtomo.errors import InputError
 
 # An unconstrained cell keeps this much of its colour, over a grey of this lightness.
 FADED_COLOUR, FADED_GREY = 0.15, 0.9
-# A cell goes from faded to full colour between these values of `constraint`.
 FADE = (CONSTRAINED / 2, 3 * CONSTRAINED / 2)
 # In deviations, so that a change which may be noise is drawn pale.
 CHANGE_FADE = (1, 2)

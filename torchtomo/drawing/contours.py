@@ -15,7 +15,6 @@ from torchtomo.errors import InputError
 USUAL_CONTOURS = 8
 # A layer that varies by less than this factor is uniform, and a contour would wander through it.
 UNIFORM_LAYER = 1.15
-# The round numbers of a decade.
 _ROUND_NUMBERS = np.array([1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
 
 

@@ -16,8 +16,7 @@ from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
 
-# In inches.
-DIGIT_WIDTH, TICK_GAP = 0.12, 0.25
+DIGIT_WIDTH, TICK_GAP = 0.12, 0.25  # inches
 MOST_TICKS = 8
 # Where a colour bar stands beside a user's own axes: its left, bottom, width and height in theirs.
 BESIDE_THE_AXES = (1.02, 0.0, 0.02, 1.0)

@@ -20,10 +20,8 @@ DIRECTION_TICKS, LONGEST_TICK = 18, 0.9
 MOST_EDGED_MARKERS = 200
 # Markers shrink once they would hide more of a map than this, in square points.
 MOST_INK = 4000
-# In points.
-LOG_WIDTH, LOG_FRAME = 7, 1.6
-# In heights of the label.
-LEAST_ROOM = 1.3
+LOG_WIDTH, LOG_FRAME = 7, 1.6  # points
+LEAST_ROOM = 1.3  # in the label's heights
 POINTS_PER_INCH = 72
 
 

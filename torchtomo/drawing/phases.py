@@ -12,9 +12,7 @@ PhaseClass = tuple[str, int | None]  # a phase and its layer
 
 MARKERS = {"direct": "s", "refraction": "^", "reflection": "o", "outlier": "x"}
 MOST_PICKS_AT_ONE_OFFSET = 25
-# The half-space is drawn down to this many times the depth of its top.
 HALF_SPACE_DEPTH = 1.2
-# The grey of the first iteration, and of the last.
 LIGHTEST, DARKEST = 0.8, 0.2
 
 

@@ -11,7 +11,6 @@ from torchtomo.drawing.styles import style_of
 from torchtomo.drawing.view import View
 from torchtomo.errors import InputError
 
-# A section is shown this share deeper than the data constrain it.
 BELOW_THE_DATA = 0.3
 # Velocities above this, m/s, are those of radar, which are read in metres a nanosecond.
 RADAR_FROM = 1e6

@@ -13,7 +13,6 @@ from torchtomo.drawing.hints import Colormap, Dataset, Normalize
 COLOURED_QUANTILES = (0.002, 0.995)
 SIGNED_QUANTILE = 0.99
 NARROWEST_SCALE = (0.99, 1.005)  # about a uniform value
-# A stretched scale spans no more than this ratio.
 WIDEST_SCALE = 300
 # The scale of a ratio reaches at least this, so that noise does not look like anisotropy.
 LEAST_TOP_RATIO = 1.1

@@ -8,7 +8,6 @@ import numpy as np
 from torchtomo.drawing.figure import new_figure
 from torchtomo.drawing.hints import Figure
 
-# The velocity axis runs from and to these multiples of the tomogram's own limits.
 AXIS_RANGE = (0.88, 1.12)
 AXIS_POINTS = 200
 

@@ -38,8 +38,7 @@ ALIGNING_ROUNDS = 3
 MOST_STACKED = 2000
 # The first lobe must stand out both from the peak's side lobes and from the noise.
 FIRST_LOBE_SHARE, FIRST_LOBE_SNR = 0.25, 5
-# Its flank rises by at least this share of the peak a sample.
-LEAST_SLOPE = 0.02
+LEAST_SLOPE = 0.02  # of the peak, a sample
 
 
 def envelope_probability(traces: Tensor, searched: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,6 @@ from torchtomo.tomogram.types import Tomogram
 Method = Literal["joint", "iterated", "plain"]
 # With arrivals on fewer than this share of the traces, the window or time zero must be wrong.
 LEAST_ARRIVAL_SHARE = 0.1
-# The plot shows the columns that have these shares of the rays' length to one side.
 SHOWN_COLUMNS = (0.2, 0.5, 0.8)
 
 

@@ -18,7 +18,6 @@ BINS = 81
 VALUES_AT_ONCE = 4_000_000
 # The mean under so high a power of the density is its maximum's place between the bins.
 MAXIMUM_POWER = 12
-# The volume is smoothed this many times farther sideways than in depth.
 SMOOTHING_RATIO = 2
 # Where no ray passes nothing argues against the background, which gets this share of the mean.
 BACKGROUND_WEIGHT = 1e-6

@@ -18,7 +18,6 @@ from torchtomo.numerics.interpolation import interpolate
 from torchtomo.paths import PathLike
 from torchtomo.tomogram.types import Tomogram
 
-# The table of depth and velocity that a layered model's folder holds.
 LAYERS = "layers.csv"
 
 

@@ -27,9 +27,7 @@ SAMPLES_PER_PERIOD = 32
 # The window runs from so long before the baseline's onset to so long after it. Later cycles have
 # come by other paths.
 BEFORE, AFTER = 0.25, 1.0
-# A delay is sought this far to each side of none, and of the difference of the two picks.
-LONGEST_LAG = 0.4
-# Below this correlation the two waves are not the same one.
+LONGEST_LAG = 0.4  # periods
 LEAST_CORRELATION = 0.7
 # A window holds too few independent samples for one trace to show its own noise well, so the
 # survey's median noise is mixed in.

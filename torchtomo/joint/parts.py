@@ -40,7 +40,6 @@ RATIO_LIMITS = (1.0, 12.0)
 LONGEST = 1.5
 # The ratio of two waves' velocities is known beforehand only to this share.
 UNIFORM_STD = 0.3
-# Another wave's velocity may be this many times outside the first one's bounds.
 WIDER_BOUNDS = 10
 # No grid computes a difference of two times better than this share of them.
 MODELLING_ERROR = 3e-5

@@ -25,7 +25,6 @@ from torchtomo.layout.types import (
 # the way across, for this share of the pairs.
 _NOTABLE_DETOUR = 1.05
 _NOTABLE_SHARE = 0.1
-# The ground is looked at in this many places between the ends of a pair.
 _DETOUR_STEPS = 24
 # A row of sensors steeper than about 20°, with many others below, may be the top hole of a fan.
 _FAN_SLOPE = 0.36

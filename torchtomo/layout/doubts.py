@@ -20,7 +20,6 @@ from torchtomo.layout.types import HALF, Doubt, Layout, Pairs
 # longest offset to the shortest.
 _LEAST_CORRELATION = 0.5
 _WIDE_RANGE = 3.4
-# The share of the pairs that count as closest to their shots.
 _CLOSEST_SHARE = 0.1
 # Time zero shows in the few picks nearest to the shots, so far more are kept for judging it.
 _MOST_ALONG_THE_GROUND = 10 * MOST_TIMES

@@ -28,15 +28,12 @@ MOSTLY = 0.8
 SHALLOW_PIT = 0.5
 # Elevations that agree within this share of the sensors' spacing are on the same ground.
 SAME_GROUND = 0.15
-# A sensor that is above another is among this many of its nearest on the map.
 _COVER_NEIGHBOURS = 8
-# The top of a string has two others steeply below it, among this many of its nearest.
 _STRING_NEIGHBOURS = 4
 # A whole hole has one place on the map. With the elevations shrunk so, the next one down is
 # nearest.
 _FLATTENING = 1e-3
-# Receivers follow the relief if their cover varies by less than this share of it.
-_STEADY_COVER = 0.25
+_STEADY_COVER = 0.25  # of the relief
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from torchtomo.layout.types import ROUNDING, Line, Pairs, distinct_rows
 PLANE_TOLERANCE = 0.05
 # A survey that is no wider than this share of its depth is one hole.
 _NARROW = 0.1
-# A map may dip by this much, about 20°.
-STEEPEST_MAP = 0.36
+STEEPEST_MAP = 0.36  # about 20°
 # Sensors outline an area if this share of them lie within that share of its width from its edge.
 _ON_OUTLINE = 0.85
 _EDGE_BAND = 0.15
@@ -32,8 +31,7 @@ _STEEPEST_PROFILE = 3.0
 _CLIFF_SHARE = 0.1
 # Sensors close round an area if the widest gap in their bearings from its middle is under 90°.
 _WIDEST_GAP = np.pi / 2
-# Nor may a step along a ring be more than this many times the usual one.
-_LONGEST_STEP = 2.5
+_LONGEST_STEP = 2.5  # over the usual step along a ring
 
 
 def best_line(sensors: np.ndarray) -> Line:

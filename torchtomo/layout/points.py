@@ -8,7 +8,6 @@ from torchtomo.layout.types import HALF, NO_LENGTH
 
 # These take less time to work out than a search tree takes to import.
 _MOST_DIRECT_DISTANCES = 250_000
-# An area's elevation at any place comes from this many of its nearest points.
 _SURFACE_NEIGHBOURS = 8
 # Their weights fall with distance to this power, so that the surface is level at each point.
 _DISTANCE_POWER = 3

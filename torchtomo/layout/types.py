@@ -15,8 +15,7 @@ Kind = Literal["surface", "buried", "underground", "map"]
 HALF = 0.5
 # Positions differ by this share of a survey's size through rounding alone.
 ROUNDING = 1e-6
-# The least length that is divided by, m.
-NO_LENGTH = 1e-9
+NO_LENGTH = 1e-9  # m, the least that is divided by
 
 
 def check_kind(stated: str | None) -> None:

@@ -40,7 +40,6 @@ REFIT_PEAKS, REFIT_THRESHOLD = 2, 0.5
 DAMPING = 0.01
 # Lags a sample, in the table of two wavelets' overlap.
 FINE = 16
-# The least noise, as a share of a trace's peak.
 LEAST_NOISE = 1e-3
 
 

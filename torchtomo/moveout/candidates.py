@@ -11,8 +11,7 @@ from torchtomo.ransac.search import Peaks
 MOST_CANDIDATES = 6
 # Below this share of a trace's first peak, what is left may be the ripple of a removed event.
 QUIETEST = 0.02
-# In periods. A maximum with a higher one this near is that one's side lobe.
-SIDE_LOBE = 0.75
+SIDE_LOBE = 0.75  # periods
 # An event is muted outright this near, and that mute ramps off over the next distance. Its coda is
 # turned down out to the last.
 MUTE, MUTE_RAMP, CODA = 0.4, 0.3, 12

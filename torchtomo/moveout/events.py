@@ -24,7 +24,6 @@ CHUNK_SAMPLES = 2_000_000
 # A gather that shows no more events is searched once more, at this many times the tolerance. A
 # wavelet that changes across the array moves its peak from lobe to lobe.
 LOOSE = 3.0
-# A curve that was fitted again among all candidates must keep this share of its inliers.
 KEPT_INLIERS = 0.7
 
 

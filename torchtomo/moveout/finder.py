@@ -24,9 +24,7 @@ from torchtomo.ransac.significance import FALSE_ALARMS
 TOLERANCE, TOUCHING = 0.15, 1.5
 # In periods. A curve that stays so close to an event on most traces is its side lobe.
 LOBES, LOBE_SHARE = 1.1, 0.8
-# A curve is an event of its own if more than this share of its inliers are on no other.
 OWN_SHARE = 0.2
-# When a curve is fitted again among all candidates, they count this much beside its own inliers.
 REGROWTH_STRENGTH = 0.6
 # In samples: the shortest period of a Ricker wavelet, and the least error of any event.
 SHORTEST_PERIOD = 2.5

@@ -15,9 +15,7 @@ from torchtomo.numerics.neighbours import distinct, median_spacing
 from torchtomo.ransac.search import Peaks, Search
 
 FEWEST_IN_A_ROW = 6
-# A new row starts after a step across of this share of the receivers' spacing.
-ROW_GAP = 1 / 3
-# A row counts if this share of its traces are on its hyperbola.
+ROW_GAP = 1 / 3  # of the receivers' spacing
 FOLLOWED_SHARE = 0.6
 HYPOTHESES = 3000
 

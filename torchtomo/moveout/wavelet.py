@@ -16,8 +16,7 @@ MOST_RICKER_EXPONENT = 50
 # A wavelet is short, so its spectrum is oversampled. The smoothing is in octaves.
 OVERSAMPLING = 8
 SPECTRAL_SMOOTHING = 0.15
-# A wavelet starts where it first reaches this share of its peak.
-ONSET_LEVEL = 0.1
+ONSET_LEVEL = 0.1  # of the peak
 
 # More traces add time to the estimate and no accuracy.
 MOST_TRACES, FEWEST_SAMPLES = 400, 24

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-# Distances that are held in memory at once.
 CHUNK = 1_000_000
 
 

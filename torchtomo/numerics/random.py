@@ -8,7 +8,6 @@ from torch import Tensor
 
 # The least and the greatest value that is drawn.
 Range = tuple[float, float]
-# The terms of a smooth random function.
 SINES = 4
 
 

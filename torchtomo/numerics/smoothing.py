@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# The kernel is cut at this many standard deviations.
-KERNEL_REACH = 3
+KERNEL_REACH = 3  # standard deviations
 
 
 def smooth(values: Tensor, width: float) -> Tensor:

@@ -16,7 +16,6 @@ from torchtomo.inversion.solver.stopping import Stop
 from torchtomo.phases.layered import layered_times
 
 FREE = -1  # the label of a pick whose class is to be found
-# The outliers' rate at the start, and at most.
 FIRST_OUTLIER_RATE, MOST_OUTLIER_RATE = 0.1, 0.5
 # Pseudo-counts pull each phase's rate towards the common one, so that of two curves that touch
 # neither starves the other.
@@ -28,7 +27,6 @@ LEAST_LABELLED_RATE = 1e-12
 # present model, and by that share of the diagonal against rounding.
 LARGEST_STEP = 0.25
 DAMPING, RELATIVE_DAMPING = 4.0, 1e-6
-# The iterations end when the logarithms, and the errors' scale, change by less than these.
 MOST_ITERATIONS = 60
 SETTLED_MODEL, SETTLED_SCALE = 2e-5, 1e-3
 

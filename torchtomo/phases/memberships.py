@@ -15,7 +15,6 @@ from torchtomo.strata.legs import as_table
 from torchtomo.strata.model import Strata
 from torchtomo.strata.tracing import Spread, Tracer
 
-# A ray is traced for a pick's phase only if the pick has this membership of it.
 LEAST_MEMBERSHIP = 0.01
 # In errors behind the first arrival. A closer reflection would merely take that arrival's late
 # picks.

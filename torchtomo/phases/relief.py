@@ -37,7 +37,6 @@ from torchtomo.strata.tracing import Spread
 
 MEMBERSHIPS = Key[Memberships]("memberships")
 
-# The flat start needs no more picks than these.
 MOST_FLAT_PICKS = 400
 # Offsets within this share of each other count as one, in the search for first arrivals.
 SAME_OFFSET = 0.08
@@ -48,19 +47,14 @@ FINISH = TRIAL._replace(most_steps=8)
 # are held stiff at first. These are the most that a layer's log velocity varies along the line, and
 # the deviation of its rise with depth.
 STIFF, SUPPLE = (0.015, 0.3), (0.05, RISE_STD)
-# A layer that is split starts with halves that are this share slower and faster than it was.
 SPLIT_CONTRAST = 0.05
-# No layer starts thinner than this share of them all.
-THINNEST = 0.02
+THINNEST = 0.02  # of all the layers
 # Reflectors lie deep, so their nodes can be fewer than those of shallow refractors.
 NODES_A_SPACING, MOST_NODES = 3, 240
-# The grid reaches this many times as deep as the flat start's deepest interface.
 DEPTH_MARGIN = 1.5
-# Velocities stay within this factor of the start's slowest and fastest.
 BOUNDS_FACTOR = 3
 # Two picks fit any slope, so it takes three to measure the half-space.
 FEWEST_HEAD_WAVES = 3
-# Interfaces that may fail to help before the search ends.
 PATIENCE = 1
 
 

@@ -32,9 +32,7 @@ SCANNED_HEAT, SHAKEN_HEAT, GIVEN_HEAT = 0.015, 0.08, 0.03
 COOLING = 0.7
 # Successive halving: the iterations of each heat, and the models that go on from it.
 HEATS = ((10, 6), (8, 1))
-# A half-space that the user gave no velocity starts this many times faster than the last layer.
 HALF_SPACE_RATIO = 1.3
-# Iterations that show whether a deep layer is missed.
 TRIAL_ITERATIONS = 4
 
 

@@ -18,8 +18,7 @@ TRIAL_PICKS_AT_ONCE = 1_000_000
 # added. Known thicknesses allow a finer scan, and so a narrower band.
 BAND, NARROW_BAND = 0.035, 0.02
 ADDED_TIME = 0.3
-# In steps of the scan: a peak is the best trial within this reach.
-PEAK_REACH = 3
+PEAK_REACH = 3  # steps of the scan
 
 # The top layer's slowness runs between these multiples of these quantiles of apparent slowness.
 TOP_RANGE, APPARENT_QUANTILES = (0.6, 3), (0.02, 0.9)
@@ -30,7 +29,6 @@ TWO_WAY_TIMES = (0.01, 1)
 # slowness, and a thickness, each alone.
 SLOWNESS_STEPS, THICKNESS_STEPS = 100, 90
 REFRACTOR_STEPS, LONE_SLOWNESS_STEPS, LONE_THICKNESS_STEPS = 400, 500, 200
-# The slowness of a half-space that gives no head wave, over that of the layer above.
 UNSEEN_HALF_SPACE = 0.7
 
 

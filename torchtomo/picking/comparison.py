@@ -19,7 +19,6 @@ from torchtomo.numerics.arrays import array
 # By default a hit is within this share of a period, or with no period of the median time.
 HIT_TOLERANCE = 0.125
 TOLERANCE_OVER_TIME = 0.03
-# A blunder is far off by both measures.
 BLUNDER_TOLERANCES, BLUNDER_ERRORS = 2, 4
 
 

@@ -39,7 +39,6 @@ DEGREES_OF_FREEDOM = 4
 LEAST_LIKELIHOOD = 0.03
 # A reciprocal pick or a moveout curve tells the time to this share of a period.
 EXPECTED_WITHIN = 0.2
-# A reciprocal pick counts above this quality factor.
 SURE_RECIPROCAL = 0.7
 # A candidate is a later wave if it comes this share of a period after the latest possible time.
 TOO_LATE = 0.35

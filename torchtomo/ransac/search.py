@@ -21,7 +21,6 @@ MOST_DRAWS_EACH = 3
 # Rounds double in size, so an easy gather ends early. A chunk counts hypotheses times traces.
 FIRST_ROUND = 500
 CHUNK_ON_CPU, CHUNK_ON_GPU = 200_000, 20_000_000
-# A candidate is drawn in proportion to this power of its strength.
 DRAWING_POWER = 3
 # A minimal sample's noise bends its curve, so the best few of each round are fitted again to their
 # inliers, within these multiples of the tolerance in turn.

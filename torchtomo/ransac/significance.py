@@ -12,8 +12,7 @@ FALSE_ALARMS = 0.01
 # Candidates crowd where a record is loud, so their density is also measured between these many
 # tolerances from the curve.
 NEIGHBOURHOOD = (2, 16.0)
-# The test is made at these shares of the tolerance.
-NARROWINGS = (1, 0.5)
+NARROWINGS = (1, 0.5)  # of the tolerance
 # A refitted curve gathers this many times what a curve through a minimal sample does.
 REFITTING_GAIN = 1.1
 CHANCE_LIMITS = (1e-12, 1 - 1e-9)

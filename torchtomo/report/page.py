@@ -14,7 +14,6 @@ from torchtomo.drawing.units import show_time
 from torchtomo.output_processes import Job, carry_out
 from torchtomo.version import __version__
 
-# The endings of the names in summary.json.
 _UNITS = {"_m_s": "m/s", "_m": "m", "_s": "s", "_hz": "Hz"}
 
 

@@ -20,8 +20,7 @@ RIDGE = 1e-9
 # On a line each layer starts at least this many times as fast as the one above, and its base at
 # least that many times as deep.
 LEAST_SPEED_UP, LEAST_DEEPENING = 1.15, 1.3
-# No piece starts with less than this share of the slope of the whole curve.
-LEAST_SLOPE = 0.15
+LEAST_SLOPE = 0.15  # of the whole curve's
 
 
 class FlatLayers(NamedTuple):

@@ -1,6 +1,5 @@
 """What the waves in layered ground are called."""
 
-# The values of a pick's `phase`.
 PHASES = ("direct", "refraction", "reflection", "outlier")
 
 

@@ -20,14 +20,12 @@ from torchtomo.synthetic.refraction import spread_geometry
 from torchtomo.synthetic.wavefield import Wavefield, coupling, scatter
 from torchtomo.synthetic.wavelets import random_wavelet
 
-# Grounds are kept for the batches that share them.
 KEPT_GROUNDS = 8
 SAMPLES_A_PERIOD = 32
 # In periods from the onset: a little over the half cycle that the first lobe lasts.
 FIRST_LOBE = 0.55
 # The sums leave a faint ripple before the onset, which is faded out over this time.
 FADE_IN = 0.15
-# Trials for the longest offset that a record can hold.
 TRIAL_OFFSETS = 64
 
 

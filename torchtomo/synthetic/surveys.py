@@ -42,8 +42,7 @@ RECORDINGS = {
 # A record runs well past the latest first arrival, as in the field, so it holds later waves too.
 LENGTH_FACTOR, EXTRA_PERIODS = 2.5, 5
 SPREADING_POWER = 1.2
-# Later waves build up over this distance, m.
-EMERGENCE = 10
+EMERGENCE = 10  # m
 # On the surface, m/s; and the periods by which the first two come later still.
 SURFACE_WAVE, DIRECT_WAVE, AIR_WAVE = 190, 450, 340
 SURFACE_DELAY, DIRECT_DELAY = 0.2, 0.3

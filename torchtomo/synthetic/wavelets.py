@@ -12,7 +12,6 @@ from torchtomo.numerics.random import Draw, Range
 
 # An emergent wavelet has no sharp start, so it arrives at this share of its first lobe's height.
 ONSET_LEVEL = 0.01
-# Over half a cycle.
 LOBE_POINTS = 64
 # A zero-phase wavelet has no start, so it arrives with the lobe before its peak. Both are in
 # cycles.

@@ -27,7 +27,6 @@ from torchtomo.tomogram.layers import Layers, as_strata, typical_velocity
 from torchtomo.traveltime.operator import traveltimes
 from torchtomo.traveltime.tracing import RayShape
 
-# The maps that every tomogram has as fields of its own.
 OWN_MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
 # A sensor gets a fitted correction if it is within this share of a cell of the one that has it.
 SAME_SENSOR = 0.03

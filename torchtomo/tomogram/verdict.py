@@ -17,7 +17,6 @@ from torchtomo.numerics.arrays import quantiles
 FAIR_CHI2 = 2.0
 # From this share on, all of a model is constrained once the figure is rounded.
 NEARLY_ALL = 0.995
-# A map is summed up by these quantiles of its constrained cells.
 RANGE_QUANTILES = (0.05, 0.95)
 # It is summed up by its rise with depth if that is by this factor, and the data constrain it from
 # this share of their depth on.

@@ -14,14 +14,12 @@ from torchtomo.traveltime.eikonal import open_air
 from torchtomo.traveltime.ellipse import bearing, stretched
 from torchtomo.traveltime.ray_matrices import Rays
 
-# A ray advances this share of a cell at each step.
-STEP = 0.6
+STEP = 0.6  # of a cell
 # Within this many steps of the source, it goes straight there.
 ARRIVED = 1.5
 # A ray that runs out of steps goes straight there too. From farther than this, its time is wrong.
 STRANDED = 4.0
-# No first arrival is longer than this many times the sum of the grid's sides.
-LONGEST_RAY = 2.5
+LONGEST_RAY = 2.5  # times the sum of the grid's sides
 # Asking whether all rays have arrived stalls a GPU, so it is asked only this often.
 CHECK_EVERY = 16
 

@@ -4,7 +4,6 @@
 UNREACHED = 1e6
 # A round is one sweep in every direction. Ordinary ground settles in two or three.
 MAX_ROUNDS = 30
-# Sweeping stops once no direction lowers any node by more than this share.
 TOLERANCE = 1e-3
 # Where the ellipse differs much from the source's, the known part of ∇r could exceed the whole.
 # This share of |∇r|² is always left to the neighbours.

@@ -26,7 +26,6 @@ FIELDS_PER_AXIS = 5
 BYTES_PER_CORNER = 60
 # The CPU's kernel holds only the seeds, the field and its copy in the user's units.
 FIELDS_OF_THE_CPU_KERNEL = 4
-# Diagonals and bearings take this many times as much.
 ANISOTROPIC_MEMORY = 2
 
 

@@ -15,11 +15,9 @@ from torchtomo.numerics.arrays import TINY
 
 # Most triggers are good and a few are far off, so the prior is Student's, with so much freedom.
 DEGREES_OF_FREEDOM = 3.0
-# Delays start with a deviation of this share of the picks'.
-FIRST_SCALE = 0.5
+FIRST_SCALE = 0.5  # of the picks' deviation
 # With fewer picks a delay would soak up the ground, so it is then fitted only on request.
 FEWEST_PICKS_EACH = 4
-# One refit changes their deviation by no more than this factor.
 MOST_CHANGE = 2.0
 FEWEST_DETERMINED = 0.1
 # A delay that all have in common would pass for slow topsoil. So their robust mean is held at zero,

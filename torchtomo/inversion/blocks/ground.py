@@ -9,7 +9,6 @@ from torchtomo.inversion.solver.parts import Block, share_within
 
 # No step changes log slowness by more than this: the rays move, and the linearisation fails.
 LARGEST_CHANGE = 0.6
-# A step that leaves a user's model with no valid slowness is cut to this share.
 INVALID_STEP = 0.1
 
 

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from torchtomo.inversion.blocks.cosines import Cosines
 
-# Each refit tries the two lengths at these multiples of their present values.
 TRIAL_FACTORS = (1, 0.75, 1.33)
 # The cost of a length that is e times the usual one. It settles what the data leave open.
 UNUSUAL_LENGTH_COST = 2
@@ -27,7 +26,6 @@ UNUSUAL_LENGTH_COST = 2
 IMAGINED_COEFFICIENTS = 2
 IMAGINED_SIZE = 0.5
 FEWEST_DETERMINED = 0.5
-# The variation grows by no more than this factor in one step.
 MOST_GROWTH = 2
 
 

@@ -27,9 +27,7 @@ NODES_TO_THE_HOLE = 8
 # A submerged spread is under water if this share of its picks, the nearest, have such speeds, m/s.
 NEAREST_SHARE = 0.05
 WATER_SPEEDS = (1380.0, 1580.0)
-# A pick has come through the bottom if it takes less than this share of the water wave's time.
-AHEAD_OF_THE_WATER = 0.98
-# A line is reversed if waves cross this share of it in both directions.
+AHEAD_OF_THE_WATER = 0.98  # of the water wave's time
 REVERSED_SHARE = 0.25
 WAVE_LIMITS = (8, 160)
 

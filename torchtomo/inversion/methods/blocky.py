@@ -18,7 +18,6 @@ LOOSENESS = 4.0
 # A slope below this share of the mean one, or below this outright, costs its square.
 ROUNDED_SHARE = 0.03
 LEAST_SLOPE = 1e-6
-# The strength follows this power of the misfit's shortfall, by a factor within these limits.
 STRENGTH_POWER = 3
 STRENGTH_LIMITS = (0.6, 1.6)
 

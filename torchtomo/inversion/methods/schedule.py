@@ -29,8 +29,7 @@ from torchtomo.inversion.terms.picked_times import PickedTimes
 MOST_STEPS = 24
 # A stage that only takes up a change of the unknowns is short.
 SHORT = 2
-# Layers are given up if their approach leaves noise this many times the smooth model's.
-HOPELESS = 1.3
+HOPELESS = 1.3  # noise, over the smooth model's
 # Screening only ranks the layered models. The finished one needs nodes between the sensors.
 FINE_NODES_A_SPACING = 3
 

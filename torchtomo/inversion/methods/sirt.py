@@ -36,11 +36,9 @@ MOST_ROUNDS = 40
 # The smoothing starts this wide in nodes, and narrows by this factor a round down to one node.
 FIRST_WIDTH, NARROWING = 4, 0.85
 USUAL_SMOOTHING_RATIO = 2.0
-# No correction changes log slowness by more than this.
 LARGEST_CORRECTION = 0.03
 # Nodes with less than this share of the mean weight of rays are corrected less.
 THIN_COVERAGE = 1e-3
-# A known velocity pulls the model by this share of its miss at each correction.
 LOG_PULL = 0.5
 # A pick counts at most as if its error were this many times smaller than the median.
 MOST_PRECISE = 3

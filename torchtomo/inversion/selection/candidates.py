@@ -31,13 +31,11 @@ COMPACTION_PRICE = 8
 # The picker reads traces side by side, so this share of its errors' variance is smooth along a
 # gather. A flexible model that fits that part has gained nothing.
 SMOOTH_ERRORS = 0.25
-# A model with a flaw must gain this share more before it is reported.
 FLAW_PRICE = 0.05
 # A layer is real if it has picks of its own, and a contrast of velocity at its top.
 FEWEST_PICKS_ON_A_LINE, FEWEST_PICKS_IN_A_HOLE = 3, 1
 LEAST_CONTRAST_ON_A_LINE, LEAST_CONTRAST_IN_A_HOLE = 1.25, 1.1
-# The standard deviation of log velocity along a real layer is no more than this.
-MOST_VARIATION = 0.2
+MOST_VARIATION = 0.2  # of log velocity along a layer
 # No more interfaces are tried once one more has not helped, if the best so far misses by no more
 # than this share beyond the smooth model. Beyond that share, it is not finished either.
 WITHIN_REACH = 0.04

@@ -29,8 +29,7 @@ BYTES_PER_NODE = 1500
 ROOM = 1.3
 # Cells beyond the outermost sensors, so that rays can bend round them.
 MARGIN = 2
-# In stated errors: the room that the grid leaves for holes to move.
-HOLE_ERRORS = 3
+HOLE_ERRORS = 3  # stated errors of room for holes to move
 
 
 def _nodes(lengths: list[float], width: float, height: float) -> float:

@@ -16,7 +16,6 @@ from torchtomo.numerics.neighbours import distinct
 FEWEST_PICKS = 5
 # Apparent velocities, m/s, are seismic between the first two and radar between the last two.
 SLOWEST, FASTEST_SEISMIC, SLOWEST_RADAR, LIGHT = 25.0, 2e4, 2e7, 3.2e8
-# A pick that lacks an error gets this quantile of the others'.
 MISSING_ERROR_QUANTILE = 0.9
 # A quality that differs from the picker's by more than a file's rounding is the user's.
 SAME_QUALITY = 1e-4

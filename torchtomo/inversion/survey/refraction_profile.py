@@ -19,8 +19,7 @@ RIDGE = 1e-6
 CURVE_POINTS = 300
 # The curve is not trusted within this share of its shortest decay, where it has no data.
 UNTRUSTED_SHARE = 1 / 3
-# Nor may its slope fall below this share of the least time over offset.
-LEAST_SLOPE = 0.4
+LEAST_SLOPE = 0.4  # of the least time over offset
 # The integral needs a slope that always falls, so it is made to fall by at least this share.
 LEAST_FALL = 0.03
 # Below the deepest ray, velocity goes on rising gently, in units of that ray's depth. That keeps

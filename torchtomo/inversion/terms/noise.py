@@ -21,7 +21,6 @@ MODELLING_ERROR = 1e-3
 SHOT_QUANTILE = 0.7
 FEWEST_PICKS_A_SHOT = 8
 FEWEST_SHOTS = 3
-# Where no errors are given, these shares of the variance are tried as growing with the time.
 GROWING_SHARES = (0, 0.2, 0.4, 0.6, 0.8)
 # However flexible the model, at least this share of the residuals is taken to be left free.
 LEAST_FREEDOM = 0.15

@@ -28,8 +28,7 @@ _MOST_COMPONENTS = 4
 _DEGREES_SPAN, _FULL_CIRCLE = 0.1, 360
 # A hole has many levels at one place on the map, and a slope has one at each.
 _FEWEST_LEVELS, _LEVELS_A_PLACE = 4, 3
-# Depths start within this share of the deepest.
-_SHALLOWEST_DEPTH = 0.25
+_SHALLOWEST_DEPTH = 0.25  # of the deepest
 
 
 class Headers:

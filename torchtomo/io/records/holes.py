@@ -11,8 +11,7 @@ from torchtomo.paths import PathLike
 
 # A hole that starts farther from the vertical than this, degrees, may have been given as a dip.
 NEARLY_LEVEL = 75
-# Added to an angle that is divided by, radians.
-LEAST_ANGLE = 1e-9
+LEAST_ANGLE = 1e-9  # radians
 DECIMALS = 6
 
 

@@ -11,7 +11,6 @@ from torchtomo.errors import InputError, require_positive
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.paths import PathLike
 
-# The options that give positions in place of the headers.
 _PLACING_OPTIONS = (
     "geometry",
     "source_stations",

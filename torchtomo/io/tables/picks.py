@@ -22,7 +22,6 @@ from torchtomo.layout.plane import is_profile, y_is_elevation
 from torchtomo.layout.types import Kind, Line, Pairs, in_plane
 from torchtomo.paths import PathLike
 
-# Projecting sensors onto their line is worth a warning if it shortens an offset by this share.
 NOTABLE_SHORTENING = 0.02
 _FIRST_COLUMNS = ("file", "gather", "event", "trace")
 _FIELD_QUANTITIES = ("time", "error", "shared_error", "quality", "accepted", "picker_quality")

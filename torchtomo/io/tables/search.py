@@ -13,7 +13,6 @@ NumberedRow = tuple[int, list[str]]  # a line number and its cells
 # A spreadsheet would run text that starts with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _DELIMITERS = "\t;,| "
-# Headings, or the first row of data, are looked for this far down.
 _TOP_LINES = 200
 
 

@@ -11,9 +11,7 @@ from torchtomo.numerics.random import seeded
 from torchtomo.picking.onsets.features import Candidates
 from torchtomo.ransac.search import Peaks, Search
 
-# A candidate takes part above this quality factor.
 WEAKEST_CANDIDATE = 0.05
-# A curve counts only if this share of its shot's traces have a candidate on it.
 FOLLOWED_SHARE = 0.6
 HYPOTHESES = 2000
 

@@ -20,7 +20,6 @@ from torchtomo.picking.network.panels import Clock, make_panel
 from torchtomo.picking.network.stacking import stacked
 from torchtomo.picking.options import PickOptions
 
-# Samples given to the network in one call.
 SAMPLES_ON_CPU, SAMPLES_ON_GPU = 60_000, 4_000_000
 # A probability that only keeps a quotient finite.
 NEGLIGIBLE = 1e-12
@@ -52,8 +51,7 @@ RECEIVER_WEIGHT, RECEIVER_WEIGHT_ALONE = 0.3, 0.8
 CONCENTRATION_POWER = 1.5
 CONCENTRATION_WIDTH = 4.0
 
-# A pick is confident if it has this probability within a quarter period.
-CONFIDENT = 0.6
+CONFIDENT = 0.6  # within a quarter period
 # If enough of the picks are, no arrival is expected long after the latest of them.
 LEAST_CONFIDENT_SHARE = 0.2
 HORIZON_FACTOR, HORIZON_PERIODS = 1.25, 3.5

@@ -13,8 +13,7 @@ REACH = 5 * SAMPLES_PER_PERIOD // 4
 SMOOTHING = 0.06 * SAMPLES_PER_PERIOD
 # The wave swings about the level of the half period before its onset.
 LEVEL = SAMPLES_PER_PERIOD // 2
-# A lobe with less than this share of the strongest one's height is only a ripple.
-WEAKEST_LOBE = 0.15
+WEAKEST_LOBE = 0.15  # of the strongest
 
 
 def convention_lag(traces: Tensor, onset: Tensor, convention: Convention) -> Tensor:

@@ -19,7 +19,6 @@ MOST_WRONG_FEATURE = 1.6
 # than the first value of that adds to the error. What exceeds the second is a real doubt, and adds
 # in full.
 MOST_ELSEWHERE, USUAL_ELSEWHERE = 0.003, 0.1
-# The shared part of the error for weights that do not state one.
 USUAL_SHARED = 0.6
 # Some of what one gather's picks share is that gather's own, so no more than half of the variance
 # is taken to be the whole survey's. Misses are clipped, in errors, against blunders.

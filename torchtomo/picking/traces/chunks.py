@@ -14,7 +14,6 @@ from torchtomo.picking.options import PickOptions
 from torchtomo.picking.traces.conditioning import conditioned
 from torchtomo.progress import progress
 
-# A chunk ends once it has this many samples, or this many traces.
 CHUNK_SAMPLES = 8_000_000
 CHUNK_TRACES = 4096
 

@@ -24,7 +24,6 @@ from torchtomo.picking.options import PickOptions
 
 # Two blows are opposite if their traces typically correlate below this.
 OPPOSITE = -0.3
-# Shear waves are picked unasked if this share of the blows have an opposite.
 LEAST_OPPOSED = 0.5
 # Whether two traces move together is judged over this share of a period.
 TOGETHER_WIDTH = 0.25

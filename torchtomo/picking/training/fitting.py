@@ -17,8 +17,7 @@ from torchtomo.picking.training.checkpoints import LogRow, load_checkpoint, save
 from torchtomo.picking.training.examples import Example
 from torchtomo.progress import progress
 
-# The label of an onset is a normal distribution of this deviation, in samples.
-LABEL_WIDTH = 0.5
+LABEL_WIDTH = 0.5  # samples
 # AdamW, with a short memory of the gradients' size since batches differ in shape.
 BETAS = (0.9, 0.98)
 WEIGHT_DECAY = 0.03

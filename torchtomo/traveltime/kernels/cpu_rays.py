@@ -27,7 +27,6 @@ from torchtomo.traveltime.kernels.ray_steps import (
 from torchtomo.traveltime.ray_matrices import Rays
 from torchtomo.traveltime.rays import ARRIVED, most_steps, slope_weights
 
-# Room is first made for this many nodes a ray, and doubled when it runs out.
 USUAL_NODES = 64
 
 

@@ -15,7 +15,6 @@ from torchtomo.io.records.formats.recordfile import check_limits
 TEXT_HEADER, FILE_HEADER, TRACE_HEADER = 3200, 3600, 240
 # Where the search for blocks of text gives up, when their count is not given.
 _MOST_TEXT_HEADERS, _MOST_TRAILERS = 10_000, 1000
-# The traces that are read to tell an SU file's byte order.
 _JUDGED_TRACES = 64
 IBM, IEEE = 1, 5
 # Sample format code: NumPy kind and bytes. "i3" and "u3" are the 24-bit integers.
@@ -43,7 +42,6 @@ TEXT_HEADERS = Entry(3505, "h")
 EXTRA_HEADERS_2_0, EXTRA_HEADERS_2_1 = Entry(3507, "i"), Entry(3507, "H")
 FIRST_TRACE = Entry(3521, "Q")
 TRAILERS = Entry(3529, "i")
-# The byte of each trace header that has its number of samples.
 TRACE_SAMPLES = 115
 
 
