@@ -13,7 +13,6 @@ from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Step
 from torchtomo.inversion.solver.parts import Parts
 from torchtomo.inversion.solver.stopping import Stop
-from torchtomo.numerics.arrays import TINY
 from torchtomo.progress import progress
 
 # Backtracking line search. Each trial retraces the rays, so few are affordable.
@@ -77,8 +76,9 @@ def gauss_newton_step(fit: Fit, stage: Stage) -> Fit:
     probes = fit.probes * stage.learn
     step = linearise(fit).solve(prior_std[None], damping=fit.damping, probes=probes)
     after, backtracks = _line_search(fit, step.change[0], prior_std)
-    cost = max(fit.cost(prior_std), TINY)
-    gain = 1 - after.cost(prior_std) / cost
+    before = fit.cost(prior_std)
+    cost = max(before, 1.0)  # it is a chi-squared, in which a small share of 1 is no gain
+    gain = (before - after.cost(prior_std)) / cost
     damping = DAMPING_RISE * fit.damping + 1 if backtracks else fit.damping / DAMPING_FALL
     after = replace(after, damping=damping).recorded()
     if stage.learn:
