@@ -48,7 +48,7 @@ def _measured_period(onsets: Onsets) -> float:
     position = (onset[:, None] + lag).clamp(min=0).double()
     wave = signal.sample_at(onsets.traces[rows].nan_to_num(), position).nan_to_num()
     baseline = wave[:, lag < 0].mean(-1, keepdim=True)
-    wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag / lag[-1]) ** 2 * (lag >= 0)
+    wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag.to(wave) / lag[-1]) ** 2 * (lag >= 0)
 
     power = torch.fft.rfft(wave - wave.mean(-1, keepdim=True), SPECTRUM_LENGTH).abs() ** 2
     # Per octave, so that a slow tail does not outweigh the pulse.
