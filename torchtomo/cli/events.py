@@ -52,7 +52,7 @@ def _moveout_options(given: Given) -> "tt.MoveoutOptions":
 @number_option(
     "--inlier-ratio", "SHARE", "Accept events by their share of the candidates, not by chance."
 )
-@option("--max-events", type=int, metavar="N", help="In each gather.  [default: 6]")
+@options.count_option("--max-events", "In each gather.  [default: 6]")
 @option(
     "--concave", is_flag=True, help="Allow curves that flatten with distance, as refractions do."
 )
@@ -109,24 +109,15 @@ class _Phases(Command):
         return super().parse_args(ctx, words)
 
 
+_several = partial(option, type=float, multiple=True)
+
+
 @click.command(cls=_Phases)
 @click.argument("picks", type=Path)
 @options.result_output
-@option(
-    "--thicknesses",
-    type=float,
-    multiple=True,
-    metavar="H1 H2 ...",
-    help="Of the layers, top down, m.",
-)
+@_several("--thicknesses", metavar="H1 H2 ...", help="Of the layers, top down, m.")
 @options.layers
-@option(
-    "--velocities",
-    type=float,
-    multiple=True,
-    metavar="V1 V2 ...",
-    help="A start, m/s.  [default: searched for]",
-)
+@_several("--velocities", metavar="V1 V2 ...", help="A start, m/s.  [default: searched for]")
 @number_option("--error", "SECONDS", "Of every pick.  [default: the table's, or estimated]")
 @options.switch("outliers", "Allow a class for wild picks.")
 @option("--relief", is_flag=True, help="Let the layers vary along the line, and draw a section.")

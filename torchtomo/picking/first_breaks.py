@@ -71,10 +71,10 @@ class FirstBreaks:
     fault: Tensor
     period: float
     calibration: uncertainty.Calibration
+    rows: Tensor | None = None  # each trace's index as it was given, if the order here is another
     moveout: ExpectedTimes | None = None
     has_window: bool = False  # whether the user's window may have selected a later wave
     has_sound: bool = True  # the difference of opposite blows has no air wave
-    rows: Tensor | None = None  # each trace's index as it was given, if the order here is another
 
     def _by_reciprocity(self) -> ExpectedTimes:
         other = self.survey.reciprocals()
@@ -220,24 +220,13 @@ def first_breaks(
     if isinstance(gathers, ShearGathers):
         fault = fault.masked_fill(gathers.is_unopposed(fault.device)[rows], UNOPPOSED)
     candidates = Candidates(*map(torch.cat, parts))
-    moveout = None
+    found = FirstBreaks(survey, origin, candidates, fault, period, picker.calibration, rows)
+    has_sound = not isinstance(gathers, ShearGathers)
+    found = replace(found, has_window=options.velocity_range is not None, has_sound=has_sound)
     if options.moveout:
         width = EXPECTED_WITHIN * period
-        moveout = ExpectedTimes(moveout_times(candidates, survey, width, options.seed), width)
-    has_window = options.velocity_range is not None
-    has_sound = not isinstance(gathers, ShearGathers)
-    found = FirstBreaks(
-        survey,
-        origin,
-        candidates,
-        fault,
-        period,
-        picker.calibration,
-        moveout,
-        has_window,
-        has_sound,
-        rows,
-    )
+        times = moveout_times(candidates, survey, width, options.seed)
+        found = replace(found, moveout=ExpectedTimes(times, width))
     return found if options.match is None else found.matched_to(options.match)
 
 

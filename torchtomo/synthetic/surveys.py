@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtomo.data.gather import Gather
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
-from torchtomo.errors import InputError
+from torchtomo.errors import require_choice
 from torchtomo.numerics.random import Draw
 from torchtomo.synthetic.arrivals import Arrivals
 from torchtomo.synthetic.records import record
@@ -167,8 +167,7 @@ def synthetic_survey(kind: SurveyKind, generator: torch.Generator) -> SyntheticS
     >>> truth.survey
     Survey(600 pairs of 20 sources and 30 receivers)
     """
-    if kind not in RECORDINGS:
-        raise InputError(f"`kind` is {kind!r}; give 'crosshole' or 'refraction'")
+    require_choice("kind", kind, SurveyKind)
     make_site = crosshole_site if kind == "crosshole" else refraction_site
     site = make_site(Draw(generator))
     # To the millimetre, as a SEG-Y file keeps them.
