@@ -97,7 +97,6 @@ class Given(dict[str, Any]):
 
     def shared(self) -> AbstractContextManager[bool]:
         """Share this block's work under torchrun. It yields whether this process writes."""
-
         return tt.distributed(self.device)
 
     def inputs(self, records: "Records | None" = None) -> list[Path]:

@@ -74,6 +74,5 @@ def export(result: Path, output: Path, name: str | None, elevation: float | None
     The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .sgy for seismic
     processing, and .sgt for pyGIMLi.
     """
-
     refuse_overwriting([output], result_files(result))
     tt.export(tt.read_result(result), output, map=name, elevation=elevation)

@@ -49,7 +49,6 @@ _SURFACE = (
 @options.computing
 def image(output: Path, **arguments: Any) -> None:
     """Make a tomogram from arrival probabilities, with no picks."""
-
     given = Given(arguments)
     if bool(given["records"]) == bool(given["picks"]):
         raise InputError("give either RECORDS or --picks FILE")
@@ -86,7 +85,6 @@ def image(output: Path, **arguments: Any) -> None:
 @options.computing
 def cut(result: Path, output: Path, surface: str, **arguments: Any) -> None:
     """Cut another surface from a volume that `image` saved."""
-
     check_folder(output, result_files(result))
     other = tt.read_image(result, device=Given(arguments).device).cut(surface)
     tt.write_image(other, output, inputs=result_files(result))

@@ -27,7 +27,6 @@ def _files_of(path: Path) -> list[Path]:
 
 def _picks_of(given: Given, path: Path) -> "tt.Picks":
     """A table's, or a result's."""
-
     if _is_result(path):
         return tt.read_picks(path / "picks.csv").to(given.device)
     return Given(given, picks=path).picks()
@@ -35,7 +34,6 @@ def _picks_of(given: Given, path: Path) -> "tt.Picks":
 
 def _records_of(given: Given, folder: Path) -> "Records | None":
     """Those that a result was made from, read as they were then."""
-
     if not (stored := stored_reading(folder / "picks.csv")):
         return None
     try:
@@ -73,7 +71,6 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
 
     Each is one survey: a picks table, a result folder, a record file or a folder of records.
     """
-
     given = Given(arguments)
     surveys: list[Any] = []
     inputs = []

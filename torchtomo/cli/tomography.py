@@ -46,7 +46,6 @@ def finish(
     report: bool,
 ) -> None:
     """Write the result, and announce it."""
-
     named = with_inputs(tomogram, inputs)
     tt.write_result(named, output, gathers=gathers, inputs=inputs, report=report)
     announce(tomogram, output)

@@ -14,7 +14,7 @@ from torch.nn import functional
 from torchtomo.data.gather import Gather
 from torchtomo.data.matching import at_rows, matching_rows
 from torchtomo.data.order import sorted_rows
-from torchtomo.data.picks import Column, Picks
+from torchtomo.data.picks import Picks
 from torchtomo.joint.pairs import pair_numbers
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import sample_at, vertex
@@ -109,19 +109,11 @@ def with_delays(baseline: Recorded, repeat: Recorded, period: float, options: Pi
     noise = torch.lerp(noise, noise[accepted].nanmedian(), MEDIAN_SHARE)
     error = step * (noise / INDEPENDENT_SAMPLES).sqrt().double()
     time, error = (values.masked_fill(~accepted, torch.nan) for values in (time, error))
-    kept = {
-        name: repeat.picks.columns[name]
-        for name in ("file", "trace")
-        if name in repeat.picks.columns
-    }
+    given = repeat.picks.columns
+    columns = {name: given[name] for name in ("file", "trace") if name in given}
     reasons = [
         "" if is_accepted else "unlike the baseline" if has_twin else "not in the baseline"
         for is_accepted, has_twin in zip(accepted.tolist(), (twin >= 0).tolist(), strict=True)
     ]
-    columns: dict[str, Column] = {
-        **kept,
-        "reason": reasons,
-        "delay_s": time - onset,
-        "correlation": correlation,
-    }
+    columns |= {"reason": reasons, "delay_s": time - onset, "correlation": correlation}
     return Picks(repeat.picks.survey, time, error, accepted=accepted, columns=columns)

@@ -219,8 +219,8 @@ def classify_phases(picks: Picks, options: PhaseOptions | None = None) -> Phases
     tomogram = model.tomogram
     if tomogram is not None:
         picks = picks.with_columns(**tomogram.picks[as_given].columns)
-        warnings = {"warnings": list(notices)}
-        tomogram = replace(tomogram, picks=picks, summary={**tomogram.summary, **warnings})
+        warned = {**tomogram.summary, "warnings": list(notices)}
+        tomogram = replace(tomogram, picks=picks, summary=warned)
     return Phases(
         velocities=velocities,
         velocity_errors=velocity_errors,

@@ -129,19 +129,12 @@ def delay_blocks(
     if options.time_shift:
         # A deviation as large as the times themselves leaves the shift to the data.
         shift_std = float(data.time.median())
-    by_shot = Delays(
-        values=zeros(len(data.shots)),
-        term=term,
-        group=data.shot,
-        is_by_shot=True,
-        wanted=options.source_delays,
-    )
-    by_receiver = Delays(
-        values=zeros(len(data.stations)),
-        term=term,
-        group=data.station,
-        is_by_shot=False,
-        wanted=options.receiver_statics,
-    )
+
+    def delays(group: Tensor, wanted: bool | None, *, is_by_shot: bool) -> Delays:
+        values = zeros(int(group.max()) + 1)
+        return Delays(values=values, term=term, group=group, is_by_shot=is_by_shot, wanted=wanted)
+
+    by_shot = delays(data.shot, options.source_delays, is_by_shot=True)
+    by_receiver = delays(data.station, options.receiver_statics, is_by_shot=False)
     shift = TimeShift(values=zeros(1) + first_shift, std=shift_std)
     return {keys.shots: by_shot, keys.receivers: by_receiver, keys.shift: shift}

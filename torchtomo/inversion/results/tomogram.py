@@ -78,10 +78,9 @@ def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[
 def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
     outcome = choice.outcome
     site = problem.site
-    picks = problem.picks
-    fit = fit_summary(
-        outcome.appraised.terms[keys.TIMES], outcome.fit.stopped, has_known_fault=bool(site.fault)
-    )
+    accepted = int(problem.picks.usable.sum())
+    times = outcome.appraised.terms[keys.TIMES]
+    fit = fit_summary(times, outcome.fit.stopped, has_known_fault=bool(site.fault))
     fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
     fit["rms_history_s"] = list(outcome.fit.history)
     return {
@@ -90,11 +89,7 @@ def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
         "fault": site.fault,
         "settings": _settings(problem, choice),
         "models": choice.summary(),
-        "picks": {
-            "total": len(picks),
-            "accepted": int(picks.usable.sum()),
-            "used": len(problem.data),
-        },
+        "picks": {"total": len(problem.picks), "accepted": accepted, "used": len(problem.data)},
         "fit": fit,
         "reciprocity": {"pairs": 0} if choice.has_phases else reciprocity(problem.data),
     }

@@ -85,9 +85,8 @@ class Fit:
     def for_posterior(self) -> "Fit":
         """With the priors and the noise that the deviations come from."""
         blocks = self.blocks.each(lambda block: block.for_posterior())
-        return replace(
-            self, blocks=blocks, terms=self.terms.each(lambda term: term.for_posterior())
-        )
+        terms = self.terms.each(lambda term: term.for_posterior())
+        return replace(self, blocks=blocks, terms=terms)
 
     def moved(self, vector: Tensor) -> "Fit":
         """Evaluated at other values."""

@@ -58,9 +58,8 @@ class LoggedVelocities(Term):
         velocity = as_floats(known.velocity, "velocity").to(like)[inside]
         error = torch.full_like(velocity, USUAL_ERROR)
         if known.error is not None:
-            error = (as_floats(known.error, "error").to(like)[inside] / velocity).nan_to_num(
-                USUAL_ERROR
-            )
+            stated = as_floats(known.error, "error").to(like)[inside]
+            error = (stated / velocity).nan_to_num(USUAL_ERROR)
 
         places = grid.local(points[inside])
         node, weight = grid.corners(places)
