@@ -63,6 +63,14 @@ def test_every_phase_in_flat_layers_matches_the_closed_form():
     assert torch.allclose(found[exists].double(), expected[exists], rtol=1e-3)
 
 
+def test_no_first_arrival_dives_on_through_its_layers_base():
+    """The soil's gradient would make it faster than the uniform ground that really lies below."""
+    survey = pairs([0], np.arange(10.0, 100, 10))
+    times, _ = first_arrivals(layers([8], [600, 1020], [1 / 12, 0.0]), GRID, survey)
+    true = marched_times(survey, lambda x, z: np.where(z > -8, 600 - 50 * z, 1020), below=12)
+    assert torch.allclose(times.double(), true, rtol=5e-3)
+
+
 def test_a_gradient_gives_the_diving_waves_time():
     offset = np.arange(2.0, 60, 2)
     times, layer = first_arrivals(layers([39], [400, 100], [0.1, 0.0]), GRID, pairs([0], offset))

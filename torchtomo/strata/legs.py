@@ -60,6 +60,12 @@ def leg_time(
     return slowness * reduced * arc / bend
 
 
+def sag(run: Tensor, fraction: Tensor | float, gradient: Tensor) -> Tensor:
+    """How far such an arc lies below its chord, m, at this `fraction` of its level `run`."""
+    bow = run**2 * fraction * (1 - fraction)
+    return gradient * bow / (1 + (1 + gradient**2 * bow).sqrt())
+
+
 def as_table(x: Tensor, tops: Tensor, slowness: Tensor, gradient: Tensor) -> Tensor:
     """All that legs read of a model, as one vector that is linear in the last three arguments."""
     cells = (slowness[..., 1:] + slowness[..., :-1]) * (x.diff() / 2)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.sparse import SparseMatrix
-from torchtomo.strata.legs import Rays
+from torchtomo.strata.legs import Rays, sag
 from torchtomo.strata.model import Strata
 from torchtomo.traveltime.rays import STEP
 
@@ -44,13 +44,11 @@ def _points_on(rays: Rays, strata: Strata, leg: Tensor, fraction: Tensor) -> Ten
     x = rays.start.x[leg] + fraction * run
     chord = torch.lerp(rays.start.z[leg], rays.end.z[leg], fraction)
     layer = rays.layer[leg]
-    gradient = strata.gradient[layer]
-    bow = run**2 * fraction * (1 - fraction)
-    sag = gradient * bow / (1 + (1 + gradient**2 * bow).sqrt())
+    z = chord - sag(run, fraction, strata.gradient[layer])
     # A leg stays within its layer, and the last layer ends at the grid's bottom.
     tops = torch.nn.functional.pad(interpolate(x, strata.x, strata.tops), (0, 0, 0, 1))
     top, base = tops.gather(0, torch.stack([layer, layer + 1]))
-    return torch.stack([(chord - sag).maximum(base).minimum(top), x], -1)
+    return torch.stack([z.maximum(base).minimum(top), x], -1)
 
 
 def leg_paths(rays: Rays, strata: Strata, points: int) -> Tensor:

@@ -21,7 +21,7 @@ from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.detours import detours
-from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time
+from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time, sag
 from torchtomo.strata.model import Strata
 
 # Sums at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
@@ -81,6 +81,7 @@ class _Layer:
     entries: Tensor  # their indices among the points
     base: Tensor  # the same for the nodes on its base
     arrival: Tensor  # (sensors, entries), s; infinite where there is no way down
+    is_confined: bool  # whether a leg that would dive through its base is ruled out
 
     def _ends(self, index: Tensor) -> End:
         points = self.points.take(index)
@@ -100,12 +101,34 @@ class _Layer:
     @cached_property
     def along(self) -> Tensor:
         """(entries, entries), s."""
-        return self._legs(self.entries, self.entries, self.detour)
+        times = self._legs(self.entries, self.entries, self.detour)
+        return times.masked_fill(self._dives_out(), torch.inf) if self.is_confined else times
+
+    def _dives_out(self) -> Tensor:
+        """(entries, entries): whether the arc between two of them sags below the layer's base."""
+        node = self.points.node[self.entries]
+        ends = self._ends(self.entries)
+        chord = (ends.depth[:, None] + ends.depth) / 2
+        middle = sag(ends.x[:, None] - ends.x, 1 / 2, self.strata.gradient[self.number])
+        thickness = self.strata.thickness[self.number][(node[:, None] + node) // 2]
+        return middle > (thickness - chord).clamp(min=0)
 
     @cached_property
     def down(self) -> Tensor:
         """(entries, nodes), s."""
-        return self._legs(self.entries, self.base)
+        times = self._legs(self.entries, self.base)
+        return times.masked_fill(self._has_turned(), torch.inf) if self.is_confined else times
+
+    def _has_turned(self) -> Tensor:
+        """(entries, nodes): whether the arc to a node of the base comes up to it from below."""
+        start = self._ends(self.entries[:, None])
+        end = self._ends(self.base)
+        gradient = self.strata.gradient[self.number]
+        # An arc is level where it has run √(u₂² - u₁²) / gradient, with u = 1 + gradient × depth.
+        descent = (end.depth - start.depth) * (2 + gradient * (end.depth + start.depth))
+        run = (end.x - start.x).abs()
+        # The nearest nodes are always in reach, even where the layer pinches out.
+        return (gradient * run**2 > descent) & (run > self.reader.spacing)
 
 
 class _Legs(NamedTuple):
@@ -117,9 +140,15 @@ class _Legs(NamedTuple):
 
 
 class Tracer:
-    """The times and the rays of a spread's pairs in one model."""
+    """The times and the rays of a spread's pairs in one model.
 
-    def __init__(self, strata: Strata, spread: Spread) -> None:
+    A wave that would dive through its layer's base is a later arrival: it creeps along that base,
+    in nearly the time of its arc. But the arc can outrun the ground that is really below, so it is
+    left out where `only_first` arrivals are wanted.
+    """
+
+    def __init__(self, strata: Strata, spread: Spread, *, only_first: bool = False) -> None:
+        self.only_first = only_first
         self.strata = strata
         self.spread = spread
         self._nodes = len(strata.x)
@@ -153,7 +182,10 @@ class Tracer:
                 entries = torch.cat([number * self._nodes + node, entries])
                 arrival = torch.cat([self._at_the_base(layers[-1]), arrival], 1)
             base = (number + 1) * self._nodes + node
-            layers.append(_Layer(strata, reader, number, self._points, entries, base, arrival))
+            is_confined = self.only_first and number < strata.layers - 1
+            layers.append(
+                _Layer(strata, reader, number, self._points, entries, base, arrival, is_confined)
+            )
         return layers
 
     def _at_the_base(self, layer: _Layer) -> Tensor:
@@ -266,6 +298,6 @@ def first_arrivals(strata: Strata, grid: Grid, survey: Survey) -> tuple[Tensor, 
     if not len(survey):
         return spread.across, spread.source
     strata = strata.with_nodes_under(spread.x)
-    tracer = Tracer(strata, spread)
+    tracer = Tracer(strata, spread, only_first=True)
     layer = tracer.first_phase()
     return tracer.rays(layer).linearised(strata)[0], layer

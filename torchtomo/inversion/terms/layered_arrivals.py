@@ -49,7 +49,7 @@ class LayeredArrivals(PickedTimes, LayeredTerm):
 
     def at(self, maps: Maps) -> Self:
         strata = self.keys.strata(self.x, maps)
-        tracer = Tracer(strata, self.spread)
+        tracer = Tracer(strata, self.spread, only_first=self.phase is None)
         phase = tracer.first_phase() if self.phase is None else self.phase
         legs = tracer.rays(phase)
         time, sensitivity = legs.linearised(strata)
