@@ -12,6 +12,8 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchtomo.inversion.solver.matrix_free import Jacobian
+
 Part = TypeVar("Part")
 Part_co = TypeVar("Part_co", covariant=True)
 
@@ -88,6 +90,11 @@ class Term(ABC):
         return (self.weight * self.residual).square().sum()
 
     @property
+    def log_variance(self) -> float:
+        """The sum over its rows, which completes the `cost`. A noise that is fixed may omit it."""
+        return 0.0
+
+    @property
     def count(self) -> float:
         """How many measurements a cross-validation may leave out. A mere constraint has none."""
         return 0.0
@@ -123,6 +130,11 @@ class Block(ABC):
     @abstractmethod
     def prior_std(self) -> Tensor:
         """(size,). An unknown whose deviation is zero is held at zero."""
+
+    def slopes(self) -> Tensor:
+        """(size, ...): the map's derivative by each value. Only a small fit asks for them whole."""
+        units = torch.ones_like(self.values).diag()
+        return Jacobian(self.map, self.values.expand_as(units))(units)
 
     def held_std(self) -> Tensor:
         """(size,): the doubt about any unknown that is held, which the posterior must allow for."""

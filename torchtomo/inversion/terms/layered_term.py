@@ -90,6 +90,10 @@ class GriddedLayers(LayeredTerm):
         return self.term.cost()
 
     @property
+    def log_variance(self) -> float:
+        return self.term.log_variance
+
+    @property
     def count(self) -> float:
         return self.term.count
 

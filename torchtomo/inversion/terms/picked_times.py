@@ -89,6 +89,10 @@ class PickedTimes(Term):
         return self.noise.cost(self.residual)
 
     @property
+    def log_variance(self) -> float:
+        return 2 * float(self.data.copy_weight.double() @ self.noise.std.double().log())
+
+    @property
     def count(self) -> float:
         return float((self.data.copy_weight * self.robust_weight).sum())
 

@@ -143,6 +143,10 @@ class RepeatArrivals(Term):
         return self._copy_weight @ (robust_cost(deviations) if self._is_robust else deviations**2)
 
     @property
+    def log_variance(self) -> float:
+        return 2 * float(self._copy_weight.double() @ self.std.double().log())
+
+    @property
     def count(self) -> float:
         return float(self._copy_weight @ self.robust_weight)
 
