@@ -92,8 +92,8 @@ def sketch(function: Function, steps: Tensor) -> Tensor:
     return torch.cat([jacobian.transposed(some) for some in basis.chunk(rounds)])
 
 
-def low_rank_inverse(rows: Tensor, ridge: Tensor) -> Function:
-    """Products with (ridge + YᵀY)⁻¹, for Y = `rows` : (groups, rank, n).
+def low_rank_inverse(rows: Tensor, ridge: Tensor, power: float = 1.0) -> Function:
+    """Products with (ridge + YᵀY)⁻¹ to a `power`, for Y = `rows` : (groups, rank, n).
 
     `ridge` is (groups, batch / groups, 1).
     """
@@ -101,14 +101,15 @@ def low_rank_inverse(rows: Tensor, ridge: Tensor) -> Function:
     strength, rotation = torch.linalg.eigh(rows @ rows.mT)
     length = strength.clamp(min=WEAKEST_DIRECTION).sqrt()
     directions = (rotation.mT @ rows / length[..., None]).to(ridge.dtype)
-    removed = strength[:, None] / (strength[:, None] + ridge)
+    removed = 1 - (ridge / (strength[:, None] + ridge)) ** power
     removed = removed.clamp(0, MOST_REMOVED).to(ridge.dtype)
+    divisor = ridge**power
 
     def product(vectors: Tensor) -> Tensor:
         grouped = vectors.reshape(*ridge.shape[:2], -1)
         along = grouped @ directions.mT
         kept = grouped.baddbmm(along.mul_(removed), directions, alpha=-1)
-        return kept.div_(ridge).view_as(vectors)
+        return kept.div_(divisor).view_as(vectors)
 
     return product
 
@@ -162,3 +163,24 @@ def conjugate_gradients(
                 break
             next_check += _iterations_to_next_check(excess, count, tolerance)
     return solution
+
+
+def log_determinant(operator: Function, probes: Tensor, iterations: int) -> Tensor:
+    """Of a symmetric operator that is no less than the identity: each probe's estimate.
+
+    This is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017). `probes` : (batch, n) are
+    random signs.
+    """
+    vector = functional.normalize(probes, dim=-1)
+    before = torch.zeros_like(vector)
+    diagonal = []
+    beside = [torch.zeros_like(vector[:, :1])]
+    for _ in range(min(iterations, probes.shape[1])):
+        image = operator(vector) - beside[-1] * before
+        diagonal.append(_dot(vector, image))
+        image = image - diagonal[-1] * vector
+        beside.append(image.norm(dim=-1, keepdim=True))
+        before, vector = vector, image / beside[-1].clamp(min=TINY)
+    below = torch.cat(beside, -1)[:, 1:-1].diag_embed(-1)
+    nodes, rotation = torch.linalg.eigh((torch.cat(diagonal, -1).diag_embed() + below).double())
+    return probes.shape[1] * (rotation[:, 0] ** 2 * nodes.clamp(min=1).log()).sum(-1)
