@@ -52,6 +52,14 @@ def quantiles(values: Tensor, shares: Sequence[float]) -> list[float]:
     return np.nanquantile(array(values), shares).tolist()
 
 
+def weighted_quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
+    """Over the first axis, which has the `weights`: the least value with that share up to it."""
+    ranked, order = values.sort(0)
+    weights = weights.to(values.device)
+    rank = (weights[order].cumsum(0) < share * weights.sum()).sum(0, keepdim=True)
+    return ranked.gather(0, rank)[0]
+
+
 def group_sums(values: Tensor, group: Tensor) -> Tensor:
     """The sum of `values` : (n,) in each `group`, which counts from 0."""
     return values.new_zeros(int(group.max()) + 1).index_add_(0, group, values)
