@@ -13,16 +13,18 @@ class HiddenLayer(NamedTuple):
     deepening: float  # m: how much deeper it would put the refractor
 
 
-def hidden_layer(slowness: Tensor, thickness: Tensor) -> HiddenLayer | None:
-    """For flat layers, at the geometric mean of the two deepest velocities.
+def hidden_layer(
+    slowness: Tensor, thickness: Tensor, hidden: Tensor | None = None
+) -> HiddenLayer | None:
+    """For flat layers. Its own slowness is `hidden`, or else the geometric mean of the two deepest.
 
     It is thickest when its head wave just touches the crossover of those two layers' waves. There
     is none to tell of if the velocities do not rise with depth.
     """
-    if not (slowness.diff() < 0).all():
-        return None
     cover, refractor = slowness[-2:]
-    hidden = (cover * refractor).sqrt()
+    hidden = (cover * refractor).sqrt() if hidden is None else hidden
+    if not ((slowness.diff() < 0).all() and refractor < hidden < cover):
+        return None
 
     def delay(layers: Tensor, along: Tensor) -> Tensor:
         """Down and up again through each metre of these layers, for a wave `along` another."""

@@ -42,6 +42,12 @@ class Strata:
         """(layers - 1, nodes), s/m."""
         return self.slowness[..., :-1, :] / (1 + self.gradient[..., :-1, None] * self.thickness)
 
+    def flattened(self) -> tuple[Tensor, Tensor]:
+        """Each layer's typical slowness halfway down it, and each one's typical thickness."""
+        halfway = (self.slowness[:-1] + self.slowness_at_base) / 2
+        slowness = torch.cat([halfway, self.slowness[-1:]])
+        return slowness.median(-1).values, self.thickness.median(-1).values
+
     def at(self, x: Tensor) -> "Strata":
         """On other nodes. Beyond the ends, everything stays level."""
         return replace(
