@@ -16,7 +16,7 @@ PARTS = """
     constrained output_processes progress paths errors version
 """
 ROOMS_OF_THE_INVERSION = """
-    invert results selection uncertainty methods problem grounds callback keys blocks terms survey
+    invert results ensemble uncertainty methods problem grounds callback keys blocks terms survey
     solver options
 """
 MODULES = {

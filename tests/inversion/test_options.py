@@ -18,8 +18,8 @@ from surveys import (
 )
 
 import torchtomo as tt
+from torchtomo.inversion.ensemble.assembly import assemble
 from torchtomo.inversion.options import wants_layers
-from torchtomo.inversion.selection.choice import Choice, select_model
 from torchtomo.io.tables.picks import picks_columns
 from torchtomo.io.tables.table import write_table
 
@@ -105,18 +105,20 @@ def differ(first, second, *maps):
 
 
 def test_these_tests_know_every_option():
-    others = {"method", "callback", "parameterisation", "medium", "rivals"}  # tested elsewhere
+    # These are tested elsewhere.
+    others = {"method", "callback", "parameterisation", "medium", "rivals", "rock_velocity"}
     assert {field.name for field in fields(tt.InvertOptions)} == set(CHANGES) | others
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.slow
 def test_every_option_changes_the_model_or_says_why_not(method, monkeypatch):
-    # Screening layers would treble the time of all these runs, so only those that ask get it.
-    def choose(problem, smooth):
-        return select_model(problem, smooth) if wants_layers(problem.options) else Choice(smooth)
+    # The other members would make all these runs far longer, so only those that ask get them.
+    def alone_unless_asked(problem, smooth):
+        options = replace(problem.options, rivals=bool(wants_layers(problem.options)))
+        return assemble(replace(problem, options=options), smooth)
 
-    monkeypatch.setattr("torchtomo.inversion.invert.select_model", choose)
+    monkeypatch.setattr("torchtomo.inversion.invert.assemble", alone_unless_asked)
     usual = {"method": method, "cell_size": 3.0, "iterations": 30 if method == "sirt" else 12}
     plain = invert(LINE, **usual)
     for name, value in CHANGES.items():
@@ -192,7 +194,7 @@ def test_the_callback_sees_every_step(method):
     assert [float(step.residual.square().mean().sqrt()) for step in steps] == pytest.approx(
         history[1:]
     )
-    assert torch.equal(steps[-1].velocity, tomogram.velocity)
+    assert torch.allclose(steps[-1].velocity, tomogram.velocity, rtol=1e-6)
 
 
 def test_a_start_may_be_a_velocity_at_every_node():

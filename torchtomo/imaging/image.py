@@ -19,6 +19,7 @@ from torchtomo.imaging.methods import ITERATIONS, Imaged, by_projection, jointly
 from torchtomo.imaging.probabilities import SURE, Probabilities, from_picks
 from torchtomo.imaging.records import Function, from_records
 from torchtomo.imaging.volume import Volume, surface_terms
+from torchtomo.inversion.ensemble.assembly import assemble
 from torchtomo.inversion.options import (
     InvertOptions,
     beyond_velocity,
@@ -28,7 +29,6 @@ from torchtomo.inversion.options import (
 )
 from torchtomo.inversion.problem import set_up
 from torchtomo.inversion.results.tomogram import build_tomogram
-from torchtomo.inversion.selection.choice import select_model
 from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.numerics.arrays import array
 from torchtomo.picking.options import PickOptions
@@ -138,8 +138,8 @@ def volume_drawing(result: Image) -> Drawing:
 
 
 def _finished(imaged: Imaged, settings: dict[str, object], notices: list[str]) -> Image:
-    choice = select_model(imaged.problem, imaged.outcome, remedy="invert the picks")
-    tomogram = build_tomogram(imaged.problem, choice, notices)
+    ensemble = assemble(imaged.problem, imaged.outcome, remedy="invert the picks")
+    tomogram = build_tomogram(imaged.problem, ensemble, notices)
     spread = imaged.volume.spread.masked_fill(tomogram.coverage == 0, torch.nan)
     summary = {**tomogram.summary, "imaging": settings}
     summary["settings"] = {**summary["settings"], "method": f"image, {settings['method']}"}

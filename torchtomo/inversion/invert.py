@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, muted_warnings
+from torchtomo.inversion.ensemble.assembly import assemble, require_servable
 from torchtomo.inversion.keys import ARRIVALS
 from torchtomo.inversion.methods.schedule import by_gauss_newton, draft
 from torchtomo.inversion.methods.sirt import by_sirt
@@ -12,7 +13,6 @@ from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.results.predictions import predicted_times
 from torchtomo.inversion.results.tomogram import build_tomogram
-from torchtomo.inversion.selection.choice import require_servable, select_model
 from torchtomo.numerics.cards import device_for_stage
 from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.tomogram.types import Tomogram
@@ -43,7 +43,7 @@ def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]
     with muted_warnings():
         problem = set_up(for_inversion(picks), options)
         fit = draft(problem)
-        times = predicted_times(problem, fit).to(picks.time.device)
+        times = predicted_times(problem, fit, [(fit.terms[ARRIVALS], 1.0)]).to(picks.time.device)
         return times, float(fit.terms[ARRIVALS].residual.abs().median())
 
 
@@ -72,4 +72,4 @@ def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     with torch.no_grad(), collected_warnings() as notices:
         problem = set_up(for_inversion(picks), options or InvertOptions())
         require_servable(problem)
-        return build_tomogram(problem, select_model(problem, solve(problem)), notices)
+        return build_tomogram(problem, assemble(problem, solve(problem)), notices)

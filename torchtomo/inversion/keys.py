@@ -1,6 +1,7 @@
 """The names under which a fit holds the parts that every survey may have."""
 
 from torchtomo.inversion.blocks.anisotropy import Anisotropy
+from torchtomo.inversion.blocks.changes import Changes
 from torchtomo.inversion.blocks.delays import delay_keys
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.ground import Ground
@@ -17,6 +18,7 @@ FIELD = Key[Field]("ground")
 PARAMETERISED = Key[Parameterised]("ground")
 SHARED_ERROR = Key[SharedError]("arrivals: shared error")
 MEDIUM = Key[Anisotropy]("anisotropy")
+CHANGES = Key[Changes]("changes")
 HOLES = Key[Holes]("holes")
 
 TIMES = Key[PickedTimes]("arrivals")

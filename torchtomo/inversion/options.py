@@ -96,9 +96,9 @@ class InvertOptions:
     Parameters
     ----------
     model : {"auto", "smooth", "layered"}
-        The kind of ground. By default the picks choose, wherever layers can be fitted. `start`,
-        `parameterisation`, `blocky`, `checkerboard`, the prior's four numbers, SIRT and straight
-        rays all select the smooth model.
+        Narrows the kinds of ground. By default smooth and layered ones are weighed by the picks,
+        wherever layers can be fitted. `start`, `parameterisation`, `blocky`, `checkerboard`, the
+        prior's four numbers, SIRT and straight rays all select the smooth model.
     layers : int, optional
         The number of interfaces, which selects the layered model.
     medium : {"isotropic", "vti", "tti"}
@@ -169,8 +169,11 @@ class InvertOptions:
         Solve for the holes' positions, whose survey has this standard error, m. It selects the
         smooth model.
     rivals : bool
-        False fits the smooth model alone, with no layered or anisotropic one beside it. That saves
-        a few seconds on a small survey, but nothing then warns of such ground or allows for it.
+        False fits the smooth model alone, with no layered or anisotropic one beside it. That is
+        several times as quick on a line, but nothing then warns of such ground or allows for it.
+    rock_velocity : float, optional
+        Under a refraction survey, rock is ground that is faster than this, m/s. By default it is
+        chosen from the result. It changes only the depth to rock and the map `rock_chance`.
 
     Examples
     --------
@@ -216,6 +219,7 @@ class InvertOptions:
     time_shift: bool = False
     hole_error: float | None = None
     rivals: bool = True
+    rock_velocity: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("extent", "bounds"):
@@ -225,8 +229,8 @@ class InvertOptions:
         self._check_together()
 
     def _check_each(self) -> None:
-        numbers = ("iterations", "water_velocity", "error_scale", "hole_error", *PRIOR_OPTIONS)
-        for name in numbers:
+        numbers = ("iterations", "water_velocity", "error_scale", "hole_error", "rock_velocity")
+        for name in (*numbers, *PRIOR_OPTIONS):
             require_positive(name, getattr(self, name))
         for size in cell_sizes(self) or ():
             require_positive("cell_size", size)

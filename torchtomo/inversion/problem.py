@@ -129,6 +129,8 @@ def laid_out(picks: Picks, options: InvertOptions) -> tuple[Observations, Site, 
     data = observe(picks)
     _warn_of_unused_options(options, data)
     site = Site(picks.survey, data, options)
+    if not site.is_diving:
+        warn_if_given(options, ("rock_velocity",), "is used only under a refraction survey")
     return data, site, choose_grid(site, options, data.time.device)
 
 

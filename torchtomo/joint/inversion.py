@@ -1,7 +1,9 @@
 """One inversion for a first survey's ground and for how each further survey's differs from it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,27 +12,29 @@ from torchtomo.data.grid import as_map
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
-from torchtomo.inversion.keys import ARRIVALS, GROUND
+from torchtomo.inversion.ensemble.assembly import assemble, require_servable
+from torchtomo.inversion.ensemble.draws import Draws
+from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.ensemble.member import Member
+from torchtomo.inversion.ensemble.weights import log_weights
+from torchtomo.inversion.keys import CHANGES, FIELD, GROUND
 from torchtomo.inversion.methods.schedule import by_gauss_newton
-from torchtomo.inversion.options import InvertOptions, wants_layers
-from torchtomo.inversion.problem import Problem, laid_out, set_up
+from torchtomo.inversion.options import InvertOptions
+from torchtomo.inversion.problem import Outcome, Problem, laid_out, set_up
 from torchtomo.inversion.results.predictions import with_fit
-from torchtomo.inversion.selection.choice import Choice, select_model
+from torchtomo.inversion.results.tomogram import as_kept, build_tomogram
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.solver.gauss_newton import Stage, cross_validation, descend
+from torchtomo.inversion.solver.gauss_newton import Stage, descend
 from torchtomo.inversion.solver.linearised import Linearised
-from torchtomo.inversion.uncertainty.smooth import sampled_stds, smooth_deviations
-from torchtomo.joint.parts import CHANGES, REPEATS, Kind, do_rays_cross, with_further_surveys
+from torchtomo.joint.parts import REPEATS, Kind, do_rays_cross, with_further_surveys
+from torchtomo.tomogram.types import Tomogram
 
 FINDING = Stage("inverting together", most_steps=10, tolerance=0.02, steps_in_a_row=2)
 FOCUSING = Stage("focusing", most_steps=2, tolerance=0.02)
+# Each round draws the changes in further, and is one more member.
 FOCUSING_ROUNDS = 2
-# There is something to focus on if the changes lower χ² by this much. Noise would be drawn into
-# spots that look real.
-WORTH_FOCUSING = 60
-# A broad field can also fit what neighbouring picks' errors have in common. So a compact change is
-# kept even if its cross-validated misfit is worse by this share.
-COMPACT_MAY_LOSE = 0.05
+# Each of the first survey's grounds costs several inversions of all the surveys.
+MOST_GROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -38,39 +42,36 @@ class Joint:
     """The finished inversion."""
 
     problem: Problem
-    choice: Choice
+    alone: Ensemble  # of the first survey
+    ensemble: Ensemble  # the same, with some members fitted to all the surveys and reported
     further: Sequence[Picks]
-    is_compact: bool
 
     @property
     def fit(self) -> Fit:
-        return self.choice.outcome.fit
+        """The heaviest."""
+        return self.ensemble.lead.fit
 
-    @property
-    def changes(self) -> Tensor:
-        """Of log slowness, (further surveys, nodes)."""
-        block = self.fit.blocks[CHANGES]
-        return block.map(block.values[None])[0]
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws.of(self.ensemble, self.problem.grid)
 
-    def stds(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """The posterior deviations, (maps, nodes), of a `function` of the ground and the changes.
-
-        It takes log slowness : (batch, 1, nodes) and `changes` : (batch, surveys, nodes).
-        """
-        fit = self.fit.for_posterior()
-
-        def quantities(vectors: Tensor) -> Tensor:
-            maps = fit.maps(vectors)
-            return function(maps[GROUND][:, None], maps[CHANGES]).flatten(1)
-
+    def tomogram(
+        self, maps: Mapping[str, Tensor], draws: Mapping[str, Tensor], notices: list[str]
+    ) -> Tomogram:
+        """The first survey's, with more `maps` : (nodes,) and their `draws` : (draws, nodes)."""
         grid = self.problem.grid
-        return smooth_deviations(sampled_stds(fit, quantities)[1][1].view(-1, grid.size), grid)
+        first = build_tomogram(self.problem, self.ensemble, notices, self.draws, self.alone)
+        return replace(
+            first,
+            extras={**first.extras, **{name: as_map(maps[name], grid) for name in maps}},
+            extra_draws={
+                **first.extra_draws,
+                **{name: as_kept(draws[name], grid) for name in draws},
+            },
+            other_picks=self._annotated_picks(),
+        )
 
-    def as_maps(self, maps: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """From (nodes,) to the grid's shape, and empty above the ground."""
-        return {name: as_map(values, self.problem.grid) for name, values in maps.items()}
-
-    def annotate_picks(self) -> tuple[Picks, ...]:
+    def _annotated_picks(self) -> tuple[Picks, ...]:
         """Each further survey's picks, with what is left of them once repeating errors are out."""
         term = self.fit.terms[REPEATS]
         rows = [visit.arrivals.data.rows for visit in term.visits[1:]]
@@ -81,14 +82,13 @@ class Joint:
 
 def _require_servable(options: InvertOptions) -> None:
     refused = {
-        wants_layers(options): bool(wants_layers(options)),
         '`method="sirt"`': options.method == "sirt",
         "`parameterisation`": options.parameterisation is not None,
         "`blocky`": options.blocky,
         "`hole_error`": options.hole_error is not None,
     }
     if name := next((name for name, is_given in refused.items() if is_given), ""):
-        raise InputError(f"surveys are inverted together only as smooth ground; leave out {name}")
+        raise InputError(f"surveys cannot be inverted together with {name}; leave it out")
 
 
 def _set_up_for_all(first: Picks, further: Sequence[Picks], options: InvertOptions) -> Problem:
@@ -98,13 +98,6 @@ def _set_up_for_all(first: Picks, further: Sequence[Picks], options: InvertOptio
     untimed[: len(first)] = first.usable_time
     grid = options.grid or laid_out(Picks(everywhere, untimed), options)[-1]
     return set_up(first, replace(options, grid=grid, dimensions=None, cell_size=None, extent=None))
-
-
-def _gain(fit: Fit) -> float:
-    """By how much the changes' fields lower χ²."""
-    block = fit.blocks[CHANGES]
-    unchanged = fit.with_block(CHANGES, replace(block, focus=0 * block.focus)).evaluated()
-    return float(unchanged.terms[REPEATS].cost() - fit.terms[REPEATS].cost())
 
 
 def _refocused(fit: Fit, free: Tensor) -> Fit:
@@ -119,35 +112,62 @@ def _refocused(fit: Fit, free: Tensor) -> Fit:
     return focused.moved(focused.vector + step.change[0])
 
 
-def _compact(broad: Fit) -> Fit | None:
-    """With the changes drawn in, unless that predicts left-out picks clearly worse."""
-    if not do_rays_cross(broad) or _gain(broad) < WORTH_FOCUSING:
-        return None
-    free = broad.blocks[CHANGES].focus
+def _ever_more_compact(broad: Fit) -> Iterator[Fit]:
+    """The `broad` fit, and then those with its changes drawn in."""
     fit = broad
-    for _ in range(FOCUSING_ROUNDS):
-        fit = descend(_refocused(fit, free), FOCUSING)
-    # Both are judged against the same noise.
-    term = broad.terms[REPEATS]
-    each = zip(term.visits, fit.terms[REPEATS].visits, strict=True)
-    term = term.with_visits([replace(old, arrivals=new.arrivals) for old, new in each])
-    first = replace(fit.terms[ARRIVALS], noise=broad.terms[ARRIVALS].noise)
-    alike = fit.with_term(REPEATS, term).with_term(ARRIVALS, first)
-    scores = [cross_validation(each, [each]) for each in (alike, broad)]
-    return fit if scores[0] < (1 + COMPACT_MAY_LOSE) * scores[1] else None
+    yield fit
+    for _ in range(FOCUSING_ROUNDS * do_rays_cross(broad)):
+        fit = descend(_refocused(fit, broad.blocks[CHANGES].focus), FOCUSING)
+        yield fit
+
+
+def _grounds_to_go_on_with(alone: Ensemble) -> dict[Member, float]:
+    """A few of the reported members, by systematic sampling, with the share that each stands for.
+
+    A change needs the ground on a grid. So the graded members stand for all that have interfaces.
+    """
+    has_interfaces = torch.tensor([bool(each.interfaces) for each in alone.members], device="cpu")
+    is_gridded = torch.tensor([GROUND in each.fit.blocks for each in alone.members], device="cpu")
+    weights = alone.reported * is_gridded
+    if (of_graded := weights[has_interfaces].sum()) > 0:
+        weights[has_interfaces] *= alone.reported[has_interfaces].sum() / of_graded
+    places = (torch.arange(MOST_GROUNDS, device="cpu") + 1 / 2) / MOST_GROUNDS
+    chosen = Counter(torch.searchsorted(weights.cumsum(0), places * weights.sum()).tolist())
+    return {alone.members[number]: count / MOST_GROUNDS for number, count in chosen.items()}
+
+
+def _with_reported(
+    alone: Ensemble, replaced: Collection[Member], new: Mapping[Member, float]
+) -> Ensemble:
+    """With only the `new` members reported. They share the weight of the `replaced` ones.
+
+    The others keep theirs, so that the first survey's ranges stay as wide.
+    """
+    is_replaced = torch.tensor([each in replaced for each in alone.members], device="cpu")
+    shares = alone.weights.new_tensor(list(new.values()))
+    weights = torch.cat([alone.weights * ~is_replaced, alone.weights[is_replaced].sum() * shares])
+    reported = torch.cat([torch.zeros_like(alone.reported), shares])
+    return replace(alone, members=(*alone.members, *new), weights=weights, reported=reported)
 
 
 def invert_together(
     first: Picks, further: Sequence[Picks], kind: Kind, options: InvertOptions
 ) -> Joint:
-    """The first survey is fitted alone, and then with the others."""
+    """The first survey is fitted alone, and then some of its grounds with the others."""
     _require_servable(options)
     problem = _set_up_for_all(first, further, options)
-    alone = by_gauss_newton(problem)
-    choice = select_model(problem, alone, remedy="invert that survey alone")
-    fit = with_further_surveys(alone.fit, further, kind, options)
-    fit = descend(fit, FINDING._replace(most_steps=options.iterations or FINDING.most_steps))
-    compact = _compact(fit)
-    fit = compact or fit
-    outcome = replace(alone, fit=fit, appraised=fit, iterations=fit.steps)
-    return Joint(problem, choice.with_smooth(outcome), further, compact is not None)
+    require_servable(problem)
+    smooth = by_gauss_newton(problem)
+    alone = assemble(problem, smooth)
+    finding = FINDING._replace(most_steps=options.iterations or FINDING.most_steps)
+    grounds = _grounds_to_go_on_with(alone)
+    shares: dict[Member, float] = {}
+    for ground, share in grounds.items():
+        field = smooth.fit.blocks[FIELD]
+        start = with_further_surveys(ground.outcome.appraised, field, further, kind, options)
+        variants = [
+            replace(ground, outcome=Outcome(fit, fit, fit.steps, ground.outcome.chosen_by))
+            for fit in _ever_more_compact(descend(start, finding))
+        ]
+        shares |= zip(variants, (share * log_weights(variants).exp()).tolist(), strict=True)
+    return Joint(problem, alone, _with_reported(alone, grounds, shares), further)

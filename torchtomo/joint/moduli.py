@@ -1,20 +1,22 @@
 """From P and S picks to their ratio, Poisson's ratio and the elastic moduli."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.grid import Grid
 from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, collected_warnings, warn
+from torchtomo.inversion.blocks.changes import LEAST_RATIO
 from torchtomo.inversion.invert import for_inversion
+from torchtomo.inversion.keys import CHANGES
 from torchtomo.inversion.options import InvertOptions
-from torchtomo.inversion.results.tomogram import build_tomogram
+from torchtomo.inversion.results.tomogram import velocity_of
+from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.uncertainty.smooth import near_the_rays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
@@ -26,8 +28,9 @@ from torchtomo.numerics.neighbours import nearest
 from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.tomogram.types import Tomogram
 
-# Below this Vp/Vs, Poisson's ratio is negative, which it is in no soil or rock.
-LEAST_RATIO = math.sqrt(2)
+# A shear wave that is this many errors earlier than any ground allows was mispicked. Chance gives
+# that to fewer than this share of the picks.
+TOO_EARLY, BY_CHANCE = 2, 0.05
 # Picks whose velocities are within this factor of each other are of the same wave.
 SAME_WAVE = 1.15
 # From snow to ore, kg/m³.
@@ -105,31 +108,43 @@ def _formulas(density: Tensor | None) -> dict[str, Callable[[Tensor, Tensor], Te
     return formulas
 
 
-def _elastic_maps(joint: Joint, of_p: Tomogram, density: Tensor | None) -> dict[str, Tensor]:
-    formulas = _formulas(density)
-    vp = of_p.slowness.flatten().reciprocal()
-    vs = vp * (-joint.changes[0]).exp()
+def _of_the_draws(formula: Callable[[Tensor, Tensor], Tensor], maps: Maps) -> Tensor:
+    vp = velocity_of(maps)
+    return formula(vp, vp * (-maps[CHANGES][:, 0]).exp())
 
-    def quantities(log_slowness: Tensor, changes: Tensor) -> Tensor:
-        # Only the derivatives are used, and they are taken at the velocities within their bounds.
-        near_vp = vp * (log_slowness.detach() - log_slowness).exp()
-        near_vs = near_vp * (-changes).exp()
-        return torch.cat(
-            [near_vp, *(formula(near_vp, near_vs) for formula in formulas.values())], 1
+
+def _is_too_early(joint: Joint) -> Tensor:
+    """For each S pick that is used. By Fermat's principle, no ray can beat the least ratio."""
+    # The joint fit bends the P wave's ground to suit such picks, so its own is taken.
+    of_p = joint.alone.lead.times
+    of_s = joint.fit.terms[REPEATS].visits[1].arrivals.data
+    earliest = LEAST_RATIO * of_p.times_of(of_s.survey)
+    std = torch.full_like(earliest, LEAST_RATIO * of_p.typical_std)
+    std = std.hypot(std if of_s.error is None else of_s.error)
+    return of_s.time + TOO_EARLY * std < earliest
+
+
+def _impossible(joint: Joint) -> Tensor:
+    """(nodes,): one where most of the S rays' length belongs to picks that are too early."""
+    is_early = _is_too_early(joint).float()
+    if (share := float(is_early.mean())) > BY_CHANCE:
+        warn(
+            f"{share:.0%} of the S picks come less than {LEAST_RATIO:.2f} times as late as the P "
+            "wave, a ratio which no soil or rock can have; check whether they are on the P wave, "
+            "and both time zeros"
         )
+    of_s = joint.fit.terms[REPEATS].visits[1].arrivals
+    return (of_s.rays.transposed(is_early) > of_s.coverage / 2).float()
 
-    sampled_vp_std, *stds = joint.stds(quantities)
-    # Where another kind of ground may be the right one, both velocities are in doubt alike.
-    beyond = (of_p.velocity_std.flatten() ** 2 - sampled_vp_std**2).clamp(min=0).sqrt() / vp
-    maps = {}
-    for (name, formula), std in zip(formulas.items(), stds, strict=True):
-        maps[name] = formula(vp, vs)
-        maps[f"{name}_std"] = std.hypot(formula(vp * (1 + beyond), vs * (1 + beyond)) - maps[name])
-    maps["impossible"] = (maps["vp_vs"] < LEAST_RATIO).float()
-    arrivals = joint.fit.terms[REPEATS].visits[1].arrivals
-    is_near = near_the_rays(arrivals.coverage, of_p.grid)
-    maps["vs_constraint"] = of_p.extras["constraint"].flatten() * is_near
-    return joint.as_maps(maps if density is None else maps | {"density": density})
+
+def _elastic_maps(joint: Joint, density: Tensor | None) -> dict[str, Tensor]:
+    """Each is (nodes,)."""
+    maps = {"impossible": _impossible(joint)}
+    for name, formula in _formulas(density).items():
+        maps |= joint.draws.with_std(name, partial(_of_the_draws, formula))
+    of_s = joint.fit.terms[REPEATS].visits[1].arrivals
+    maps["vs_constraint"] = joint.draws.constraint() * near_the_rays(of_s.coverage, of_s.grid)
+    return maps if density is None else maps | {"density": density}
 
 
 @on_first_rank
@@ -143,14 +158,15 @@ def moduli(
     """Invert P and S picks together, for their ratio and the elastic moduli.
 
     The S model is the P model times a ratio that varies only as far as the picks ask. So the two
-    waves' different resolution does not show up as false ratios.
+    waves' different resolution does not show up as false ratios. Each layer has its own ratio, and
+    none is below √2.
 
     Parameters
     ----------
     p, s : Picks
         Of the same ground. Their pairs may differ.
     options : InvertOptions, optional
-        The model is smooth and isotropic. Any velocities in these are the P wave's.
+        The ground is isotropic. Any velocities in these are the P wave's.
     density : float or array_like of shape (n, 2), optional
         In kg/m³: one number, or rows of depth and density. It is taken as exact. Depths count from
         the ground, or from z = 0 in a model that has none.
@@ -160,7 +176,7 @@ def moduli(
     Tomogram
         The P wave's, with the maps `vs`, `vp_vs` and `poisson`; and given a density,
         `shear_modulus`, `young_modulus` and `bulk_modulus` in Pa. Each has its `_std`.
-        `impossible` is 1 where Poisson's ratio is negative.
+        `impossible` is 1 where the picks ask for a negative Poisson's ratio.
 
     Examples
     --------
@@ -182,17 +198,9 @@ def moduli(
         require_shared_ground(p.survey, s.survey, "the P and the S survey")
         _require_p_then_s(p, s)
         joint = invert_together(p, [s], Kind(is_same_wave=False), options)
-        of_p = build_tomogram(joint.problem, joint.choice, notices)
-        densities = None if rows is None else _density_map(rows, of_p.grid, p)
-        maps = _elastic_maps(joint, of_p, densities)
-        is_seen = maps["vs_constraint"] >= CONSTRAINED
-        if count := int(maps["impossible"][is_seen].sum()):
-            warn(
-                f"Vp/Vs is below {LEAST_RATIO:.2f} in {count} constrained cells, which no soil or "
-                "rock can have; check whether some S picks are on the P wave, and both time zeros"
-            )
-        of_s = joint.fit.terms[REPEATS]
-        about = {"s_picks": len(of_s.residual), "s_median_error_s": of_s.typical_std}
-        summary = {**of_p.summary, "moduli": about, "warnings": list(notices)}
-    extras = {**of_p.extras, **maps}
-    return replace(of_p, extras=extras, summary=summary, other_picks=joint.annotate_picks())
+        densities = None if rows is None else _density_map(rows, joint.problem.grid, p)
+        drawn = {"vs": joint.draws.of_each(partial(_of_the_draws, _formulas(None)["vs"]))}
+        of_p = joint.tomogram(_elastic_maps(joint, densities), drawn, notices)
+    of_s = joint.fit.terms[REPEATS]
+    about = {"s_picks": len(of_s.residual), "s_median_error_s": of_s.typical_std}
+    return replace(of_p, summary={**of_p.summary, "moduli": about})

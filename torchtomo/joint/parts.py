@@ -11,9 +11,11 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.inversion.blocks.changes import Changes
 from torchtomo.inversion.blocks.delays import DelayKeys, delay_blocks, delay_keys
+from torchtomo.inversion.blocks.field import Field
+from torchtomo.inversion.blocks.graded import Graded
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.grounds.smooth import FLAT_LAYERS, SHORTEST_CELLS
-from torchtomo.inversion.keys import ARRIVALS, FIELD
+from torchtomo.inversion.keys import ARRIVALS, CHANGES, GROUND
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.results.predictions import fitted_corrections
 from torchtomo.inversion.solver.fit import PROBES, Fit
@@ -23,7 +25,6 @@ from torchtomo.inversion.terms.repeat_arrivals import RepeatArrivals, Visit
 from torchtomo.joint.pairs import pair_numbers
 from torchtomo.tomogram.types import SAME_SENSOR
 
-CHANGES = Key[Changes]("changes")
 REPEATS = Key[RepeatArrivals]("repeats")
 
 # At first the errors are as large as this quantile of the residuals asks, and at least that share
@@ -39,7 +40,7 @@ RATIO_LIMITS = (1.0, 12.0)
 # variation, which leaves the broad trends that no ray sees free to wander.
 LONGEST = 1.5
 # The ratio of two waves' velocities is known beforehand only to this share.
-UNIFORM_STD = 0.3
+RATIO_STD = 0.3
 WIDER_BOUNDS = 10
 # No grid computes a difference of two times better than this share of them.
 MODELLING_ERROR = 3e-5
@@ -77,9 +78,8 @@ def _own_error(data: Observations) -> Tensor:
     return (data.error / data.user_quality.sqrt()).hypot(MODELLING_ERROR * data.time)
 
 
-def _no_changes(fit: Fit, count: int, uniform: float | None) -> Changes:
-    """`uniform` is the first guess at a uniform change, if one is to be fitted."""
-    ground = fit.blocks[FIELD]
+def _no_changes(fit: Fit, ground: Field, count: int, log_ratio: float | None) -> Changes:
+    """With the smooth `ground`'s basis. `log_ratio` is the first guess for another wave."""
     grid = fit.terms[ARRIVALS].grid
     of_the_ground = ground.prior_range
     length = USUAL_LENGTH * of_the_ground.usual.correlation_length
@@ -94,12 +94,17 @@ def _no_changes(fit: Fit, count: int, uniform: float | None) -> Changes:
         ratio *= FLAT_LAYERS
     usual = Matern(LEAST_VARIATION, length, ratio, SMOOTHNESS)
     free = torch.ones_like(ground.reference) if ground.free is None else ground.free
+    regions = torch.ones_like(free)[None]
+    # Each layer has its own ratio: at a water table, only the P wave speeds up.
+    if isinstance(layers := fit.blocks[GROUND], Graded):
+        regions = layers.regions
     return Changes(
-        values=free.new_zeros(count * (2 + ground.basis.size)),
+        values=free.new_zeros(count * (1 + len(regions) + ground.basis.size)),
         grid=grid,
         basis=ground.basis,
-        uniform=uniform or 0.0,
-        uniform_std=0.0 if uniform is None else UNIFORM_STD,
+        regions=regions,
+        log_ratio=log_ratio,
+        level_std=0.0 if log_ratio is None else RATIO_STD,
         focus=free.expand(count, -1),
         priors=(usual,) * count,
         prior_range=PriorRange(usual, GREATEST_VARIATION, limits),
@@ -129,9 +134,9 @@ def _with_first_guesses(fit: Fit) -> Fit:
 
 
 def with_further_surveys(
-    fit: Fit, further: Sequence[Picks], kind: Kind, options: InvertOptions
+    fit: Fit, smooth: Field, further: Sequence[Picks], kind: Kind, options: InvertOptions
 ) -> Fit:
-    """The first survey's finished `fit`, ready for more steps."""
+    """The first survey's finished `fit`, ready for more steps. Changes are as `smooth` as that."""
     first = fit.terms[ARRIVALS]
     observed = [first.data, *map(observe, further)]
     numbers, pairs = pair_numbers([data.survey for data in observed])
@@ -161,10 +166,10 @@ def with_further_surveys(
             Visit(arrivals, pair, error, first.typical_std / float(error.median()), least_scale)
         )
 
-    uniform = None
+    log_ratio = None
     if not kind.is_same_wave:
         data = visits[1].arrivals.data
-        uniform = math.log(float((data.time / first.times_of(data.survey)).median()))
+        log_ratio = math.log(float((data.time / first.times_of(data.survey)).median()))
     term = RepeatArrivals(
         residual=first.residual,
         visits=tuple(visits),
@@ -173,7 +178,8 @@ def with_further_surveys(
         whole_std=first.typical_std * kind.is_same_wave,
         are_delays=kind.are_delays,
     )
-    fit = fit.with_block(CHANGES, _no_changes(fit, len(further), uniform)).with_term(REPEATS, term)
+    fit = fit.with_block(CHANGES, _no_changes(fit, smooth, len(further), log_ratio))
+    fit = fit.with_term(REPEATS, term)
     # Each of the two terms of picks has probes of its own.
-    fit = replace(fit, fewest_probes=2 * PROBES, damping=0.0, after_step=None)
+    fit = replace(fit, is_small=False, fewest_probes=2 * PROBES, damping=0.0, after_step=None)
     return _with_first_guesses(fit.evaluated())

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torchtomo.data.picks import Picks
 from torchtomo.drawing.units import show_time
 from torchtomo.errors import InputError, collected_warnings, warn
 from torchtomo.inversion.invert import for_inversion
+from torchtomo.inversion.keys import CHANGES
 from torchtomo.inversion.options import InvertOptions, with_reading
-from torchtomo.inversion.results.tomogram import build_tomogram
+from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.survey.observations import FEWEST_PICKS
 from torchtomo.joint.delays import Recorded, with_delays
 from torchtomo.joint.inversion import Joint, invert_together
@@ -107,6 +109,11 @@ def _about_a_repeat(joint: Joint, number: int, std: Tensor) -> dict[str, Any]:
     }
 
 
+def _change(number: int, maps: Maps) -> Tensor:
+    """A repeat's velocity over the baseline's, less one."""
+    return (-maps[CHANGES][:, number - 1]).expm1()
+
+
 @on_first_rank
 def _with_changes(
     first: Picks, repeats: Sequence[Picks], kind: Kind, options: InvertOptions, notices: list[str]
@@ -115,27 +122,24 @@ def _with_changes(
     repeats = [picks.to(first.time.device) for picks in repeats]
     joint = invert_together(first, repeats, kind, options)
     term = joint.fit.terms[REPEATS]
-    ratios = (-joint.changes).exp()
-    stds = ratios * joint.stds(lambda _, changes: changes)
     maps: dict[str, Tensor] = {}
-    for number, each in enumerate(zip(ratios - 1, stds, detectable_changes(joint), strict=True), 1):
-        names = (f"change_{number}", f"change_std_{number}", f"detectable_change_{number}")
-        maps |= dict(zip(names, each, strict=True))
+    drawn = {}
+    for number, detectable in enumerate(detectable_changes(joint), 1):
+        change = partial(_change, number)
+        maps[f"change_{number}"] = value = joint.draws.value(change)
+        maps[f"change_std_{number}"] = joint.draws.std(change, value)
+        maps[f"detectable_change_{number}"] = detectable
+        drawn[f"change_{number}"] = joint.draws.of_each(change)
     each_std = enumerate(term.by_visit(term.std), 1)
     about = {
         "measured_by": "cross-correlation" if term.are_delays else "picks",
         "repeating_error_s": term.repeating_std,
-        "compact": joint.is_compact,
+        "compact": joint.fit.blocks[CHANGES].is_focused,
         "patch_width_m": patch_width(joint),
         "repeats": [_about_a_repeat(joint, number, std) for number, std in each_std],
     }
-    baseline = build_tomogram(joint.problem, joint.choice, notices)
-    return replace(
-        baseline,
-        extras={**baseline.extras, **joint.as_maps(maps)},
-        summary={**baseline.summary, "timelapse": about},
-        other_picks=joint.annotate_picks(),
-    )
+    baseline = joint.tomogram(maps, drawn, notices)
+    return replace(baseline, summary={**baseline.summary, "timelapse": about})
 
 
 def timelapse(
@@ -156,7 +160,7 @@ def timelapse(
     picking : PickOptions, optional
         For any gathers.
     inversion : InvertOptions, optional
-        The model is smooth, and is fitted by Gauss-Newton.
+        The ground is fitted by Gauss-Newton.
     picker : Picker, optional
         In place of the shipped one.
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.errors import InputError, muted_warnings
-from torchtomo.inversion.blocks.layers import RISE_STD
 from torchtomo.inversion.grounds.frames import Frame, why_no_layers
 from torchtomo.inversion.grounds.layered import GRADIENTS, LAYERS, SLOWNESS, layer_blocks
 from torchtomo.inversion.options import InvertOptions
@@ -46,7 +45,9 @@ FINISH = TRIAL._replace(most_steps=8)
 # While the classes are in doubt, free velocities would bend one phase onto another's picks. So they
 # are held stiff at first. These are the most that a layer's log velocity varies along the line, and
 # the deviation of its rise with depth.
-STIFF, SUPPLE = (0.015, 0.3), (0.05, RISE_STD)
+STIFF, SUPPLE = (0.015, 0.3), (0.05, 0.75)
+# Reflections measure how velocity rises across each layer, so one usual share serves for all.
+USUAL_RISE = 0.05
 SPLIT_CONTRAST = 0.05
 THINNEST = 0.02  # of all the layers
 # Reflectors lie deep, so their nodes can be fewer than those of shallow refractors.
@@ -167,7 +168,8 @@ def _starting(start: FlatLayers, flat: Solution, frame: Frame, data: em.OffsetPi
         x=frame.x,
         spread=frame.spread,
     )
-    blocks = Parts(layer_blocks(frame, start, bounds))
+    rise = torch.full_like(start.slowness, USUAL_RISE)
+    blocks = Parts(layer_blocks(frame, start, bounds, rise))
     fit = Fit(blocks, Parts({MEMBERSHIPS: term}), frame.options.seed, is_small=True)
     return Relief(frame, bounds, [fit.evaluated().recorded()]).with_priors(*STIFF)
 

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.picks import Picks
+from torchtomo.inversion.ensemble.assembly import warn_if_unreversed
+from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.ensemble.member import Kind, Member
 from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.problem import Outcome, Problem, instrument_blocks
 from torchtomo.inversion.results.tomogram import build_tomogram
-from torchtomo.inversion.selection.candidates import Candidate
-from torchtomo.inversion.selection.choice import Choice, warn_if_unreversed
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Parts
 from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals
@@ -62,10 +63,10 @@ def relief_tomogram(relief: Relief, picks: Picks) -> Tomogram:
     fit = _with_sure_phases(relief)
     outcome = Outcome(fit, fit, fit.steps, "the evidence")
     interfaces = relief.term.curves.strata.layers - 1
-    winner = Candidate(interfaces, outcome, fit.determined, miss=0)
+    member = Member(Kind.LAYERED, outcome, interfaces)
     picks = replace(picks, columns={})
     problem = Problem(picks, frame.data, frame.site, frame.grid, frame.options, fit)
-    return build_tomogram(problem, Choice(outcome, (winner,), winner, frame, has_phases=True), [])
+    return build_tomogram(problem, Ensemble.weighed([member], frame=frame, has_phases=True), [])
 
 
 def relative_errors(tomogram: Tomogram) -> Tensor:

@@ -19,6 +19,7 @@ MAPS = {
     "checkerboard": ("1", "checkerboard put in"),
     "checkerboard_recovered": ("1", "checkerboard recovered"),
     "velocity_runner_up": ("m/s", "velocity of the runner-up"),
+    "rock_chance": ("1", "chance of rock"),
     "velocity_fast": ("m/s", "fast velocity"),
     "velocity_slow": ("m/s", "slow velocity"),
     "velocity_ratio": ("1", "fast over slow velocity"),
@@ -35,7 +36,7 @@ MAPS = {
     "young_modulus": ("Pa", "Young's modulus"),
     "bulk_modulus": ("Pa", "bulk modulus"),
     "density": ("kg/m3", "density"),
-    "impossible": ("1", "whether Poisson's ratio is negative"),
+    "impossible": ("1", "whether the picks ask for a negative Poisson's ratio"),
     "true_velocity": ("m/s", "true velocity"),
     "velocity_spread": ("m/s", "half the spread between the 16 and 84 % surfaces"),
 }
@@ -43,11 +44,12 @@ MAPS = {
 BY_SURVEY = ("change", "change_std", "detectable_change")
 
 
-def _described(name: str) -> tuple[str, str]:
+def described(name: str) -> tuple[str, str]:
+    """A map's unit and meaning."""
     stem, _, ending = name.rpartition("_")
     if name in MAPS or not (ending == "std" or stem in BY_SURVEY):
         return MAPS.get(name, ("1", name))
-    unit, meaning = _described(stem)
+    unit, meaning = described(stem)
     if ending == "std":
         return unit, f"standard deviation of {meaning}"
     return unit, f"{meaning} in repeat {ending}"
@@ -75,7 +77,7 @@ def coordinates(grid: Grid) -> dict[str, Any]:
 def as_arrays(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
     """The maps and their coordinates in xarray's dictionary form, which needs no xarray to make."""
     variables = {
-        name: variable(grid.names, values, *_described(name)) for name, values in maps.items()
+        name: variable(grid.names, values, *described(name)) for name, values in maps.items()
     }
     if grid.surface is not None:
         variables["surface"] = variable(
@@ -95,7 +97,7 @@ def as_dataset(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
         arrays["coords"]["survey"] = variable(("survey",), numbers, "1", "number of the repeat")
         for stem in BY_SURVEY:
             values = torch.stack([maps[f"{stem}_{number}"] for number in numbers.tolist()])
-            arrays["data_vars"][stem] = variable(("survey", *grid.names), values, *_described(stem))
+            arrays["data_vars"][stem] = variable(("survey", *grid.names), values, *described(stem))
     return arrays
 
 

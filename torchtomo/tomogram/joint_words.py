@@ -77,5 +77,5 @@ def about_the_moduli(summary: Mapping[str, Any], maps: Mapping[str, Tensor]) -> 
         each = "; ".join(f"{word} {in_words(name, 1e6)}" for name, word in _MODULI.items())
         text += f" The small-strain moduli, in MPa, are: {each}. The density is taken as exact."
     if share := float(maps["impossible"][seen].mean()):
-        text += f" In {share:.0%} of those cells the ratio is one that no ground can have."
+        text += f" In {share:.0%} of those cells the picks ask for a ratio that no ground can have."
     return [text]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchtomo.drawing.units import show_number
+from torchtomo.errors import spelled
 from torchtomo.tomogram.layers import Layers, sampled_nodes, typical_velocity
 
 # Between these velocities, m/s, a layer is called rock. Wet soil is slower, and radar is faster.
@@ -45,14 +46,56 @@ def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def about_a_hidden_layer(summary: Mapping[str, Any]) -> str:
-    """What could lie among the layers unseen; nothing for smooth ground."""
+def about_the_rock(summary: Mapping[str, Any]) -> str:
+    """Its depth with a range, and what was taken for rock."""
+    if not (rock := summary.get("rock")):
+        return ""
+    velocity = f"{show_number(rock['velocity_m_s'])} m/s"
+    other = "" if rock["chosen_by"] == "the user" else spelled(" (or give `rock_velocity`)")
+    opening = f"If rock is ground faster than {velocity}{other}, it lies"
+    if not rock["trusted_share"]:
+        return f"{opening} below the depth that the data constrain."
+    typical, least, greatest = (
+        rock[f"typical_{name}_m"] for name in ("depth", "depth_least", "depth_greatest")
+    )
+    text = f"{opening} typically {show_number(typical, 2)} m down"
+    if greatest is None:
+        return f"{text}, and at least {show_number(least, 2)} m."
+    return f"{text}, with a 95 % range of {show_number(least, 2)} to {show_number(greatest, 2)} m."
+
+
+def _about_a_hidden_layer(summary: Mapping[str, Any]) -> str:
     if not (hidden := summary.get("layers", {}).get("hidden_layer")):
         return ""
     velocity, thickness, deepening = (f"{float(f'{each:.2g}'):,g}" for each in hidden.values())
-    return (
+    text = (
         f"A layer of {velocity} m/s and up to {thickness} m could hide above the deepest "
         f"interface without changing a first arrival, and would put it {deepening} m deeper."
+    )
+    if any(each.get("kind") == "hidden layer" for each in summary["models"].get("candidates", [])):
+        text += " The ranges allow for that."
+    return text
+
+
+def about_the_unseen(summary: Mapping[str, Any]) -> str:
+    """What could lie under a refraction survey and give no first arrival."""
+    sentences = [_about_a_hidden_layer(summary)]
+    if "rock" in summary and "known_velocities" not in summary:
+        sentences.append("Only a borehole would show a slow layer under a faster one.")
+    return " ".join(filter(None, sentences))
+
+
+def _per_cent(share: float) -> str:
+    """Never all or none."""
+    return {"0%": "under 1%", "100%": "over 99%"}.get(f"{share:.0%}", f"{share:.0%}")
+
+
+def _about_the_weights(models: Mapping[str, Any]) -> str:
+    fewer = ", which is fewer than a smaller survey gets" * models["are_fewer"]
+    return (
+        f"The result weighs {len(models['candidates'])} models{fewer}. They give "
+        f"{_per_cent(models['chosen_chance'])} of the weight to {models['chosen']}, and "
+        f"{_per_cent(models['runner_up_chance'])} to {models['runner_up']}."
     )
 
 
@@ -71,6 +114,9 @@ def about_the_choice(summary: Mapping[str, Any]) -> str:
     chance = models["runner_up_chance"]
     if models["was_asked_for"]:
         return f"The picks favour {other}, but {chosen} was asked for; the deviations cover both."
+    if "chosen_chance" in models:
+        return _about_the_weights(models)
+    # A result of format 2 reports its one best model.
     if chance >= CLOSE:
         return f"The picks only just favour {chosen} over {other}, so the deviations cover both."
     return f"The picks {'clearly ' * (chance < CLEAR)}favour {chosen} over {other}."

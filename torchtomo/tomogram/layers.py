@@ -60,6 +60,11 @@ class Layers:
         """Of each layer's top below the ground, (layers, nodes), m."""
         return self.top[0] - self.top
 
+    @property
+    def velocity_at_base(self) -> Tensor:
+        """Of each layer above the half-space, (layers - 1, nodes), m/s."""
+        return self.velocity[:-1] * (1 + self.gradient[:-1, None] * self.depth.diff(dim=0))
+
 
 def sampled_nodes(layers: Layers, number: int) -> Tensor | slice:
     """Those where rays reach a layer's top; or all, if there are none."""

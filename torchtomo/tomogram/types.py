@@ -21,8 +21,14 @@ from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
 from torchtomo.tomogram import anisotropy_words, joint_words, verdict
 from torchtomo.tomogram.arrays import as_arrays, as_dataset
+from torchtomo.tomogram.best_grounds import BestGround, mean_times
 from torchtomo.tomogram.corrections import Corrections
-from torchtomo.tomogram.layer_words import about_a_hidden_layer, about_the_choice, about_the_layers
+from torchtomo.tomogram.layer_words import (
+    about_the_choice,
+    about_the_layers,
+    about_the_rock,
+    about_the_unseen,
+)
 from torchtomo.tomogram.layers import Layers, as_strata, typical_velocity
 from torchtomo.traveltime.operator import traveltimes
 from torchtomo.traveltime.tracing import RayShape
@@ -43,7 +49,7 @@ class Tomogram:
     grid : Grid
         The nodes, and the ground surface.
     velocity, velocity_std : Tensor
-        The model and its standard deviation, m/s; NaN above the ground.
+        The median of the `draws`, and their rms departure from it, m/s; NaN above the ground.
     coverage : Tensor
         The length of ray at each node, m.
     quality : Tensor
@@ -67,10 +73,18 @@ class Tomogram:
         The fitted parameters of the user's own `Parameterisation`, and their standard
         deviations, in the shape and the units of its `initial`.
     layers : Layers or None
-        The interfaces and the layers' velocities, if the model is layered. The maps are then drawn
-        from them, and the picks also have the columns `phase` and `layer`.
+        The boundaries on which most of the ensemble agrees, if there are any, and the velocities
+        between them. The picks then also have the columns `phase` and `layer`.
     other_picks : tuple of Picks
         Those of each repeat of a `timelapse`, or the S picks of `moduli`.
+    draws : Tensor, shape (draws, *grid.shape), or None
+        Equally probable velocity models, m/s. Work out any quantity for each of them, and its
+        quantiles are its range. A result that version 0.2.0 or earlier stored has none.
+    extra_draws : mapping of Tensor
+        The same draws of any `velocity_ratio` and `fast_dip`, `vs`, or `change_1` and so on.
+    best_grounds : tuple
+        For each member of the ensemble, its `weight` and its best `slowness`, s/m. `predict` takes
+        the mean of the times through them. It is empty if `velocity` is the only ground.
     """
 
     grid: Grid
@@ -88,6 +102,16 @@ class Tomogram:
     parameter_std: Tensor | None = None
     layers: Layers | None = None
     other_picks: tuple[Picks, ...] = ()
+    draws: Tensor | None = None
+    extra_draws: Mapping[str, Tensor] = field(default_factory=dict)
+    best_grounds: tuple[BestGround, ...] = ()
+
+    def __post_init__(self) -> None:
+        # A copy that was put on another grid is no longer the ensemble's.
+        if self.draws is not None and self.draws.shape[1:] != self.grid.shape:
+            object.__setattr__(self, "draws", None)
+            object.__setattr__(self, "extra_draws", {})
+            object.__setattr__(self, "best_grounds", ())
 
     def __repr__(self) -> str:
         fit = self.summary.get("fit")
@@ -138,12 +162,13 @@ class Tomogram:
         ]
         ground = [
             about_the_layers(self.layers, summary) or verdict.about_the_velocity(self.grid, maps),
+            about_the_rock(summary),
             anisotropy_words.about_the_anisotropy(summary, self.grid),
         ]
         trust = [
             about_the_choice(summary),
             verdict.about_the_reach(self.grid, maps),
-            about_a_hidden_layer(summary),
+            about_the_unseen(summary),
             anisotropy_words.about_the_holes(summary),
         ]
         fit = [
@@ -154,7 +179,7 @@ class Tomogram:
         return [text for parts in paragraphs if (text := " ".join(filter(None, parts)))]
 
     def predict(self, survey: Survey) -> Tensor:
-        """First-arrival times through the model.
+        """First-arrival times through the model, or their mean over its `best_grounds`.
 
         Parameters
         ----------
@@ -168,7 +193,9 @@ class Tomogram:
         """
         survey = survey.to(self.velocity.device)
         moved, delays = self.corrections.applied(survey, SAME_SENSOR * min(self.grid.spacing))
-        if self.layers is not None:
+        if self.best_grounds:
+            return mean_times(self.best_grounds, self.grid, moved).double() + delays
+        if self.layers is not None and self.draws is None:
             times, _ = first_arrivals(as_strata(self.layers, self.grid), self.grid, moved)
             return times.double() + delays
         times = traveltimes(

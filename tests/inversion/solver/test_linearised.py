@@ -1,4 +1,6 @@
-"""The sampled posterior."""
+"""The sampled posterior, and the determinant that the evidence needs."""
+
+from dataclasses import replace
 
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torchtomo.inversion.invert import solve
 from torchtomo.inversion.keys import ARRIVALS, FIELD
 from torchtomo.inversion.problem import set_up
 from torchtomo.inversion.solver import linearised
+from torchtomo.inversion.solver.exact import linearise
 
 
 def test_a_small_memory_budget_changes_neither_the_model_nor_its_deviation(monkeypatch):
@@ -29,19 +32,33 @@ def test_the_probed_posterior_matches_the_dense_one():
     scaled = (arrivals.sensitivity(basis.float()) * arrivals.weight).double()
     hessian = scaled @ scaled.T + torch.eye(len(basis))
     exact = (basis * torch.linalg.solve(hessian, basis)).sum(0).sqrt()
-    _, probed = linearised.Linearised(fit).sampled_std(lambda x: field.map(fit.part(FIELD, x)), 400)
+    _, departures = linearised.Linearised(fit).departures(400)
+    probed = field.basis(fit.part(FIELD, departures)).square().mean(0).sqrt()
     assert (probed / exact - 1).abs().max() < 0.15
+
+
+@pytest.mark.parametrize(("is_small", "tolerance"), [(True, 0.01), (False, 3.0)])
+def test_the_log_determinant_matches_the_dense_one(is_small, tolerance):
+    """The data fix more directions here than the sketch holds, so the probes are needed."""
+    options = tt.InvertOptions(cell_size=1.5, variation=0.3, error_scale=0.1, iterations=3)
+    fit = replace(solve(set_up(PICKS, options)).fit, is_small=is_small)
+    prior_std = fit.prior_std()
+    identity = torch.eye(len(prior_std))
+    jacobian = linearise(fit).jacobian(prior_std, len(prior_std))(identity).double()
+    strengths = torch.linalg.eigvalsh(jacobian @ jacobian.T).log1p()
+    assert strengths[: -linearised.RANK].sum() > 3 * tolerance
+    assert linearise(fit).log_determinant() == pytest.approx(float(strengths.sum()), abs=tolerance)
 
 
 @pytest.mark.parametrize("room", [1, 5, 7, 1000])
 def test_every_sample_is_drawn_whatever_the_memory(room, monkeypatch):
     fit = set_up(PICKS, tt.InvertOptions(cell_size=4.0)).start
 
-    def prior_std():
-        return linearised.Linearised(fit).sampled_std(lambda x: x, 12)[0]
+    def drawn():
+        return linearised.Linearised(fit).departures(12)[0]
 
-    roomy = prior_std()
+    roomy = drawn()
     largest_map = max(each.numel() for each in fit.maps(fit.vector[None]).values())
     budget = room * linearised.BYTES_PER_VALUE * largest_map
     monkeypatch.setattr(linearised, "memory_budget", lambda device: budget)
-    torch.testing.assert_close(prior_std(), roomy, rtol=1e-4, atol=0)
+    torch.testing.assert_close(drawn(), roomy, rtol=1e-4, atol=0)

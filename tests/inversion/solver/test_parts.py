@@ -8,11 +8,11 @@ from panel import PICKS
 from surveys import gradient_times, noisy_picks, points, spaced, surface_line
 
 import torchtomo as tt
+from torchtomo.inversion.ensemble.assembly import assemble
 from torchtomo.inversion.invert import solve
 from torchtomo.inversion.keys import GROUND
 from torchtomo.inversion.problem import set_up, with_picks
 from torchtomo.inversion.results.tomogram import build_tomogram
-from torchtomo.inversion.selection.choice import select_model
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.parts import Block, Key, Term
 from torchtomo.inversion.survey.observations import observe
@@ -76,7 +76,7 @@ def with_cores(problem, places, velocity):
 
 
 def tomogram_of(problem):
-    return build_tomogram(problem, select_model(problem, solve(problem)), [])
+    return build_tomogram(problem, assemble(problem, solve(problem)), [])
 
 
 def under_the_panel(**options):

@@ -141,3 +141,23 @@ class Anisotropy(Block):
 
     def settings(self) -> dict[str, Any]:
         return {"ratio_variation": self.priors[0].variation}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anellipticity(Block):
+    """The share by which rays halfway between the axes are slower than the ellipse says.
+
+    No ray is traced through such ground, so it is held at zero. The map is each pick's delay, s.
+    """
+
+    delays: Tensor  # (picks,), s, for a share of one
+    size: float
+
+    def map(self, values: Tensor) -> Tensor:
+        return values * self.delays
+
+    def prior_std(self) -> Tensor:
+        return torch.zeros_like(self.values)
+
+    def held_std(self) -> Tensor:
+        return torch.full_like(self.values, self.size)

@@ -1,11 +1,13 @@
 """How the ground of each further survey differs from the first one's, in log slowness.
 
-    change = uniform part + carry × the change before + focus × a random field
+    change = a level in each region + carry × the change before + focus × a random field
 
 The carry is an unknown too, so changes are as continuous in time as the data favour. The focus is
 one everywhere at first. Drawing it in round the changes that were found makes them compact.
+Only another wave has levels, which are the logarithm of the ratio of the two velocities.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -26,46 +28,58 @@ USUAL_CARRY, CARRY_STD = 1.0, 0.7
 # The focus is a power of the change's size, blurred over a few nodes. A little is left far from the
 # change, so that another can still appear there.
 FOCUS_WIDTH, FOCUS_POWER, LEAST_FOCUS = 2.5, 1.5, 0.05
-# The focus and the smoothness were chosen from these same picks, and are not that certain. So the
-# deviations allow for a rougher change, with a wider focus.
-POSTERIOR_SMOOTHNESS, POSTERIOR_POWER = 1.0, 0.6
+# Below this Vp/Vs, Poisson's ratio is negative, which it is in no soil or rock.
+LEAST_RATIO = math.sqrt(2)
+# The logarithm of the ratio levels off towards that floor over this much. So a usual ratio of 1.7
+# is hardly touched, and one of 1.5, as in the driest sand, can still be reached.
+FLOOR_WIDTH = 0.07
 
 
 @dataclass(frozen=True, kw_only=True)
 class Changes(Block):
-    """For each survey, the values are the uniform part, the carry and the field's coefficients.
+    """For each survey, the values are the carry, the levels and the field's coefficients.
 
     The map is (batch, surveys, nodes).
     """
 
     grid: Grid
     basis: Cosines
-    uniform: float  # the prior's mean of the uniform part
-    uniform_std: float
+    regions: Tensor  # (regions, nodes): each one's share of each node
+    log_ratio: float | None  # the prior's mean of the levels; None for the same wave
+    level_std: float
     focus: Tensor  # (surveys, nodes), 0..1
     priors: tuple[Matern, ...]
     prior_range: PriorRange
     is_focused: bool = False
-    focus_power: float = 1.0
 
-    def _by_survey(self, values: Tensor) -> Tensor:
-        return values.unflatten(-1, (len(self.priors), -1))
+    def _parts(self, values: Tensor) -> list[Tensor]:
+        """The carry, the levels and the field's coefficients, each (..., surveys, n)."""
+        rows = values.unflatten(-1, (len(self.priors), -1))
+        return list(rows.split([1, len(self.regions), self.basis.size], -1))
+
+    def _varying(self, values: Tensor) -> Tensor:
+        """All but the levels."""
+        carry, _, coefficients = self._parts(values)
+        fields = self.basis(coefficients.flatten(0, 1)).view(len(values), *self.focus.shape)
+        changes = list((fields * self.focus).unbind(1))
+        for survey in range(1, len(changes)):
+            carried = (USUAL_CARRY + carry[:, survey]) * changes[survey - 1]
+            changes[survey] = changes[survey] + carried
+        return torch.stack(changes, 1)
 
     def map(self, values: Tensor) -> Tensor:
-        rows = self._by_survey(values)
-        fields = self.basis(rows[..., 2:].flatten(0, 1)).view(len(values), *self.focus.shape)
-        changes = list((fields * self.focus**self.focus_power).unbind(1))
-        for survey in range(1, len(changes)):
-            carry = USUAL_CARRY + rows[:, survey, 1:2]
-            changes[survey] = changes[survey] + carry * changes[survey - 1]
-        return torch.stack(changes, 1) + self.uniform + rows[..., :1]
+        if self.log_ratio is None:
+            return self._varying(values)
+        log_ratio = self.log_ratio + self._parts(values)[1] @ self.regions + self._varying(values)
+        floor = math.log(LEAST_RATIO)
+        return floor + functional.softplus(log_ratio - floor, beta=1 / FLOOR_WIDTH)
 
     def prior_std(self) -> Tensor:
+        carry, levels, _ = self._parts(torch.ones_like(self.values))
+        # The first repeat has no change before it.
+        carry[0] = 0
         fields = torch.stack([prior.std(self.basis) for prior in self.priors])
-        stds = functional.pad(fields, (2, 0), value=self.uniform_std)
-        stds[0, 1] = 0
-        stds[1:, 1] = CARRY_STD
-        return stds.flatten()
+        return torch.cat([CARRY_STD * carry, self.level_std * levels, fields], -1).flatten()
 
     def longest_step(self, change: Tensor) -> float:
         return share_within(self.map_change(change), LARGEST_CHANGE)
@@ -74,24 +88,19 @@ class Changes(Block):
         # A wider prior would only undo the focus.
         if self.is_focused:
             return self
-        fields, resolved = (self._by_survey(each)[:, 2:] for each in (values, resolution))
+        fields, resolved = (self._parts(each)[2] for each in (values, resolution))
         priors = tuple(
             self.prior_range.likeliest(prior, self.basis, field, resolution)
             for prior, field, resolution in zip(self.priors, fields, resolved, strict=True)
         )
         return replace(self, priors=priors)
 
-    def for_posterior(self) -> Self:
-        priors = tuple(replace(prior, smoothness=POSTERIOR_SMOOTHNESS) for prior in self.priors)
-        return replace(self, focus_power=POSTERIOR_POWER, priors=priors)
-
     def focused(self, free: Tensor) -> Self:
         """Drawn in round the present changes, with its fields back at zero.
 
         `free` : (nodes,), 0..1, says where the ground may change at all.
         """
-        rows = self._by_survey(self.values)
-        changes = self.map(self.values[None])[0] - self.uniform - rows[:, :1]
+        changes = self._varying(self.values[None])[0]
         size = blurred(changes**2, self.grid.shape, [FOCUS_WIDTH] * self.grid.ndim).sqrt()
         greatest = size.amax(-1, keepdim=True).clamp(min=TINY)
         focus = (size / greatest).pow(FOCUS_POWER).clamp(min=LEAST_FOCUS) * free
@@ -100,5 +109,6 @@ class Changes(Block):
             replace(prior, variation=variation)
             for prior, variation in zip(self.priors, variations, strict=True)
         )
-        values = functional.pad(rows[:, :2], (0, self.basis.size)).flatten()
+        carry, levels, coefficients = self._parts(self.values)
+        values = torch.cat([carry, levels, 0 * coefficients], -1).flatten()
         return replace(self, values=values, focus=focus, priors=priors, is_focused=True)

@@ -18,6 +18,10 @@ class Ground(Block):
 
     bounds: tuple[float, float] | None = None  # m/s, which the terms apply
 
+    def drawn(self, values: Tensor) -> Tensor:
+        """`map`, for values that may be far from the present ones."""
+        return self.map(values)
+
     def longest_step(self, change: Tensor) -> float:
         of_the_map = self.map_change(change).nan_to_num(LARGEST_CHANGE / INVALID_STEP)
         return share_within(of_the_map, LARGEST_CHANGE)

@@ -4,21 +4,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.inversion.blocks.profiles import Profiles
 from torchtomo.inversion.solver.parts import Block, share_within
 from torchtomo.numerics.arrays import TINY
 
-# No step changes a depth by more than this share of its start, or a slowness by that share.
+# No step changes a depth by more than this share of its start, or a positive number by more than
+# a factor of e.
 LARGEST_DEEPENING = 0.6
-LARGEST_SLOWING = 0.4
-# Across one layer, velocity usually rises by this share. The logarithm of that has this deviation,
-# so a rise of a quarter, which deepens an interface by a tenth, needs clear support from the picks.
-USUAL_RISE, RISE_STD = 0.05, 0.75
-# Loose soil is another kind of layer. Its own weight compacts it, and velocity then rises by about
-# this share over the thickness that uniform soil would have.
-COMPACTING_RISE, COMPACTING_STD = 0.7, 0.25
-LARGEST_STEEPENING = 1.0
+LARGEST_LOG_CHANGE = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,11 +21,10 @@ class Interfaces(Profiles):
     """The map is `Strata.tops`. An interface that would rise through another merges with it.
 
     Each one's first level is the logarithm of its mean depth over the start's. The others say how
-    far it fails to follow the ground's `relief`.
+    much of each shape in `relief` is added to its depth.
     """
 
-    smoothness = 1.0
-    usual_variation = 0.15
+    orders = (1.0, 0.5, 1.5)
 
     ground: Tensor  # (nodes,), m
     water_depth: Tensor  # (nodes,), m
@@ -48,16 +42,41 @@ class Interfaces(Profiles):
 
     def longest_step(self, change: Tensor) -> float:
         before, after = self.map(torch.stack([self.values, self.values + change]))[:, 1:]
-        usual_depth = (self.ground - before).mean(-1).maximum(self.depth[:, 0]) + TINY
+        usual_depth = (self.ground - before).mean(-1) + TINY
+        usual_depth[: len(self.depth)].clamp_(min=self.depth[:, 0])
         return share_within((after - before).abs().mean(-1) / usual_depth, LARGEST_DEEPENING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InterfacesWithBase(Interfaces):
+    """The lowest part of the cover's deepest layer is a layer of its own.
+
+    It takes one share of that layer all along the line. The last value is that share's log odds,
+    about the usual one's.
+    """
+
+    usual_share: Tensor
+    share_std: float
+
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        return super().split(values[..., :-1])
+
+    def map(self, values: Tensor) -> Tensor:
+        tops = super().map(values)
+        share = (self.usual_share.logit() + values[:, -1:, None]).sigmoid()
+        base = torch.lerp(tops[:, -1:], tops[:, -2:-1], share)
+        return torch.cat([tops[:, :-1], base, tops[:, -1:]], 1)
+
+    def prior_std(self) -> Tensor:
+        return functional.pad(super().prior_std(), (0, 1), value=self.share_std)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LayerSlowness(Profiles):
     """The map is `Strata.slowness`. Its logarithm is the start's plus a level plus the waves."""
 
-    smoothness = 0.5
-    usual_variation = 0.06
+    # Of log slowness in one step, beyond which other waves arrive first.
+    largest_change = 0.4
 
     start: Tensor  # (layers, 1), s/m
     bounds: tuple[float, float]  # m/s
@@ -71,28 +90,31 @@ class LayerSlowness(Profiles):
         return (self.start * self._change(values).exp()).clamp(1 / fastest, 1 / slowest)
 
     def longest_step(self, change: Tensor) -> float:
-        return share_within(self._change(change), LARGEST_SLOWING)
+        return share_within(self._change(change), self.largest_change)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gradients(Block):
-    """The map is `Strata.gradient`, which is never negative."""
+class LogNormal(Block):
+    """The map is a few positive numbers. The values are their logarithms, about the `usual`."""
 
-    per_metre: Tensor  # (layers,): one over each layer's thickness at the start; zero for water
-    std: float = RISE_STD
-    is_compacting: bool = False  # whether the first layer is
+    usual: Tensor
+    std: float
 
     def map(self, values: Tensor) -> Tensor:
-        usual = torch.full_like(self.values, USUAL_RISE)
-        if self.is_compacting:
-            usual[0] = COMPACTING_RISE
-        return usual * values.exp() * self.per_metre
+        return self.usual * values.exp()
 
     def prior_std(self) -> Tensor:
-        std = torch.full_like(self.values, self.std)
-        if self.is_compacting:
-            std[0] = COMPACTING_STD
-        return std
+        return torch.full_like(self.values, self.std)
 
     def longest_step(self, change: Tensor) -> float:
-        return share_within(change, LARGEST_STEEPENING)
+        return share_within(change, LARGEST_LOG_CHANGE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gradients(LogNormal):
+    """The map is `Strata.gradient`. Each number is the share by which a layer's velocity rises."""
+
+    thickness: Tensor  # (layers,), m, at the start
+
+    def map(self, values: Tensor) -> Tensor:
+        return super().map(values) / self.thickness

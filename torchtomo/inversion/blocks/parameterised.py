@@ -10,6 +10,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.inversion.blocks.ground import Ground
 from torchtomo.inversion.options import Parameterisation
+from torchtomo.inversion.solver.matrix_free import Jacobian
 from torchtomo.numerics.arrays import as_floats
 
 # An eigenvalue of a covariance may be negative by this share of the largest, through rounding.
@@ -75,6 +76,11 @@ class Parameterised(Ground):
             )
         slowness = torch.stack([self.grid.extended(model).flatten() for model in models])
         return slowness.to(values.dtype).log()
+
+    def drawn(self, values: Tensor) -> Tensor:
+        """To first order, since the user's function need not be valid far from its best values."""
+        tangent = Jacobian(self.map, self.values.expand_as(values))
+        return tangent.values + tangent(values - self.values)
 
     def prior_std(self) -> Tensor:
         return torch.ones_like(self.values)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import ClassVar, Self
 
 import torch
@@ -40,13 +41,15 @@ class Waves:
 class Profiles(Block):
     """Each profile has a few `levels` with fixed priors, and then waves with a Matérn prior."""
 
-    smoothness: ClassVar[float]
-    usual_variation: ClassVar[float]
+    # The Matérn orders among which the evidence chooses. A half is as rough as a random walk.
+    orders: ClassVar[tuple[float, ...]] = (0.5,)
 
     waves: Waves
+    usual_variation: float
     level_std: Tensor  # (profiles, levels)
     variation: Tensor  # (profiles,): the waves' standard deviation
     correlation_length: Tensor  # (profiles,), as shares of the line's length
+    smoothness: Tensor  # (profiles,): the Matérn order
     most_variation: float = math.inf
 
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,20 +58,22 @@ class Profiles(Block):
         values = values.unflatten(-1, (profiles, -1))
         return values[..., :levels], values[..., levels:]
 
-    def _spectrum(self, length: Tensor) -> Tensor:
-        power = (1 + (length[..., None] * self.waves.wavenumber) ** 2) ** -(self.smoothness + 1 / 2)
+    def _spectrum(self, length: Tensor, smoothness: Tensor) -> Tensor:
+        exponent = smoothness[..., None] + 1 / 2
+        power = (1 + (length[..., None] * self.waves.wavenumber) ** 2) ** -exponent
         return power / power.sum(-1, keepdim=True)
 
     def prior_std(self) -> Tensor:
-        of_waves = self.variation[:, None] * self._spectrum(self.correlation_length).sqrt()
-        return torch.cat([self.level_std, of_waves], -1).flatten()
+        spectrum = self._spectrum(self.correlation_length, self.smoothness)
+        return torch.cat([self.level_std, self.variation[:, None] * spectrum.sqrt()], -1).flatten()
 
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         """MacKay's evidence update, as for the smooth model."""
         amounts = self.split(values)[1]
         resolved = self.split(resolution)[1]
-        lengths = (values.new_tensor(TRIAL_FACTORS)[:, None] * self.correlation_length).clamp(max=1)
-        spectrum = self._spectrum(lengths)
+        factors, orders = values.new_tensor(list(product(TRIAL_FACTORS, self.orders))).split(1, -1)
+        lengths = (factors * self.correlation_length).clamp(max=1)
+        spectrum = self._spectrum(lengths, orders)
         energy = (amounts**2 / spectrum).sum(-1)
         imagined_energy = IMAGINED_COEFFICIENTS * self.usual_variation**2
         variance = (energy + imagined_energy) / (resolved.sum(-1) + IMAGINED_COEFFICIENTS)
@@ -79,4 +84,5 @@ class Profiles(Block):
             self,
             variation=variation.clamp(max=self.most_variation) * (self.variation > 0),
             correlation_length=lengths.gather(0, best)[0],
+            smoothness=orders[best[0], 0],
         )

@@ -1,6 +1,6 @@
 """Where layers can be tried, and what all of a survey's layered models have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,8 @@ WATER_SPEEDS = (1380.0, 1580.0)
 AHEAD_OF_THE_WATER = 0.98  # of the water wave's time
 REVERSED_SHARE = 0.25
 WAVE_LIMITS = (8, 160)
+# Rays bend only at nodes. With this many, that makes them late by far less than a pick's error.
+FINE_NODES_A_SPACING = 2
 
 
 def is_single_hole(site: Site) -> bool:
@@ -78,6 +80,11 @@ class Frame:
     most_nodes: int = MOST_NODES
 
     @cached_property
+    def in_detail(self) -> "Frame":
+        """With nodes between the sensors. Coarse ones only serve to approach the ground."""
+        return replace(self, nodes_a_spacing=FINE_NODES_A_SPACING)
+
+    @cached_property
     def is_hole(self) -> bool:
         """Its layers are flat."""
         return is_single_hole(self.site)
@@ -85,6 +92,10 @@ class Frame:
     @property
     def has_water(self) -> bool:
         return self.water_velocity is not None
+
+    def can_hide_a_layer(self, layers: int) -> bool:
+        """Whether head waves pass under solid cover, in ground of this many layers."""
+        return not self.is_hole and layers > 1 + self.has_water
 
     @cached_property
     def x(self) -> Tensor:

@@ -10,6 +10,7 @@ from torchtomo.errors import warn
 from torchtomo.inversion.blocks.cosines import Cosines
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
+from torchtomo.inversion.grounds.frames import is_single_hole
 from torchtomo.inversion.grounds.smooth_start import starting_slowness
 from torchtomo.inversion.options import InvertOptions, smoothing_ratio
 from torchtomo.inversion.survey.observations import FASTEST_SEISMIC
@@ -32,7 +33,7 @@ BEYOND_TRANSMITTED = 1.1
 # The start keeps this share inside the bounds, where the model can still move.
 INSIDE_BOUNDS = 1e-3
 
-# The usual and the greatest variation of log velocity under a surface survey, and the usual one
+# The usual and the greatest variation of log velocity from the ground down, and the usual one
 # between holes.
 DIVING_VARIATION, GREATEST_DIVING_VARIATION = 0.3, 1.0
 TRANSMITTED_VARIATION = 0.1
@@ -67,24 +68,34 @@ def _usual_bounds(
     return slowest / SLOWER, fastest
 
 
+def _sideways_reach(site: Site) -> int:
+    return FLAT_LAYERS if site.is_one_fan else 1
+
+
+def usual_prior(site: Site, grid: Grid, variation: float) -> Matern:
+    """With the lengths that such a survey's ground usually has."""
+    reach = _sideways_reach(site)
+    # Neither direction of a map is special.
+    ratio = 1.0 if grid.is_map else reach * USUAL_RATIO
+    return Matern(variation, USUAL_LENGTH * reach * max(grid.lengths), ratio, USUAL_SMOOTHNESS)
+
+
 def _prior_range(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> PriorRange:
     variation = DIVING_VARIATION
     greatest = GREATEST_DIVING_VARIATION
-    if not site.is_diving:
+    if not (site.is_diving or is_single_hole(site)):
         low, high = speed.log().quantile(speed.new_tensor(RANGE_QUANTILES)).tolist()
         greatest = max((high - low) / 2, HIDDEN_VARIATION)
         variation = min(TRANSMITTED_VARIATION, greatest)
 
-    reach = FLAT_LAYERS if site.is_one_fan else 1
-    length = reach * max(grid.lengths)
+    reach = _sideways_reach(site)
     limits = {}
     if options.correlation_length is None:
-        limits["correlation_length"] = (reach * SHORTEST_CELLS * min(grid.spacing), length)
-    # Neither direction of a map is special.
-    ratio = 1.0 if grid.is_map else reach * USUAL_RATIO
+        shortest = SHORTEST_CELLS * min(grid.spacing)
+        limits["correlation_length"] = (reach * shortest, reach * max(grid.lengths))
     if smoothing_ratio(options) is None and not grid.is_map:
         limits["smoothing_ratio"] = (reach * RATIO_LIMITS[0], reach * RATIO_LIMITS[1])
-    usual = Matern(variation, USUAL_LENGTH * length, ratio, USUAL_SMOOTHNESS)
+    usual = usual_prior(site, grid, variation)
     return PriorRange(usual, greatest if options.variation is None else None, limits)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 
 from torchtomo.inversion.grounds.frames import Frame
-from torchtomo.inversion.grounds.layered import on_other_nodes
-from torchtomo.inversion.keys import MEDIUM, TIMES
+from torchtomo.inversion.grounds.layered import in_detail
+from torchtomo.inversion.keys import MEDIUM
 from torchtomo.inversion.methods.blocky import fit_total_variation
 from torchtomo.inversion.methods.hyperparameters import (
     settle_regularisation,
@@ -29,9 +29,6 @@ from torchtomo.inversion.terms.picked_times import PickedTimes
 MOST_STEPS = 24
 # A stage that only takes up a change of the unknowns is short.
 SHORT = 2
-HOPELESS = 1.3  # noise, over the smooth model's
-# Screening only ranks the layered models. The finished one needs nodes between the sensors.
-FINE_NODES_A_SPACING = 3
 
 
 class Schedule(NamedTuple):
@@ -51,13 +48,14 @@ OF_SMOOTH_GROUND = Schedule(
     relearn=Stage("inverting", tolerance=0.02, budget_share=0.85, most_steps=SHORT),
     converge=Stage("converging", tolerance=0.015, learn=False),
 )
-# Many layered models are tried, and each starts from the smooth one's noise and delays.
+# Many members have layers, and each starts from another fit's noise and delays. Their costs are
+# compared, so they converge more closely.
 OF_LAYERS = Schedule(
     approach=Stage("trying layers", tolerance=0.12, most_steps=6, needs_full_step=True),
-    refine=Stage("trying layers", tolerance=0.03, most_steps=4),
-    learn=Stage("fitting layers", tolerance=0.01, most_steps=4),
-    relearn=Stage("fitting layers", tolerance=0.01, most_steps=0),
-    converge=Stage("fitting layers", tolerance=0.01, most_steps=3, learn=False),
+    refine=Stage("trying layers", tolerance=0.03, most_steps=SHORT),
+    learn=Stage("fitting layers", tolerance=0.006, most_steps=10, needs_full_step=True),
+    relearn=Stage("fitting layers", tolerance=0.006, most_steps=0),
+    converge=Stage("fitting layers", tolerance=0.004, most_steps=4, learn=False),
 )
 # A draft need only tell one cycle of the wave from the next.
 DRAFT_GROUND = Stage("drafting", tolerance=0.1, most_steps=SHORT)
@@ -104,18 +102,19 @@ def by_gauss_newton(problem: Problem) -> Outcome:
     if not options.blocky:
         return outcome
     fit, weight = fit_total_variation(outcome.fit)
-    return Outcome(fit, fit, fit.steps, outcome.chosen_by, weight)
+    return Outcome(fit, outcome.fit, fit.steps, outcome.chosen_by, weight)
 
 
-def screen_layers(fit: Fit, frame: Frame, smooth_std: float) -> Outcome:
-    """Near enough to its best to be compared. `smooth_std` is the smooth model's noise, s."""
-    fit = _run(fit, OF_LAYERS.approach, frame.options)
-    if fit.terms[TIMES].typical_std < HOPELESS * smooth_std:
-        fit = _run(fit, OF_LAYERS.refine, frame.options)
+def refit_layers(fit: Fit, options: InvertOptions, *, learns: bool = True) -> Outcome:
+    """From a start near its best. Unless it `learns`, its priors and its noise stand."""
+    if learns:
+        return _finish(fit, OF_LAYERS, options)
+    fit = _run(fit, OF_LAYERS.learn._replace(learn=False), options)
     return Outcome(fit, fit, fit.steps, "the evidence")
 
 
-def finish_layers(fit: Fit, frame: Frame) -> Outcome:
-    """From a screened fit, with its own choice of delays."""
-    fit = on_other_nodes(fit, replace(frame, nodes_a_spacing=FINE_NODES_A_SPACING))
-    return _finish(with_delays(fit), OF_LAYERS, frame.options)
+def fit_layers(fit: Fit, frame: Frame) -> Outcome:
+    """Every stage, from flat layers."""
+    fit = _run(fit, OF_LAYERS.approach, frame.options)
+    fit = _run(fit, OF_LAYERS.refine, frame.options)
+    return refit_layers(with_delays(in_detail(fit, frame.in_detail)), frame.options)

@@ -26,8 +26,8 @@ def with_slowness(fit: Fit, slowness: Tensor) -> Fit:
 def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
     """For a model with no prior: the smooth prior and the noise that its rays and picks support.
 
-    The blocks and any other terms are those of the start, with the picks of `fit`. It serves only
-    for appraisal.
+    The other blocks and terms are those of the start, with the picks of `fit`. It serves only for
+    appraisal.
     """
     start = problem.start
     arrivals = fit.terms[ARRIVALS]
@@ -39,6 +39,9 @@ def smooth_equivalent(problem: Problem, fit: Fit) -> Fit:
         residual = linear.residual + linear.as_rows(ARRIVALS, explained)
         step = linear.solve(smooth.prior_std()[None], residual=residual)
         smooth = update_hyperparameters(smooth, smooth.vector + step.change[0], step)
+    # The evidence needs the prior's cost, so the field takes the values that explain those times.
+    ground = smooth.blocks[GROUND]
+    smooth = smooth.with_block(GROUND, ground.with_values(smooth.part(GROUND, step.change[0])))
     arrivals = smooth.terms[ARRIVALS]
     return smooth.with_term(ARRIVALS, replace(arrivals, noise=arrivals.noise.settled()))
 

@@ -1,5 +1,6 @@
 """A fit's corrections, and its time for every row of the picks table."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -7,11 +8,13 @@ from torch import Tensor
 
 from torchtomo.data.picks import Picks
 from torchtomo.inversion import keys
+from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.grounds.layered import LAYERED
 from torchtomo.inversion.problem import Problem
-from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT, is_outlier
+from torchtomo.inversion.results.misfit import OUTLIER_WEIGHT
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.survey.observations import exclusions
+from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.names import PHASES, phase_names
 from torchtomo.tomogram.corrections import Corrections
@@ -49,15 +52,20 @@ def fitted_corrections(fit: Fit) -> Corrections:
     return replace(found, shared_error=torch.stack([shared.knots, shared.delays], -1).double())
 
 
-def predicted_times(problem: Problem, fit: Fit) -> Tensor:
-    """For every row of the picks, with the fit's corrections; NaN outside the grid."""
+def predicted_times(
+    problem: Problem, fit: Fit, grounds: Sequence[tuple[PickedTimes, float]]
+) -> Tensor:
+    """For every row of the picks, with the fit's corrections; NaN outside the grid.
+
+    Each is the mean over the `grounds`, by their weights.
+    """
     grid = problem.grid
     survey = problem.picks.survey
     arrivals = fit.terms[keys.TIMES]
     inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
     moved, delays = fitted_corrections(fit).applied(survey[inside], SAME_SENSOR * min(grid.spacing))
     times = torch.full_like(survey.offset, torch.nan)
-    times[inside] = arrivals.times_of(moved).double() + delays
+    times[inside] = delays + sum(weight * each.times_of(moved).double() for each, weight in grounds)
     # Two shots at one stated position cannot be told apart by it.
     data = problem.data
     of_twins = _has_twin(data.shots)[data.shot]
@@ -78,8 +86,8 @@ def with_fit(picks: Picks, rows: Tensor, residual: Tensor, weight: Tensor) -> Pi
     )
 
 
-def annotate_picks(problem: Problem, fit: Fit, *, has_phases: bool) -> Picks:
-    """All the picks, with their predictions and what the inversion made of each."""
+def annotate_picks(problem: Problem, ensemble: Ensemble, fit: Fit) -> Picks:
+    """All the picks, with their predictions and what the ensemble's mean `fit` made of each."""
     arrivals = fit.terms[keys.TIMES]
     picks = with_fit(problem.picks, problem.data.rows, arrivals.residual, arrivals.robust_weight)
     flags = [""] * len(picks)
@@ -88,10 +96,11 @@ def annotate_picks(problem: Problem, fit: Fit, *, has_phases: bool) -> Picks:
         for row in mask.nonzero()[:, 0].tolist():
             flags[row] = reason
     picks = picks.with_columns(flag=flags)
-    if has_phases:
+    if ensemble.has_phases:
         return picks
     # First arrivals can be predicted for the rows that were not used, too.
-    predicted = predicted_times(problem, fit)
+    grounds = [(member.times, weight) for member, weight in ensemble.counted.items()]
+    predicted = predicted_times(problem, fit, grounds)
     return picks.with_columns(predicted_s=predicted, residual_s=picks.time - predicted)
 
 
@@ -122,7 +131,8 @@ def with_phases(picks: Picks, problem: Problem, layered: Fit | None) -> Picks:
     classes = phase_names(arrivals.traced.strata.layers - 1)
     phase = [""] * len(picks)
     layer = [""] * len(picks)
-    found = (problem.data.rows, arrivals.traced.phase, is_outlier(arrivals))
+    rows = problem.data.rows
+    found = (rows, arrivals.traced.phase, picks.numbers("outlier")[rows] > 0)
     for row, index, is_wild in zip(*(each.tolist() for each in found), strict=True):
         phase[row] = "outlier" if is_wild else classes[index][0]
         layer[row] = "" if is_wild else str(classes[index][1])

@@ -1,155 +1,169 @@
-"""From a finished fit to a tomogram."""
+"""From a finished ensemble to a tomogram."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchtomo.data.grid import as_map
+from torchtomo.data.grid import Grid, as_map
+from torchtomo.data.picks import Picks
 from torchtomo.inversion import keys
-from torchtomo.inversion.problem import Outcome, Problem
-from torchtomo.inversion.results.misfit import fit_summary, fitted_holes, reciprocity
+from torchtomo.inversion.ensemble.draws import Draws
+from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.grounds.layered import LAYERED
+from torchtomo.inversion.problem import Problem
+from torchtomo.inversion.results.anisotropy import (
+    anisotropic_draws,
+    anisotropic_maps,
+    favoured_ellipse,
+    mean_ellipse,
+)
+from torchtomo.inversion.results.boundaries import Boundaries
+from torchtomo.inversion.results.misfit import fitted_holes
+from torchtomo.inversion.results.models import runner_up
 from torchtomo.inversion.results.predictions import annotate_picks, fitted_corrections, with_phases
 from torchtomo.inversion.results.ray_maps import ray_maps
-from torchtomo.inversion.selection.anisotropy import angle_trends, anisotropic_rival
-from torchtomo.inversion.selection.choice import Choice
-from torchtomo.inversion.selection.widening import layered_appraisal, trust_maps, trusted_layers
-from torchtomo.inversion.uncertainty.anisotropic import AnisotropicAppraisal
+from torchtomo.inversion.results.rock import rock_findings
+from torchtomo.inversion.results.summary import summary_of
+from torchtomo.inversion.solver.fit import Fit
+from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.uncertainty.checkerboard import checkerboard
-from torchtomo.inversion.uncertainty.layered import LayeredAppraisal
 from torchtomo.inversion.uncertainty.smooth import parameter_std
+from torchtomo.tomogram.best_grounds import BestGround
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 
-_OPTIONS_AS_GIVEN = (
-    "method",
-    "rays",
-    "seed",
-    "robust",
-    "relocate",
-    "blocky",
-    "time_shift",
-    "medium",
-)
+# A result keeps no more values than this for each map that is drawn, which is 50 MB in its file.
+# Fewer pairs than that would give no range at all.
+MOST_KEPT_VALUES, FEWEST_KEPT_PAIRS = 25_000_000, 8
 
 
-def _settings(problem: Problem, choice: Choice) -> dict[str, Any]:
-    """Every choice, under the name of the option that overrides it."""
-    grid = problem.grid
-    outcome = choice.outcome
-    arrivals = outcome.appraised.terms[keys.TIMES]
-    settings = {name: getattr(problem.options, name) for name in _OPTIONS_AS_GIVEN}
-    settings |= {
-        "model": "layered" if choice.interfaces else "smooth",
-        "layers": choice.interfaces or None,
-        "iterations": outcome.iterations,
-        "layout": problem.site.layout.kind,
-        "dimensions": grid.ndim,
-        "cell_size_m": grid.spacing[-1],
-        "cell_height_m": grid.spacing[0],
-        "extent_m": [edge for edges in reversed(grid.ranges) for edge in edges],
-        "error_scale": None if problem.data.error is None else arrivals.noise.error_scale,
-        "median_error_s": arrivals.typical_std,
-        "source_delays": bool(outcome.fit.blocks[keys.SOURCE_DELAYS].values.any()),
-        "receiver_statics": bool(outcome.fit.blocks[keys.RECEIVER_STATICS].values.any()),
-        "regularisation_chosen_by": outcome.chosen_by,
-    }
-    # Where both models have a block, the reported one's values stand.
-    for block in (*choice.smooth.appraised.blocks, *outcome.appraised.blocks):
-        settings |= block.settings()
-    optional = {
-        "bounds_m_s": arrivals.bounds and list(arrivals.bounds),
-        "water_velocity_m_s": problem.options.water_velocity,
-        "hole_error_m": problem.options.hole_error if keys.HOLES in outcome.fit.blocks else None,
-        "total_variation_weight": outcome.total_variation_weight,
-    }
-    return settings | {name: value for name, value in optional.items() if value is not None}
+def velocity_of(maps: Maps) -> Tensor:
+    """Of each ground in a batch, m/s."""
+    return (-maps[keys.GROUND]).exp()
 
 
-def _maps(problem: Problem, outcome: Outcome, trust: dict[str, Tensor]) -> dict[str, Tensor]:
-    """In the grid's shape, and empty above the ground."""
-    grid = problem.grid
-    velocity = 1 / outcome.fit.terms[keys.TIMES].slowness
-    maps = {"velocity": velocity} | ray_maps(outcome.fit) | trust
+def as_kept(draws: Tensor, grid: Grid) -> Tensor:
+    """From (draws, nodes) to as many maps as a result keeps."""
+    pairs = draws.unflatten(0, (-1, 2))
+    most = max(MOST_KEPT_VALUES // (2 * grid.size), FEWEST_KEPT_PAIRS)
+    kept = pairs[:: math.ceil(len(pairs) / most)].reshape(-1, *grid.shape)
+    return kept.masked_fill(grid.air(draws.device), torch.nan)
+
+
+def _vertical_time_std(draws: Draws, velocity: Tensor) -> Tensor:
+    """From the ground to each node, s. No sum of the nodes' own deviations could give it."""
+    grid = draws.grid
+
+    def squared_delay(maps: Maps) -> Tensor:
+        excess = maps[keys.GROUND].exp() - 1 / velocity
+        return grid.summed_down(excess.view(-1, *grid.shape)).square()
+
+    return draws.of_each(squared_delay).mean(0).sqrt()
+
+
+def _maps(problem: Problem, ensemble: Ensemble, draws: Draws) -> dict[str, Tensor]:
+    """Those that every result has, and any that its options ask for. Each is (nodes,)."""
+    maps = draws.with_std("velocity", velocity_of)
+    maps |= ray_maps(ensemble) | {"constraint": draws.constraint()}
+    if keys.MEDIUM in ensemble.lead.fit.blocks:
+        maps |= anisotropic_maps(draws)
+    elif problem.grid.surface is not None:
+        maps["vertical_time_std"] = _vertical_time_std(draws, maps["velocity"])
     if problem.options.checkerboard:
-        maps |= checkerboard(outcome.appraised)
-    coverage = as_map(maps["coverage"], grid, in_the_air=0)
-    return {name: as_map(values, grid) for name, values in maps.items()} | {"coverage": coverage}
+        maps |= checkerboard(ensemble.lead.outcome.appraised)
+    return maps
 
 
-def _summary(problem: Problem, choice: Choice) -> dict[str, Any]:
-    outcome = choice.outcome
-    site = problem.site
-    accepted = int(problem.picks.usable.sum())
-    times = outcome.appraised.terms[keys.TIMES]
-    fit = fit_summary(times, outcome.fit.stopped, has_known_fault=bool(site.fault))
-    fit["degrees_of_freedom"] = round(outcome.appraised.determined, 1)
-    fit["rms_history_s"] = list(outcome.fit.history)
-    return {
-        "layout": site.description,
-        "one_fan": site.is_one_fan,
-        "fault": site.fault,
-        "settings": _settings(problem, choice),
-        "models": choice.summary(),
-        "picks": {"total": len(problem.picks), "accepted": accepted, "used": len(problem.data)},
-        "fit": fit,
-        "reciprocity": {"pairs": 0} if choice.has_phases else reciprocity(problem.data),
-    }
+def _best_grounds(ensemble: Ensemble) -> tuple[BestGround, ...]:
+    """None where the velocity is itself the one ground that is reported."""
+    if not any(member.interfaces for member in ensemble.counted):
+        return ()
+    return tuple(
+        BestGround(
+            weight,
+            member.times.slowness,
+            None if keys.GROUND in member.fit.blocks else member.fit.terms[LAYERED].traced.strata,
+        )
+        for member, weight in ensemble.counted.items()
+    )
 
 
-def _trust(
-    problem: Problem, choice: Choice, layered: LayeredAppraisal | None
-) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """The maps of trust and of any anisotropy, and the summary's entries about anisotropy."""
-    fit = choice.outcome.appraised
-    velocity = 1 / choice.outcome.fit.terms[keys.TIMES].slowness.flatten()
-    if keys.MEDIUM in fit.blocks:
-        found = AnisotropicAppraisal(fit)
-        found.warn_if_not_elliptical()
-        return found.maps(velocity), {"angle_dependence": None, "ellipse": found.summary()}
-    maps = trust_maps(choice, layered)
-    trends = angle_trends(problem, fit) if problem.options.rivals and not choice.has_phases else []
-    entries: dict[str, Any] = {"angle_dependence": trends[0][0] if trends else None}
-    # A known fault, such as a wrong time zero, would pass for anisotropy.
-    if problem.site.fault or (rival := anisotropic_rival(problem, trends)) is None:
-        return maps, entries
-    return rival.widened(velocity, maps), entries | {"favoured_ellipse": rival.summary}
+def _picks(problem: Problem, ensemble: Ensemble, fit: Fit, boundaries: Boundaries | None) -> Picks:
+    picks = annotate_picks(problem, ensemble, fit)
+    if ensemble.has_phases:
+        return picks
+    return with_phases(picks, problem, None if boundaries is None else boundaries.member.fit)
 
 
-def build_tomogram(problem: Problem, choice: Choice, notices: list[str]) -> Tomogram:
-    """Appraise the chosen model. `notices` is the live list of warnings, which this may add to."""
-    outcome = choice.outcome
-    choice.smooth.fit.terms[keys.TIMES].check_on_the_cpu()
-    layered = layered_appraisal(choice, choice.winner)
-    trust, about_anisotropy = _trust(problem, choice, layered)
-    maps = _maps(problem, outcome, trust)
-    own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
-    # The appraisal's noise decides which picks are outliers.
-    fit = outcome.fit.with_term(keys.TIMES, outcome.appraised.terms[keys.TIMES])
-    picks = annotate_picks(problem, fit, has_phases=choice.has_phases)
-    if not choice.has_phases:
-        picks = with_phases(picks, problem, None if layered is None else fit)
+def _with_parameters(tomogram: Tomogram, fit: Fit) -> Tomogram:
+    block = fit.blocks[keys.PARAMETERISED]
+    parameters = block.parameters(block.values)
+    return replace(tomogram, parameters=parameters, parameter_std=parameter_std(fit))
+
+
+def build_tomogram(
+    problem: Problem,
+    ensemble: Ensemble,
+    notices: list[str],
+    draws: Draws | None = None,
+    compared: Ensemble | None = None,
+) -> Tomogram:
+    """`notices` is the live list of warnings, which this may add to.
+
+    A joint inversion brings its own `draws`, and the ensemble in which its grounds were `compared`.
+    """
+    grid = problem.grid
+    options = problem.options
+    compared = compared or ensemble
+    compared.members[0].times.check_on_the_cpu()
+    draws = draws or Draws.of(ensemble, grid)
+    fit = ensemble.mean_fit()
+    boundaries = Boundaries.of(compared)
+    maps = _maps(problem, ensemble, draws)
+    drawn = {"velocity": draws.of_each(velocity_of)}
+    picks = _picks(problem, ensemble, fit, boundaries)
     if keys.SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[keys.SHARED_ERROR].warn_if_too_large()
-    summary = _summary(problem, choice) | about_anisotropy
-    for term in fit.terms:
-        summary |= term.summary()
+    summary: dict[str, Any] = summary_of(problem, ensemble, compared, fit)
+
+    if (second := runner_up(compared)) is not None:
+        maps["velocity_runner_up"] = 1 / second.times.slowness
+    if keys.MEDIUM in fit.blocks:
+        summary["ellipse"] = mean_ellipse(draws)
+        drawn |= anisotropic_draws(draws)
+    elif favoured := favoured_ellipse(compared, draws):
+        summary["favoured_ellipse"], maps["velocity_if_anisotropic"] = favoured
     if keys.HOLES in fit.blocks:
-        summary["holes"] = fitted_holes(fit)
-    if layered is not None:
-        summary["layers"] = layered.summary()
-    parameters = std = None
-    if problem.options.parameterisation is not None:
-        block = fit.blocks[keys.PARAMETERISED]
-        parameters = block.parameters(block.values)
-        std = parameter_std(fit)
-    return Tomogram(
-        grid=problem.grid,
+        summary["holes"] = fitted_holes(ensemble.lead.fit)
+    maps = {name: values.view(grid.shape) for name, values in maps.items()}
+    grounds = drawn["velocity"].view(-1, *grid.shape)
+    layers = None
+    if boundaries is not None:
+        layers = boundaries.layers(maps["velocity"], grounds)
+        summary["layers"] = boundaries.summary()
+    if problem.site.is_diving and grid.surface is not None and not ensemble.has_phases:
+        found = rock_findings(grid, maps, grounds, layers, options.rock_velocity)
+        maps["rock_chance"], summary["rock"] = found
+
+    coverage = as_map(maps["coverage"], grid, in_the_air=0)
+    maps = {name: as_map(values, grid) for name, values in maps.items()} | {"coverage": coverage}
+    own_maps: dict[str, Any] = {name: maps.pop(name) for name in OWN_MAPS}
+    drawn = {name: as_kept(values, grid) for name, values in drawn.items()}
+    tomogram = Tomogram(
+        grid=grid,
         **own_maps,
         picks=picks,
         corrections=fitted_corrections(fit),
-        rays=problem.options.rays,
+        rays=options.rays,
         summary=summary | {"warnings": list(notices)},
         extras=maps,
-        parameters=parameters,
-        parameter_std=std,
-        layers=None if layered is None else trusted_layers(choice, layered),
+        layers=layers,
+        draws=drawn.pop("velocity"),
+        extra_draws=drawn,
+        best_grounds=_best_grounds(ensemble),
     )
+    if options.parameterisation is None:
+        return tomogram
+    return _with_parameters(tomogram, ensemble.lead.fit)

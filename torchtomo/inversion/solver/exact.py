@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.linearised import Linearised, Step
-from torchtomo.inversion.solver.matrix_free import Jacobian
 
 # JᵀJ needs double precision, or it loses the prior's identity. Converting in pieces saves memory.
 ROWS_AT_ONCE = 4096
@@ -28,7 +27,7 @@ class Exact(Linearised):
                 columns.append(self.vector.new_zeros(size, len(self.residual)))
                 continue
             units = torch.eye(size, dtype=self.vector.dtype, device=self.vector.device)
-            maps = {**nothing, key: Jacobian(block.map, block.values.expand(size, -1))(units)}
+            maps = {**nothing, key: block.slopes()}
             weighted = zip(fit.terms, self._weights, strict=True)
             rows = [term.prediction(maps) * weight for term, weight in weighted]
             for other in fit.blocks:
@@ -86,12 +85,15 @@ class Exact(Linearised):
             decrement=(target * solution).sum(-1),
         )
 
-    def posterior_samples(self, count: int) -> Tensor:
-        """(count, unknowns): models that are as probable as the posterior says."""
+    def log_determinant(self) -> float:
+        return 2 * float(self._factor(self.fit.prior_std()).diagonal().log().sum())
+
+    def departures(self, count: int) -> tuple[Tensor, Tensor]:
         prior_std = self.fit.prior_std()
-        normal = self.fit.draw().normal(len(prior_std), count).double()
-        scatter = torch.linalg.solve_triangular(self._factor(prior_std).T, normal, upper=True)
-        return self.vector + scatter.T.float() * prior_std
+        normal = self.fit.draw().normal(count, len(prior_std))
+        factor = self._factor(prior_std)
+        scatter = torch.linalg.solve_triangular(factor, normal.double(), upper=False, left=False)
+        return normal * prior_std, scatter.float() * prior_std
 
 
 def linearise(fit: Fit) -> Linearised:

@@ -15,9 +15,9 @@ from torch.nn import functional
 
 from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.matrix_free import (
-    Function,
     Jacobian,
     conjugate_gradients,
+    log_determinant,
     low_rank_inverse,
     sketch,
 )
@@ -37,6 +37,8 @@ BYTES_PER_VALUE = 32
 STEP_TOLERANCE = 1e-2
 POSTERIOR_TOLERANCE = 2e-5
 EXACT_TOLERANCE = 1e-7
+# These put a log-determinant within a few units, which hardly moves a weight.
+DETERMINANT_PROBES, LANCZOS_STEPS = 16, 20
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,24 @@ class Linearised:
             decrement=products[:, 0].sum(-1),
         )
 
+    @halving_batches
+    def log_determinant(self) -> float:
+        """Of the Hessian. Its strongest directions are counted exactly, and the rest by probes."""
+        prior_std = self.fit.prior_std()
+        rows = self._sketch(prior_std)
+        of_strongest = torch.linalg.eigvalsh(rows.double() @ rows.double().T).log1p().sum()
+        rounds, batch = self._batches(DETERMINANT_PROBES)
+        jacobian = self.jacobian(prior_std, batch)
+        whiten = low_rank_inverse(rows[None], rows.new_ones(1, batch, 1), power=1 / 2)
+
+        def rest(vectors: Tensor) -> Tensor:
+            vectors = whiten(vectors)
+            return whiten(vectors + jacobian.transposed(jacobian(vectors)))
+
+        probes = self.fit.draw().sign(rounds, batch, len(prior_std)).to(prior_std)
+        estimates = torch.cat([log_determinant(rest, some, LANCZOS_STEPS) for some in probes])
+        return float(of_strongest + estimates.mean())
+
     def regress(self, pattern: Tensor) -> tuple[float, float]:
         """How much of `pattern` : (rows,) the data hold beside the model, and its error."""
         prior_std = self.fit.prior_std()
@@ -214,32 +234,32 @@ class Linearised:
         return float((in_residual + in_model) / information), float(information**-0.5)
 
     @halving_batches
-    def sampled_std(self, function: Function, samples: int) -> tuple[Tensor, Tensor]:
-        """The prior and the posterior deviation of `function` : (batch, unknowns) to (batch, n).
+    def departures(self, count: int) -> tuple[Tensor, Tensor]:
+        """Random departures of the unknowns under the prior, and then under the posterior.
 
-        Each sample is a model drawn from the prior, less what an inversion of its own noisy data
-        recovers of it. An unknown that is held is drawn too, but is never recovered.
+        Each is (count, unknowns). One of the second kind is a model drawn from the prior, less what
+        an inversion of its own noisy data recovers of it. An unknown that is held is drawn too, but
+        is never recovered.
         """
         prior_std = self.fit.prior_std()
         whole_std = prior_std.hypot(torch.cat([block.held_std() for block in self.fit.blocks]))
         draw = self.fit.draw()
         rows = self._sketch(prior_std)[None]
-        rounds, batch = self._batches(samples)
+        rounds, batch = self._batches(count)
         jacobian = self.jacobian(prior_std, batch)
         of_all = jacobian if whole_std.equal(prior_std) else self.jacobian(whole_std, batch)
-        response = Jacobian(function, self.vector.expand(batch, -1))
         sizes = [len(prior_std), len(self.residual)]
-        prior = torch.zeros_like(response.values[0])
-        posterior = torch.zeros_like(prior)
+        prior = []
+        posterior = []
         for _ in range(rounds):
             # One by one, so that the samples do not depend on the size of the batch.
-            drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior)
+            drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior_std)
             model, noise = drawn.split(sizes, -1)
             seen = jacobian.transposed(of_all(model) + noise)
             recovered = _solve_normal_equations(jacobian, rows, seen, POSTERIOR_TOLERANCE)
-            prior += response(model * whole_std).square().sum(0)
-            posterior += response((model - recovered) * whole_std).square().sum(0)
-        return (prior / samples).sqrt(), (posterior / samples).sqrt()
+            prior.append(model * whole_std)
+            posterior.append((model - recovered) * whole_std)
+        return torch.cat(prior), torch.cat(posterior)
 
     def covariance(self, key: Key[Any]) -> Tensor:
         """The posterior covariance of one block's values, by one solve for each of them."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.keys import ARRIVALS, GROUND
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.inversion.uncertainty.smooth import step_response
+from torchtomo.inversion.solver.linearised import Linearised
 
 # The contrast is weak enough to leave the rays where they are.
 CHECKER_CONTRAST = 0.1
@@ -24,11 +24,20 @@ def _checker_pattern(grid: Grid, device: torch.device) -> Tensor:
     return CHECKER_CONTRAST * squares.flatten().float()
 
 
+def _step_response(fit: Fit, times: Tensor) -> Tensor:
+    """(2, unknowns): where a step leads, without and then with `times` added to the picks."""
+    linear = Linearised(fit)
+    rows = linear.as_rows(ARRIVALS, times)
+    prior_std = fit.prior_std()[None]
+    steps = [linear.solve(prior_std, probes=0, residual=each) for each in (0 * rows, rows)]
+    return fit.vector + torch.cat([step.change for step in steps])
+
+
 def checkerboard(fit: Fit) -> dict[str, Tensor]:
     """A pattern in log velocity, and what these rays, errors and priors recover of it."""
     arrivals = fit.terms[ARRIVALS]
     pattern = _checker_pattern(arrivals.grid, arrivals.residual.device)
     noise = arrivals.noise.std * fit.draw().normal(len(arrivals.residual))
     times = arrivals.rays(-pattern * arrivals.slowness.flatten()) + noise
-    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, step_response(fit, times))).diff(dim=0)[0]
+    recovered = -fit.blocks[GROUND].map(fit.part(GROUND, _step_response(fit, times))).diff(dim=0)[0]
     return {"checkerboard": pattern, "checkerboard_recovered": recovered}

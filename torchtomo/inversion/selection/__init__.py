@@ -1,1 +1,0 @@
-"""Which kind of ground is reported, and the doubt that its rivals add."""
