@@ -1,24 +1,25 @@
 """A tomogram as upright columns of ground."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchtomo.constrained import CONSTRAINED
 from torchtomo.errors import InputError, require_choice
 from torchtomo.numerics.interpolation import corners, interpolate
 from torchtomo.picking.options import Wave
+from torchtomo.tomogram.depths import Cells, depth_table
 from torchtomo.tomogram.types import Tomogram
 
-# Places an interface to a thousandth of the depth, when a time is summed down a column.
+# Finer than the rows of a usual grid, when a time is summed down a column.
 SLICES = 500
-# Finer than the grid, so that a contour's depth does not jump from node to node.
-STEPS_PER_CELL = 4
 # Below the model, velocity is taken to go on, and to be uncertain by this share.
 UNSEEN_STD = 0.3
+# A velocity less two deviations may be negative, so it counts as at least this share of itself.
+LEAST_SHARE = 0.1
 
 
 def of_the_wave(tomogram: Tomogram, wave: str) -> Tomogram:
@@ -28,7 +29,19 @@ def of_the_wave(tomogram: Tomogram, wave: str) -> Tomogram:
     if wave == "p" or "vs" not in maps:
         return tomogram
     extras = {"constraint": maps["vs_constraint"]}
-    return replace(tomogram, velocity=maps["vs"], velocity_std=maps["vs_std"], extras=extras)
+    draws = tomogram.extra_draws.get("vs")
+    return replace(
+        tomogram, velocity=maps["vs"], velocity_std=maps["vs_std"], extras=extras, draws=draws
+    )
+
+
+def _upright(velocity: Tensor, maps: Mapping[str, Tensor]) -> Tensor:
+    """That of a vertical ray, through any anisotropy among the `maps`."""
+    if "velocity_ratio" not in maps:
+        return velocity
+    ratio = maps["velocity_ratio"]
+    angle = maps["fast_dip"].deg2rad()
+    return velocity / (angle.sin() ** 2 / ratio + angle.cos() ** 2 * ratio).sqrt()
 
 
 @dataclass(frozen=True)
@@ -61,14 +74,19 @@ class Columns:
         """(columns,): the depth of the model's bottom."""
         return self.top - self.tomogram.grid.origin[0]
 
-    def sample(self, values: Tensor, depth: Tensor) -> Tensor:
-        """Of a map, which is carried up through the air and down below the model."""
+    def _sample(self, values: Tensor, depth: Tensor) -> Tensor:
+        """Of maps : (..., *shape) with no gaps, which are carried on down below the model."""
         grid = self.tomogram.grid
         local = self._local[:, None].repeat(1, depth.shape[1], 1)
         local[..., 0] = self.bottom[:, None] - depth
-        return grid.sample(grid.extended(values).double(), local)
+        node, weight = grid.corners(local)
+        return (values.flatten(-grid.ndim)[..., node] * weight).sum(-1)
 
-    def _along(self, values: Tensor) -> Tensor:
+    def sample(self, values: Tensor, depth: Tensor) -> Tensor:
+        """Of a map, which is carried up through the air and down below the model."""
+        return self._sample(self.tomogram.grid.extended(values), depth)
+
+    def along(self, values: Tensor) -> Tensor:
         """From the layers' nodes to the columns: (columns, layers)."""
         assert self.tomogram.layers is not None
         x = self.tomogram.grid.coordinates(self.places)[:, 0]
@@ -78,70 +96,97 @@ class Columns:
         """The depth of each, and its deviation: (columns, interfaces). Smooth ground has none."""
         if (layers := self.tomogram.layers) is None:
             return self.places[:, :0], self.places[:, :0]
-        return self._along(layers.depth[1:]), self._along(layers.top_std[1:])
+        return self.along(layers.depth[1:]), self.along(layers.top_std[1:])
+
+    @cached_property
+    def _velocity(self) -> Tensor:
+        return _upright(self.tomogram.velocity, self.tomogram.extras)
+
+    @cached_property
+    def _draws(self) -> Tensor | None:
+        draws = self.tomogram.draws
+        return None if draws is None else _upright(draws, self.tomogram.extra_draws)
+
+    @cached_property
+    def _std(self) -> Tensor:
+        maps = self.tomogram.maps
+        if "velocity_ratio" in maps and self._draws is not None:
+            return (self._draws - self._velocity).square().mean(0).sqrt()
+        stds = [maps.get(f"{name}_std") for name in ("velocity", "velocity_fast", "velocity_slow")]
+        return torch.stack([each for each in stds if each is not None]).amax(0)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        depth = self.top[:, None] - self.tomogram.grid.axes(self.top.device)[0]
+        return Cells(self.sample(1 / self._velocity, depth).T, depth.T)
 
     def velocity(self, depth: Tensor) -> Tensor:
-        """Of a vertical ray, m/s. Layers are read whole, and not from the grid."""
-        tomogram = self.tomogram
-        if (layers := tomogram.layers) is not None:
-            tops = functional.pad(self.interfaces()[0], (1, 0))
-            layer = (depth[..., None] >= tops[:, None, 1:]).sum(-1)
-            below_top = depth.minimum(self.bottom[:, None]) - tops.gather(1, layer)
-            rise = layers.gradient.double()[layer] * below_top.clamp(min=0)
-            return self._along(layers.velocity).gather(1, layer) * (1 + rise)
-        slowness = tomogram.slowness
-        if (ratio := tomogram.ratio) is not None and (dip := tomogram.dip) is not None:
-            angle = dip.deg2rad()
-            slowness = slowness * (angle.sin() ** 2 / ratio + angle.cos() ** 2 * ratio).sqrt()
-        return 1 / self.sample(slowness, depth)
+        """Of a vertical ray, m/s."""
+        return 1 / self._cells.at(depth.T).T
 
     def velocity_std(self, depth: Tensor) -> Tensor:
         """m/s."""
-        maps = self.tomogram.maps
-        stds = [maps.get(f"{name}_std") for name in ("velocity", "velocity_fast", "velocity_slow")]
-        std = self.sample(torch.stack([each for each in stds if each is not None]).amax(0), depth)
         unseen = UNSEEN_STD * self.velocity(depth) * (depth > self.bottom[:, None])
-        return std.maximum(unseen)
+        return self.sample(self._std, depth).maximum(unseen)
 
-    def _slices(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-        """Their middles, (columns, slices), and their thickness, (columns,)."""
+    def _summed(self, rate: Callable[[Tensor], Tensor], first: Tensor, last: Tensor) -> Tensor:
+        """(columns,): the integral of a `rate` from the `first` depth to the `last`."""
         middle = (torch.arange(SLICES, device=last.device) + 1 / 2) / SLICES
-        return torch.lerp(first[:, None], last[:, None], middle.to(last)), (last - first) / SLICES
+        depth = torch.lerp(first[:, None], last[:, None], middle.to(last))
+        return rate(depth).mean(-1) * (last - first)
+
+    def _delays(self, first: Tensor, last: Tensor) -> Tensor:
+        """(draws, columns), s: by how much each takes longer than the model between two depths."""
+        assert self._draws is not None
+        excess = (1 / self._draws - 1 / self._velocity).nan_to_num()
+        ends = self._sample(self.tomogram.grid.summed_down(excess), torch.stack([first, last], -1))
+        return ends.diff()[..., 0]
 
     def time(self, first: Tensor, last: Tensor) -> Tensor:
-        """(columns,), s: straight down from the `first` depth to the `last`."""
-        depth, thickness = self._slices(first, last)
-        return (1 / self.velocity(depth)).sum(-1) * thickness
+        """(columns,), s: straight down from the `first` depth to the `last`; the draws' median."""
+        time = self._summed(lambda depth: 1 / self.velocity(depth), first, last)
+        return time if self._draws is None else time + self._delays(first, last).quantile(0.5, 0)
 
-    def time_std(self, last: Tensor) -> Tensor:
-        """(columns,), s: of the time from the ground to the `last` depth.
+    def time_std(self, first: Tensor, last: Tensor) -> Tensor:
+        """(columns,), s: of that `time`.
 
-        Where the result does not hold that, all velocities are taken to be wrong in one direction.
+        Below the model, all velocities are taken to be wrong in one direction. So are those of an
+        early result that holds neither draws nor the deviation of its vertical times.
         """
-        stored = self.tomogram.extras.get("vertical_time_std")
-        first = torch.zeros_like(last) if stored is None else last.minimum(self.bottom)
-        depth, thickness = self._slices(first, last)
-        std = (self.velocity_std(depth) / self.velocity(depth) ** 2).sum(-1) * thickness
-        return std if stored is None else std + self.sample(stored, first[:, None])[:, 0]
+        within = last.minimum(self.bottom).maximum(first)
+        if self._draws is not None:
+            std = self._delays(first, within).std(0)
+        elif (stored := self.tomogram.extras.get("vertical_time_std")) is not None:
+            std = self.sample(stored, within[:, None])[:, 0]
+        else:
+            std = torch.zeros_like(first)
+            within = first
 
-    @cached_property
-    def steps(self) -> Tensor:
-        """Close depths, from the ground to the model's bottom."""
-        count = STEPS_PER_CELL * self.tomogram.grid.shape[0]
-        return self.bottom[:, None] * torch.linspace(0, 1, count, device=self.top.device).double()
+        def slowness_std(depth: Tensor) -> Tensor:
+            return self.velocity_std(depth) / self.velocity(depth) ** 2
+
+        return std + self._summed(slowness_std, within, last)
 
     @cached_property
     def trusted_depth(self) -> Tensor:
         """(columns,): the deepest that the data constrain."""
-        constraint = self.sample(self.tomogram.extras["constraint"], self.steps)
-        return (self.steps * (constraint >= CONSTRAINED)).amax(-1)
+        steps = self.bottom[:, None] * torch.linspace(0, 1, SLICES, device=self.top.device).double()
+        constraint = self.sample(self.tomogram.extras["constraint"], steps)
+        return (steps * (constraint >= CONSTRAINED)).amax(-1)
 
-    def depth_to(self, velocity: float, deviations: float = 0.0) -> Tensor:
-        """(columns,): where the model plus these `deviations` first reaches it; or else NaN."""
-        steps = self.steps
-        excess = self.velocity(steps) + deviations * self.velocity_std(steps) - velocity
-        below = (excess >= 0).int().argmax(-1, keepdim=True)
-        ends = torch.cat([(below - 1).clamp(min=0), below], -1)
-        (short, beyond), (upper, lower) = (each.gather(1, ends).T for each in (excess, steps))
-        depth = torch.lerp(upper, lower, (short / (short - beyond)).nan_to_num(0, 0, 0))
-        return depth.masked_fill(beyond < 0, torch.nan)
+    def depth_to(self, velocity: float) -> Tensor:
+        """(columns,): where the model first reaches it; or else infinity."""
+        return self._cells.depth_to(velocity)
+
+    def depth_table(self, velocity: float) -> dict[str, Tensor]:
+        """The same with its range, if these are the grid's own columns.
+
+        In a result with no draws, the range runs between the model plus and minus two deviations.
+        """
+        draws = self._draws
+        if draws is None:
+            slowest = (self._velocity - 2 * self._std).clamp(min=LEAST_SHARE * self._velocity)
+            draws = torch.stack([slowest, self._velocity + 2 * self._std])
+        constraint = self.tomogram.extras["constraint"]
+        grid = self.tomogram.grid
+        return depth_table(grid, self._velocity, draws, constraint, velocity, self.top)

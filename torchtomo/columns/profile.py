@@ -44,8 +44,8 @@ class Profile:
         The `velocity` that was asked for, m/s.
     depth_to_velocity : mapping of Tensor
         For each column of the model: its `x` and any `y`; the `depth` and the `z` at which it first
-        reaches that velocity; `depth_least` and `depth_greatest`, for two deviations; and
-        `trusted`. A depth is NaN where the model never reaches it.
+        reaches that velocity; `depth_least` and `depth_greatest`, which hold 95 % of the draws;
+        and `trusted`. A depth is NaN where the model never reaches it.
     """
 
     place: Tensor
@@ -157,18 +157,10 @@ def _table(columns: Columns, depth: Tensor) -> dict[str, Tensor]:
     return {name: values.flatten() for name, values in rows.items()}
 
 
-def _depth_to_velocity(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
-    grid = tomogram.grid
-    columns = Columns(tomogram, grid.column_points(tomogram.velocity.device))
-    depth = columns.depth_to(velocity)
-    *places, _ = grid.coordinates(columns.places).unbind(-1)
-    return dict(zip("xy", places, strict=False)) | {
-        "depth": depth,
-        "z": columns.top - depth,
-        "depth_least": columns.depth_to(velocity, 2),
-        "depth_greatest": columns.depth_to(velocity, -2),
-        "trusted": depth <= columns.trusted_depth,
-    }
+def depth_to_velocity(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
+    """The table of that name in a `Profile`."""
+    places = tomogram.grid.column_points(tomogram.velocity.device)
+    return Columns(tomogram, places).depth_table(velocity)
 
 
 def _average_depth(column: Columns, depth: float | None) -> Tensor:
@@ -260,7 +252,7 @@ def profile(
         trusted_depth=float(column.trusted_depth),
         average_depth=float(to),
         average_velocity=float(to / time),
-        average_velocity_std=float(to / time**2 * column.time_std(to)),
+        average_velocity_std=float(to / time**2 * column.time_std(torch.zeros_like(to), to)),
         chosen_velocity=velocity,
-        depth_to_velocity={} if velocity is None else _depth_to_velocity(tomogram, velocity),
+        depth_to_velocity={} if velocity is None else depth_to_velocity(tomogram, velocity),
     )

@@ -29,7 +29,8 @@ from torchtomo.tomogram.types import SAME_SENSOR, Tomogram
 
 # In smooth ground, the replacement velocity is the model's at this share of the trusted depth.
 REPLACEMENT_DEPTH = 0.6
-# In deviations of its depth: an interface's doubt shows in the vertical time only well below it.
+# In deviations of its depth. An interface's doubt shows in the vertical time only well below it,
+# and below the cell that it runs through.
 BELOW_THE_BASE = 2
 MOST_UNTRUSTED = 0.2
 CHUNK = 2000  # columns
@@ -88,9 +89,11 @@ def statics_drawing(found: Statics) -> Drawing:
 
 def _usual_replacement(columns: Columns) -> float:
     """The rock's velocity, to three digits."""
-    interfaces, _ = columns.interfaces()
-    depth = interfaces[:, -1] if interfaces.numel() else REPLACEMENT_DEPTH * columns.trusted_depth
-    return float(f"{float(columns.velocity(depth[:, None]).median()):.3g}")
+    if (layers := columns.tomogram.layers) is not None:
+        velocity = columns.along(layers.velocity[-1:])
+    else:
+        velocity = columns.velocity(REPLACEMENT_DEPTH * columns.trusted_depth[:, None])
+    return float(f"{float(velocity.median()):.3g}")
 
 
 def _rows(
@@ -102,7 +105,7 @@ def _rows(
         base_depth = columns.top - base
     elif interfaces.numel():
         base_depth = interfaces[:, -1]
-        beyond = BELOW_THE_BASE * interfaces_std[:, -1]
+        beyond = BELOW_THE_BASE * interfaces_std[:, -1] + columns.tomogram.grid.spacing[0]
     else:
         base_depth = columns.depth_to(replacement).fmin(columns.bottom)
     # A shot below the base has no slow ground under it.
@@ -113,7 +116,7 @@ def _rows(
     return {
         "base_z": base_z,
         "static_s": (datum - base_z) / replacement - columns.time(buried, base_depth),
-        "static_std_s": columns.time_std(base_depth + beyond) * (thickness > 0),
+        "static_std_s": columns.time_std(buried, base_depth + beyond) * (thickness > 0),
         "trusted": base_depth <= columns.trusted_depth,
     }
 
