@@ -48,6 +48,22 @@ def test_a_version_2_result_opens_with_its_layers_and_predicts_what_it_did():
     assert tomogram.verdict()[0].startswith("The top layer has")
 
 
+def test_a_version_2_result_gives_a_profile_statics_and_a_report_without_draws(tmp_path):
+    tomogram = tt.read_result(STORED / "result_v2")
+    assert tomogram.draws is None
+    layers = tomogram.layers
+    rows = tt.profile(tomogram, velocity=1.5 * float(layers.velocity[0].median())).depth_to_velocity
+    depth = float(layers.depth[1].median())
+    assert float(rows["depth"].median()) == pytest.approx(depth, rel=0.03)
+    assert rows["depth_least"].median() < depth < rows["depth_greatest"].median()
+    statics = tt.statics(tomogram, datum=-depth).table
+    soil = float(layers.velocity[0].median())
+    assert float(statics["static_s"].median()) == pytest.approx(-depth / soil, rel=0.05)
+    assert (statics["static_std_s"] > 0).all()
+    tt.write_result(tomogram, tmp_path / "again")
+    assert "favour layered ground" in (tmp_path / "again" / "report.html").read_text()
+
+
 def test_version_2_weights_keep_their_calibration_and_score_as_version_1():
     first, second = (tt.Picker.load(STORED / f"weights_v{each}.safetensors") for each in (1, 2))
     assert vars(second.calibration) == vars(first.calibration) | {"shared": 0.4}

@@ -88,7 +88,7 @@ def test_the_folder_holds_what_is_documented(job):
     assert float(table[5]["residual_s"]) == pytest.approx(
         float(table[5]["time_s"]) - float(table[5]["predicted_s"])
     )
-    assert json.loads((job / "result" / "summary.json").read_text())["format_version"] == 2
+    assert json.loads((job / "result" / "summary.json").read_text())["format_version"] == 3
 
 
 def test_the_report_is_self_contained_and_keeps_names_as_text(job):
@@ -182,8 +182,9 @@ def test_inputs_and_other_peoples_files_are_never_overwritten(job, cli):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("summary.json", (b'"format_version": 2', b'"format_version": 7'), "version 7"),
+        ("summary.json", (b'"format_version": 3', b'"format_version": 7'), "version 7"),
         ("model.nc", (b"CDF", b"xxx"), "damaged"),
+        ("draws.nc", (b"CDF", b"xxx"), "draws.nc is damaged"),
     ],
 )
 def test_a_newer_or_damaged_result_gets_a_message(job, tmp_path, name, change, cause):
@@ -243,7 +244,8 @@ def test_a_result_without_a_report_is_whole_and_leaves_no_stale_page(tmp_path, c
     cli(*words, *quick)
     model = (folder / "model.nc").read_bytes()
     assert cli(*words, *quick, "--no-report").err.endswith(f"result: {folder}\n")
-    assert {path.name for path in folder.iterdir()} == {"model.nc", "picks.csv", "summary.json"}
+    kept = {"model.nc", "draws.nc", "depth_to_rock.csv", "picks.csv", "summary.json"}
+    assert {path.name for path in folder.iterdir()} == kept
     assert (folder / "model.nc").read_bytes() == model
     assert cli("statics", folder).err.endswith(f"result: {folder}\n")
     assert {path.suffix for path in folder.iterdir()} == {".nc", ".csv", ".json"}

@@ -13,8 +13,8 @@ from torchtomo.paths import ANOTHER_NAME, PathLike, refuse_a_file, refuse_overwr
 from torchtomo.version import __version__
 
 # Version 2 adds maps, layers and anisotropy, which a reader of version 1 would take for smooth and
-# isotropic sections.
-FORMAT_VERSION = 2
+# isotropic sections. Version 3 adds the ensemble, without which times would be predicted wrongly.
+FORMAT_VERSION = 3
 SUMMARY = "summary.json"
 REPORT = "report.html"
 _ALWAYS = ("model.nc", "picks.csv", SUMMARY, REPORT)

@@ -18,12 +18,11 @@ def _interface_columns(layers: Layers, grid: Grid) -> dict[str, list]:
     """A row for each interface at each of the grid's columns."""
     x = grid.axes(layers.x.device)[1]
     count = len(layers.top) - 1
-    above = layers.velocity[:-1] * (1 + layers.gradient[:-1, None] * layers.depth.diff(dim=0))
     profiles = {
         "z": layers.top[1:],
         "z_std": layers.top_std[1:],
         "depth": layers.depth[1:],
-        "velocity_above": above,
+        "velocity_above": layers.velocity_at_base,
         "velocity_below": layers.velocity[1:],
         "velocity_below_std": layers.velocity_std[1:],
     }

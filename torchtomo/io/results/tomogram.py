@@ -8,14 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtomo.columns.profile import depth_to_velocity
 from torchtomo.data.gather import Gather
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError
 from torchtomo.io.records.load import Records
+from torchtomo.io.results.ensemble import (
+    DRAWS,
+    MEMBERS,
+    read_best_grounds,
+    read_draws,
+    write_best_grounds,
+    write_draws,
+)
 from torchtomo.io.results.folder import read_summary
 from torchtomo.io.results.layers import LAYERS, read_layers, write_layers
 from torchtomo.io.results.netcdf import read_netcdf, write_netcdf
-from torchtomo.io.tables.picks import read_picks, write_picks
+from torchtomo.io.tables.picks import listed, read_picks, write_picks
+from torchtomo.io.tables.table import write_table
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
 from torchtomo.tomogram.arrays import as_dataset, unstacked
@@ -31,6 +41,7 @@ _CORRECTIONS = {
 }
 # The same for the tables that only some results have.
 _OPTIONAL = {"shared_error_offset_m_delay_s": "shared_error", "receiver_moves_m": "receiver_moves"}
+ROCK = "depth_to_rock.csv"
 _PARAMETERS = ("parameters", "parameter_std")
 
 
@@ -93,13 +104,20 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    """model.nc, picks.csv and the files of any layers or further surveys."""
+    """model.nc, picks.csv and the files of any ensemble, layers, rock or further surveys."""
     write_netcdf(as_dataset(tomogram.grid, tomogram.maps), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
     for number, picks in enumerate(tomogram.other_picks, 1):
         write_picks(picks, folder / f"picks_{number}.csv")
     if tomogram.layers is not None:
         write_layers(tomogram.layers, tomogram.grid, folder)
+    if tomogram.best_grounds:
+        write_best_grounds(tomogram.best_grounds, tomogram.grid, folder)
+    if tomogram.draws is not None:
+        write_draws({"velocity": tomogram.draws, **tomogram.extra_draws}, tomogram.grid, folder)
+    if rock := tomogram.summary.get("rock"):
+        table = depth_to_velocity(tomogram, rock["velocity_m_s"])
+        write_table(folder / ROCK, {name: listed(values) for name, values in table.items()})
 
 
 def _further_surveys(summary: dict[str, Any]) -> int:
@@ -131,6 +149,11 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
     summary = read_summary(folder)
     path = existing_file(Path(folder) / "model.nc")
     layers = existing_file(Path(folder) / LAYERS) if "layers" in summary else None
+    ensemble = {
+        name: existing_file(Path(folder) / name)
+        for name in (DRAWS, MEMBERS)
+        if name in summary.get("files", ())
+    }
     try:
         variables = read_netcdf(path)[0]
         maps = unstacked(
@@ -143,6 +166,13 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
         if layers is not None:
             path = layers
             fields["layers"] = read_layers(layers, device)
+        if DRAWS in ensemble:
+            path = ensemble[DRAWS]
+            drawn = read_draws(path, grid, device)
+            fields |= {"draws": drawn.pop("velocity"), "extra_draws": drawn}
+        if MEMBERS in ensemble:
+            path = ensemble[MEMBERS]
+            fields["best_grounds"] = read_best_grounds(path, grid, device)
     except DAMAGE:
         raise InputError(
             f"{path} is damaged or does not match its summary.json; make the result again"
