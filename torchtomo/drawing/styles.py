@@ -97,6 +97,8 @@ _STYLES = {
     "true_velocity": replace(_RIVAL, constraint="", has_contours=False, has_interfaces=True),
     "velocity_runner_up": _RIVAL,
     "velocity_if_anisotropic": _RIVAL,
+    "ground": replace(_RIVAL, has_contours=False),
+    "rock_chance": Style("cividis_r", lambda *_: (0, 1), constraint="constraint"),
     "velocity_fast": _FAST_OR_SLOW,
     "velocity_slow": _FAST_OR_SLOW,
     "vs": replace(_SPEED, constraint="vs_constraint"),

@@ -9,9 +9,13 @@ LAYERS = (
     "deviations. It is dotted where no ray reaches it."
 )
 LOGS = "The framed strips are the known velocities, on the same colour scale."
-RUNNER_UP = (
-    "The two are on one colour scale. What both show is in the picks. Where they differ, a "
-    "borehole would tell them apart."
+ROCK = (
+    "Each cell shows the share of the drawn grounds that are faster than {} m/s there. The table "
+    "depth_to_rock.csv gives the depth under each place, with its 95 % range."
+)
+GROUNDS = (
+    "Each of these fits the picks, and they were chosen to differ. What all show is in the picks. "
+    "Where they differ, a borehole would tell them apart."
 )
 FAST_AND_SLOW = (
     "The velocity above is the geometric mean of these two, which are on one colour scale. Of the "
@@ -44,18 +48,18 @@ SHEAR = (
     "The shear velocity is the P velocity over a ratio that varies only as far as the picks ask. "
     "So where S rays are few, it repeats the P wave's structure."
 )
-RATIOS = "Any magenta cells have a ratio that no ground can have."
+RATIOS = "In any magenta cells, the picks ask for a ratio that no ground can have."
 MODULI = (
     "These hold at the very small strains of a seismic wave. Under working loads, soil is several "
     "times softer."
 )
-PROFILE = "Each band is two standard deviations, and lines are dotted below the trusted depth."
+PROFILE = "Each band holds about 95 % of the grounds, and lines are dotted below the trusted depth."
 STATICS = "On a line, the band is two standard deviations."
 UNCERTAINTY = (
-    "The standard deviation carries the pick errors and the gaps between rays through to each "
-    "cell, with the doubt about any interface and about the kind of ground. It assumes that "
-    "the geometry is as stated or as fitted. Coverage is the length of ray in "
-    "each cell; many parallel rays still leave a cell uncertain."
+    "The standard deviation is that of many grounds that all fit the picks. It holds the picks' "
+    "errors, the gaps between rays, and the doubt about the kind of ground. It assumes that the "
+    "geometry is as stated or as fitted. Coverage is the length of ray in each cell; many parallel "
+    "rays still leave a cell uncertain."
 )
 QUALITY = (
     "Quality is the mean weight of the rays in a cell, from their signal-to-noise ratio. Low "

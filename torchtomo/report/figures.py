@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.gather import Gather, beside_picks
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
@@ -24,6 +25,7 @@ from torchtomo.traveltime.operator import ray_paths, traveltimes
 MOST_RAYS = 500
 POINTS_A_LEG = 48
 MOST_LINKS = 150
+MOST_GROUNDS = 4
 MOST_ANGLES = 4000
 # Rows are sampled in steps of a large prime, so that every part of the spread shows.
 ROW_STEP = 7919
@@ -79,6 +81,29 @@ def sample_rays(tomogram: Tomogram) -> list[np.ndarray]:
         rays=tomogram.rays,
     )
     return [array(path) for path in paths]
+
+
+def different_grounds(tomogram: Tomogram) -> dict[str, Tensor]:
+    """The velocities of a few members' best grounds, by their titles.
+
+    The heaviest comes first. Each next one has the most weight times its squared distance from the
+    nearest that is shown, over the constrained cells. With no such members, any runner-up is shown.
+    """
+    grounds = tomogram.best_grounds
+    if len(grounds) < 2:
+        other = tomogram.extras.get("velocity_runner_up")
+        return {} if other is None else {"This model": tomogram.velocity, "The runner-up": other}
+    is_seen = tomogram.extras["constraint"] >= CONSTRAINED
+    seen = torch.stack([each.slowness[is_seen].log() for each in grounds])
+    distance2 = torch.cdist(seen, seen).square().fill_diagonal_(0)
+    weight = seen.new_tensor([each.weight for each in grounds])
+    shown = [int(weight.argmax())]
+    for _ in range(min(len(grounds), MOST_GROUNDS) - 1):
+        shown.append(int((weight * distance2[shown].amin(0)).argmax()))
+    return {
+        f"Ground {place}, with {weight[number]:.0%} of the weight": 1 / grounds[number].slowness
+        for place, number in enumerate(dict.fromkeys(shown), 1)
+    }
 
 
 def sample_links(tomogram: Tomogram) -> np.ndarray:

@@ -1,12 +1,16 @@
 """Write a tomogram's result folder, with its report."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from torch import Tensor
+
 from torchtomo.data.gather import Gather
+from torchtomo.data.grid import as_map
 from torchtomo.drawing.angles import draw_angles
 from torchtomo.drawing.columns import draw_log
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
@@ -15,12 +19,14 @@ from torchtomo.drawing.maps import draw_maps
 from torchtomo.drawing.readout import model_readout
 from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.survey import draw_layout
+from torchtomo.drawing.units import show_number
 from torchtomo.errors import spelled
 from torchtomo.io.results.folder import result_folder
 from torchtomo.io.results.tomogram import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.page import Section, write_page
+from torchtomo.tomogram.arrays import variable
 from torchtomo.tomogram.layer_words import about_the_choice
 from torchtomo.tomogram.types import Tomogram, scene_of
 
@@ -51,6 +57,21 @@ def _joint_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
         yield maps("moduli", "Elastic moduli", captions.MODULI, *moduli)
 
 
+def _grounds_section(
+    tomogram: Tomogram, scene: Scene, grounds: Mapping[str, Tensor], text: str
+) -> Section:
+    """The `grounds` are velocities, by their titles."""
+    grid = tomogram.grid
+    more = {
+        f"ground_{number}": variable(grid.names, as_map(velocity, grid), "m/s", title)
+        for number, (title, velocity) in enumerate(grounds.items(), 1)
+    }
+    arrays = scene.arrays | {"data_vars": scene.arrays["data_vars"] | more}
+    return _maps_section(
+        scene._replace(arrays=arrays), "models", "Grounds that all fit", text, *more
+    )
+
+
 def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     scene = scene_of(tomogram)
     maps = partial(_maps_section, scene)
@@ -59,15 +80,16 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     velocity = maps("velocity", "Velocity", text, "velocity", "true_velocity")
     yield replace(velocity, readout=partial(model_readout, scene))
     yield from _joint_sections(tomogram, scene)
+    if rock := tomogram.summary.get("rock"):
+        text = captions.ROCK.format(show_number(rock["velocity_m_s"]))
+        yield maps("rock", "The chance of rock", text, "rock_chance")
     if description := tomogram.summary.get("layout"):
         text = spelled(f"{description} If that is not so, say what is with `layout`.")
         drawing = partial(draw_layout, scene.arrays, scene.sensors, figures.sample_links(tomogram))
         yield Section("layout", "The layout as understood", text, drawing)
-    if "velocity_runner_up" in tomogram.extras:
-        text = f"{about_the_choice(tomogram.summary)} {captions.RUNNER_UP}"
-        yield maps(
-            "models", "The model beside the runner-up", text, "velocity", "velocity_runner_up"
-        )
+    if grounds := figures.different_grounds(tomogram):
+        text = f"{about_the_choice(tomogram.summary)} {captions.GROUNDS}"
+        yield _grounds_section(tomogram, scene, grounds, text)
     if "velocity_if_anisotropic" in tomogram.extras:
         both = ("velocity", "velocity_if_anisotropic")
         yield maps("media", "The model beside an anisotropic one", captions.IF_ANISOTROPIC, *both)
@@ -113,10 +135,12 @@ def _data_sections(tomogram: Tomogram, gathers: Sequence[Gather] | None) -> Iter
 
 
 def _models_table(tomogram: Tomogram) -> dict[str, str]:
-    return {
-        each["name"]: "; ".join(filter(None, [f"{each['relative_miss']:.3f}", each["flaw"]]))
-        for each in tomogram.summary.get("models", {}).get("candidates", [])
-    }
+    """The weight of each kind, which a result of format 2 does not hold."""
+    totals: dict[str, float] = defaultdict(float)
+    for each in tomogram.summary.get("models", {}).get("candidates", []):
+        if "weight" in each:
+            totals[each["name"]] += each["weight"]
+    return {name: f"{weight:.1%}" for name, weight in totals.items()}
 
 
 def write_report(
@@ -137,7 +161,7 @@ def write_report(
     }
     for number, repeat in enumerate(summary.get("timelapse", {}).get("repeats", []), 1):
         tables[f"Repeat {number}"] = repeat
-    tables["Cross-validated miss of each model, over the chosen one's"] = _models_table(tomogram)
+    tables["The weight of each kind of model"] = _models_table(tomogram)
     tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
     sections = chain(_model_sections(tomogram), _data_sections(tomogram, gathers), more)
@@ -155,7 +179,8 @@ def write_result(
 ) -> None:
     """Write model.nc, picks.csv, summary.json and report.html, or nothing if any of them fails.
 
-    A layered result also gets interfaces.csv and layers.nc.
+    The ensemble goes into draws.nc and members.nc. A layered result also gets interfaces.csv and
+    layers.nc, and one of a refraction survey gets depth_to_rock.csv.
 
     Parameters
     ----------
