@@ -42,6 +42,7 @@ _SURFACE = (
     "--lag", "SECONDS", "Of the probabilities behind the onset.  [default: estimated]"
 )
 @option("--save-volume", is_flag=True, help="Keep volume.nc, for `torchtomo cut`.")
+@options.rock_velocity
 @options.reading_picks
 @options.reading
 @options.conditioning

@@ -63,7 +63,7 @@ def _survey(given: Given, path: Path) -> "tuple[tt.Picks | None, Records | None]
 @options.reading_picks
 @options.conditioning
 @options.gridding
-@options.medium
+@options.any_ground
 @options.fitting
 @options.computing
 def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **arguments: Any) -> None:
@@ -109,6 +109,7 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
 @options.topography
 @options.layout
 @options.gridding
+@options.isotropic_ground
 @options.fitting
 @options.computing
 def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any) -> None:

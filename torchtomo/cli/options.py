@@ -215,19 +215,29 @@ medium = choice_option(
     "isotropic vti tti",
     "Fit anisotropy with a vertical or a tilted axis.  [default: isotropic]",
 )
-kind_of_model = section(
-    "The kind of model",
+rock_velocity = number_option(
+    "--rock-velocity", "M/S", "Rock is ground that is faster.  [default: from the result]"
+)
+KIND_OF_MODEL = "The kind of model"
+_ENSEMBLE = (
     choice_option(
         "--model",
         "auto smooth layered",
-        "The kind of ground.  [default: auto, which lets the picks choose]",
+        "The kind of ground.  [default: auto, which weighs all kinds]",
     ),
     layers,
+    rock_velocity,
+    switch("rivals", "Fit layered and anisotropic models beside the smooth one."),
+)
+isotropic_ground = section(KIND_OF_MODEL, *_ENSEMBLE)
+any_ground = section(KIND_OF_MODEL, *_ENSEMBLE, medium)
+kind_of_model = section(
+    KIND_OF_MODEL,
+    *_ENSEMBLE,
     medium,
     choice_option(
         "--method", "gauss-newton sirt", "How to fit the picks.  [default: gauss-newton]"
     ),
-    switch("rivals", "Check the smooth model against layers and anisotropy."),
     option("--blocky", is_flag=True, help="Favour sharp boundaries (total variation)."),
     number_option(
         "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
