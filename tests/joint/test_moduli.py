@@ -5,7 +5,7 @@ import pytest
 import torch
 import xarray
 from solvers import marched_times
-from surveys import crosshole, noisy_picks
+from surveys import crosshole, noisy_picks, surface_line
 
 import torchtomo as tt
 
@@ -68,10 +68,40 @@ def test_the_moduli_and_their_deviations_follow_from_the_velocities(cli, tmp_pat
     assert tt.profile(result, depth=20, wave="p").average_velocity == pytest.approx(2000, rel=0.01)
 
 
-def test_a_ratio_that_no_ground_can_have_is_flagged():
+def test_picks_that_ask_for_a_ratio_that_no_ground_can_have_are_flagged():
     result = tt.moduli(uniform(2000.0), uniform(1550.0), tt.InvertOptions(cell_size=3.0))
-    assert (result.maps["impossible"] == 1).all()
+    assert (result.to_xarray()["impossible"].sel(INSIDE) == 1).all()
     assert any("no soil or rock can have" in each for each in result.summary["warnings"])
+
+
+def test_noisy_picks_of_a_low_ratio_give_only_moduli_that_ground_can_have():
+    """Each wave's picks have errors that neighbouring rays share, and that pass for ground."""
+
+    def picks(velocity, phase):
+        wobble = 0.04 * torch.sin(HOLES.sources[:, 2] / 2 + HOLES.receivers[:, 2] / 3 + phase)
+        return tt.Picks(HOLES, HOLES.offset / velocity * (1 + wobble))
+
+    result = tt.moduli(picks(2000, 0), picks(1250, 2), tt.InvertOptions(cell_size=2.0), density=2e3)
+    assert (result.draws / result.extra_draws["vs"]).min() > 1.414
+    assert 0 <= result.maps["poisson"].min() <= result.maps["poisson"].max() < 0.5
+    assert result.maps["young_modulus"].min() > 0
+    assert not any("no soil or rock" in each for each in result.summary["warnings"])
+
+
+@pytest.mark.slow
+def test_each_layer_of_a_line_has_its_own_ratio():
+    line = surface_line(6, 24)
+
+    def picks(soil, rock, seed):
+        time = marched_times(line, lambda x, z: np.where(-z < 4 + 0.03 * x, soil, rock), below=8)
+        return noisy_picks(line, time, 3e-4, seed)
+
+    result = tt.moduli(picks(600.0, 2400.0, 0), picks(200.0, 1300.0, 1))
+    assert len(result.layers.top) == 2
+    for z, true in [(-2, 3.0), (-7.5, 2400 / 1300)]:
+        at = result.to_xarray().sel(x=30, z=z, method="nearest")
+        assert float(at["vp_vs"]) == pytest.approx(true, rel=0.08)
+        assert abs(at["vp_vs"] - true) < 2.5 * at["vp_vs_std"]
 
 
 @pytest.mark.parametrize(
