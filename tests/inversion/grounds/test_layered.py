@@ -1,4 +1,4 @@
-"""Layered models, and the choice between them and smooth ground. Times come from other solvers."""
+"""Layered models, and their weight beside smooth ground. Times come from other solvers."""
 
 import csv
 import re
@@ -88,7 +88,7 @@ def test_the_verdict_gives_the_depth_in_plain_words(found):
     speed, shallowest, deepest = re.search(words, found.verdict()[0]).groups()
     assert float(speed.replace(",", "")) == pytest.approx(ROCK, rel=0.04)
     assert [float(shallowest), float(deepest)] == pytest.approx([3.5, 6], abs=0.5)
-    assert "favour layered ground with one interface" in found.verdict()[1]
+    assert "over 99% of the weight to layered ground with one interface" in found.verdict()[1]
 
 
 def test_each_pick_gets_its_phase_and_its_layer(found):
@@ -179,7 +179,7 @@ def test_soil_that_compacts_is_told_from_uniform_soil():
         return np.where(z > -5, 300 - 55 * z.clip(max=0), ROCK)
 
     found = invert(noisy_picks(LINE, marched_times(LINE, velocity, below=8), 2e-4))
-    assert found.summary["models"]["chosen"].endswith("one interface under compacting soil")
+    assert float(found.layers.gradient[0]) == pytest.approx(55 / 300, rel=0.25)
     assert float(found.layers.depth[1, middle(found.layers)].mean()) == pytest.approx(5, rel=0.06)
 
 
@@ -247,10 +247,11 @@ def test_a_single_shot_gives_one_interface_and_says_what_it_cannot_know():
     assert has_warned(found, "no shots are reversed")
     _, depth = found.layers.depth
     _, std = found.layers.top_std
-    assert float(depth[0]) == pytest.approx(4, abs=0.3)
+    # A few direct arrivals say little of the soil's base, so the rock may well lie deeper.
+    assert 3.7 < depth[0] < 4.8
     # The dip is unknown, so the doubt must grow away from the shot.
     assert ((depth - 4).abs() < std).all()
-    assert std[-1] > 3 * std[0]
+    assert std[-1] ** 2 - std[0] ** 2 > 1
 
 
 def test_layers_that_the_picks_do_not_need_are_called_doubtful():

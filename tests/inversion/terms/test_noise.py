@@ -48,7 +48,7 @@ def test_true_errors_are_trusted_and_wrong_or_missing_ones_are_cross_validated()
     assert missing["median_error_s"] == pytest.approx(3e-5, rel=0.3)
 
 
-@pytest.mark.parametrize("kind", ["crosshole", "refraction"])
+@pytest.mark.parametrize("kind", ["crosshole", pytest.param("refraction", marks=pytest.mark.slow)])
 def test_wild_picks_do_not_bend_the_model(kind):
     truth = tt.synthetic_survey(kind, seeded(1))
     picks = noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median())

@@ -21,7 +21,7 @@ def test_larger_errors_give_a_larger_std():
     assert large > 1.5 * small
 
 
-@pytest.mark.parametrize("kind", ["crosshole", "refraction"])
+@pytest.mark.parametrize("kind", ["crosshole", pytest.param("refraction", marks=pytest.mark.slow)])
 def test_velocity_std_is_neither_too_small_nor_too_large(kind):
     misses = []
     for seed in range(1, 5):
