@@ -104,13 +104,66 @@ def thin(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
     return _layered(random, length, depths, speeds)
 
 
-def hidden(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
-    """A middle layer that gives no first arrival: too thin, or slower than the one above."""
+def _with_a_middle_layer(
+    random: Random, length: float, ratio: float
+) -> tuple[Velocity, list[Curve]]:
     first = random.uniform(0.03, 0.05) * length
     top = random.uniform(500, 800)
-    middle = top * random.choice([0.7, 2.0])
-    speeds = [top, middle, random.uniform(3000, 4500)]
+    speeds = [top, ratio * top, random.uniform(3000, 4500)]
     return _layered(random, length, [first, first * random.uniform(1.4, 1.8)], speeds)
+
+
+def hidden(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """A middle layer that is too thin to give a first arrival."""
+    return _with_a_middle_layer(random, length, 2.0)
+
+
+def slow_layer(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """A middle layer that is slower than the one above, which no member has."""
+    return _with_a_middle_layer(random, length, 0.7)
+
+
+def weathered(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """Soil on rock whose top is soft, to a depth that varies by itself."""
+    host, interfaces = soil_on_rock(random, length)
+    fading = _wavy(random, length, random.uniform(0.01, 0.04) * length, 0.5)
+    loss = random.uniform(0.2, 0.4)
+
+    def velocity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        below = depth - interfaces[0](x)
+        return host(x, depth) * (1 - (below > 0) * loss * np.exp(-np.abs(below) / fading(x)))
+
+    return velocity, interfaces
+
+
+def lenses(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """Soil on rock, with long lenses of soft clay and of dense gravel in the soil."""
+    host, interfaces = soil_on_rock(random, length)
+    along = random.uniform(0.1, 0.9, 4) * length
+    down = random.uniform(0.3, 0.8, 4) * interfaces[0](along)
+    contrasts = random.choice([-0.3, 0.45], 4)
+
+    def velocity(x: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        found = host(x, depth)
+        for middle, level, contrast in zip(along, down, contrasts, strict=True):
+            is_inside = np.hypot((x - middle) / (0.1 * length), (depth / level - 1) / 0.4) < 1
+            found = found * (1 + contrast * (is_inside & (depth < interfaces[0](x))))
+        return found
+
+    return velocity, interfaces
+
+
+def channel(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
+    """A steep-sided channel in the rock, filled with wet gravel, under level soil."""
+    cover = random.uniform(0.02, 0.04) * length
+    middle, half_width = random.uniform([0.35, 0.08], [0.65, 0.15]) * length
+    cut = random.uniform(0.6, 1.2) * cover
+    soil, fill, rock = random.uniform([400, 1000, 3000], [650, 1400, 4500])
+
+    def bed(x: np.ndarray) -> np.ndarray:
+        return cover + cut * np.clip(4 * (1 - np.abs(x - middle) / half_width), 0, 1)
+
+    return lambda x, depth: np.select([depth < cover, depth < bed(x)], [soil, fill], rock), [bed]
 
 
 def compacting(random: Random, length: float) -> tuple[Velocity, list[Curve]]:
@@ -164,6 +217,10 @@ KINDS = {
     "boulders": boulders,
     "voids": voids,
     "compacting soil": compacting,
+    "weathered rock": weathered,
+    "lenses": lenses,
+    "channel": channel,
+    "slow layer": slow_layer,
 }
 
 

@@ -1,4 +1,4 @@
-"""On random ground of many kinds: is the truth within two deviations, and do wild picks bend it?"""
+"""On random ground of many kinds: how often is the truth in range, and do wild picks bend it?"""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -6,86 +6,115 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import xarray
 
 import torchtomo as tt
 from benchmarks.grounds import KINDS, Ground, random_line
-from torchtomo.constrained import CONSTRAINED
 from torchtomo.numerics.random import Draw, seeded
 from torchtomo.synthetic.surveys import SyntheticSurvey
-from torchtomo.tomogram.layers import Layers
+from torchtomo.tomogram.depths import Cells
 
 # The method was designed on the seeds below 100.
-SEEDS = range(100, 106)
-# A model is judged at random points that do not depend on the result. They lie between these shares
-# of the line's length, and reach that share of it below the rock's top, or else the ground.
-POINTS = 1500
+SEEDS = range(100, 104)
+RANGES = np.array([0.5, 0.8, 0.95])
+# A model is judged at this many random depths under each column that lies between these shares of
+# the line's length. They reach that share of it below the rock's top, or else below the ground.
+POINTS = 20
 MIDDLE = (0.12, 0.88)
 BELOW_THE_ROCK, BELOW_THE_GROUND = 0.03, 0.12
+STEPS = 1000  # down to that depth, in the search for a true contour
 CROSSHOLE_MODELS, MODELS_WITH_WILD_PICKS = 10, 4
 
 
 class Score(NamedTuple):
-    """Of one model. Those of the rock are NaN unless both the truth and the result have layers."""
+    """Of one model. Each share is of the points where the truth lies in one of the `RANGES`."""
 
-    within: float  # the share of the points where the truth is within two deviations
-    within_where_constrained: float
+    within: np.ndarray
     error: float  # the median, relative
     std: float
-    rock_error: float  # of the deepest interface's depth: rms, relative
-    rock_within: float
+    rock_within: np.ndarray
+    rock_error: float  # rms, over the mean depth
+    rock_width: float  # of the widest range, over the mean depth
 
 
-def _rock(ground: Ground, layers: Layers | None, x: np.ndarray) -> tuple[float, float]:
-    if layers is None or not ground.interfaces:
-        return np.nan, np.nan
-    true = ground.interfaces[-1](x)
-    miss = np.interp(x, layers.x.cpu(), layers.depth[-1].cpu()) - true
-    std = np.interp(x, layers.x.cpu(), layers.top_std[-1].cpu())
-    return np.sqrt(np.mean((miss / true) ** 2)), np.mean(np.abs(miss) <= 2 * std)
+def _ranges(draws: np.ndarray) -> np.ndarray:
+    """(2, ranges, points): their lower and their upper ends."""
+    return np.quantile(draws, [(1 - RANGES) / 2, (1 + RANGES) / 2], axis=0, method="nearest")
+
+
+def _share_within(draws: np.ndarray, true: np.ndarray) -> np.ndarray:
+    low, high = _ranges(draws)
+    return ((low <= true) & (true <= high)).mean(-1)
+
+
+def _middle_columns(ground: Ground, tomogram: tt.Tomogram) -> tuple[np.ndarray, Cells, Cells]:
+    """Their x, and the cells of the velocity and of the draws."""
+    x = tomogram.grid.axes()[1]
+    share = x / ground.stations[-1]
+    is_judged = (share > MIDDLE[0]) & (share < MIDDLE[1])
+    depth = tomogram.grid.depth().float()[:, is_judged]
+    maps = (tomogram.velocity, tomogram.draws)
+    velocity, draws = (Cells(1 / each.cpu()[..., is_judged], depth) for each in maps)
+    return x[is_judged].numpy(), velocity, draws
+
+
+def _rock(ground: Ground, x: np.ndarray, draws: Cells) -> tuple[np.ndarray, float, float]:
+    """Rock starts halfway up the step at its top; or in smooth ground, halfway up its rise."""
+    length = ground.stations[-1]
+    if ground.interfaces:
+        true = ground.interfaces[-1](x)
+        level = np.median(ground.velocity(x, 0.99 * true) + ground.velocity(x, 1.01 * true)) / 2
+    else:
+        depth = np.linspace(0, BELOW_THE_GROUND * length, STEPS)[:, None]
+        velocity = ground.velocity(x, depth)
+        level = np.median(velocity[0] + velocity[-1]) / 2
+        true = np.array([np.interp(level, column, depth[:, 0]) for column in velocity.T])
+    drawn = draws.depth_to(float(level)).clamp(max=length).numpy()
+    low, high = _ranges(drawn)[:, -1]
+    miss = np.median(drawn, axis=0) - true
+    scale = true.mean()
+    return (
+        _share_within(drawn, true),
+        np.sqrt(np.mean(miss**2)) / scale,
+        np.mean(high - low) / scale,
+    )
 
 
 def score(ground: Ground, tomogram: tt.Tomogram) -> Score:
-    random = np.random.default_rng(0)
+    x, velocity, draws = _middle_columns(ground, tomogram)
     length = ground.stations[-1]
-    x = length * random.uniform(*MIDDLE, POINTS)
-    bottom = BELOW_THE_GROUND * length
+    bottom = np.full_like(x, BELOW_THE_GROUND * length)
     if ground.interfaces:
         bottom = ground.interfaces[-1](x) + BELOW_THE_ROCK * length
-    depth = bottom * random.random(POINTS)
-    true = ground.velocity(x, depth)
+    depth = bottom * np.random.default_rng(0).random((POINTS, len(x)))
+    true = ground.velocity(x, depth).flatten()
 
-    points = {"x": xarray.DataArray(x), "z": xarray.DataArray(ground.surface(x) - depth)}
-    # A point just under the ground lies between a node in it and a node in the air.
-    maps = tomogram.to_xarray()[["velocity", "velocity_std", "constraint"]]
-    found = maps.fillna(maps.shift(z=1)).interp(points)
-    velocity = found["velocity"].values
-    std = found["velocity_std"].values
-    is_within = np.abs(velocity - true) <= 2 * std
+    places = torch.from_numpy(depth).float()
+    found = 1 / velocity.at(places).flatten().numpy()
+    drawn = 1 / draws.at(places.expand(len(draws.slowness), -1, -1)).flatten(1).numpy()
     return Score(
-        is_within.mean(),
-        is_within[found["constraint"].values >= CONSTRAINED].mean(),
-        np.nanmedian(np.abs(np.log(velocity / true))),
-        np.nanmedian(std / velocity),
-        *_rock(ground, tomogram.layers, x),
+        _share_within(drawn, true),
+        np.median(np.abs(np.log(found / true))),
+        np.median(np.sqrt(np.mean((drawn / found - 1) ** 2, axis=0))),
+        *_rock(ground, x, draws),
     )
 
 
 def _lines(kind: str, device: torch.device) -> None:
     scores = []
-    chosen = []
+    counts = []
     for seed in SEEDS:
         ground = random_line(kind, seed)
         tomogram = tt.invert(ground.picks.to(device))
         scores.append(score(ground, tomogram))
-        chosen.append(tomogram.summary["settings"]["layers"] or 0)
-    mean = Score(*np.nanmean(scores, 0))
+        counts.append(tomogram.summary["settings"]["layers"] or 0)
+    mean = Score(*(np.mean(values, axis=0) for values in zip(*scores, strict=True)))
+    velocity, rock = (
+        ", ".join(f"{share:.0%}" for share in shares) for shares in (mean.within, mean.rock_within)
+    )
     print(
-        f"  {kind}: within two std {mean.within:.0%} (worst model "
-        f"{min(each.within for each in scores):.0%}; constrained cells "
-        f"{mean.within_where_constrained:.0%}); std {mean.std:.1%}; error {mean.error:.1%}; "
-        f"interfaces chosen {chosen}; depth to rock off by {mean.rock_error:.1%}, and within two "
-        f"std {mean.rock_within:.0%}",
+        f"  {kind}: velocity in its ranges {velocity}; error {mean.error:.1%}; std {mean.std:.1%}; "
+        f"depth in its ranges {rock} (worst line {min(each.rock_within[-1] for each in scores):.0%}"
+        f"); error {mean.rock_error:.1%}; width {mean.rock_width:.0%}; interfaces {counts}",
         flush=True,
     )
 
