@@ -33,6 +33,7 @@ TUTORIALS = (
 PICTURES = {
     "line-gathers": "line/gathers.png",
     "line-section": "line/velocity.png",
+    "line-grounds": "line/models.png",
     "line-uncertainty": "line/uncertainty.png",
     "panel": "panel.png",
     "panel-checkerboard": "panel-checked/checkerboard.png",
