@@ -27,7 +27,7 @@ def test_velocity_std_is_neither_too_small_nor_too_large(kind):
     for seed in range(1, 5):
         truth = tt.synthetic_survey(kind, seeded(seed))
         picks = noisy_picks(truth.survey, truth.time, 0.01 * truth.time.median(), seed)
-        found = tt.invert(picks)
+        found = tt.invert(picks, tt.InvertOptions(rivals=False))
         miss = (found.velocity - truth.velocity_on(found.grid)).abs() / found.velocity_std
         misses.append(miss[found.coverage > 0])
     # For normal errors 68 % and 95 % are within; with the deviation off by half, 49 or 87 and 82 %.
