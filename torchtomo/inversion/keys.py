@@ -1,6 +1,7 @@
 """The names under which a fit holds the parts that every survey may have."""
 
 from torchtomo.inversion.blocks.anisotropy import Anisotropy
+from torchtomo.inversion.blocks.bodies import FieldWithBodies
 from torchtomo.inversion.blocks.changes import Changes
 from torchtomo.inversion.blocks.delays import delay_keys
 from torchtomo.inversion.blocks.field import Field
@@ -15,6 +16,7 @@ from torchtomo.inversion.terms.picked_times import PickedTimes
 GROUND = Key[Ground]("ground")
 # The same block, for code that knows which kind it is.
 FIELD = Key[Field]("ground")
+WITH_BODIES = Key[FieldWithBodies]("ground")
 PARAMETERISED = Key[Parameterised]("ground")
 SHARED_ERROR = Key[SharedError]("arrivals: shared error")
 MEDIUM = Key[Anisotropy]("anisotropy")
