@@ -16,6 +16,12 @@ def seeded(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(seed)
 
 
+def scattered(count: int, most: int, device: torch.device) -> Tensor:
+    """At `most` so many of `count` indices, rising. They follow no pattern, and no user's seed."""
+    chosen = torch.randperm(count, generator=seeded(0), device="cpu")[:most]
+    return chosen.sort().values.to(device)
+
+
 @dataclass(frozen=True)
 class Draw:
     """The distributions that synthetics and random probes need. Each method ends in a shape."""

@@ -120,6 +120,15 @@ class SparseMatrix:
         """(..., rows) to (..., columns)."""
         return _Product.apply(vectors, self, True)
 
+    def of_rows(self, rows: Tensor) -> "SparseMatrix":
+        """Only these."""
+        counts = self.starts.diff()[rows]
+        starts = row_starts(counts)
+        skipped = (self.starts[rows] - starts[:-1]).repeat_interleave(counts)
+        entries = torch.arange(len(skipped), device=rows.device) + skipped
+        shape = (len(rows), self.shape[1])
+        return SparseMatrix(starts, self.columns[entries], self.values[entries], shape)
+
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return replace(self, values=values)
 
