@@ -227,7 +227,7 @@ _ENSEMBLE = (
     ),
     layers,
     rock_velocity,
-    switch("rivals", "Fit layered and anisotropic models beside the smooth one."),
+    switch("rivals", "Fit layers, bodies and anisotropy beside the smooth model."),
 )
 isotropic_ground = section(KIND_OF_MODEL, *_ENSEMBLE)
 any_ground = section(KIND_OF_MODEL, *_ENSEMBLE, medium)
@@ -245,7 +245,7 @@ kind_of_model = section(
 )
 fitting = section(
     "Inverting",
-    file_option("--known-velocities", "Rows of x, [y,] z, velocity, such as a sonic log."),
+    file_option("--known-velocities", "Rows of x, [y,] z, velocity: a sonic log, or a known void."),
     number_option(
         "--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."
     ),
@@ -254,6 +254,7 @@ fitting = section(
     option("--anisotropy", type=float, hidden=True),  # the same, as the first release named it
     number_option("--smoothness", "ORDER", "Of the prior: 0.5 is rough and 1.5 smooth."),
     number_option("--error-scale", "FACTOR", "On the picks' errors; 1 takes them as they are."),
+    number_option("--max-angle", "DEGREES", "Leave out rays that are steeper than this."),
     switch("robust", "Weigh wild picks and shots down."),
     switch("relocate", "Move a shot that only fits elsewhere."),
     switch("source-delays", "Solve for each shot's trigger.", default=None),

@@ -21,7 +21,10 @@ MOST_INTERFACES = 8
 
 @dataclass(frozen=True)
 class KnownVelocities:
-    """Velocities that were measured in place, such as a sonic log's.
+    """Velocities that were measured in place, such as a sonic log's, or a known structure.
+
+    A void or a structure is held fixed. Give its outline, or fill it with points that have one
+    velocity and no error.
 
     Parameters
     ----------
@@ -31,6 +34,9 @@ class KnownVelocities:
         m/s.
     error : array_like, shape (n,), optional
         The standard error of each, m/s. One that is missing or NaN is taken as 3 %.
+    outline : sequence of str, optional
+        For each point, the name of the outline that it is a corner of, or "". In 2-D the corners
+        go round it in order. In a volume the structure is their convex hull.
 
     Examples
     --------
@@ -41,6 +47,13 @@ class KnownVelocities:
     points: ArrayLike
     velocity: ArrayLike
     error: ArrayLike | None = None
+    outline: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("velocity", "error", "outline"):
+            values = getattr(self, name)
+            if values is not None and np.shape(values) != (len(self.points),):
+                raise InputError(f"`{name}` needs one value for each of the known points")
 
 
 @dataclass(frozen=True)
@@ -140,7 +153,7 @@ class InvertOptions:
     bounds : (float, float), optional
         The least and the greatest velocity, m/s.
     known : KnownVelocities, optional
-        Velocities that were measured in place.
+        Velocities that were measured in place, and structures that are held fixed.
     parameterisation : Parameterisation, optional
         The user's own model, in place of the smooth one. It needs `grid`.
     variation : float, optional
@@ -157,6 +170,9 @@ class InvertOptions:
         Favour sharp boundaries, by total variation.
     error_scale : float, optional
         The factor on the picks' errors; 1 takes them as they are.
+    max_angle : float, optional
+        Leave out the picks whose ends lie more steeply apart than this, in degrees from level.
+        Between lined holes, steep waves run along the liners.
     robust : bool
         Weigh wild picks and shots down.
     relocate : bool
@@ -169,8 +185,8 @@ class InvertOptions:
         Solve for the holes' positions, whose survey has this standard error, m. It selects the
         smooth model.
     rivals : bool
-        False fits the smooth model alone, with no layered or anisotropic one beside it. That is
-        several times as quick on a line, but nothing then warns of such ground or allows for it.
+        False fits the smooth model alone, with no layers, bodies or anisotropy beside it. That is
+        several times as quick, but the ranges do not allow for such ground.
     rock_velocity : float, optional
         Under a refraction survey, rock is ground that is faster than this, m/s. By default it is
         chosen from the result. It changes only the depth to rock and the map `rock_chance`.
@@ -212,6 +228,7 @@ class InvertOptions:
     blocky: bool = False
     # The picks.
     error_scale: float | None = None
+    max_angle: float | None = None
     robust: bool = True
     relocate: bool = True
     source_delays: bool | None = None
@@ -242,6 +259,8 @@ class InvertOptions:
             raise InputError(f"`layers` is {self.layers!r}; give 1 to {MOST_INTERFACES} interfaces")
         if self.dimensions not in (None, 2, 3):
             raise InputError(f"`dimensions` is {self.dimensions!r}; give 2 or 3")
+        if self.max_angle is not None and not 0 < self.max_angle <= 90:
+            raise InputError(f"`max_angle` is {self.max_angle!r}; give degrees above 0, up to 90")
         check_kind(self.layout)
         if self.bounds is not None and not 0 < self.bounds[0] < self.bounds[-1]:
             raise InputError(

@@ -7,6 +7,7 @@ import torch
 
 from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
+from torchtomo.errors import InputError
 from torchtomo.inversion.blocks.delays import delay_blocks, delay_keys
 from torchtomo.inversion.blocks.parameterised import Parameterised
 from torchtomo.inversion.blocks.shared_error import SharedError
@@ -20,6 +21,7 @@ from torchtomo.inversion.solver.parts import Block, Key, Parts
 from torchtomo.inversion.survey.gridding import choose_grid
 from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.survey.site import Site
+from torchtomo.inversion.survey.structures import sorted_out
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
 from torchtomo.inversion.terms.noise import Noise
@@ -105,8 +107,15 @@ def with_picks(
 
 def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
     blocks: dict[Key[Block], Block] = {}
+    known = sorted_out(options.known, grid, data.time.device)
     if options.parameterisation is None:
-        blocks[GROUND] = smooth_model(site, grid, data.survey.offset / data.time, options)
+        blocks[GROUND] = smooth_model(
+            site, grid, data.survey.offset / data.time, options, known.held
+        )
+    elif known.held is not None:
+        raise InputError(
+            "a parameterisation gives every node its velocity; put the structure in it"
+        )
     else:
         ground = Parameterised.of(options.parameterisation, grid, data.time)
         blocks[GROUND] = replace(ground, bounds=options.bounds)
@@ -116,8 +125,8 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
         blocks[HOLES] = holes
     fit = Fit(Parts(blocks), Parts({}), options.seed, after_step=after_step(options))
     fit = with_picks(fit, ARRIVALS, data, site, grid, options)
-    if options.known is not None:
-        log = LoggedVelocities.on(grid, options.known, GROUND, data.time)
+    if known.measured is not None:
+        log = LoggedVelocities.on(grid, known.measured, GROUND, data.time)
         if MEDIUM in blocks and not grid.is_map:
             log = replace(log, medium=MEDIUM)
         fit = fit.with_term(Key("known velocities"), log).evaluated()
@@ -126,7 +135,7 @@ def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOpt
 
 def laid_out(picks: Picks, options: InvertOptions) -> tuple[Observations, Site, Grid]:
     """Understand the layout, and choose the grid."""
-    data = observe(picks)
+    data = observe(picks, max_angle=options.max_angle)
     _warn_of_unused_options(options, data)
     site = Site(picks.survey, data, options)
     if not site.is_diving:
@@ -138,3 +147,12 @@ def set_up(picks: Picks, options: InvertOptions) -> Problem:
     """`laid_out`, with the starting model and the bounds."""
     data, site, grid = laid_out(picks, options)
     return Problem(picks, data, site, grid, options, _starting_fit(data, site, grid, options))
+
+
+def on_a_finer_grid(problem: Problem) -> Problem:
+    """With cells of half the size, as far as the options and the room allow."""
+    data, site, options = problem.data, problem.site, problem.options
+    grid = choose_grid(site, options, data.time.device, fineness=2)
+    if grid == problem.grid:
+        return problem
+    return replace(problem, grid=grid, start=_starting_fit(data, site, grid, options))

@@ -22,7 +22,7 @@ LAYERS = "layers.csv"
 
 
 def read_known(path: PathLike) -> KnownVelocities:
-    """Rows of x, [y,] z and velocity, with its error if that is known."""
+    """Rows of x, [y,] z and velocity, with any error, and the name of any outline."""
     table = read_table(path)
     velocity = table.values("velocity")
     if (velocity <= 0).any():
@@ -30,7 +30,8 @@ def read_known(path: PathLike) -> KnownVelocities:
         raise InputError(f"{place}: a velocity must be above zero; delete the row")
     error = table.values("velocity_error", blank=True) if "velocity_error" in table else None
     points = point_columns(table)
-    return KnownVelocities(points if "y" in table else points[:, ::2], velocity, error)
+    outline = table.text("outline") if "outline" in table else None
+    return KnownVelocities(points if "y" in table else points[:, ::2], velocity, error, outline)
 
 
 def _number(name: str, text: str) -> float:

@@ -1,5 +1,6 @@
 """Whether the times run back to zero at the shot, as they must."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,12 @@ class _Groups(NamedTuple):
     time: np.ndarray
     scatter: np.ndarray  # of the times about their median
     early: np.ndarray  # the times' lower quartile
+
+
+# Whatever makes the steep rays early is told this too.
+LINERS = (
+    "steel liners that carry the steep waves would do the same, and `max_angle` leaves those out"
+)
 
 
 def _doubt(intercept: float, evidence: str = "", *, is_sure: bool = False) -> Doubt:
@@ -96,4 +103,10 @@ def across_the_ground(pairs: Pairs) -> Doubt | None:
         return None
     intercept = fit_line(pairs.offset, pairs.time).intercept
     is_notable = abs(intercept) > _TRANSMITTED_INTERCEPT * np.median(pairs.time)
-    return _doubt(intercept) if is_notable else None
+    if not is_notable:
+        return None
+    doubt = _doubt(intercept)
+    has_steep_rays = (pairs.run < pairs.offset / math.sqrt(2)).any()
+    if intercept > 0 and has_steep_rays:
+        return doubt._replace(message=f"{doubt.message}; {LINERS}")
+    return doubt

@@ -12,7 +12,7 @@ from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.matern import Matern, PriorRange
 from torchtomo.inversion.grounds.frames import is_single_hole
 from torchtomo.inversion.grounds.smooth_start import starting_slowness
-from torchtomo.inversion.options import InvertOptions, smoothing_ratio
+from torchtomo.inversion.options import InvertOptions, KnownVelocities, smoothing_ratio
 from torchtomo.inversion.survey.observations import FASTEST_SEISMIC
 from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.survey.water import water_share
@@ -68,6 +68,20 @@ def _usual_bounds(
     return slowest / SLOWER, fastest
 
 
+def _with_room_for(
+    known: KnownVelocities, bounds: tuple[float, float], options: InvertOptions
+) -> tuple[float, float]:
+    """Bounds of our own give way to what is known, and the user's draw a warning."""
+    least, greatest = map(float, as_floats(known.velocity, "velocity").aminmax())
+    if options.bounds is None:
+        return min(bounds[0], least / BEYOND_APPARENT), max(
+            bounds[1], greatest * BEYOND_TRANSMITTED
+        )
+    if least < bounds[0] or greatest > bounds[1]:
+        warn("some `known` velocities are outside `bounds`, so they are held at the nearer bound")
+    return bounds
+
+
 def _sideways_reach(site: Site) -> int:
     return FLAT_LAYERS if site.is_one_fan else 1
 
@@ -109,8 +123,13 @@ def _first_prior(usual: Matern, options: InvertOptions) -> Matern:
     )
 
 
-def smooth_model(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) -> Field:
-    """The field at its start. `speed` is each pick's apparent velocity."""
+def smooth_model(
+    site: Site, grid: Grid, speed: Tensor, options: InvertOptions, held: Tensor | None = None
+) -> Field:
+    """The field at its start. `speed` is each pick's apparent velocity.
+
+    `held` is the velocity of any known structure, and NaN at the other nodes.
+    """
     start = starting_slowness(grid, options, site.velocity_with_depth, speed.median())
     free = None
     if options.water_velocity is not None:
@@ -120,6 +139,11 @@ def smooth_model(site: Site, grid: Grid, speed: Tensor, options: InvertOptions) 
     slowest, fastest = options.bounds or _usual_bounds(
         start, speed, options, is_diving=site.is_diving
     )
+    if held is not None:
+        start = (1 / held).where(held.isfinite(), start)
+        free = held.isnan().flatten().float() * (1 if free is None else free)
+    if options.known is not None:
+        slowest, fastest = _with_room_for(options.known, (slowest, fastest), options)
     if options.water_velocity is not None and not slowest < options.water_velocity < fastest:
         warn("`water_velocity` is outside `bounds`, so the water is held at the nearer bound")
     start = start.clamp((1 + INSIDE_BOUNDS) / fastest, (1 - INSIDE_BOUNDS) / slowest)

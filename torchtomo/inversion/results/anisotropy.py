@@ -11,6 +11,7 @@ from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.member import Kind
 from torchtomo.inversion.keys import GROUND, MEDIUM
 from torchtomo.inversion.solver.parts import Maps
+from torchtomo.layout.time_zero import LINERS
 from torchtomo.numerics.arrays import rms
 from torchtomo.traveltime.ellipse import dip_of, ratio_of
 
@@ -81,16 +82,19 @@ def _warn_of(found: dict[str, Any], *, is_map: bool) -> None:
     else:
         trend = f"rays at {dip:.0f}° from +x towards +{'y' if is_map else 'z'} were {excess} faster"
         trend += " than those across them"
+    is_steep = abs(dip) > 45 and not is_map
     warn(
         f"the residuals vary with ray angle, as if {trend}; this suggests anisotropy, which "
         f'`medium="{found["medium"]}"` fits, or an error in the holes\' positions or in time zero'
+        + f"; {LINERS}"
+        * is_steep
     )
 
 
 def favoured_ellipse(ensemble: Ensemble, draws: Draws) -> tuple[dict[str, Any], Tensor] | None:
     """The mean ellipse and the velocity of an anisotropic member that has most of the weight."""
-    rival = next((each for each in draws.samples if each.member.kind is Kind.ANISOTROPIC), None)
-    if rival is None or not ensemble.is_overruled:
+    rival = next((each for each in draws.samples if each.member is ensemble.heaviest), None)
+    if rival is None or rival.member.kind is not Kind.ANISOTROPIC:
         return None
     found = mean_ellipse(draws.only(rival))
     if found["ratio"] - 1 < NOTABLE:

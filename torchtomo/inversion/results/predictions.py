@@ -91,7 +91,10 @@ def annotate_picks(problem: Problem, ensemble: Ensemble, fit: Fit) -> Picks:
     arrivals = fit.terms[keys.TIMES]
     picks = with_fit(problem.picks, problem.data.rows, arrivals.residual, arrivals.robust_weight)
     flags = [""] * len(picks)
-    reasons = {**exclusions(problem.picks), "outlier": picks.numbers("outlier")}
+    reasons = {
+        **exclusions(problem.picks, problem.options.max_angle),
+        "outlier": picks.numbers("outlier"),
+    }
     for reason, mask in reasons.items():
         for row in mask.nonzero()[:, 0].tolist():
             flags[row] = reason

@@ -40,10 +40,11 @@ def _nodes(lengths: list[float], width: float, height: float) -> float:
     )
 
 
-def _usual_cells(site: Site, lengths: list[float]) -> tuple[float, float]:
+def _usual_cells(site: Site, lengths: list[float], fineness: int) -> tuple[float, float]:
     """The cells' width and height, m: as fine as the sensors can resolve, to two digits."""
     ndim = len(lengths)
     width = min(WIDTH_IN_SPACINGS[ndim] * site.spacing, max(lengths) / FEWEST_CELLS[ndim])
+    width /= fineness
     height = min(width / 2, lengths[-1] / FEWEST_ROWS) if site.is_diving else width
     while _nodes(lengths, width, height) > USUAL_NODES[ndim]:
         width *= GROWTH
@@ -121,14 +122,21 @@ def _given_grid(grid: Grid, site: Site, device: torch.device) -> Grid:
 
 
 def choose_grid(
-    site: Site, options: InvertOptions, device: torch.device, floor: float | None = None
+    site: Site,
+    options: InvertOptions,
+    device: torch.device,
+    floor: float | None = None,
+    fineness: int = 1,
 ) -> Grid:
-    """A grid that spans the sensors, and reaches as deep as their rays can or to a `floor`, m."""
+    """A grid that spans the sensors, and reaches as deep as their rays can or to a `floor`, m.
+
+    Unless the user has chosen the cells, they are `fineness` times smaller if there is room.
+    """
     if options.grid is not None:
         return _given_grid(options.grid, site, device)
     ranges = _ranges(site, options.extent, site.floor if floor is None else floor)
     lengths = [high - low for low, high in ranges]
-    width, height = cell_sizes(options) or _usual_cells(site, lengths)
+    width, height = cell_sizes(options) or _usual_cells(site, lengths, fineness)
     _require_room(lengths, width, height, device)
     if options.extent is None:
         more = HOLE_ERRORS * (options.hole_error or 0)

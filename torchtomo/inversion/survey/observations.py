@@ -25,7 +25,7 @@ MOST_SHARED = 0.95
 # measurement made several times. Each counts for less, down to that share.
 STACKED_QUALITY, LEAST_INDEPENDENCE = 0.4, 0.15
 # Reasons to leave a pick out that are no fault of the data.
-LATER_ARRIVAL, ZERO_OFFSET = "later arrival", "zero offset"
+LATER_ARRIVAL, ZERO_OFFSET, TOO_STEEP = "later arrival", "zero offset", "too steep"
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,17 @@ class Observations:
         return 1.0 if self.is_from_picker else 0.0
 
 
-def exclusions(picks: Picks) -> dict[str, Tensor]:
+def exclusions(picks: Picks, max_angle: float | None = None) -> dict[str, Tensor]:
     """The accepted picks that no first arrival can explain, by the first reason that applies."""
     nowhere = torch.zeros_like(picks.usable)
     offset = picks.survey.offset
+    rise = (picks.survey.receivers - picks.survey.sources)[:, 2]
+    angle = (rise.abs() / offset).asin().rad2deg()
     has_phases = "first_arrival" in picks.columns
     tests = {
         LATER_ARRIVAL: picks.numbers("first_arrival") == 0 if has_phases else nowhere,
         ZERO_OFFSET: offset <= ROUNDING * offset.max(),
+        TOO_STEEP: nowhere if max_angle is None else angle > max_angle,
         "time at or below zero": picks.time <= 0,
         "quality is zero": nowhere if picks.quality is None else picks.quality == 0,
     }
@@ -75,11 +78,11 @@ def exclusions(picks: Picks) -> dict[str, Tensor]:
     return excluded
 
 
-def _used(picks: Picks) -> Tensor:
+def _used(picks: Picks, max_angle: float | None) -> Tensor:
     used = picks.usable
-    for reason, mask in exclusions(picks).items() if len(picks) else ():
+    for reason, mask in exclusions(picks, max_angle).items() if len(picks) else ():
         used = used & ~mask
-        if mask.any() and reason not in (LATER_ARRIVAL, ZERO_OFFSET):
+        if mask.any() and reason not in (LATER_ARRIVAL, ZERO_OFFSET, TOO_STEEP):
             warn(
                 f"left out {int(mask.sum())} of the picks, and marked each in the output: {reason}"
             )
@@ -87,7 +90,7 @@ def _used(picks: Picks) -> Tensor:
         raise InputError(
             f"only {int(used.sum())} of {len(picks)} picks are usable, and an inversion needs at "
             f"least {FEWEST_PICKS}; a usable pick is accepted, away from its source, and has a "
-            "time above zero"
+            f"time above zero{' and an angle within `max_angle`' * bool(max_angle)}"
         )
     return used
 
@@ -160,11 +163,13 @@ def _independence(quality: Tensor, shared_error: Tensor | None) -> Tensor:
     return ((quality / STACKED_QUALITY) ** 2).clamp(LEAST_INDEPENDENCE, 1)
 
 
-def observe(picks: Picks, used: Tensor | None = None) -> Observations:
+def observe(
+    picks: Picks, used: Tensor | None = None, max_angle: float | None = None
+) -> Observations:
     """Choose the picks to fit, unless `used` says which, and warn of what is wrong with them."""
     if not picks.survey.ends.isfinite().all():
         raise InputError("some picks have no position; give every source and receiver one")
-    used = _used(picks) if used is None else used
+    used = _used(picks, max_angle) if used is None else used
     rows = sorted_rows(picks)
     rows = rows[used[rows]]
     kept = replace(picks, columns={})[rows]

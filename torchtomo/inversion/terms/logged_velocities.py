@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.data.survey import as_points
 from torchtomo.errors import InputError, warn
 from torchtomo.inversion.options import KnownVelocities
 from torchtomo.inversion.solver.parts import Key, Maps, Term
+from torchtomo.inversion.survey.structures import on_the_map
 from torchtomo.numerics.arrays import as_floats
 from torchtomo.numerics.sparse import SparseMatrix
 
@@ -20,14 +20,6 @@ USUAL_ERROR = 0.03
 LEAST_ERROR = 1e-3
 # A result keeps the readings for its figures, which cannot show more.
 MOST_KEPT = 1000
-
-
-def _on_the_map(known: KnownVelocities, grid: Grid, device: torch.device) -> Tensor:
-    """Points with no y are in the plane of a section."""
-    given = as_floats(known.points, "points")
-    points = as_points(given, "points").to(device)
-    has_no_y = given.shape[1] == 2 or points[:, 1].isnan().any()
-    return grid.on_map(points[:, ::2]) if grid.line is not None and has_no_y else points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +38,7 @@ class LoggedVelocities(Term):
     def on(
         cls, grid: Grid, known: KnownVelocities, ground: Key[Any], like: Tensor
     ) -> "LoggedVelocities":
-        points = _on_the_map(known, grid, like.device)
+        points = on_the_map(known, grid, like.device)
         inside = grid.contains(points)
         if not inside.any():
             raise InputError(

@@ -17,7 +17,7 @@ _AXES = {
     "depth": "depth",
 }
 _ENDS = {"source": "source src shot", "receiver": "receiver rec rcv geophone"}
-_BARE = "trace last_trace quality picker_quality phase layer gather event inlier amplitude"
+_BARE = "trace last_trace quality picker_quality phase layer gather event inlier amplitude outline"
 
 
 def _position_names(end: str, axis: str) -> str:
