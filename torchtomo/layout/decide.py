@@ -65,6 +65,10 @@ def understand(
         may_be_map = may_be_map and (not is_section or plane.rays_cross(line, pairs))
         line = line if is_section else None
     if not (may_be_map and plane.is_level(pairs.sensors)):
+        is_open = line is None and stated is None and not has_topography
+        is_tilted = not plane.is_level(pairs.sensors)
+        if is_open and is_tilted and plane.surrounds_a_structure(pairs):
+            return Layout("underground")
         return _under_the_ground(pairs, line, stated)
     if stated == "underground":
         return _as_map(pairs)

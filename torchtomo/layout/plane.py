@@ -77,16 +77,39 @@ def _is_outline(places: np.ndarray) -> bool:
     return bool((inside.min(-1) <= _EDGE_BAND * width).mean() >= _ON_OUTLINE)
 
 
+def _bearings(places: np.ndarray) -> np.ndarray:
+    """From their middle, in radians."""
+    centred = places - places.mean(0)
+    return np.arctan2(centred[:, 1], centred[:, 0])
+
+
+def _widest_gap(places: np.ndarray) -> float:
+    bearing = _bearings(places)
+    return float(np.diff(np.sort(bearing), append=bearing.min() + 2 * np.pi).max())
+
+
 def is_ring(places: np.ndarray) -> bool:
     """Whether map positions close round an area, with no long side left open."""
     if not _is_outline(places):
         return False
-    centred = places - places.mean(0)
-    bearing = np.arctan2(centred[:, 1], centred[:, 0])
-    ring = centred[bearing.argsort()]
+    ring = places[_bearings(places).argsort()]
     steps = np.linalg.norm(ring - np.roll(ring, 1, axis=0), axis=-1)
-    gaps = np.diff(np.sort(bearing), append=bearing.min() + 2 * np.pi)
-    return bool(gaps.max() < _WIDEST_GAP and steps.max() <= _LONGEST_STEP * np.median(steps))
+    return bool(
+        _widest_gap(places) < _WIDEST_GAP and steps.max() <= _LONGEST_STEP * np.median(steps)
+    )
+
+
+def surrounds_a_structure(pairs: Pairs) -> bool:
+    """Whether shots and receivers both go round a trunk or a pier, at whatever heights."""
+    ends = [distinct_rows(end[:, :2])[0] for end in (pairs.shots, pairs.stations)]
+    if not all(len(end) > 2 and _is_outline(end) and _widest_gap(end) < np.pi for end in ends):
+        return False
+    if size(pairs.sensors[:, :2]) < SPECIMEN_SIZE:
+        return True
+    if len(timed := pairs.timed) < FEWEST_TIMES:
+        return False
+    velocity = apparent_velocity(timed.offset, timed.time)
+    return velocity.near >= SOUND_ROCK and velocity.rise < SOME_RISE
 
 
 def rays_cross(line: Line, pairs: Pairs) -> bool:
