@@ -31,6 +31,12 @@ def _along_the_line(survey: Survey) -> tuple[Tensor, Tensor] | None:
     _, extents, axes = torch.linalg.svd(sensors - sensors.mean(0), full_matrices=False)
     if extents[1] >= LINE_WIDTH * extents[0]:
         return None
+    # Between two close holes the other two rays cross, and the bound does not hold.
+    across = (survey.receivers - survey.sources) @ axes[1:].T
+    goes_across = across.norm(dim=-1).median() >= LINE_WIDTH * survey.offset.median()
+    is_upright = axes[0, 2].abs() > 1 / 2
+    if goes_across and is_upright:
+        return None
     return survey.sources @ axes[0], survey.receivers @ axes[0]
 
 
