@@ -19,15 +19,17 @@ class BestGround(NamedTuple):
     weight: float
     slowness: Tensor  # s/m, in the grid's shape and with the air filled
     strata: Strata | None  # the same as layers, if its rays were traced through those
+    ratio: Tensor | None = None  # with the next, its anisotropy as `traveltimes` takes it
+    dip: Tensor | None = None
 
 
 def mean_times(grounds: Sequence[BestGround], grid: Grid, survey: Survey) -> Tensor:
     """(pairs,), s: the weighted mean of the first arrivals through each ground."""
     times = [
-        traveltimes(slowness, grid, survey)
+        traveltimes(slowness, grid, survey, ratio=ratio, dip=dip)
         if strata is None
         else first_arrivals(strata, grid, survey)[0]
-        for _, slowness, strata in grounds
+        for _, slowness, strata, ratio, dip in grounds
     ]
     weights = times[0].new_tensor([each.weight for each in grounds])
     return weights @ torch.stack(times)

@@ -21,7 +21,7 @@ NOTABLE, HINTED = 0.015, 3
 # The options that say what the data and the site are. The others steer only the user's own model.
 _ABOUT_THE_SITE = (
     "seed rays topography layout water_velocity water_bottom bounds known error_scale robust "
-    "relocate source_delays receiver_statics time_shift hole_error"
+    "relocate source_delays receiver_statics time_shift hole_error max_angle"
 )
 
 

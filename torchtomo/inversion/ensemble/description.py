@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtomo.inversion.blocks.shapes import Contact
 from torchtomo.inversion.ensemble.member import Kind, Member
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.graded import GRADED
@@ -63,6 +64,18 @@ def in_words(interfaces: int, kind: Kind = Kind.LAYERED) -> str:
     if kind is Kind.HIDDEN:
         return f"layered ground with {count} and a hidden layer"
     return f"{kind} ground with {count}"
+
+
+def with_its_bodies(member: Member) -> str:
+    """A member that has no interfaces, as a noun in a sentence."""
+    bodies = sorted(
+        body.shape.name
+        if type(body.shape) is Contact
+        else f"{'slow' if body.contrast > 0 else 'fast'} {body.shape.name}"
+        for body in member.bodies
+    )
+    ground = in_words(0, member.kind)
+    return f"{ground.removeprefix('smooth ')} with a {' and a '.join(bodies)}" if bodies else ground
 
 
 def description(member: Member, frame: Frame | None) -> str:

@@ -4,6 +4,7 @@ A figure is any function of one ground. Its value is the median over the draws, 
 boundary sharp where a mean would smear it. Its deviation is their rms departure from that value.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.sampling import Sample, sample
 from torchtomo.inversion.solver.parts import Key, Maps
+from torchtomo.inversion.terms.noise import BY_CHANCE
 from torchtomo.inversion.uncertainty.smooth import smoothed_variance
 from torchtomo.numerics.arrays import TINY, weighted_quantile
 from torchtomo.progress import progress
@@ -33,6 +35,17 @@ MUST_SEE = 3 / 4
 def median(values: Tensor) -> Tensor:
     """Over the first axis, halfway between the two middle ones: torch's own takes the lower."""
     return (values.median(0).values - (-values).median(0).values) / 2
+
+
+def _quiet_median(values: Tensor) -> Tensor:
+    """For few draws. It is their mean, wherever the median differs from that only by chance.
+
+    Opposite pairs leave the mean with no scatter. The garrote goes smoothly from it to the median.
+    """
+    std, mean = torch.std_mean(values, 0)
+    skew = median(values) - mean
+    chance = BY_CHANCE * std * math.sqrt(math.pi / 2 / len(values))
+    return mean + skew * (1 - (chance / skew.abs().clamp(min=TINY)).clamp(max=1) ** 2)
 
 
 def _pairs(ensemble: Ensemble) -> list[int]:
@@ -89,8 +102,10 @@ class Draws:
     def value(self, figure: Callable[[Maps], Tensor]) -> Tensor:
         """The median. Where no boundary needs that, the mean best ground's is free of scatter."""
         reported = self.reported
-        if len(reported) > 1 and any(each.member.interfaces for each in reported):
-            return median(torch.cat([figure(each.maps) for each in reported]))
+        if len(reported) > 1 and any(each.member.is_sharp for each in reported):
+            values = torch.cat([figure(each.maps) for each in reported])
+            has_layers = any(each.member.interfaces for each in reported)
+            return median(values) if has_layers else _quiet_median(values)
         total = sum(each.count for each in reported)
         mean = {
             key: torch.stack([each.count / total * each.best[key] for each in reported]).sum(0)
@@ -104,7 +119,7 @@ class Draws:
         for each, maps in zip(self.samples, self._maps, strict=True):
             values = figure(maps)
             variance, mean = torch.var_mean(values, 0, correction=0)
-            if not each.member.interfaces:
+            if not each.member.is_sharp:
                 # Smooth ground has few draws, but neighbouring nodes have about the same variance.
                 unit = mean**2 if (values > 0).all() else 1.0
                 variance = unit * smoothed_variance(variance / unit, self.grid)

@@ -63,6 +63,11 @@ class Ensemble:
         return self.members[int(self.reported.argmax())]
 
     @property
+    def heaviest(self) -> Member:
+        """By the evidence alone."""
+        return self.members[int(self.weights.argmax())]
+
+    @property
     def stopped(self) -> Stop:
         """Why the heaviest stopped of those that finished, or else why the `lead` did.
 

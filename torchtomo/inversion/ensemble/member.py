@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 
-from torchtomo.inversion.keys import TIMES
+from torchtomo.inversion.blocks.bodies import Body, bodies_of
+from torchtomo.inversion.keys import GROUND, TIMES
 from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.fit import Fit
@@ -38,6 +39,16 @@ class Member:
     def times(self) -> PickedTimes:
         """The main survey's, through its best ground."""
         return self.fit.terms[TIMES]
+
+    @property
+    def bodies(self) -> tuple[Body, ...]:
+        """Its zones, bands and contacts."""
+        return bodies_of(self.fit.blocks[GROUND]) if GROUND in self.fit.blocks else ()
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether it has boundaries, which a mean with other members would smear."""
+        return bool(self.interfaces or self.bodies)
 
     @cached_property
     def log_evidence(self) -> float:

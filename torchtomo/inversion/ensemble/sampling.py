@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtomo.inversion.ensemble.member import Member
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import LAYERED, LAYERS
-from torchtomo.inversion.keys import CHANGES, GROUND, MEDIUM, TIMES
+from torchtomo.inversion.keys import CHANGES, FIELD, GROUND, MEDIUM, TIMES
 from torchtomo.inversion.solver.exact import linearise
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Key, Maps
@@ -83,6 +83,20 @@ def _still_fitting(fit: Fit, departures: Tensor, count: int) -> Tensor:
     return departures[chi2.clamp(min=1).argsort(stable=True)[:count]]
 
 
+def _std(fit: Fit, departures: Tensor) -> Tensor:
+    """(nodes,), of log slowness."""
+    return _changes(fit, departures)[GROUND].square().mean(0).sqrt()
+
+
+def _of_the_field_alone(fit: Fit, departures: Tensor) -> Tensor:
+    """With the bodies and the level held. A body is a finding, even if its inside is unknown."""
+    departures = departures.clone()
+    of_ground = fit.part(GROUND, departures)
+    of_ground[:, 0] = 0
+    of_ground[:, fit.blocks[FIELD].basis.size :] = 0
+    return departures
+
+
 def sample(member: Member, frame: Frame | None, pairs: int, stream: int) -> Sample:
     """Each `stream` gives other random numbers."""
     fit = member.outcome.appraised.for_posterior()
@@ -100,8 +114,10 @@ def sample(member: Member, frame: Frame | None, pairs: int, stream: int) -> Samp
         constraint = layered_constraint(seen, std)
         changes[GROUND] += _pairs(unseen_ground(seen, frame, fit.draw(stream=2), count))
     else:
-        prior_std = _changes(fit, of_prior)[GROUND].square().mean(0).sqrt()
-        constraint = smooth_constraint(fit, prior_std, std)
+        if member.bodies:
+            std = _std(fit, _of_the_field_alone(fit, of_posterior))
+            of_prior = _of_the_field_alone(fit, of_prior)
+        constraint = smooth_constraint(fit, _std(fit, of_prior), std)
 
     # SIRT's own ground is not that of the fit which appraises it.
     best = _on_the_grid(fit, fit.vector[None]) | {GROUND: member.times.slowness.view(1, -1).log()}

@@ -20,6 +20,7 @@ from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.survey.site import Site
 from torchtomo.inversion.survey.water import water_share
 from torchtomo.layout.holes import hole_numbers
+from torchtomo.layout.time_zero import LINERS
 from torchtomo.numerics.arrays import array
 
 # A survey with more than this share of its pairs on the surface has too few other rays.
@@ -110,8 +111,18 @@ def with_anellipticity(fit: Fit) -> Fit:
             f"velocity does not follow an ellipse: rays between its axes are {abs(size):.1%} "
             f"{'slower' if size > 0 else 'faster'}, and the deviations allow for that; trust the "
             "velocity along the rays more than the ratio, and check time zero"
+            + f"; {LINERS}"
+            * (size > 0 and not fit.terms[ARRIVALS].grid.is_map)
         )
     block = Anellipticity(values=delays.new_zeros(1), delays=delays, size=abs(size))
     arrivals = fit.terms[ARRIVALS]
     arrivals = replace(arrivals, delays=(*arrivals.delays, ANELLIPTICITY))
     return fit.with_block(ANELLIPTICITY, block).with_term(ARRIVALS, arrivals)
+
+
+def without_anellipticity(fit: Fit) -> Fit:
+    """As it was before `with_anellipticity`, if it has been through that."""
+    arrivals = fit.terms[ARRIVALS]
+    delays = tuple(key for key in arrivals.delays if key != ANELLIPTICITY)
+    fit = replace(fit, blocks=fit.blocks.without(ANELLIPTICITY))
+    return fit.with_term(ARRIVALS, replace(arrivals, delays=delays))

@@ -86,10 +86,8 @@ def _relocate_in(fit: Fit, key: Key[PickedTimes], options: InvertOptions) -> Fit
         present_miss = float((arrivals.residual.abs() / arrivals.noise.own_std)[rows].mean())
         message = f"the shot at {position(data.shots[shot])} misfits as a whole"
         if not (miss < SUSPECT and GAIN * miss < present_miss):
-            warn(
-                f"{message} and counts for little; "
-                "check its position, its trigger and the order of its channels"
-            )
+            # The ground may yet explain it, so any warning waits until the end.
+            mended = replace(mended, suspects=(*mended.suspects, (key, shot)))
             continue
         fate = "so it was moved there" if options.relocate else "and counts for little"
         warn(f"{message}, but fits at {position(place)}, {fate}; check the geometry")

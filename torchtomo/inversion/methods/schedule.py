@@ -12,7 +12,7 @@ import torch
 
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import in_detail
-from torchtomo.inversion.keys import MEDIUM
+from torchtomo.inversion.keys import FIELD, MEDIUM, TIMES, WITH_BODIES
 from torchtomo.inversion.methods.blocky import fit_total_variation
 from torchtomo.inversion.methods.hyperparameters import (
     settle_regularisation,
@@ -24,6 +24,8 @@ from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem
 from torchtomo.inversion.solver.fit import MOST_PROBES, Fit
 from torchtomo.inversion.solver.gauss_newton import Stage, descend
+from torchtomo.inversion.solver.stopping import Stop
+from torchtomo.inversion.terms.noise import Noise
 from torchtomo.inversion.terms.picked_times import PickedTimes
 
 MOST_STEPS = 24
@@ -57,6 +59,16 @@ OF_LAYERS = Schedule(
     relearn=Stage("fitting layers", tolerance=0.006, most_steps=0),
     converge=Stage("fitting layers", tolerance=0.004, most_steps=4, learn=False),
 )
+# A body starts from a rough outline. Every start goes through the first two stages.
+OF_BODIES = Schedule(
+    approach=Stage("trying bodies", tolerance=0.01, most_steps=8, learn=False),
+    refine=Stage("trying bodies", tolerance=0.03, most_steps=SHORT),
+    learn=Stage("fitting bodies", tolerance=0.006, most_steps=10, needs_full_step=True),
+    relearn=Stage("fitting bodies", tolerance=0.02, most_steps=SHORT),
+    converge=Stage("fitting bodies", tolerance=0.004, most_steps=3, learn=False),
+)
+# The share of its delays by which such an outline misses.
+FIRST_MISSED = 0.5
 # A draft need only tell one cycle of the wave from the next.
 DRAFT_GROUND = Stage("drafting", tolerance=0.1, most_steps=SHORT)
 DRAFT_DELAYS = Stage("drafting", tolerance=0.05, most_steps=SHORT)
@@ -118,3 +130,38 @@ def fit_layers(fit: Fit, frame: Frame) -> Outcome:
     fit = _run(fit, OF_LAYERS.approach, frame.options)
     fit = _run(fit, OF_LAYERS.refine, frame.options)
     return refit_layers(with_delays(in_detail(fit, frame.in_detail)), frame.options)
+
+
+def _with_body_delays(fit: Fit, noise: Noise) -> Fit:
+    """With this `noise`, and what the bodies now add to each pick."""
+    times = fit.terms[TIMES]
+    without = fit.with_block(FIELD, fit.blocks[WITH_BODIES].background).evaluated().terms[TIMES]
+    noise = replace(noise, body_delay=without.residual - times.residual)
+    return fit.with_term(TIMES, replace(times, noise=noise))
+
+
+def approach_body(fit: Fit, options: InvertOptions) -> Outcome:
+    """From a start with a new body, or with new contrasts.
+
+    The picks that a body delays must count while it takes shape. So their noise is about as large
+    as those delays at first, and narrows with their misses. This is graduated non-convexity.
+    """
+    noise = replace(fit.terms[TIMES].noise, missed_share=FIRST_MISSED)
+    for _ in range(OF_BODIES.approach.most_steps):
+        fit = _with_body_delays(fit, noise.widened_to(fit.terms[TIMES].residual))
+        fit = _run(fit, OF_BODIES.approach._replace(most_steps=1), options)
+        fit = replace(fit, damping=0.0)
+        times = fit.terms[TIMES]
+        share = times.noise.with_likeliest_share(times.residual).missed_share
+        if fit.stopped is not Stop.STEP_LIMIT and share >= noise.missed_share:
+            break
+        noise = replace(noise, missed_share=share)
+    fit = _run(with_delays(fit), OF_BODIES.refine, options)
+    return Outcome(fit, fit, fit.steps, "the evidence")
+
+
+def finish_bodies(fit: Fit, options: InvertOptions) -> Outcome:
+    """After `approach_body`. A new body was plain so far, or it would have blurred into place."""
+    ground = fit.blocks[WITH_BODIES].each_body(lambda body: replace(body, is_plain=False))
+    fit = _with_body_delays(fit.with_block(WITH_BODIES, ground), fit.terms[TIMES].noise)
+    return _finish(fit, OF_BODIES, options)

@@ -35,6 +35,7 @@ class Fit:
     determined: float = 0.0  # the degrees of freedom that the data have fixed
     history: tuple[float, ...] = ()  # the first term's rms residual at the start and at each step
     stopped: Stop = Stop.NOT_ITERATED  # why, if no further step follows
+    suspects: tuple[tuple[Key[Any], int], ...] = ()  # shots that fitted nowhere, with their terms
     after_step: Callable[["Fit"], None] | None = None
 
     @property

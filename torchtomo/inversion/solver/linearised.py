@@ -218,6 +218,20 @@ class Linearised:
         estimates = torch.cat([log_determinant(rest, some, LANCZOS_STEPS) for some in probes])
         return float(of_strongest + estimates.mean())
 
+    @halving_batches
+    def imitable(self, picked: Tensor) -> Tensor:
+        """B, for which the unknowns can take up |B p|² of the χ² of a pattern p in `picked` rows.
+
+        It holds only the Hessian's strongest directions.
+        """
+        prior_std = self.fit.prior_std()
+        directions = torch.linalg.qr(self._sketch(prior_std).T).Q.T
+        rounds, batch = self._batches(len(directions))
+        jacobian = self.jacobian(prior_std, batch)
+        patterns = torch.cat([jacobian(some)[:, picked] for some in directions.chunk(rounds)])
+        _, strength, shapes = torch.linalg.svd(patterns, full_matrices=False)
+        return (strength * (1 + strength**2).rsqrt())[:, None] * shapes
+
     def regress(self, pattern: Tensor) -> tuple[float, float]:
         """How much of `pattern` : (rows,) the data hold beside the model, and its error."""
         prior_std = self.fit.prior_std()

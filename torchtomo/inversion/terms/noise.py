@@ -27,6 +27,9 @@ LEAST_FREEDOM = 0.15
 # A scale that the user has set is approached from above, by no more than this factor a step. Tight
 # weights on a poor model lead into a local minimum.
 APPROACH = 2
+# An edge is never sharper than a cell, which changes its body's delays by about the first share.
+# A body that missed more than the second would only be an excuse for wild picks.
+LEAST_MISSED, MOST_MISSED = 0.01, 0.25
 # A fitted error scale that is within this many of its standard errors of one bears the errors out.
 BY_CHANCE = 2
 
@@ -52,6 +55,9 @@ class Noise:
     is_robust: bool
     stated_scale: float | None  # the user's own error scale
     freedom: float = 1.0  # the degrees of freedom that `error_scale` was fitted with
+    # A model has no body's outline exactly, and so misses a share of each delay that bodies cause.
+    body_delay: Tensor | None = None  # (picks,), s
+    missed_share: float = 0.0
 
     @classmethod
     def first_guess(
@@ -74,7 +80,8 @@ class Noise:
     @cached_property
     def std(self) -> Tensor:
         """(picks,), s."""
-        return self.own_std * self.shot_error_factor[self.data.shot]
+        std = self.own_std * self.shot_error_factor[self.data.shot]
+        return std if self.body_delay is None else std.hypot(self.missed_share * self.body_delay)
 
     def robust_weight(self, residual: Tensor) -> Tensor:
         """From one for a pick that fits to zero for a wild one."""
@@ -87,6 +94,11 @@ class Noise:
         deviations = residual / self.std
         square = robust_cost(deviations) if self.is_robust else deviations**2
         return (self.data.copy_weight * square).sum()
+
+    @property
+    def log_variance(self) -> float:
+        """The sum over the picks."""
+        return 2 * float(self.data.copy_weight.double() @ self.std.double().log())
 
     def _shot_error_factors(self, residual: Tensor) -> Tensor:
         """A misplaced shot spoils its whole gather, so a pick there fits only by chance."""
@@ -112,9 +124,23 @@ class Noise:
         cost = (count * patterns.log()).sum(-1) + count.sum() / 2 * chi2.log()
         return patterns[cost.argmin()]
 
+    def with_likeliest_share(self, residual: Tensor) -> "Noise":
+        """Of the bodies' delays that is missed. Like a stated scale, it falls only by degrees."""
+        shares = (self.missed_share * APPROACH ** (power / 2) for power in range(-3, 3))
+        shares = (min(max(share, LEAST_MISSED), MOST_MISSED) for share in shares)
+        trials = [replace(self, missed_share=share) for share in shares]
+        return min(trials, key=lambda each: float(each.cost(residual)) + each.log_variance)
+
+    def _refitted_with_bodies(self, residual: Tensor, determined: float) -> "Noise":
+        plain = replace(self, body_delay=None)
+        plain = plain.refitted(residual * plain.std / self.std, determined)
+        return replace(plain, body_delay=self.body_delay).with_likeliest_share(residual)
+
     def refitted(self, residual: Tensor, determined: float) -> "Noise":
         """As the residuals show it, allowing for the `determined` degrees of freedom."""
         data = self.data
+        if self.body_delay is not None:
+            return self._refitted_with_bodies(residual, determined)
         factors = self._shot_error_factors(residual) if self.is_robust else self.shot_error_factor
         count = data.copy_weight * self.robust_weight(residual) / factors[data.shot] ** 2
         residual = residual / factors[data.shot]

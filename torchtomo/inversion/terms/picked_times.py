@@ -90,7 +90,7 @@ class PickedTimes(Term):
 
     @property
     def log_variance(self) -> float:
-        return 2 * float(self.data.copy_weight.double() @ self.noise.std.double().log())
+        return self.noise.log_variance
 
     @property
     def count(self) -> float:

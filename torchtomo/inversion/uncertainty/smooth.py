@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
+from torchtomo.inversion.blocks.bodies import bodies_of
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.matern import IMAGINED_SIZE
+from torchtomo.inversion.blocks.shapes import Contact
 from torchtomo.inversion.keys import ARRIVALS, GROUND, PARAMETERISED
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.linearised import Linearised
@@ -68,7 +70,9 @@ def smooth_constraint(fit: Fit, prior_std: Tensor, posterior_std: Tensor) -> Ten
     removed = (1 - posterior / prior.clamp(min=least)).clamp(0, 1)
     removed = _local_mean(removed[None], grid, _constraint_widths(grid))[0]
     # Far from every ray, a small deviation only reflects the prior's smoothness.
-    return removed * near_the_rays(total_coverage(fit), grid)
+    # Rays see a slow body by going round it.
+    is_inside = [body.inside > 0 for body in bodies_of(ground) if type(body.shape) is not Contact]
+    return removed * near_the_rays(sum(is_inside, total_coverage(fit)), grid)
 
 
 def parameter_std(fit: Fit) -> Tensor:

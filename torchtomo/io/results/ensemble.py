@@ -22,6 +22,8 @@ _STRATA = {
     "slowness": (("layer", "node"), "s/m"),
     "gradient": (("layer",), "1/m"),
 }
+# Those of an anisotropic member, and the maps that they are like.
+_ELLIPSE = {"ratio": "velocity_ratio", "dip": "fast_dip"}
 
 
 def _packed(name: str, values: Tensor, grid: Grid) -> dict[str, Any]:
@@ -56,6 +58,9 @@ def write_best_grounds(grounds: tuple[BestGround, ...], grid: Grid, folder: Path
         "weight": variable(("member",), weight, "1", "weight"),
         "slowness": variable(("member", *grid.names), slowness, "s/m", "slowness"),
     }
+    for name, meaning in _ELLIPSE.items() if grounds[0].ratio is not None else ():
+        values = torch.stack([getattr(each, name) for each in grounds])
+        variables[name] = variable(("member", *grid.names), values, *described(meaning))
     for number, each in enumerate(grounds):
         for name, (axes, unit) in _STRATA.items() if each.strata is not None else ():
             own_axes = tuple(f"{axis}_{number}" for axis in axes)
@@ -72,5 +77,10 @@ def read_best_grounds(path: Path, grid: Grid, device: torch.device | str) -> tup
         strata = None
         if f"tops_{number}" in found:
             strata = Strata(**{name: found[f"{name}_{number}"] for name in _STRATA})
-        grounds.append(BestGround(weight, found["slowness"][number].view(grid.shape), strata))
+        maps = {
+            name: found[name][number].view(grid.shape)
+            for name in ("slowness", *_ELLIPSE)
+            if name in found
+        }
+        grounds.append(BestGround(weight, strata=strata, **maps))
     return tuple(grounds)
