@@ -6,12 +6,14 @@ from torch import Tensor
 from torchtomo.data.picks import Picks
 from torchtomo.errors import collected_warnings, muted_warnings
 from torchtomo.inversion.ensemble.assembly import assemble, require_servable
+from torchtomo.inversion.ensemble.bodies import fine_enough
 from torchtomo.inversion.keys import ARRIVALS
 from torchtomo.inversion.methods.schedule import by_gauss_newton, draft
 from torchtomo.inversion.methods.sirt import by_sirt
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem, set_up
 from torchtomo.inversion.results.predictions import predicted_times
+from torchtomo.inversion.results.shared_place import shared_place
 from torchtomo.inversion.results.tomogram import build_tomogram
 from torchtomo.numerics.cards import device_for_stage
 from torchtomo.numerics.ranks import on_first_rank
@@ -38,13 +40,15 @@ def for_inversion(picks: Picks) -> Picks:
 def expected_times(picks: Picks, options: InvertOptions) -> tuple[Tensor, float]:
     """Every row's time through a quick inversion, and the picks' median miss of those times.
 
-    A row outside the grid gets NaN.
+    A row outside the grid gets NaN. So does one whose ray crosses what may be a weak zone.
     """
     with muted_warnings():
         problem = set_up(for_inversion(picks), options)
         fit = draft(problem)
-        times = predicted_times(problem, fit, [(fit.terms[ARRIVALS], 1.0)]).to(picks.time.device)
-        return times, float(fit.terms[ARRIVALS].residual.abs().median())
+        times = predicted_times(problem, fit, [(fit.terms[ARRIVALS], 1.0)])
+        if (place := shared_place(fit)) is not None:
+            times[problem.data.rows[place.crosses]] = torch.nan
+        return times.to(picks.time.device), float(fit.terms[ARRIVALS].residual.abs().median())
 
 
 @on_first_rank
@@ -72,4 +76,5 @@ def invert(picks: Picks, options: InvertOptions | None = None) -> Tomogram:
     with torch.no_grad(), collected_warnings() as notices:
         problem = set_up(for_inversion(picks), options or InvertOptions())
         require_servable(problem)
+        problem = fine_enough(problem)
         return build_tomogram(problem, assemble(problem, solve(problem)), notices)

@@ -85,7 +85,7 @@ def about_the_unseen(summary: Mapping[str, Any]) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _per_cent(share: float) -> str:
+def per_cent(share: float) -> str:
     """Never all or none."""
     return {"0%": "under 1%", "100%": "over 99%"}.get(f"{share:.0%}", f"{share:.0%}")
 
@@ -94,8 +94,8 @@ def _about_the_weights(models: Mapping[str, Any]) -> str:
     fewer = ", which is fewer than a smaller survey gets" * models["are_fewer"]
     return (
         f"The result weighs {len(models['candidates'])} models{fewer}. They give "
-        f"{_per_cent(models['chosen_chance'])} of the weight to {models['chosen']}, and "
-        f"{_per_cent(models['runner_up_chance'])} to {models['runner_up']}."
+        f"{per_cent(models['chosen_chance'])} of the weight to {models['chosen']}, and "
+        f"{per_cent(models['runner_up_chance'])} to {models['runner_up']}."
     )
 
 

@@ -14,12 +14,12 @@ from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
 from torchtomo.drawing.hints import Axes, Dataset, Figure
 from torchtomo.drawing.maps import draw_maps
-from torchtomo.drawing.scene import Interface, Scene
+from torchtomo.drawing.scene import RADAR_FROM, Interface, Scene
 from torchtomo.drawing.view import View
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
-from torchtomo.tomogram import anisotropy_words, joint_words, verdict
+from torchtomo.tomogram import anisotropy_words, anomaly_words, joint_words, verdict
 from torchtomo.tomogram.arrays import as_arrays, as_dataset
 from torchtomo.tomogram.best_grounds import BestGround, mean_times
 from torchtomo.tomogram.corrections import Corrections
@@ -65,6 +65,7 @@ class Tomogram:
         The shape of the rays that were used.
     summary : mapping
         The settings, the automatic choices, the fit and any warnings, as in summary.json.
+        Where rays cross the ground, `summary["anomalies"]` has the rows of anomalies.csv.
     extras : mapping of Tensor
         Further maps by name. `constraint` is always among them. An anisotropic model has
         `velocity_fast` and `velocity_slow`, whose geometric mean is `velocity`, their
@@ -152,6 +153,7 @@ class Tomogram:
         """
         summary = self.summary
         maps = self.maps
+        is_radar = bool(self.velocity.nanmedian() > RADAR_FROM)
         doubts = [
             verdict.condemnation(summary),
             anisotropy_words.against_isotropy(summary, self.grid, maps),
@@ -159,6 +161,7 @@ class Tomogram:
         findings = [
             *joint_words.about_the_changes(summary, self.grid, maps),
             *joint_words.about_the_moduli(summary, maps),
+            anomaly_words.about_the_anomalies(summary, self.grid, is_radar=is_radar),
         ]
         ground = [
             about_the_layers(self.layers, summary) or verdict.about_the_velocity(self.grid, maps),
@@ -169,6 +172,7 @@ class Tomogram:
             about_the_choice(summary),
             verdict.about_the_reach(self.grid, maps),
             about_the_unseen(summary),
+            anomaly_words.about_the_hidden(summary),
             anisotropy_words.about_the_holes(summary),
         ]
         fit = [

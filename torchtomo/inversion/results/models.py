@@ -8,6 +8,7 @@ from torchtomo.inversion.ensemble.description import (
     flaw,
     in_words,
     weight_by_description,
+    with_its_bodies,
 )
 from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.families import MOST_PICKS
@@ -31,27 +32,35 @@ def runner_up(ensemble: Ensemble) -> Member | None:
     return next(each for each in ranked if description(each, frame) == other)
 
 
-def models_summary(ensemble: Ensemble) -> dict[str, Any]:
+def _candidates(ensemble: Ensemble) -> list[dict[str, Any]]:
     """A relative miss is the factor on every residual that would cost the lead as much evidence."""
-    second = runner_up(ensemble)
-    if second is None:
-        return {"untried": ensemble.untried}
-    frame = ensemble.frame
     picks = float(ensemble.lead.times.data.copy_weight.sum())
-    candidates = [
+    return [
         {
-            "name": in_words(member.interfaces, member.kind),
-            "kind": str(member.kind),
+            "name": in_words(member.interfaces, member.kind)
+            if member.interfaces
+            else with_its_bodies(member),
+            "kind": "bodies" if member.bodies else str(member.kind),
             "interfaces": member.interfaces,
             "weight": weight,
             "log_evidence": member.log_evidence,
             "relative_miss": math.exp((ensemble.lead.log_evidence - member.log_evidence) / picks),
             "degrees_of_freedom": round(member.outcome.appraised.determined, 1),
-            "flaw": flaw(member, frame),
+            "flaw": flaw(member, ensemble.frame),
             "stopped": str(member.fit.stopped),
         }
         for member, weight in zip(ensemble.members, ensemble.weights.tolist(), strict=True)
     ]
+
+
+def models_summary(ensemble: Ensemble) -> dict[str, Any]:
+    """With the likeliest two kinds of ground, wherever layers were tried."""
+    second = runner_up(ensemble)
+    if second is None:
+        has_bodies = any(member.bodies for member in ensemble.members)
+        members = {"candidates": _candidates(ensemble)} if has_bodies else {}
+        return {"untried": ensemble.untried, **members}
+    frame = ensemble.frame
     totals = weight_by_description(ensemble.members, ensemble.weights, frame)
     chosen = in_words(agreed_count(ensemble))
     other = description(second, frame)
@@ -65,5 +74,5 @@ def models_summary(ensemble: Ensemble) -> dict[str, Any]:
         "runner_up_chance": totals.get(other, 0.0),
         "temperature": temperature(ensemble.members[0]),
         "are_fewer": len(ensemble.lead.times.data) > MOST_PICKS,
-        "candidates": candidates,
+        "candidates": _candidates(ensemble),
     }

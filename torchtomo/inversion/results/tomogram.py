@@ -10,8 +10,10 @@ from torch import Tensor
 from torchtomo.data.grid import Grid, as_map
 from torchtomo.data.picks import Picks
 from torchtomo.inversion import keys
+from torchtomo.inversion.ensemble.bodies import can_have_bodies
 from torchtomo.inversion.ensemble.draws import Draws
 from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.ensemble.member import Member
 from torchtomo.inversion.grounds.layered import LAYERED
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.results.anisotropy import (
@@ -20,12 +22,14 @@ from torchtomo.inversion.results.anisotropy import (
     favoured_ellipse,
     mean_ellipse,
 )
+from torchtomo.inversion.results.anomalies import anomaly_findings
 from torchtomo.inversion.results.boundaries import Boundaries
 from torchtomo.inversion.results.misfit import fitted_holes
 from torchtomo.inversion.results.models import runner_up
 from torchtomo.inversion.results.predictions import annotate_picks, fitted_corrections, with_phases
 from torchtomo.inversion.results.ray_maps import ray_maps
 from torchtomo.inversion.results.rock import rock_findings
+from torchtomo.inversion.results.shared_place import warn_of_misfitting_shots, what_is_unexplained
 from torchtomo.inversion.results.summary import summary_of
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Maps
@@ -33,6 +37,7 @@ from torchtomo.inversion.uncertainty.checkerboard import checkerboard
 from torchtomo.inversion.uncertainty.smooth import parameter_std
 from torchtomo.tomogram.best_grounds import BestGround
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
+from torchtomo.traveltime.ellipse import dip_of, ratio_of
 
 # A result keeps no more values than this for each map that is drawn, which is 50 MB in its file.
 # Fewer pairs than that would give no range at all.
@@ -76,18 +81,20 @@ def _maps(problem: Problem, ensemble: Ensemble, draws: Draws) -> dict[str, Tenso
     return maps
 
 
+def _best_ground(member: Member, weight: float) -> BestGround:
+    fit = member.fit
+    if keys.GROUND not in fit.blocks:
+        return BestGround(weight, member.times.slowness, fit.terms[LAYERED].traced.strata)
+    elongation = fit.terms[keys.ARRIVALS].elongation
+    ellipse = () if elongation is None else (ratio_of(elongation), dip_of(elongation))
+    return BestGround(weight, member.times.slowness, None, *ellipse)
+
+
 def _best_grounds(ensemble: Ensemble) -> tuple[BestGround, ...]:
     """None where the velocity is itself the one ground that is reported."""
-    if not any(member.interfaces for member in ensemble.counted):
+    if not any(member.is_sharp for member in ensemble.counted):
         return ()
-    return tuple(
-        BestGround(
-            weight,
-            member.times.slowness,
-            None if keys.GROUND in member.fit.blocks else member.fit.terms[LAYERED].traced.strata,
-        )
-        for member, weight in ensemble.counted.items()
-    )
+    return tuple(_best_ground(member, weight) for member, weight in ensemble.counted.items())
 
 
 def _picks(problem: Problem, ensemble: Ensemble, fit: Fit, boundaries: Boundaries | None) -> Picks:
@@ -126,6 +133,7 @@ def build_tomogram(
     picks = _picks(problem, ensemble, fit, boundaries)
     if keys.SHARED_ERROR in fit.blocks and not problem.site.fault:
         fit.blocks[keys.SHARED_ERROR].warn_if_too_large()
+    warn_of_misfitting_shots(compared.heaviest.fit)
     summary: dict[str, Any] = summary_of(problem, ensemble, compared, fit)
 
     if (second := runner_up(compared)) is not None:
@@ -135,6 +143,12 @@ def build_tomogram(
         drawn |= anisotropic_draws(draws)
     elif favoured := favoured_ellipse(compared, draws):
         summary["favoured_ellipse"], maps["velocity_if_anisotropic"] = favoured
+    if can_have_bodies(problem):
+        more_maps, findings = anomaly_findings(problem, ensemble, draws)
+        maps |= more_maps
+        summary |= findings
+    if not (problem.site.fault or ensemble.has_phases or summary["fit"]["stalled"]):
+        summary |= what_is_unexplained(compared, options)
     if keys.HOLES in fit.blocks:
         summary["holes"] = fitted_holes(ensemble.lead.fit)
     maps = {name: values.view(grid.shape) for name, values in maps.items()}

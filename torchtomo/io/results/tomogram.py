@@ -28,6 +28,7 @@ from torchtomo.io.tables.picks import listed, read_picks, write_picks
 from torchtomo.io.tables.table import write_table
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
+from torchtomo.tomogram.anomaly_words import anomaly_columns
 from torchtomo.tomogram.arrays import as_dataset, unstacked
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
@@ -41,7 +42,7 @@ _CORRECTIONS = {
 }
 # The same for the tables that only some results have.
 _OPTIONAL = {"shared_error_offset_m_delay_s": "shared_error", "receiver_moves_m": "receiver_moves"}
-ROCK = "depth_to_rock.csv"
+ROCK, ANOMALIES = "depth_to_rock.csv", "anomalies.csv"
 _PARAMETERS = ("parameters", "parameter_std")
 
 
@@ -104,7 +105,7 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
 
 
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    """model.nc, picks.csv and the files of any ensemble, layers, rock or further surveys."""
+    """model.nc, picks.csv and the files of any ensemble, layers, findings or further surveys."""
     write_netcdf(as_dataset(tomogram.grid, tomogram.maps), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
     for number, picks in enumerate(tomogram.other_picks, 1):
@@ -118,6 +119,9 @@ def write_model(tomogram: Tomogram, folder: Path) -> None:
     if rock := tomogram.summary.get("rock"):
         table = depth_to_velocity(tomogram, rock["velocity_m_s"])
         write_table(folder / ROCK, {name: listed(values) for name, values in table.items()})
+    if (rows := tomogram.summary.get("anomalies")) is not None:
+        columns = anomaly_columns(tomogram.grid)
+        write_table(folder / ANOMALIES, {name: [row[name] for row in rows] for name in columns})
 
 
 def _further_surveys(summary: dict[str, Any]) -> int:
