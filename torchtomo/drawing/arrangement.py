@@ -94,9 +94,15 @@ def slice_rows(model: Dataset, view: View) -> list[list[Slice]]:
         return [[Slice(model, "", [0, 1], *chosen)]]
 
     def cut(dim: str, share: float = 0.5) -> Slice:
-        """Across `dim`, where this share of the rays' length lies before the cut."""
+        """Across `dim`, where this share of the rays' length lies before the cut.
+
+        The middle cuts go through the first anomaly, if there is one.
+        """
         others = [name for name in "xyz" if name != dim]
-        passed = model["coverage"].sum(others).values.cumsum()
+        amount = model["coverage"]
+        if share == 1 / 2 and "anomaly" in model and (model["anomaly"] == 1).any():
+            amount = model["anomaly"] == 1
+        passed = amount.sum(others).values.cumsum()
         maps = model.isel({dim: int(np.searchsorted(passed, share * passed[-1]))})
         title = f"{dim} = {float(maps[dim]):.7g} {model[dim].attrs['units']}"
         return Slice(maps, title, ["xyz".index(name) for name in others], *chosen)

@@ -52,7 +52,7 @@ def contour_values(maps: Dataset, name: str, scene: Scene) -> np.ma.MaskedArray:
     """The 2-D map of this `name`, without the cells in which a contour would mislead.
 
     Those are the cells that the data do not constrain, and those beside an interface, where every
-    contour would run into one band. A uniform layer is left out too.
+    contour would run into one band. An anomaly and a uniform layer are left out too.
     """
     style = style_of(name)
     values = maps[name].values
@@ -61,6 +61,10 @@ def contour_values(maps: Dataset, name: str, scene: Scene) -> np.ma.MaskedArray:
     hidden = ~np.isfinite(values)
     if style.constraint:
         hidden |= ~(maps[style.constraint].values >= CONSTRAINED)
+    if style.has_anomalies and "anomaly" in maps:
+        from scipy.ndimage import binary_dilation
+
+        hidden |= binary_dilation(maps["anomaly"].values > 0)
     for top in tops:
         hidden |= np.abs(up[:, None] - top) < abs(up[1] - up[0])
     layer = sum((up[:, None] < top for top in tops), np.zeros(values.shape, int))

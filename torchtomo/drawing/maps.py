@@ -82,6 +82,8 @@ def _draw_structure(
     if interfaces and style.has_contours:
         tops = scene.tops(cut.axes[0].values)
         overlays.label_layers(axes, maps, tops, scene.layer_velocities, ~np.ma.getmaskarray(values))
+    if style.has_anomalies and "anomaly" in maps:
+        overlays.outline_anomalies(axes, cut)
     # In a plan of a volume, a hole is only a point.
     is_plan = bool(cut.title) and "z" not in maps.dims
     if style.has_logs and scene.logs is not None and not is_plan:

@@ -68,6 +68,23 @@ def draw_interface(axes: Axes, interface: Interface) -> None:
     axes.plot(x, np.where(sampled, z, np.nan), color="k", lw=1.4)
 
 
+def outline_anomalies(axes: Axes, cut: Slice) -> None:
+    """Each that the slice cuts, with its row's number in the table."""
+    from matplotlib.patheffects import withStroke
+    from scipy.ndimage import distance_transform_edt
+
+    numbers = cut.maps["anomaly"].values
+    across, up = np.meshgrid(*cut.axes)
+    halo: list[Any] = [withStroke(linewidth=2.6, foreground="w")]
+    for number in np.unique(numbers[numbers > 0]):
+        is_inside = numbers == number
+        edge = axes.contour(across, up, is_inside, [1 / 2], colors="k", linewidths=1.2)
+        edge.set_path_effects(halo)
+        deepest = distance_transform_edt(np.pad(is_inside, 1))[1:-1, 1:-1].argmax()
+        look: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
+        axes.text(across.flat[deepest], up.flat[deepest], f"{number:g}", path_effects=halo, **look)
+
+
 def label_layers(
     axes: Axes,
     maps: Dataset,

@@ -69,6 +69,7 @@ class Style:
     has_contours: bool = False  # unless the user says otherwise
     has_interfaces: bool = False
     has_logs: bool = False
+    has_anomalies: bool = False
     has_fast_direction: bool = False
     marks_the_impossible: bool = False
     unit: tuple[float, str] | None = None  # a factor and a name, if not the stored ones
@@ -93,12 +94,15 @@ _PER_CENT = (100, "%")
 _MEGAPASCALS = (1e-6, "MPa")
 _MODULI = ("shear_modulus", "young_modulus", "bulk_modulus")
 _STYLES = {
-    "velocity": replace(_SPEED, has_interfaces=True, has_logs=True),
+    "velocity": replace(_SPEED, has_interfaces=True, has_logs=True, has_anomalies=True),
     "true_velocity": replace(_RIVAL, constraint="", has_contours=False, has_interfaces=True),
     "velocity_runner_up": _RIVAL,
     "velocity_if_anisotropic": _RIVAL,
     "ground": replace(_RIVAL, has_contours=False),
     "rock_chance": Style("cividis_r", lambda *_: (0, 1), constraint="constraint"),
+    "weak_chance": Style("Reds", lambda *_: (0, 1), has_anomalies=True),
+    "hidden_width": Style("cividis", stretched_from=4),
+    "anomaly": Style("tab10", lambda *_: (0.5, 10.5), is_smooth=False, hides_zero=True),
     "velocity_fast": _FAST_OR_SLOW,
     "velocity_slow": _FAST_OR_SLOW,
     "vs": replace(_SPEED, constraint="vs_constraint"),

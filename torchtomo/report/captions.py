@@ -9,6 +9,18 @@ LAYERS = (
     "deviations. It is dotted where no ray reaches it."
 )
 LOGS = "The framed strips are the known velocities, on the same colour scale."
+OUTLINES = "Each anomaly is outlined, with the number of its row in anomalies.csv."
+WEAK = (
+    "A cell is weak if it is at least 10 % slower than the ground around it. The first map is the "
+    "chance of that. Any second one is the width up to which a zone that is 30 % slow could lie "
+    "there and not be found. Neither passes or fails a structure."
+)
+LEVELS = (
+    "The velocity is each level's distance over its picked time, with no model between. The marks "
+    "lie 10 and 20 % below the pair's median. Any signal strength is the first arrival's over the "
+    "noise, relative to its median. One slow level alone cannot be told from a wrong pick, so look "
+    "at its trace."
+)
 ROCK = (
     "Each cell shows the share of the drawn grounds that are faster than {} m/s there. The table "
     "depth_to_rock.csv gives the depth under each place, with its 95 % range."

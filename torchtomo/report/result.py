@@ -15,6 +15,7 @@ from torchtomo.drawing.angles import draw_angles
 from torchtomo.drawing.columns import draw_log
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
 from torchtomo.drawing.gathers import draw_picked_gathers
+from torchtomo.drawing.levels import draw_levels
 from torchtomo.drawing.maps import draw_maps
 from torchtomo.drawing.readout import model_readout
 from torchtomo.drawing.scene import Scene
@@ -25,6 +26,7 @@ from torchtomo.io.results.folder import result_folder
 from torchtomo.io.results.tomogram import stored_summary, write_model
 from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
+from torchtomo.report.levels import level_logs
 from torchtomo.report.page import Section, write_page
 from torchtomo.tomogram.arrays import variable
 from torchtomo.tomogram.layer_words import about_the_choice
@@ -57,6 +59,15 @@ def _joint_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
         yield maps("moduli", "Elastic moduli", captions.MODULI, *moduli)
 
 
+def _anomaly_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
+    """Where rays cross the ground."""
+    if "anomalies" not in tomogram.summary:
+        return
+    yield _maps_section(scene, "weak", "Weak zones", captions.WEAK, "weak_chance", "hidden_width")
+    if logs := [] if tomogram.grid.is_map else level_logs(tomogram.picks):
+        yield Section("levels", "Level by level", captions.LEVELS, partial(draw_levels, logs))
+
+
 def _grounds_section(
     tomogram: Tomogram, scene: Scene, grounds: Mapping[str, Tensor], text: str
 ) -> Section:
@@ -77,9 +88,11 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     maps = partial(_maps_section, scene)
     text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
     text += f" {captions.LOGS}" * (scene.logs is not None)
+    text += f" {captions.OUTLINES}" * bool(tomogram.summary.get("anomalies"))
     velocity = maps("velocity", "Velocity", text, "velocity", "true_velocity")
     yield replace(velocity, readout=partial(model_readout, scene))
     yield from _joint_sections(tomogram, scene)
+    yield from _anomaly_sections(tomogram, scene)
     if rock := tomogram.summary.get("rock"):
         text = captions.ROCK.format(show_number(rock["velocity_m_s"]))
         yield maps("rock", "The chance of rock", text, "rock_chance")
@@ -161,6 +174,8 @@ def write_report(
     }
     for number, repeat in enumerate(summary.get("timelapse", {}).get("repeats", []), 1):
         tables[f"Repeat {number}"] = repeat
+    for number, row in enumerate(summary.get("anomalies", []), 1):
+        tables[f"Anomaly {number}"] = row
     tables["The weight of each kind of model"] = _models_table(tomogram)
     tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}
     tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
@@ -180,7 +195,8 @@ def write_result(
     """Write model.nc, picks.csv, summary.json and report.html, or nothing if any of them fails.
 
     The ensemble goes into draws.nc and members.nc. A layered result also gets interfaces.csv and
-    layers.nc, and one of a refraction survey gets depth_to_rock.csv.
+    layers.nc, and one of a refraction survey gets depth_to_rock.csv. Where rays cross the ground,
+    anomalies.csv lists the zones that were found.
 
     Parameters
     ----------
