@@ -40,6 +40,7 @@ nav:
       - picking.md
       - inversion.md
       - layers.md
+      - weak-zones.md
       - anisotropy.md
       - timelapse.md
       - engineering.md

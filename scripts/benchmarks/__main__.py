@@ -6,7 +6,16 @@ from pathlib import Path
 import torch
 
 QUICK = ("eikonal", "invert", "run", "picking", "moveout", "phases", "startup", "launches")
-SLOW = ("uncertainty", "anisotropy", "timelapse", "imaging", "streaming", "volume", "land")
+SLOW = (
+    "uncertainty",
+    "defects",
+    "anisotropy",
+    "timelapse",
+    "imaging",
+    "streaming",
+    "volume",
+    "land",
+)
 
 parser = argparse.ArgumentParser(
     "scripts/benchmark", description=f"Runs {', '.join(QUICK)} unless some are named."

@@ -105,8 +105,9 @@ def test_a_log_is_kept_in_the_result_and_drawn_in_its_own_colours(fitted, tmp_pa
 def test_the_verdict_gives_the_finding_and_then_the_typical_miss(section):
     residual = torch.full((len(section.picks),), 5e-4).index_fill(0, torch.tensor(3), 0.1)
     verdict = replace(section, picks=section.picks.with_columns(residual_s=residual)).verdict()
+    assert verdict[0].startswith("No zone was found")
     assert (
-        verdict[0]
+        verdict[1]
         == "Velocity rises from about 650 m/s near the ground to 2,500 m/s at a depth of 19 m."
     )
     assert "typically misses a pick by 0.5 ms" in verdict[-1]

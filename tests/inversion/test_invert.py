@@ -54,7 +54,7 @@ def test_blocky_gives_a_sharper_and_truer_boundary():
     )
     errors = []
     for blocky in (False, True):
-        tomogram = invert(picks, blocky=blocky, cell_size=0.7)
+        tomogram = invert(picks, blocky=blocky, cell_size=0.7, rivals=False)
         truth = torch.where(tomogram.grid.nodes()[0] > -12.1, 1700, 2100)
         errors.append((tomogram.velocity - truth).abs()[tomogram.coverage > 0].mean())
         assert tomogram.summary["fit"]["chi2"] < 1.4

@@ -265,8 +265,10 @@ def test_a_pillar_is_mapped_on_y_and_x_and_stored_so(tmp_path, cli, method):
         0.5,
         "--method",
         method,
+        "--no-rivals",
     )
     assert "warning" not in printed.err
+    assert "A weak zone lies at" in printed.err
 
     tomogram = tt.read_result(tmp_path / "out")
     model = tomogram.to_xarray()
@@ -427,3 +429,9 @@ def test_info_says_what_was_understood_and_the_user_can_overrule_it(tmp_path, cl
     assert "the shot is on it, and the 4 receivers are 20 m below it" in cli("info", path).out
     assert "no ground surface" in cli("info", path, "--layout", "underground").out
     assert "both x and y" in cli.refuses("info", path, "--layout", "map")
+
+
+def test_sensors_at_several_heights_round_a_trunk_stand_on_no_ground():
+    x, y = ring(0.3, 12)
+    survey = both_ways(points(x, y, 1.3 + 0.12 * (torch.arange(12) % 3)))
+    assert understood(survey, survey.offset / 1500).kind == "underground"

@@ -130,7 +130,7 @@ class InvertOptions:
     callback : callable, optional
         Called after each step with a named tuple: the `step` from 1, the `grid`, the `velocity`
         on it in m/s, the `residual` of each pick that is used in s, and the model's number of
-        `interfaces`. The smooth model, which has none, comes first; then each that is tried.
+        `interfaces`. The smooth model, which has none, comes first; then each layered one.
     grid : Grid, optional
         The nodes, in place of `dimensions`, `cell_size` and `extent`.
     dimensions : {2, 3}, optional

@@ -74,8 +74,14 @@ def about_the_anomalies(summary: Mapping[str, Any], grid: Grid, *, is_radar: boo
             "this model does not draw."
         )
     has_weak = doubtful or is_late or any(row["contrast"] < 0 for row in rows)
+    least = summary.get("least_anomaly", ANOMALOUS)
     if "anomalies" in summary and not has_weak:
-        parts.insert(0, f"No zone was found that is {ANOMALOUS:.0%} slower than its surroundings.")
+        parts.insert(0, f"No zone was found that is {least:.0%} slower than its surroundings.")
+    if least > ANOMALOUS:
+        parts.append(
+            f"The ground is so uneven that a contrast under {least:.0%} does not stand out, and is "
+            "not listed."
+        )
     return " ".join(parts)
 
 

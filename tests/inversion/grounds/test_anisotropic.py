@@ -94,7 +94,7 @@ def test_isotropic_ground_gets_no_anisotropy_and_loses_little():
         assert not tomogram.summary["warnings"]
         if medium != "isotropic":
             assert (model["velocity_ratio"] - 1 <= 2 * model["velocity_ratio_std"]).mean() > 0.95
-            assert "no anisotropy" in tomogram.verdict()[0]
+            assert "no anisotropy" in " ".join(tomogram.verdict())
     assert max(errors.values()) <= 1.2 * errors["isotropic"]
 
 

@@ -29,6 +29,12 @@ def test_no_true_first_arrival_is_too_late_and_a_slide_onto_a_later_wave_is():
     assert latest_times(crosshole(), gradient_times(crosshole())).isnan().all()
 
 
+def test_no_bound_is_set_between_two_close_tubes():
+    down = spaced(-1, -20, 20)
+    tubes = tt.Survey.all_pairs(points(0, down), points(0.8, down))
+    assert latest_times(tubes, tubes.offset / 4000).isnan().all()
+
+
 def test_a_reflection_is_called_a_later_wave_unless_a_window_selects_it():
     line = tt.Survey.all_pairs(points(spaced(-16, -4, 4), 0), points(spaced(0, 46, 24), 0))
     time = line.offset.hypot(torch.tensor(40.0)) / 1500

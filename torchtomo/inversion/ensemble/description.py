@@ -67,14 +67,14 @@ def in_words(interfaces: int, kind: Kind = Kind.LAYERED) -> str:
 
 
 def with_its_bodies(member: Member) -> str:
-    """A member that has no interfaces, as a noun in a sentence."""
+    """Its kind of ground and any bodies, as a noun in a sentence."""
     bodies = sorted(
         body.shape.name
         if type(body.shape) is Contact
         else f"{'slow' if body.contrast > 0 else 'fast'} {body.shape.name}"
         for body in member.bodies
     )
-    ground = in_words(0, member.kind)
+    ground = in_words(member.interfaces, member.kind)
     return f"{ground.removeprefix('smooth ')} with a {' and a '.join(bodies)}" if bodies else ground
 
 

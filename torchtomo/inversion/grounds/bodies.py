@@ -9,8 +9,8 @@ from torchtomo.inversion.blocks.bodies import Body, FieldWithBodies, bodies_of
 from torchtomo.inversion.blocks.delays import Delays
 from torchtomo.inversion.blocks.field import Field
 from torchtomo.inversion.blocks.shapes import Space
+from torchtomo.inversion.grounds.scan import BY_CHANCE, TRIALS, Candidate, Scan
 from torchtomo.inversion.keys import ARRIVALS, FIELD, WITH_BODIES
-from torchtomo.inversion.methods.scan import BY_CHANCE, TRIALS, Candidate, Scan
 from torchtomo.inversion.solver.fit import Fit
 
 # Of log slowness, as a scan sees it. Rays that go round a weak zone hide up to half of its own.
@@ -67,7 +67,8 @@ def candidates(base: Fit, space: Space) -> list[Candidate]:
 
 
 def _afresh(fit: Fit) -> Fit:
-    return replace(fit, history=(), damping=0.0).evaluated().recorded()
+    """The user's callback would take its steps for the smooth model's."""
+    return replace(fit, history=(), damping=0.0, after_step=None).evaluated().recorded()
 
 
 def starts_with_a_body(fit: Fit, plain: Field, space: Space) -> Iterator[Fit]:

@@ -135,8 +135,10 @@ def fit_layers(fit: Fit, frame: Frame) -> Outcome:
 def _with_body_delays(fit: Fit, noise: Noise) -> Fit:
     """With this `noise`, and what the bodies now add to each pick."""
     times = fit.terms[TIMES]
-    without = fit.with_block(FIELD, fit.blocks[WITH_BODIES].background).evaluated().terms[TIMES]
-    noise = replace(noise, body_delay=without.residual - times.residual)
+    ground = fit.blocks[WITH_BODIES]
+    without = fit.with_block(FIELD, ground.background).evaluated().terms[TIMES]
+    unknowns = sum(len(body.values) for body in ground.bodies)
+    noise = replace(noise, body_delay=without.residual - times.residual, body_unknowns=unknowns)
     return fit.with_term(TIMES, replace(times, noise=noise))
 
 

@@ -32,15 +32,29 @@ def _turn(dip: Tensor, start: Tensor) -> Tensor:
     return (dip - start + 90) % 180 - 90
 
 
-def anisotropic_maps(draws: Draws) -> dict[str, Tensor]:
-    """Each is (nodes,)."""
+def _fast(maps: Maps) -> Tensor:
+    return (-maps[GROUND]).exp() * _ratio(maps).sqrt()
+
+
+def _slow(maps: Maps) -> Tensor:
+    return (-maps[GROUND]).exp() / _ratio(maps).sqrt()
+
+
+def anisotropic_maps(draws: Draws, velocity: Tensor) -> dict[str, Tensor]:
+    """Each is (nodes,). The `velocity` is the geometric mean of the fast and the slow one."""
     dip = draws.value(_dip)
+    ratio = draws.value(_ratio)
+    fast = velocity * ratio.sqrt()
+    slow = velocity / ratio.sqrt()
     return {
-        **draws.with_std("velocity_ratio", _ratio),
+        "velocity_ratio": ratio,
+        "velocity_ratio_std": draws.std(_ratio, ratio),
         "fast_dip": dip,
         "fast_dip_std": draws.std(lambda maps: _turn(_dip(maps), dip), 0 * dip),
-        **draws.with_std("velocity_fast", lambda maps: (-maps[GROUND]).exp() * _ratio(maps) ** 0.5),
-        **draws.with_std("velocity_slow", lambda maps: (-maps[GROUND]).exp() / _ratio(maps) ** 0.5),
+        "velocity_fast": fast,
+        "velocity_fast_std": draws.std(_fast, fast),
+        "velocity_slow": slow,
+        "velocity_slow_std": draws.std(_slow, slow),
     }
 
 
@@ -82,12 +96,11 @@ def _warn_of(found: dict[str, Any], *, is_map: bool) -> None:
     else:
         trend = f"rays at {dip:.0f}° from +x towards +{'y' if is_map else 'z'} were {excess} faster"
         trend += " than those across them"
-    is_steep = abs(dip) > 45 and not is_map
+    liners = f"; {LINERS}" if abs(dip) > 45 and not is_map else ""
     warn(
         f"the residuals vary with ray angle, as if {trend}; this suggests anisotropy, which "
         f'`medium="{found["medium"]}"` fits, or an error in the holes\' positions or in time zero'
-        + f"; {LINERS}"
-        * is_steep
+        f"{liners}"
     )
 
 

@@ -6,7 +6,7 @@ is listed even where the user has asked for a model that cannot draw it.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from torchtomo.inversion.keys import FIELD, GROUND
 from torchtomo.inversion.problem import Problem
 from torchtomo.inversion.results.hiding import hiding_findings
 from torchtomo.inversion.results.sound_ground import between_the_sensors, sound_ground
-from torchtomo.numerics.arrays import array, weighted_quantile
+from torchtomo.inversion.terms.noise import BY_CHANCE
+from torchtomo.numerics.arrays import STD_PER_MAD, array, weighted_quantile
 from torchtomo.tomogram.anomaly_words import anomaly_columns
 
 # An anomaly that is less likely than not is not listed, but from this chance on it is mentioned.
@@ -41,10 +42,17 @@ class _Contrasts:
     weight: Tensor  # (draws,), adding up to one
     is_surveyed: Tensor  # (nodes,)
     grid: Grid
+    least: float = ANOMALOUS  # the share by which an anomaly differs
+
+    @property
+    def scatter(self) -> float:
+        """How much the ground varies from place to place, but for its few anomalies."""
+        typical = self.values[:, self.is_surveyed].abs().median(-1).values
+        return STD_PER_MAD * float(self.weight @ typical)
 
     def excess(self, sign: int, nodes: Tensor | slice = slice(None)) -> Tensor:
         """Above zero where a node is anomalous. The `sign` is -1 for slow, and 1 for fast."""
-        return sign * (self.values[:, nodes] - math.log(1 + sign * ANOMALOUS))
+        return sign * (self.values[:, nodes] - math.log(1 + sign * self.least))
 
     def chance(self, sign: int) -> Tensor:
         """(nodes,), of being anomalous."""
@@ -82,7 +90,10 @@ def _row(found: _Contrasts, sign: int, outline: Tensor, around: Tensor, core: Te
     grid = found.grid
     is_there = found.excess(sign, outline).mean(-1) > 0
     probability = float(found.weight[is_there].sum())
-    contrasts = found.values[:, core].median(-1).values.expm1()
+    # With no crossing rays, a draw may put the zone anywhere along the core.
+    of_the_zone = found.values[:, core].where(found.excess(sign, core) > 0, torch.nan)
+    contrasts = of_the_zone.nanmedian(-1).values
+    contrasts = contrasts.where(contrasts.isfinite(), found.values[:, outline].mean(-1)).expm1()
     weakest, contrast, strongest = found.quantiles(contrasts, is_there)[::sign]
     sizes = math.prod(grid.spacing) * (found.excess(sign, around) > 0).sum(-1).float()
     least, size, greatest = found.quantiles(sizes, is_there)
@@ -135,7 +146,10 @@ def anomaly_findings(
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Their maps, each (nodes,), and their entries in the summary."""
     grid = problem.grid
-    found = _contrasts(problem, ensemble, draws)
+    contrasts = _contrasts(problem, ensemble, draws)
+    # Rough ground is full of highs and lows, and an anomaly must stand out from them.
+    least = max(ANOMALOUS, round(-math.expm1(-BY_CHANCE * contrasts.scatter), 2))
+    found = replace(contrasts, least=least)
     # Nothing that is under half the sensors' spacing across is resolved.
     smallest = (problem.site.spacing / 2) ** grid.ndim / math.prod(grid.spacing)
     every = [each for sign in (-1, 1) for each in _anomalies(found, sign, smallest)]
@@ -144,8 +158,10 @@ def anomaly_findings(
     number = torch.zeros_like(found.values[0])
     for place, (_, outline) in enumerate(listed, 1):
         number[outline] = place
-    maps = {"weak_chance": found.chance(-1).where(found.is_surveyed, torch.nan), "anomaly": number}
+    weak_chance = contrasts.chance(-1).where(found.is_surveyed, torch.nan)
+    maps = {"weak_chance": weak_chance, "anomaly": number}
     summary: dict[str, Any] = {
+        "least_anomaly": least,
         "anomalies": [row for row, _ in listed],
         "possible_anomalies": [row for row, _ in every if row["probability"] <= 1 / 2],
     }

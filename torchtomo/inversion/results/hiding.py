@@ -11,8 +11,8 @@ from torchtomo.constrained import HIDING_CONTRAST
 from torchtomo.inversion.ensemble.bodies import ODDS_OF_A_BODY
 from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.weights import temperature
+from torchtomo.inversion.grounds.scan import BY_CHANCE, MOST_PICKS
 from torchtomo.inversion.keys import TIMES
-from torchtomo.inversion.methods.scan import BY_CHANCE, MOST_PICKS
 from torchtomo.inversion.solver.linearised import Linearised
 from torchtomo.inversion.terms.noise import robust_cost
 from torchtomo.numerics.arrays import TINY
@@ -67,7 +67,7 @@ def _widths(ensemble: Ensemble, centres: Tensor) -> Tensor:
         costs = robust_cost(delays)
         beyond_smooth = delays.square().sum(-1) - (delays @ imitable.T).square().sum(-1)
         gain = (costs.sum(-1) - costs.amax(-1)).minimum(beyond_smooth)
-        widths[is_open] = torch.where(gain > needed, 2 * radius, widest)
+        widths[is_open] = widths[is_open].masked_fill(gain > needed, 2 * radius)
         radius *= GROWTH
     return widths
 
@@ -78,7 +78,8 @@ def hiding_findings(ensemble: Ensemble, is_surveyed: Tensor) -> tuple[Tensor, di
     stride = max((grid.size / PLACES) ** (1 / grid.ndim), 1)
     counts = [math.ceil(nodes / stride) + 1 for nodes in grid.shape]
     each = zip(grid.lengths, counts, strict=True)
-    axes = [torch.linspace(0, length, count, device=is_surveyed.device) for length, count in each]
+    like: dict[str, Any] = {"dtype": torch.float32, "device": is_surveyed.device}
+    axes = [torch.linspace(0, length, count, **like) for length, count in each]
     coarse = _widths(ensemble, torch.cartesian_prod(*axes)).view(1, 1, *counts)
     # The inverse is interpolated, since just outside the survey any zone at all could hide.
     mode = "bilinear" if grid.ndim == 2 else "trilinear"

@@ -37,9 +37,7 @@ def _candidates(ensemble: Ensemble) -> list[dict[str, Any]]:
     picks = float(ensemble.lead.times.data.copy_weight.sum())
     return [
         {
-            "name": in_words(member.interfaces, member.kind)
-            if member.interfaces
-            else with_its_bodies(member),
+            "name": with_its_bodies(member),
             "kind": "bodies" if member.bodies else str(member.kind),
             "interfaces": member.interfaces,
             "weight": weight,

@@ -12,9 +12,9 @@ from torchtomo.errors import warn
 from torchtomo.inversion.blocks.delays import delay_keys
 from torchtomo.inversion.blocks.shapes import Band, Space, Zone
 from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.grounds.scan import Scan
 from torchtomo.inversion.keys import TIMES
 from torchtomo.inversion.methods.relocation import SUSPECT
-from torchtomo.inversion.methods.scan import Scan
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Key

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.shapes import Contact
 from torchtomo.inversion.ensemble.sampling import Sample
+from torchtomo.inversion.grounds.scan import robust_fit
 from torchtomo.inversion.keys import GROUND, WITH_BODIES
-from torchtomo.inversion.methods.scan import robust_fit
 from torchtomo.numerics.arrays import TINY, array
 from torchtomo.numerics.random import scattered
 

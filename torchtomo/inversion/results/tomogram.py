@@ -73,7 +73,7 @@ def _maps(problem: Problem, ensemble: Ensemble, draws: Draws) -> dict[str, Tenso
     maps = draws.with_std("velocity", velocity_of)
     maps |= ray_maps(ensemble) | {"constraint": draws.constraint()}
     if keys.MEDIUM in ensemble.lead.fit.blocks:
-        maps |= anisotropic_maps(draws)
+        maps |= anisotropic_maps(draws, maps["velocity"])
     elif problem.grid.surface is not None:
         maps["vertical_time_std"] = _vertical_time_std(draws, maps["velocity"])
     if problem.options.checkerboard:

@@ -58,6 +58,7 @@ class Noise:
     # A model has no body's outline exactly, and so misses a share of each delay that bodies cause.
     body_delay: Tensor | None = None  # (picks,), s
     missed_share: float = 0.0
+    body_unknowns: int = 0
 
     @classmethod
     def first_guess(
@@ -130,6 +131,19 @@ class Noise:
         shares = (min(max(share, LEAST_MISSED), MOST_MISSED) for share in shares)
         trials = [replace(self, missed_share=share) for share in shares]
         return min(trials, key=lambda each: float(each.cost(residual)) + each.log_variance)
+
+    def with_absorbed_misses(self) -> "Noise":
+        """Bodies' unknowns take up about as much of their outlines' error as the residuals show.
+
+        That part has only as many independent values as there are unknowns, so it does not average
+        out over the picks that are delayed. This is Kish's design effect.
+        """
+        if self.body_delay is None or not self.body_unknowns:
+            return self
+        squares = (self.body_delay / self.own_std).double().square()
+        delayed = float(squares.sum() ** 2 / squares.square().sum().clamp(min=TINY))
+        effect = max(delayed / self.body_unknowns, 1)
+        return replace(self, missed_share=self.missed_share * effect**0.5, body_unknowns=0)
 
     def _refitted_with_bodies(self, residual: Tensor, determined: float) -> "Noise":
         plain = replace(self, body_delay=None)

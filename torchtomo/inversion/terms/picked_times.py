@@ -105,7 +105,7 @@ class PickedTimes(Term):
 
     def for_posterior(self) -> Self:
         """With stated errors in full, even if the picks scatter less: they may share an error."""
-        noise = self.noise
+        noise = self.noise.with_absorbed_misses()
         if self.data.error is None or noise.stated_scale is not None:
-            return self
+            return replace(self, noise=noise)
         return replace(self, noise=replace(noise, error_scale=max(noise.error_scale, 1.0)))

@@ -17,7 +17,7 @@ from torchtomo.inversion.blocks.shapes import Band, Contact, Shape, Space, Zone
 from torchtomo.inversion.terms.picked_times import PickedTimes
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.memory import memory_budget
-from torchtomo.numerics.random import scattered, seeded
+from torchtomo.numerics.random import Draw, scattered, seeded
 from torchtomo.numerics.sparse import SparseMatrix
 
 # A zone has the most ways to lie. The best few of each kind are tried again with small changes.
@@ -67,15 +67,15 @@ def _rotations(matrices: Tensor) -> Tensor:
 def _first_trials(kind: type[Shape], space: Space, generator: torch.Generator) -> Trials:
     """Anywhere among the sensors. There are more small ones, since they have more places."""
     count, ndim = TRIALS[kind], space.ndim
-    sobol = torch.quasirandom.SobolEngine(ndim + 1)
     with torch.device("cpu"):
-        place, size = sobol.draw(count).to(space.middle).split([ndim, 1], -1)
-        noise = torch.randn(count, ndim + 1, ndim, generator=generator).to(place)
+        sobol = torch.quasirandom.SobolEngine(ndim + 1)
+        place, size = sobol.draw(count, dtype=torch.float32).to(space.middle).split([ndim, 1], -1)
+    noise = Draw(generator).normal(count, ndim + 1, ndim).to(place)
     # Their density falls as one over the radius.
     radius = 1 / torch.lerp(place.new_tensor(1 / space.cell), 1 / space.reach.median(), size**0.5)
     # Beds are level, and a flaw in a long structure lies across it, more often than not.
-    tilt = torch.linspace(0, 1, count, device=place.device)[:, None, None]
-    turn = torch.eye(ndim, device=place.device) + tilt * noise[:, 1:]
+    tilt = torch.linspace(0, 1, count, dtype=place.dtype, device=place.device)[:, None, None]
+    turn = place.new_ones(ndim).diag() + tilt * noise[:, 1:]
     centre = space.middle + space.reach * (2 * place - 1)
     return Trials(centre, _rotations(turn), radius * (STRETCH * noise[:, 0]).exp())
 
@@ -84,8 +84,7 @@ def _children(parents: Trials, generator: torch.Generator) -> Trials:
     """The parents themselves, and outlines near them."""
     centre, axes, radii = (part.repeat_interleave(CHILDREN, 0) for part in parents)
     count, ndim = centre.shape
-    noise = torch.randn(count, ndim + 2, ndim, generator=generator, device="cpu").to(centre)
-    noise = MUTATION * noise
+    noise = MUTATION * Draw(generator).normal(count, ndim + 2, ndim).to(centre)
     noise[::CHILDREN] = 0
     centre = centre + ((noise[:, 0] * radii)[:, None] @ axes)[:, 0]
     return Trials(centre, _rotations(axes + noise[:, 2:] / 2), radii * noise[:, 1].exp())
@@ -98,10 +97,11 @@ def _misfit(deviations: Tensor) -> Tensor:
 def robust_fit(patterns: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """The amounts of `patterns` : (trials, patterns, picks) in a `target`, and the misfits."""
     weight = torch.ones_like(patterns[:, :1])
+    # The amounts are changes of log slowness, and a unit ridge keeps them finite.
+    ridge = target.new_ones(patterns.shape[1]).diag()
     for _ in range(1 + REWEIGHTINGS):
         weighted = patterns * weight
-        # The amounts are changes of log slowness, and a unit ridge keeps them finite.
-        normal = (weighted @ patterns.mT).double() + torch.eye(patterns.shape[1]).to(target)
+        normal = (weighted @ patterns.mT).double() + ridge
         amounts = torch.linalg.solve(normal, (weighted @ target).double()).float()
         left = target - amounts[:, None] @ patterns
         weight = 1 / (1 + left.square() / FREEDOM)
