@@ -39,7 +39,7 @@ class Observations:
     shared_error: Tensor | None  # the part that the picks have in common
     quality: Tensor  # 0..1
     user_quality: Tensor  # the same, but the picker's only counts where it has stacked
-    copy_weight: Tensor  # one over the number of rows with this pair and this time
+    copy_weight: Tensor  # one over the number of rows that make this one measurement
     shot: Tensor  # index among `shots`
     shots: Tensor  # (shots, 3): the distinct sources; twice where two records from one disagree
     station: Tensor  # index among `stations`
@@ -163,6 +163,20 @@ def _independence(quality: Tensor, shared_error: Tensor | None) -> Tensor:
     return ((quality / STACKED_QUALITY) ** 2).clamp(LEAST_INDEPENDENCE, 1)
 
 
+def _copy_weights(picks: Picks, shot: Tensor, station: Tensor) -> Tensor:
+    """A copied row is no new measurement, and a pair and its reverse make one between them.
+
+    Those two follow one path, so they share all that the model gets wrong about it. If each counted
+    whole, their agreement would pass for precision, and the ground would be drawn too rough.
+    """
+    copy = distinct(torch.stack([shot.double(), station.double(), picks.time.double()], -1))[1]
+    survey = picks.survey
+    sensors, sensor = distinct(torch.cat([survey.sources, survey.receivers]))
+    source, receiver = sensor.chunk(2)
+    has_reverse = torch.isin(source * len(sensors) + receiver, receiver * len(sensors) + source)
+    return 1 / (copy.bincount()[copy] * (1 + has_reverse)).float()
+
+
 def observe(
     picks: Picks, used: Tensor | None = None, max_angle: float | None = None
 ) -> Observations:
@@ -187,8 +201,6 @@ def observe(
     is_pickers = torch.zeros_like(used[rows])
     if error is not None and kept.quality is not None and kept.picker_quality is not None:
         is_pickers = (kept.quality - kept.picker_quality).abs() <= SAME_QUALITY
-    # A copied row is no new measurement.
-    copy = distinct(torch.stack([shot.double(), station.double(), kept.time.double()], -1))[1]
     return Observations(
         rows=rows,
         survey=kept.survey,
@@ -197,7 +209,7 @@ def observe(
         shared_error=shared_error,
         quality=quality,
         user_quality=torch.where(is_pickers, _independence(quality, shared_error), quality),
-        copy_weight=1 / copy.bincount()[copy].float(),
+        copy_weight=_copy_weights(kept, shot, station),
         shot=shot,
         shots=shots,
         station=station,
