@@ -71,6 +71,9 @@ def test_every_example_runs_and_the_tutorials_find_their_ground(tmp_path, monkey
 
     layers = tt.read_result("line").layers
     assert float(layers.depth[1, (layers.x - 55).abs().argmin()]) == pytest.approx(10, rel=0.1)
+    for name, centre in (("panel", {"x": 11, "z": -16}), ("pillar", {"x": 1.5, "y": 1})):
+        (zone,) = tt.read_result(name).summary["anomalies"]
+        assert {axis: zone[axis] for axis in centre} == pytest.approx(centre, abs=0.4)
     average = tt.read_result("downhole").summary["profile"]["average_velocity_m_s"]
     assert average == pytest.approx(30 / (6 / 180 + 13 / 320 + 11 / 600), rel=0.02)
     assert names["found"].parameters.tolist() == pytest.approx(

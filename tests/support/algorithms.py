@@ -28,6 +28,9 @@ PICKS, SURFACE_PICKS = (
 # Isotropic ground has no dip to compare, so these rays are fastest 0.3 rad from the horizontal.
 RISE = (HOLES.receivers - HOLES.sources)[:, 2] / HOLES.offset
 TILTED = noisy_picks(HOLES, TIME * (1 + 0.1 * (RISE.asin() - 0.3).sin() ** 2), 3e-5)
+# The share of each straight ray that lies below z = -17 m is a third slower.
+BELOW = (-17 - torch.lerp(HOLES.sources, HOLES.receivers, spaced(0, 1, 50)[:, None, None]))[..., 2]
+BANDED = noisy_picks(HOLES, TIME * (1 + 0.5 * (BELOW > 0).double().mean(0)), 3e-5)
 LOG = tt.KnownVelocities(points(0, spaced(-2, -9, 4)), torch.full((4,), 1600.0))
 AREA = points(
     *(axis.flatten() for axis in torch.meshgrid(*[spaced(-9, 9, 7)] * 2, indexing="ij")), 0
@@ -57,7 +60,10 @@ ALGORITHMS = {
         tt.invert(PICKS, quick(blocky=True, checkerboard=True, known=LOG)).velocity
     ),
     "refraction": lambda: tt.invert(SURFACE_PICKS, quick()).velocity,
-    "anisotropy": lambda: tt.invert(TILTED, quick(medium="tti", hole_error=0.1, known=LOG)).dip,
+    "anisotropy": lambda: (
+        tt.invert(TILTED, quick(medium="tti", hole_error=0.1, known=LOG, rivals=False)).dip
+    ),
+    "bodies": lambda: tt.invert(BANDED, quick()).maps["weak_chance"].nanmean()[None],
     "timelapse": lambda: tt.timelapse([GATHERS, LATER], inversion=quick()).maps["change_1"] + 1,
     "moduli": lambda: tt.moduli(PICKS, tt.Picks(HOLES, 2 * TIME), quick(), density=2e3).maps["vs"],
     "columns": lambda: columns(tt.invert(SURFACE_PICKS, quick(rays="straight"))),

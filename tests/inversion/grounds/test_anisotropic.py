@@ -80,6 +80,7 @@ def test_the_default_names_the_medium_and_claims_no_false_precision(medium, dip)
     assert share_within(*truth_beside(tomogram, dip), "velocity") > 0.9
 
 
+@pytest.mark.slow
 def test_isotropic_ground_gets_no_anisotropy_and_loses_little():
     def velocity(x, z, angle=0):
         return 2400 - 15 * z - 300 * np.exp(-((x - 6) ** 2 + (z + 10) ** 2) / 9)
