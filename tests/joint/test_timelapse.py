@@ -50,6 +50,7 @@ def compared(result, number, strength):
     return float(((miss**2).mean() / (true**2).mean()) ** 0.5), float(within.mean())
 
 
+@pytest.mark.slow
 def test_a_growing_plume_is_found_twice_as_well_as_by_subtracting_tomograms():
     surveys = [visit(strength, seed) for seed, strength in enumerate((0, -0.02, -0.04))]
     result = tt.timelapse(surveys, inversion=COARSE)
@@ -134,6 +135,7 @@ def test_delays_are_finer_than_picks_at_another_sample_rate_and_beyond_a_cycle()
     assert 0.5 < (miss / found.error).std() < 2
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_result_and_records_and_the_folder_opens_again(cli, tmp_path):
     for seed, (name, strength) in enumerate((("before", 0), ("after", -0.02))):
         gathers = gathers_for(HOLES, times(strength), shots=16, seed=seed, samples=400)

@@ -231,6 +231,7 @@ def errors_in_body(tomogram, velocity, x0, z0, radius):
 
 
 @pytest.mark.filterwarnings("error::torchtomo.DataWarning")
+@pytest.mark.slow
 def test_a_body_between_the_surface_and_a_tunnel_is_found():
     survey, velocity = (
         pairs(points(spaced(-1, 47, 13), 0), points(STATIONS, -20)),

@@ -61,7 +61,7 @@ def _joint_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
 
 def _anomaly_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
     """Where rays cross the ground."""
-    if "anomalies" not in tomogram.summary:
+    if "weak_chance" not in tomogram.extras:
         return
     yield _maps_section(scene, "weak", "Weak zones", captions.WEAK, "weak_chance", "hidden_width")
     if logs := [] if tomogram.grid.is_map else level_logs(tomogram.picks):

@@ -69,6 +69,7 @@ def test_beds_are_recovered_within_their_deviations(medium, dip):
 
 
 @pytest.mark.parametrize(("medium", "dip"), [("vti", 0), ("tti", 25)])
+@pytest.mark.slow
 def test_the_default_names_the_medium_and_claims_no_false_precision(medium, dip):
     tomogram = invert(bedded_picks(dip))
     found = tomogram.summary["favoured_ellipse"]

@@ -152,6 +152,7 @@ def test_without_rivals_the_verdict_says_that_layers_were_not_tried():
         invert(rivals=False, layers=1)
 
 
+@pytest.mark.slow
 def test_smooth_ground_stays_smooth_and_its_rivals_leave_its_deviation_small():
     found = invert(noisy_picks(LINE, gradient_times(LINE, 500, 120), 2e-4))
     z, _ = found.grid.nodes()
@@ -174,6 +175,7 @@ def test_two_interfaces_are_found_despite_wild_picks_and_a_late_trigger():
     assert found.picks.columns["phase"][7::23].count("outlier") >= 12
 
 
+@pytest.mark.slow
 def test_soil_that_compacts_is_told_from_uniform_soil():
     def velocity(x, z):
         return np.where(z > -5, 300 - 55 * z.clip(max=0), ROCK)
@@ -291,6 +293,7 @@ def test_the_thickest_hidden_layer_just_gives_no_first_arrival():
     assert (seen - with_it(1.1)).max() > 1e-4
 
 
+@pytest.mark.slow
 def test_the_bounds_know_rock_and_leave_radar_alone():
     line = surface_line()
     granite = noisy_picks(line, flat_times([600, 4800], [3], line.offset).amin(0), 1e-4)

@@ -44,7 +44,9 @@ PICKS = noisy_picks(HOLES, gradient_times(HOLES), 3e-5)
 
 
 def invert(picks, **options):
-    return tt.invert(picks, tt.InvertOptions(**{"cell_size": 1.0} | options))
+    """SIRT reports the smooth model whatever its rivals are, so it goes without them."""
+    usual = {"cell_size": 1.0, "rivals": options.get("method") != "sirt"}
+    return tt.invert(picks, tt.InvertOptions(**usual | options))
 
 
 @pytest.mark.parametrize("method", ["gauss-newton", "sirt"])
@@ -94,6 +96,7 @@ def test_topography_gives_the_ground_between_the_holes():
     assert float(tomogram.to_xarray()["surface"].interp(x=7)) == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_an_oblique_line_5000_km_away_gives_the_same_velocities():
     survey = surface_line()
     picks = noisy_picks(survey, gradient_times(survey, 600, 50), 1e-4)
@@ -170,6 +173,7 @@ def test_a_late_trigger_is_found_reported_and_used_in_predictions(method):
     assert (tomogram.predict(beside) - gradient_times(beside, 600, 50)).abs().mean() < 5e-4
 
 
+@pytest.mark.slow
 def test_statics_are_kept_only_where_the_data_support_them():
     survey = surface_line(10, 24)
     statics = 6e-4 * torch.randn(24, generator=seeded(4), dtype=torch.float64)
@@ -192,6 +196,7 @@ def test_a_time_zero_error_is_solved_for_on_request(method):
     assert gradient_error(tomogram) < 0.03
 
 
+@pytest.mark.slow
 def test_a_misplaced_shot_is_moved_aloud_unless_that_is_refused():
     true = surface_line(8, 24)
     sources = true.sources.clone()

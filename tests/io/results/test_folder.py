@@ -219,6 +219,7 @@ def test_pick_takes_the_users_controls(job, tmp_path, cli):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_own_model(tmp_path, cli):
     cli("demo", "-o", tmp_path / "demo")
     tomogram = tt.read_result(tmp_path / "demo")
