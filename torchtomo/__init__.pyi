@@ -1,5 +1,6 @@
 from .columns.profile import profile as profile
 from .columns.statics import statics as statics
+from .data.boreholes import Boreholes as Boreholes
 from .data.gather import Gather as Gather
 from .data.grid import Grid as Grid
 from .data.picks import Picks as Picks
@@ -18,6 +19,7 @@ from .io.records.load import read_topography as read_topography
 from .io.records.options import ReadOptions as ReadOptions
 from .io.results.tomogram import read_result as read_result
 from .io.results.volume import read_image as read_image
+from .io.tables.boreholes import read_boreholes as read_boreholes
 from .io.tables.picks import read_picks as read_picks
 from .io.tables.picks import write_picks as write_picks
 from .joint.moduli import moduli as moduli

@@ -107,3 +107,14 @@ def muted_warnings() -> Iterator[None]:
     with setting(_collected, None), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         yield
+
+
+@contextmanager
+def needing_extra(extra: str, work: str) -> Iterator[None]:
+    """For a block that imports what an optional extra installs."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f'{work} needs {error.name}; install it with pip install "torchtomo-seismic[{extra}]"'
+        ) from None

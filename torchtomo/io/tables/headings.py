@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 from torchtomo.io.tables import units
@@ -16,6 +17,7 @@ _AXES = {
     "elevation": "elevation elev",
     "depth": "depth",
 }
+_ANGLES = {"longitude": "longitude lon long", "latitude": "latitude lat"}
 _ENDS = {"source": "source src shot", "receiver": "receiver rec rcv geophone"}
 _BARE = "trace last_trace quality picker_quality phase layer gather event inlier amplitude outline"
 
@@ -26,6 +28,12 @@ def _position_names(end: str, axis: str) -> str:
     return " ".join([f"{end[0]}{axis}", *map("_".join, pairs), *map("".join, pairs)])
 
 
+def _angle_names(end: str, angle: str) -> str:
+    """Such as shot_lon."""
+    pairs = product(_ENDS[end].split(), _ANGLES[angle].split())
+    return " ".join(map("_".join, pairs))
+
+
 # Each quantity's units, and the other names that it goes by.
 _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
     **{
@@ -33,10 +41,22 @@ _QUANTITIES: dict[str, tuple[dict[str, float], str]] = {
         for end in _ENDS
         for axis in _AXES
     },
+    **{
+        f"{end}_{angle}": (units.ANGLE_UNITS, _angle_names(end, angle))
+        for end in _ENDS
+        for angle in _ANGLES
+    },
+    **{angle: (units.ANGLE_UNITS, names) for angle, names in _ANGLES.items()},
     "x": (units.LENGTH_UNITS, "easting distance"),
     "y": (units.LENGTH_UNITS, "northing"),
     "z": (units.LENGTH_UNITS, "elevation elev altitude"),
     "depth": (units.LENGTH_UNITS, "md measured_depth"),
+    "depth_to_rock": (units.LENGTH_UNITS, "rock_depth depth_to_bedrock"),
+    "depth_to_water": (units.LENGTH_UNITS, ""),
+    "final_depth": (units.LENGTH_UNITS, "total_depth"),
+    "depth_error": (units.LENGTH_UNITS, ""),
+    "ground_level": (units.LENGTH_UNITS, ""),
+    "name": (NO_UNIT, "hole borehole hole_id"),
     "offset": (units.LENGTH_UNITS, ""),
     "last_depth": (units.LENGTH_UNITS, ""),
     "time": (units.TIME_UNITS, "t traveltime travel_time"),

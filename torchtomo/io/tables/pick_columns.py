@@ -10,7 +10,7 @@ from torchtomo.errors import InputError
 from torchtomo.picking.traces.quality import SATURATION_SNR
 
 FLAGS = {"used", "outlier", "corrected", "first_arrival", "inlier"}
-COUNTS = {"trace", "gather", "event"}
+COUNTS = {"trace", "gather", "event", "line_number"}
 NUMBERS = {
     *("max_qf", "normalized_qf", "tau_s", "tau_a4_s", "p_no_arrival", "snr", "peak_s", "period_s"),
     *("predicted_s", "residual_s", "weight", "measured_s", "located_x", "located_y", "located_z"),

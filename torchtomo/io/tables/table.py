@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ _EVERY_UNIT = {*LENGTH_UNITS, *TIME_UNITS, *SPEED_UNITS, *ANGLE_UNITS}
 # What a row of units holds under a column that has none.
 _NO_UNIT_MARKS = {"", "-", "--", "–", "—", "/", "1", "#", "none", "n/a"}
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_TEXTS = ("", "file", "name", "outline")
 _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 # Above this, a float does not hold every whole number.
 _LARGEST_INTEGER = 2**53
@@ -58,6 +59,11 @@ class Table:
 
     def __contains__(self, quantity: str) -> bool:
         return self.find(quantity) is not None
+
+    def renamed(self, heading: str, quantity: str) -> "Table":
+        """With another `quantity` for any column of that `heading`, which keeps its unit."""
+        start = re.compile(rf"^{heading}(?![a-z])", re.IGNORECASE)
+        return replace(self, headings=[start.sub(quantity, each) for each in self.headings])
 
     def _require(self, quantity: str) -> int:
         column = self.find(quantity)
@@ -190,9 +196,7 @@ def _as_table(path: Path, sheets: Sheets, found: Found) -> Table:
     if not numbered:
         raise InputError(f"{path} has headings but no rows; export it again")
     rows = [cells for _, cells in numbered]
-    numeric = [
-        k for k, heading in enumerate(headings) if identify(heading).quantity not in ("", "file")
-    ]
+    numeric = [k for k, heading in enumerate(headings) if identify(heading).quantity not in _TEXTS]
     numbers = Numbers(row[k] for row in rows for k in numeric)
     return Table(path, headings, rows, [line for line, _ in numbered], numbers)
 

@@ -2,12 +2,13 @@
 
 import math
 
+from torchtomo.layout.units import FOOT
+
 
 def _spellings(*rows: tuple[float, str]) -> dict[str, float]:
     return {name: size for size, names in rows for name in names.split()}
 
 
-FOOT = 0.3048
 MICROSECOND = 1e-6
 LENGTH_UNITS = _spellings(
     (1.0, "m meter meters metre metres masl"),
