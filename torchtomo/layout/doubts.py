@@ -11,6 +11,7 @@ from torchtomo.drawing.units import show_time
 from torchtomo.layout import time_zero
 from torchtomo.layout.curves import FEWEST_TIMES, MOST_TIMES, fit_gradient, fit_line
 from torchtomo.layout.ground import deeper_end, is_covered, same_ground
+from torchtomo.layout.pegs import scattered_pegs
 from torchtomo.layout.plane import CLEAR_RISE, CLEARLY_BETTER, upright_misfit_ratio
 from torchtomo.layout.points import nearest
 from torchtomo.layout.repeats import are_exceptions, disagreeing_records
@@ -155,6 +156,8 @@ def _candidates(pairs: Pairs, layout: Layout, *, is_stated: bool) -> Iterator[Do
     if not is_stated:
         yield _elevations_against_times(pairs, timed)
         yield _section_saved_as_map(pairs, layout)
+    if layout.kind == "surface" or (layout.kind == "map" and not is_stated):
+        yield scattered_pegs(pairs)
     along_ground = _along_the_ground(pairs, layout)
     if len(along_ground.timed) >= FEWEST_TIMES:
         yield _depths_as_distances(along_ground)

@@ -8,6 +8,7 @@ import numpy as np
 from torchtomo.errors import spelled
 from torchtomo.io.records.formats.recordfile import RecordFile, located
 from torchtomo.io.records.gathers import plan_gathers
+from torchtomo.io.records.geometry import crs_for
 from torchtomo.io.records.header_doubts import Headers, header_doubts
 from torchtomo.io.records.opening import unplaced_traces
 from torchtomo.io.records.options import ReadOptions
@@ -75,7 +76,9 @@ def _file(file: RecordFile) -> dict[str, Any]:
 def _layout(files: Sequence[RecordFile], options: ReadOptions) -> dict[str, str]:
     """As far as the positions alone can tell."""
     pairs = Headers(files).pairs
-    topography = None if options.topography is None else read_surface(options.topography)
+    topography = None
+    if options.topography is not None:
+        topography = read_surface(options.topography, pairs.sensors, crs_for(options))
     layout = understand(pairs, options.layout, has_topography=topography is not None)
     described = {"kind": layout.kind, "description": in_words(layout, pairs, topography)}
     if layout.other_reading:

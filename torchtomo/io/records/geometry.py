@@ -9,8 +9,10 @@ from torchtomo.errors import InputError, about, warn
 from torchtomo.io.records.file_names import match_files
 from torchtomo.io.records.formats.recordfile import RecordFile, located
 from torchtomo.io.records.holes import hole_positions
-from torchtomo.io.tables.positions import point_columns, positions, read_surface
+from torchtomo.io.records.options import ReadOptions
+from torchtomo.io.tables.positions import crs_of, point_columns, positions, read_surface
 from torchtomo.io.tables.table import Table, read_table
+from torchtomo.layout.crs import named
 from torchtomo.layout.topography import draped
 from torchtomo.layout.types import Kind, Pairs
 from torchtomo.paths import PathLike
@@ -62,11 +64,26 @@ def _match_traces(table: Table, files: Sequence[RecordFile]) -> list[np.ndarray]
     return rows
 
 
-def apply_geometry(files: Sequence[RecordFile], path: PathLike) -> list[RecordFile]:
+def crs_for(options: ReadOptions) -> str | None:
+    """The one that was given, or that a geometry table in degrees is projected into."""
+    if options.geometry is None:
+        return options.crs and named(options.crs)
+    return crs_of(read_table(options.geometry), options.crs)
+
+
+def sensors_of(files: Sequence[RecordFile]) -> np.ndarray:
+    """Both ends of every trace that has a position."""
+    known = np.concatenate([located(file) for file in files])
+    return np.vstack([_points(files, end)[known] for end in ("source", "receiver")])
+
+
+def apply_geometry(
+    files: Sequence[RecordFile], path: PathLike, crs: str | None
+) -> list[RecordFile]:
     """Replace the headers' positions. Traces that the table omits have none, and are left out."""
     table = read_table(path)
     # The row -1 is the last, and is nowhere.
-    source, receiver = (np.vstack([points, np.full(3, np.nan)]) for points in positions(table))
+    source, receiver = (np.vstack([points, np.full(3, np.nan)]) for points in positions(table, crs))
     placed = []
     for file, rows in zip(files, _match_traces(table, files), strict=True):
         if (rows < 0).all():
@@ -90,7 +107,9 @@ def _with_points(files: Sequence[RecordFile], end: str, points: np.ndarray) -> l
     ]
 
 
-def apply_stations(files: Sequence[RecordFile], path: PathLike, end: str) -> list[RecordFile]:
+def apply_stations(
+    files: Sequence[RecordFile], path: PathLike, end: str, crs: str | None
+) -> list[RecordFile]:
     """Look up one end's station numbers in rows of station, x, [y,] z."""
     table = read_table(path, unheaded={3: ("station", "x", "z"), 4: ("station", "x", "y", "z")})
     stations = table.values("station").tolist()
@@ -109,7 +128,7 @@ def apply_stations(files: Sequence[RecordFile], path: PathLike, end: str) -> lis
                     "add it or use `geometry`"
                 )
             rows.append(row_of[station])
-    return _with_points(files, end, point_columns(table)[rows])
+    return _with_points(files, end, point_columns(table, crs=crs)[rows])
 
 
 def _recorded_depths(points: np.ndarray) -> np.ndarray:
@@ -137,15 +156,15 @@ def apply_hole(
 
 
 def apply_topography(
-    files: Sequence[RecordFile], path: PathLike, layout: Kind | None
+    files: Sequence[RecordFile], path: PathLike, layout: Kind | None, crs: str | None
 ) -> list[RecordFile]:
     """Give the sensors that stand on the ground its elevation."""
-    topography = read_surface(path)
     sources = _points(files, "source")
     receivers = _points(files, "receiver")
     known = np.concatenate([located(file) for file in files])
     if not known.any():
         return list(files)
+    topography = read_surface(path, sensors_of(files), crs)
     with about(path):
         moved = draped(Pairs.untimed(sources[known], receivers[known]), topography, layout)
     sources[known] = moved.sources

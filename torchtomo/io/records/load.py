@@ -17,6 +17,7 @@ from torchtomo.io.records.file_names import short_names
 from torchtomo.io.records.formats.recordfile import RecordFile, located
 from torchtomo.io.records.formats.segy import write_segy
 from torchtomo.io.records.gathers import GatherPlan, plan_gathers, read_gather
+from torchtomo.io.records.geometry import crs_for, sensors_of
 from torchtomo.io.records.header_doubts import header_doubts
 from torchtomo.io.records.opening import open_records, require_geometry, unplaced_traces
 from torchtomo.io.records.options import ReadOptions, as_stored
@@ -27,13 +28,19 @@ from torchtomo.numerics.arrays import array
 from torchtomo.paths import PathLike
 
 
-def read_topography(path: PathLike) -> Tensor:
+def read_topography(
+    path: PathLike, *, near: Survey | None = None, crs: str | None = None
+) -> Tensor:
     """Read the ground's elevation, for `InvertOptions.topography`.
 
     Parameters
     ----------
     path : path
-        A table with rows of x and elevation, or of x, y and elevation.
+        A table with rows of x and elevation, or of x, y and elevation; or a GeoTIFF.
+    near : Survey, optional
+        Only the part of a GeoTIFF round it is read, so a large one keeps its detail.
+    crs : str, optional
+        The survey's coordinate system, if a GeoTIFF has another or the table is in degrees.
 
     Returns
     -------
@@ -45,7 +52,7 @@ def read_topography(path: PathLike) -> Tensor:
     >>> tt.read_topography("topography.csv").tolist()
     [[0.0, 102.5], [50.0, 104.0]]
     """
-    return torch.from_numpy(read_surface(path))
+    return torch.from_numpy(read_surface(path, None if near is None else array(near.sensors), crs))
 
 
 def read_wavelet(path: PathLike) -> Tensor:
@@ -106,7 +113,15 @@ class Records(Sequence[Gather]):
     def topography(self) -> Tensor | None:
         """The one that the records were read with."""
         path = self.options.topography
-        return None if path is None else read_topography(path).to(self.device)
+        if path is None:
+            return None
+        surface = read_surface(path, sensors_of(self.files), self.crs)
+        return torch.from_numpy(surface).to(self.device)
+
+    @cached_property
+    def crs(self) -> str | None:
+        """The coordinate system of their positions, if it is known."""
+        return crs_for(self.options)
 
     @property
     def layout(self) -> Kind | None:

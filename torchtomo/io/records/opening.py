@@ -136,8 +136,9 @@ def _without_false_positions(file: RecordFile, options: ReadOptions) -> RecordFi
 
 def _placed(as_read: list[RecordFile], options: ReadOptions) -> list[RecordFile]:
     files = [_without_false_positions(file, options) for file in as_read]
+    crs = placing.crs_for(options)
     if options.geometry is not None:
-        files = placing.apply_geometry(files, options.geometry)
+        files = placing.apply_geometry(files, options.geometry, crs)
         for logged, placed in zip(as_read, files, strict=True):
             if logged.has_only_depths:
                 mala.warn_of_reversed_sweeps(logged, placed, options.geometry)
@@ -147,11 +148,11 @@ def _placed(as_read: list[RecordFile], options: ReadOptions) -> list[RecordFile]
     )
     for end, stations, hole in ends:
         if stations is not None:
-            files = placing.apply_stations(files, stations, end)
+            files = placing.apply_stations(files, stations, end, crs)
         if hole is not None:
             files = placing.apply_hole(files, hole, end, options.antenna_offset or 0.0)
     if options.topography is not None:
-        files = placing.apply_topography(files, options.topography, options.layout)
+        files = placing.apply_topography(files, options.topography, options.layout, crs)
     return files
 
 

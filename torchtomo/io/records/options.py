@@ -29,7 +29,10 @@ class ReadOptions:
     geometry : path, optional
         A table of positions by file and trace, in place of the headers'.
     topography : path, optional
-        Rows of x, [y,] and the ground's elevation, m.
+        Rows of x, [y,] and the ground's elevation, m; or a GeoTIFF.
+    crs : str, optional
+        The map's coordinate system, into which any longitude and latitude in those two are
+        projected. By default it is the `geometry`'s zone of UTM.
     first_sample_time : float, optional
         After the shot, s. It is negative for a pre-trigger.
     sample_interval : float, optional
@@ -61,6 +64,7 @@ class ReadOptions:
 
     geometry: PathLike | None = None
     topography: PathLike | None = None
+    crs: str | None = None
     first_sample_time: float | None = None
     sample_interval: float | None = None
     source_stations: PathLike | None = None

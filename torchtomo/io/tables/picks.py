@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchtomo.data.corrections import with_corrections
 from torchtomo.data.grid import Grid
-from torchtomo.data.picks import Column, Picks
+from torchtomo.data.picks import CRS_COLUMN, Column, Picks
 from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
 from torchtomo.io.tables.pick_columns import first_release_quality, with_typed_columns
 from torchtomo.io.tables.pick_formats import Columns, read_pick_table
-from torchtomo.io.tables.positions import POSITION_QUANTITIES, positions
+from torchtomo.io.tables.positions import POSITION_QUANTITIES, crs_of, has_degrees, has_y, positions
 from torchtomo.io.tables.sgt import write_sgt
 from torchtomo.io.tables.table import Table, write_table
 from torchtomo.layout.decide import understand
@@ -38,14 +38,14 @@ def _is_padded(table: Table, survey: Survey) -> bool:
     return table.y_may_be_elevation and not sensors[:, 2].any() and len(sensors[:, 1].unique()) > 1
 
 
-def table_survey(table: Table, grid: Grid | None = None) -> Survey:
+def table_survey(table: Table, grid: Grid | None = None, crs: str | None = None) -> Survey:
     """The table's pairs. Without y on the map they are in the plane of `grid`, if one is given."""
-    survey = Survey(*positions(table))
+    survey = Survey(*positions(table, crs))
     if grid is None:
         return survey
     if grid.line is not None and _is_padded(table, survey):
         survey = _upright(survey)
-    elif "source_y" in table:
+    elif has_y(table):
         return survey
     elif grid.line is None:
         raise InputError(
@@ -127,6 +127,7 @@ def read_picks(
     corrected: bool = True,
     columns: Columns = None,
     layout: Kind | None = None,
+    crs: str | None = None,
 ) -> Picks:
     """Read a table, a workbook, .sgt, SeisImager .vs, ReflexW .tom or .PCK, or RAYINVR tx.in.
 
@@ -142,6 +143,9 @@ def read_picks(
         The names of a table's columns, if it has no headings, as in "-,sx,sz,rx,rz,time_ms".
     layout : {"surface", "buried", "underground", "map"}, optional
         Settles whether y is elevation in an .sgt whose z is all zero. "map" keeps it on the map.
+    crs : str, optional
+        The system that any longitude and latitude are projected into. By default it is their zone
+        of UTM. The column `crs` then names it.
 
     Returns
     -------
@@ -155,7 +159,10 @@ def read_picks(
     Picks(144 usable of 144, Survey(144 pairs of 12 sources and 12 receivers))
     """
     table = read_pick_table(path, time_unit, columns)
-    picks = stood_upright(table, table_picks(table, table_survey(table), time_unit), layout)
+    picks = table_picks(table, table_survey(table, crs=crs), time_unit)
+    picks = stood_upright(table, picks, layout)
+    if has_degrees(table):
+        picks = picks.with_columns(**{CRS_COLUMN: [str(crs_of(table, crs))] * len(picks)})
     reviewed = corrected and "trace" in picks.columns
     return with_corrections(picks, read_corrections(corrections_path(path))) if reviewed else picks
 
