@@ -16,15 +16,37 @@ from torchtomo.layout.types import (
     distinct_rows,
     in_plane,
 )
+from torchtomo.layout.units import FOOT
 
 # A topography may miss this share of the sensors by this share of its length.
 _SHORTFALL = 0.25
 # Elevations that differ by less than this, m, are the same to a surveyor.
 _SURVEY_PRECISION = 0.02
+# Another unit is suspected if it leaves a misfit that is this many times smaller.
+_FAR_BETTER = 5
+
+
+def _warn_if_in_feet(topography: np.ndarray, sensors: np.ndarray) -> None:
+    """If a profile would then fit the sensors' elevations far better, or else their ends."""
+    ends = np.array([sensors[:, 0].min(), sensors[:, 0].max()])
+
+    def misfit(profile: np.ndarray) -> float:
+        if sensors[:, 2].any():
+            return float(np.abs(height_above(profile, sensors[:, ::2])).mean())
+        return float(np.abs([profile[:, 0].min(), profile[:, 0].max()] - ends).max())
+
+    as_feet = misfit(FOOT * topography)
+    if as_feet <= _SHORTFALL * np.ptp(ends) and as_feet < misfit(topography) / _FAR_BETTER:
+        warn(
+            "the topography would match the sensors far better if it were in feet; if it is, name "
+            "its columns x_ft and z_ft"
+        )
 
 
 def require_cover(topography: np.ndarray, sensors: np.ndarray) -> None:
     """Refuse a topography that is plainly in other coordinates than the sensors."""
+    if topography.shape[1] == 2:
+        _warn_if_in_feet(topography, sensors)
     places = topography[:, :-1]
     low = places.min(0)
     high = places.max(0)
