@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from surveys import spaced
 
 VELOCITIES, THICKNESSES = [1500.0, 2000, 3500, 6000], [500.0, 1000, 1752, 2248]
@@ -41,3 +42,12 @@ def arrivals(velocities=VELOCITIES, thicknesses=THICKNESSES, offsets=OFFSETS):
                     )
                     rows.append((x, x / v + delay, "refraction", k))
     return rows
+
+
+def flat_times(velocities, thicknesses, offset):
+    """The earliest of the textbook's direct and head waves."""
+    times = []
+    for layer, along in enumerate(velocities):
+        above = zip(velocities[:layer], thicknesses, strict=False)
+        times.append(offset / along + sum(2 * h * (v**-2 - along**-2) ** 0.5 for v, h in above))
+    return torch.stack(times)

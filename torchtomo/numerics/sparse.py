@@ -1,6 +1,7 @@
 """A fixed sparse matrix as a differentiable, batched function."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -88,6 +89,14 @@ class SparseMatrix:
         """From entries in any order, adding up those that coincide. The indices broadcast."""
         counts, columns, totals = summed_entries(rows, columns, values[..., None], shape)
         return cls(row_starts(counts), columns, totals[:, 0], shape)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["SparseMatrix"]) -> "SparseMatrix":
+        """One under another."""
+        counts = torch.cat([part.starts.diff() for part in parts])
+        columns = torch.cat([part.columns for part in parts])
+        values = torch.cat([part.values for part in parts])
+        return cls(row_starts(counts), columns, values, (len(counts), parts[0].shape[1]))
 
     @property
     def rows(self) -> Tensor:

@@ -127,7 +127,7 @@ def _earliest(picks: Picks) -> Observations:
 def _frame(site: Site, data: Observations, depth: float, options: InvertOptions) -> Frame:
     floor = float(site.sensors[:, -1].min()) - DEPTH_MARGIN * depth
     grid = choose_grid(site, options, data.time.device, floor)
-    if reason := why_no_layers(site, grid):
+    if reason := why_no_layers(site, grid) if grid.line else "the survey is not along one line":
         raise InputError(f"no relief can be fitted, since {reason}; leave out `relief`")
     spread = Spread.on(grid, data.survey)
     return Frame(site, grid, data, spread, None, options, NODES_A_SPACING, MOST_NODES)

@@ -1,4 +1,4 @@
-"""Layers whose interfaces and velocities vary along a line."""
+"""Layers whose interfaces and velocities vary along a line, or over the columns of a volume."""
 
 from dataclasses import dataclass, replace
 
@@ -23,7 +23,7 @@ class Strata:
     metres from a grid's first node. All but `x` may have leading axes over a batch of models.
     """
 
-    x: Tensor  # (nodes,), rising
+    x: Tensor  # (nodes,), which rise along a line
     tops: Tensor  # (layers, nodes): the ground and then each interface, none above an earlier one
     slowness: Tensor  # (layers, nodes), s/m: at each layer's top
     gradient: Tensor  # (layers,), 1/m

@@ -18,8 +18,9 @@ def local_axes(grid: Grid, like: Tensor) -> list[Tensor]:
 
 def in_cells(strata: Strata, grid: Grid) -> tuple[Tensor, Tensor]:
     """Each layer's share of each node's cell, and its velocity there: (..., layers, nz, nx)."""
-    z, x = local_axes(grid, strata.x)
-    columns = strata.at(x)
+    z, *_, x = local_axes(grid, strata.x)
+    # In a volume, the layers' nodes are its columns already.
+    columns = strata if grid.ndim == 3 else strata.at(x)
     depth = columns.tops[..., None, :] - z[:, None]
     below_top = (depth / grid.spacing[0] + 1 / 2).clamp(0, 1)
     # The first layer also fills the air.

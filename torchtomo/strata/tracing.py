@@ -20,6 +20,7 @@ from torchtomo.data.survey import Survey
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct
+from torchtomo.strata.areal import ArealRays
 from torchtomo.strata.detours import detours
 from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time, sag
 from torchtomo.strata.model import Strata
@@ -41,7 +42,7 @@ class Spread(NamedTuple):
     def on(cls, grid: Grid, survey: Survey) -> "Spread":
         ends = [grid.locate(survey.sources, "source"), grid.locate(survey.receivers, "receiver")]
         sensors, index = distinct(torch.cat(ends))
-        z, x = sensors.float().unbind(-1)
+        z, *_, x = sensors.float().unbind(-1)
         across = grid.out_of_plane(survey.receivers) - grid.out_of_plane(survey.sources)
         source, receiver = index.view(2, -1)
         return cls(x, z, source, receiver, across.float())
@@ -297,6 +298,9 @@ def first_arrivals(strata: Strata, grid: Grid, survey: Survey) -> tuple[Tensor, 
     spread = Spread.on(grid, survey)
     if not len(survey):
         return spread.across, spread.source
+    if grid.ndim == 3:
+        rays = ArealRays.traced(strata, grid, survey)
+        return rays.time, rays.layer
     strata = strata.with_nodes_under(spread.x)
     tracer = Tracer(strata, spread, only_first=True)
     layer = tracer.first_phase()
