@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from flat_layers import flat_times
 from solvers import marched_times
 from surveys import crosshole, gradient_times, noisy_picks, points, spaced, surface_line
 
@@ -33,15 +34,6 @@ PICKS = noisy_picks(LINE, TIME, 2e-4)
 
 def invert(picks=PICKS, **options):
     return tt.invert(picks, tt.InvertOptions(**options))
-
-
-def flat_times(velocities, thicknesses, offset):
-    """The earliest of the textbook's direct and head waves."""
-    times = []
-    for layer, along in enumerate(velocities):
-        above = zip(velocities[:layer], thicknesses, strict=False)
-        times.append(offset / along + sum(2 * h * (v**-2 - along**-2) ** 0.5 for v, h in above))
-    return torch.stack(times)
 
 
 def has_warned(tomogram, pattern):

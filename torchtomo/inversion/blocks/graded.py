@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.blocks.ground import Ground
@@ -88,7 +89,7 @@ class Graded(Ground):
         sizes = [len(part.values) for part in self.parts]
         return zip(self.parts, values.split(sizes, -1), strict=True)
 
-    def _at_columns(self, values: Tensor) -> Tensor:
+    def at_columns(self, values: Tensor) -> Tensor:
         """A part's map as (batch, profiles, columns). One number holds all along the line."""
         columns = local_axes(self.grid, self.x)[1]
         if values.ndim == 2:
@@ -96,7 +97,7 @@ class Graded(Ground):
         return interpolate(columns, self.x, values)
 
     def _profiles(self, values: Tensor) -> list[Tensor]:
-        return [self._at_columns(part.map(own)) for part, own in self._each(values)]
+        return [self.at_columns(part.map(own)) for part, own in self._each(values)]
 
     def _log_slowness(self, profiles: list[Tensor]) -> Tensor:
         """(batch, rows, columns), from profiles that are (batch, profiles, rows or 1, columns)."""
@@ -132,6 +133,15 @@ class Graded(Ground):
     def drawn(self, values: Tensor) -> Tensor:
         return self._log_slowness([each[:, :, None] for each in self._profiles(values)]).flatten(1)
 
+    def raised(self, shares: Tensor) -> Tensor:
+        """(batch, rows, columns), with each interface higher by `shares` of its depth.
+
+        Those are (batch, interfaces, rows or 1, columns).
+        """
+        tops, *others = (each[:, :, None] for each in self._profiles(self.values[None]))
+        rise = functional.pad(shares * (tops[:, :1] - tops[:, 1:]), (0, 0, 0, 0, 1, 0))
+        return self._log_slowness([tops + rise, *others])
+
     @cached_property
     def _tangent(self) -> tuple[Tensor, list[Tensor]]:
         """The present map, and its slopes by each part's profiles: (profiles, rows, columns)."""
@@ -151,7 +161,7 @@ class Graded(Ground):
     def slopes(self) -> Tensor:
         """Part by part, since each unknown moves only its own part's profiles."""
         each = zip(self.parts, self._tangent[1], strict=True)
-        return torch.cat([_on_the_grid(self._at_columns(part.slopes()), own) for part, own in each])
+        return torch.cat([_on_the_grid(self.at_columns(part.slopes()), own) for part, own in each])
 
     def prior_std(self) -> Tensor:
         return torch.cat([part.prior_std() for part in self.parts])

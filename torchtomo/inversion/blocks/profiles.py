@@ -1,12 +1,14 @@
-"""Quantities that vary along a line, one for each layer, under priors that the data refit."""
+"""Quantities that vary along a line or over an area, one for each layer, with refitted priors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchtomo.inversion.blocks.matern import (
     IMAGINED_COEFFICIENTS,
@@ -26,6 +28,7 @@ class Waves:
 
     shapes: Tensor  # (waves, nodes)
     wavenumber: Tensor  # (waves,), in radians for the line's length
+    ndim: int = 1
 
     @classmethod
     def along(cls, place: Tensor, count: int) -> "Waves":
@@ -35,6 +38,20 @@ class Waves:
         shapes[:1] = math.sqrt(12) * (place - 1 / 2)
         wavenumber[:1] = torch.pi
         return cls(shapes, wavenumber)
+
+    @classmethod
+    def over(cls, places: Tensor, lengths: Sequence[float], counts: Sequence[int]) -> "Waves":
+        """The same along two sides, and their products. The longer side stands for the line."""
+        shapes = []
+        wavenumbers = []
+        for place, length, count in zip(places.unbind(-1), lengths, counts, strict=True):
+            along = cls.along(place / length, count)
+            shapes.append(functional.pad(along.shapes, (0, 0, 1, 0), value=1))
+            wavenumbers.append(functional.pad(along.wavenumber, (1, 0)) * max(lengths) / length)
+        products = (shapes[0][:, None] * shapes[1]).flatten(0, 1)
+        wavenumber = wavenumbers[0][:, None].hypot(wavenumbers[1]).flatten()
+        # The first is constant, and a profile has its own level.
+        return cls(products[1:], wavenumber[1:], ndim=2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +76,7 @@ class Profiles(Block):
         return values[..., :levels], values[..., levels:]
 
     def _spectrum(self, length: Tensor, smoothness: Tensor) -> Tensor:
-        exponent = smoothness[..., None] + 1 / 2
+        exponent = smoothness[..., None] + self.waves.ndim / 2
         power = (1 + (length[..., None] * self.waves.wavenumber) ** 2) ** -exponent
         return power / power.sum(-1, keepdim=True)
 

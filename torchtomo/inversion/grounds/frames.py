@@ -46,8 +46,8 @@ def is_single_hole(site: Site) -> bool:
 
 def why_no_layers(site: Site, grid: Grid) -> str:
     """Why layers cannot be fitted to this survey; empty if they can."""
-    if grid.line is None:
-        return "the survey is not along one line"
+    if grid.line is None and not (site.is_diving and grid.ndim == 3):
+        return "the survey is neither along one line nor an array on the ground"
     if grid.surface is None:
         return "the model has no ground surface for them to lie under"
     if not (site.is_diving or is_single_hole(site)):
@@ -131,6 +131,11 @@ class Frame:
         points = bottom_points(self.site, self.options.water_bottom)
         bed = self._as_heights(elevation_of(points, self.grid.line, self._on_the_map))
         return (self.ground - bed).clamp(min=0)
+
+    def averaged(self, values: Tensor, width: float) -> Tensor:
+        """`values` : (nodes,), under a Gaussian of this `width`, m."""
+        weight = (-(((self.x[:, None] - self.x) / width) ** 2) / 2).exp()
+        return weight @ values / weight.sum(-1)
 
     def waves(self, spacings_a_wave: float) -> Waves:
         """With one cosine for each given number of sensor spacings."""

@@ -10,11 +10,13 @@ from torch.nn import functional
 from torchtomo.inversion.blocks.layers import Gradients, Interfaces, LayerSlowness
 from torchtomo.inversion.blocks.profiles import USUAL_LENGTH
 from torchtomo.inversion.callback import after_step
+from torchtomo.inversion.grounds.areas import Area
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.smooth import INSIDE_BOUNDS
 from torchtomo.inversion.keys import GROUND, TIME_SHIFT, TIMES
 from torchtomo.inversion.solver.fit import Fit
 from torchtomo.inversion.solver.parts import Block, Key, Parts, Term
+from torchtomo.inversion.terms.areal_arrivals import ArealArrivals
 from torchtomo.inversion.terms.layered_arrivals import LayeredArrivals
 from torchtomo.inversion.terms.layered_log import LayeredLog
 from torchtomo.inversion.terms.layered_term import GriddedLayers, LayeredTerm, LayerKeys
@@ -51,14 +53,15 @@ RISE_STD = 0.5
 # Picks that state no shared error still have one, in the choice of the onset and the mean trigger.
 # It bends the direct wave as compaction does. The picker's is about this share of its errors.
 UNSTATED_SHARED_ERROR = 0.5
+# In products, to form and factor an areal Hessian. Beyond that, conjugate gradients are quicker.
+MOST_DENSE_WORK = 2e10
 
 
 def _relief(frame: Frame, depth: Tensor, step_at: float | None = None) -> Tensor:
     """(interfaces, 3, nodes), m: the solid ground's bumps and hills from each depth, and a step."""
     solid = frame.ground - frame.water_depth
-    width = depth.clamp(min=frame.site.spacing)[:, None, None]
-    weight = (-(((frame.x[:, None] - frame.x) / width) ** 2) / 2).exp()
-    hills = weight @ solid / weight.sum(-1)
+    widths = depth.clamp(min=frame.site.spacing).tolist()
+    hills = torch.stack([frame.averaged(solid, width) for width in widths])
     step = torch.zeros_like(hills)
     if step_at is not None:
         side = ((frame.x - step_at) / frame.site.spacing).clamp(-1 / 2, 1 / 2)
@@ -152,12 +155,16 @@ def on_layers(term: Term, frame: Frame) -> Term:
 @on_layers.register
 def _arrivals_on_layers(term: PickedTimes, frame: Frame) -> Term:
     kept = {field.name: getattr(term, field.name) for field in fields(PickedTimes)}
+    if isinstance(frame, Area):
+        return ArealArrivals(**kept, keys=LAYERS, x=frame.x)
     spread = Spread.on(frame.grid, term.survey)
     return LayeredArrivals(**kept, keys=LAYERS, x=frame.x, spread=spread)
 
 
 @on_layers.register
 def _log_on_layers(term: LoggedVelocities, frame: Frame) -> Term:
+    if isinstance(frame, Area):
+        return on_layers.dispatch(Term)(term, frame)
     return LayeredLog(residual=term.residual, keys=LAYERS, x=frame.x, log=term)
 
 
@@ -173,7 +180,10 @@ def layered_fit(frame: Frame, start: FlatLayers, smooth: Fit, rise: Tensor) -> F
         shift = replace(blocks[TIME_SHIFT], std=UNSTATED_SHARED_ERROR * times.typical_std)
         blocks = blocks.replacing(TIME_SHIFT, shift)
     call_back = after_step(frame.options, len(start.depth) + frame.has_water)
-    return restarted(Fit(blocks, terms, smooth.seed, is_small=True, after_step=call_back))
+    unknowns = sum(len(block.values) for block in blocks)
+    work = unknowns**2 * (unknowns + len(times.data))
+    is_small = not isinstance(frame, Area) or work <= MOST_DENSE_WORK
+    return restarted(Fit(blocks, terms, smooth.seed, is_small=is_small, after_step=call_back))
 
 
 def restarted(fit: Fit) -> Fit:
@@ -193,6 +203,8 @@ def _steepest_place(strata: Strata) -> float:
 
 def in_detail(fit: Fit, frame: Frame) -> Fit:
     """The same model on the nodes of `frame`, and free to take a step where it is steepest."""
+    if isinstance(frame, Area):
+        return fit
     interfaces = fit.blocks[INTERFACES]
     step_at = _steepest_place(fit.terms[LAYERED].traced.strata)
     interfaces = replace(

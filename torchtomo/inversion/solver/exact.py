@@ -85,6 +85,10 @@ class Exact(Linearised):
             decrement=(target * solution).sum(-1),
         )
 
+    def _inverse_hessian(self, vectors: Tensor) -> Tensor:
+        factor = self._factor(self.fit.prior_std())
+        return torch.cholesky_solve(vectors.double().T, factor).T.float()
+
     def log_determinant(self) -> float:
         return 2 * float(self._factor(self.fit.prior_std()).diagonal().log().sum())
 

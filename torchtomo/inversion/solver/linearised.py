@@ -275,13 +275,20 @@ class Linearised:
             posterior.append((model - recovered) * whole_std)
         return torch.cat(prior), torch.cat(posterior)
 
+    def _inverse_hessian(self, vectors: Tensor) -> Tensor:
+        """Times `vectors` : (batch, unknowns), in units of the prior."""
+        prior_std = self.fit.prior_std()
+        jacobian = self.jacobian(prior_std, len(vectors))
+        rows = self._sketch(prior_std)[None]
+        return _solve_normal_equations(jacobian, rows, vectors, EXACT_TOLERANCE)
+
+    def covariance_of(self, slopes: Tensor) -> Tensor:
+        """The posterior covariance of figures with these `slopes` : (figures, unknowns)."""
+        scaled = slopes * self.fit.prior_std()
+        return self._inverse_hessian(scaled) @ scaled.T
+
     def covariance(self, key: Key[Any]) -> Tensor:
         """The posterior covariance of one block's values, by one solve for each of them."""
-        prior_std = self.fit.prior_std()
-        index = self.fit.part(key, torch.arange(len(prior_std), device=prior_std.device))
-        units = prior_std.new_zeros(len(index), len(prior_std)).scatter_(1, index[:, None], 1)
-        jacobian = self.jacobian(prior_std, len(index))
-        columns = _solve_normal_equations(
-            jacobian, self._sketch(prior_std)[None], units, EXACT_TOLERANCE
-        )
-        return columns[:, index] * prior_std[index] * prior_std[index, None]
+        index = self.fit.part(key, torch.arange(len(self.vector), device=self.vector.device))
+        units = self.vector.new_zeros(len(index), len(self.vector)).scatter_(1, index[:, None], 1)
+        return self.covariance_of(units)

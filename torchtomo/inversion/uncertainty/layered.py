@@ -31,14 +31,15 @@ def _band(fit: Fit, frame: Frame, is_crossed: Tensor) -> float:
 
 
 def reach(fit: Fit, frame: Frame) -> Tensor:
-    """(nz, nx): one down to the deepest rays, and fading to nothing in the band below them."""
+    """A map: one down to the deepest rays, and fading to nothing in the band below them."""
     grid = frame.grid
     is_crossed = total_coverage(fit).view(grid.shape) > 0
-    z = local_axes(grid, frame.x)[0][:, None]
+    z = local_axes(grid, frame.x)[0].view(-1, *[1] * (grid.ndim - 1))
     deepest = torch.where(is_crossed, z, torch.inf).amin(0)
-    # Rays need not cross every column of a sparse line.
+    # Rays need not cross every column of a sparse survey.
     width = 2 * round(frame.site.spacing / grid.spacing[1]) + 1
-    deepest = -functional.max_pool1d(-deepest[None], width, 1, width // 2)[0]
+    greatest_near = functional.max_pool1d if grid.ndim == 2 else functional.max_pool2d
+    deepest = -greatest_near(-deepest[None], width, 1, width // 2)[0]
     return (1 - (deepest - z) / _band(fit, frame, is_crossed)).clamp(0, 1)
 
 
