@@ -107,7 +107,7 @@ def differ(first, second, *maps):
 def test_these_tests_know_every_option():
     # These are tested elsewhere.
     others = {"method", "callback", "parameterisation", "medium", "rivals", "rock_velocity"}
-    others |= {"max_angle"}
+    others |= {"max_angle", "boreholes", "crs", "slope_distances", "straighten"}
     assert {field.name for field in fields(tt.InvertOptions)} == set(CHANGES) | others
 
 

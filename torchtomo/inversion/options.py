@@ -8,8 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchtomo.data.boreholes import Boreholes
 from torchtomo.data.grid import Grid
 from torchtomo.errors import InputError, require_choice, require_positive, warn
+from torchtomo.layout.crs import named
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.numerics.arrays import ArrayLike
 from torchtomo.tomogram.types import Tomogram
@@ -143,6 +145,13 @@ class InvertOptions:
         Rows of x, [y,] and the ground's elevation, m.
     layout : {"surface", "buried", "underground", "map"}, optional
         The ground is at the receivers, at the shots or nowhere; or the waves cross a level plane.
+    crs : str, optional
+        The map's coordinate system, such as "EPSG:27700". The result and its exports carry it.
+    slope_distances : bool
+        The sensors' and the topography's x were taped along the ground. The result's x is
+        horizontal, and agrees with the tape at zero.
+    straighten : bool
+        The receivers were laid evenly on a straight line, and their positions only scatter.
     water_velocity : float, optional
         Hold the water between the surface and its bottom at this velocity, m/s.
     water_bottom : array_like, shape (n, 2) or (n, 3), optional
@@ -154,6 +163,8 @@ class InvertOptions:
         The least and the greatest velocity, m/s.
     known : KnownVelocities, optional
         Velocities that were measured in place, and structures that are held fixed.
+    boreholes : Boreholes, optional
+        The depths at which holes met rock or water, under a refraction survey.
     parameterisation : Parameterisation, optional
         The user's own model, in place of the smooth one. It needs `grid`.
     variation : float, optional
@@ -189,7 +200,8 @@ class InvertOptions:
         several times as quick, but the ranges do not allow for such ground.
     rock_velocity : float, optional
         Under a refraction survey, rock is ground that is faster than this, m/s. By default it is
-        chosen from the result. It changes only the depth to rock and the map `rock_chance`.
+        chosen from the result. It says where the `boreholes`' rock starts, and otherwise changes
+        only the depth to rock and the map `rock_chance`.
 
     Examples
     --------
@@ -212,12 +224,17 @@ class InvertOptions:
     extent: Sequence[float] | None = None
     topography: ArrayLike | None = None
     layout: Kind | None = None
+    # How the positions were measured.
+    crs: str | None = None
+    slope_distances: bool = False
+    straighten: bool = False
     # What is known beforehand.
     water_velocity: float | None = None
     water_bottom: ArrayLike | None = None
     start: float | ArrayLike | Tomogram | Callable[[Tensor], Tensor] | None = None
     bounds: tuple[float, float] | None = None
     known: KnownVelocities | None = None
+    boreholes: Boreholes | None = None
     parameterisation: Parameterisation | None = None
     # The regularisation.
     variation: float | None = None
@@ -242,6 +259,8 @@ class InvertOptions:
         for name in ("extent", "bounds"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, tuple(map(float, values)))
+        if self.crs is not None:
+            object.__setattr__(self, "crs", named(self.crs))
         self._check_each()
         self._check_together()
 
@@ -280,6 +299,8 @@ class InvertOptions:
             raise InputError('`blocky` and parameterisations need `method="gauss-newton"`')
         if self.method == "sirt" and (asked := beyond_velocity(self)):
             raise InputError(f'SIRT fits only a velocity, so {asked} needs `method="gauss-newton"`')
+        if self.boreholes is not None and (self.method == "sirt" or self.blocky):
+            raise InputError('`boreholes` need `method="gauss-newton"`, and no `blocky`')
         if self.parameterisation and (self.grid is None or self.blocky):
             raise InputError(
                 "a parameterisation needs the `grid` that it fills, and cannot be `blocky`"
@@ -346,10 +367,12 @@ def warn_if_given(options: Any, names: Iterable[str], fate: str) -> None:
 
 
 def with_reading(options: InvertOptions | None, data: object) -> InvertOptions:
-    """The topography and the layout that records were read with, unless `options` has its own."""
+    """The topography, layout and `crs` that records were read with, unless `options` has them."""
     options = options or InvertOptions()
     if options.topography is None:
         options = replace(options, topography=getattr(data, "topography", None))
     if options.layout is None:
         options = replace(options, layout=getattr(data, "layout", None))
+    if options.crs is None:
+        options = replace(options, crs=getattr(data, "crs", None))
     return options

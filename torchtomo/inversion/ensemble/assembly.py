@@ -10,6 +10,7 @@ from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.families import members_with_interfaces
 from torchtomo.inversion.ensemble.member import Kind, Member
 from torchtomo.inversion.grounds.anisotropic import with_anellipticity
+from torchtomo.inversion.grounds.areas import Area
 from torchtomo.inversion.grounds.frames import Frame, water_velocity, why_no_layers
 from torchtomo.inversion.options import InvertOptions, beyond_velocity, selects_smooth, wants_layers
 from torchtomo.inversion.problem import Outcome, Problem
@@ -25,6 +26,8 @@ def _remedy(options: InvertOptions) -> str:
 def _why_no_layers(problem: Problem) -> str:
     if sorted_out(problem.options.known, problem.grid, problem.data.time.device).held is not None:
         return "they cannot hold a known structure fixed"
+    if problem.grid.ndim == 3 and water_velocity(problem.site, problem.data, problem.options):
+        return "in a volume they cannot lie under water"
     return why_no_layers(problem.site, problem.grid)
 
 
@@ -61,7 +64,8 @@ def _with_layers(problem: Problem, smooth: Member, remedy: str) -> Ensemble:
     options = problem.options
     spread = Spread.on(problem.grid, smooth.times.survey)
     water = water_velocity(problem.site, problem.data, options)
-    frame = Frame(problem.site, problem.grid, problem.data, spread, water, options)
+    kind = Area if problem.grid.ndim == 3 else Frame
+    frame = kind(problem.site, problem.grid, problem.data, spread, water, options)
     layered = members_with_interfaces(frame, smooth, are_wanted=bool(wants_layers(options)))
     allowed = None
     if remedy or selects_smooth(options):

@@ -16,6 +16,7 @@ from torchtomo.inversion.ensemble.member import Kind, Member
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.graded import GRADED
 from torchtomo.inversion.grounds.layered import LAYERED
+from torchtomo.strata.model import Strata
 
 # The factor by which velocity changes at a distinct boundary. A hole resolves a smaller one.
 LEAST_CONTRAST_ON_A_LINE, LEAST_CONTRAST_IN_A_HOLE = 1.25, 1.1
@@ -24,18 +25,22 @@ NEAR_THE_BOUNDARY = 0.1
 _NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight")
 
 
+def strata_of(member: Member) -> Strata:
+    """The layers of one that has interfaces."""
+    if member.kind is Kind.GRADED:
+        return member.fit.blocks[GRADED].strata
+    return member.fit.terms[LAYERED].traced.strata
+
+
 def _log_contrasts(member: Member) -> Tensor:
     """(interfaces,): of the velocity below each over that above it."""
     share: Tensor | float = 1.0
     if member.kind is Kind.GRADED:
-        ground = member.fit.blocks[GRADED]
-        strata = ground.strata
-        widths = ground.parts.widths
+        widths = member.fit.blocks[GRADED].parts.widths
         share = (NEAR_THE_BOUNDARY / (2 * widths.map(widths.values))).tanh()
-    else:
-        strata = member.fit.terms[LAYERED].traced.strata
+    strata = strata_of(member)
     jumps = share * (strata.slowness_at_base / strata.slowness[1:]).log().median(-1).values
-    if member.kind is Kind.HIDDEN:
+    if member.kind in (Kind.HIDDEN, Kind.SLOW):
         return torch.cat([jumps[:-2], jumps[-2:].sum(0, keepdim=True)])
     return jumps
 
@@ -61,8 +66,8 @@ def in_words(interfaces: int, kind: Kind = Kind.LAYERED) -> str:
     if not interfaces:
         return "anisotropic ground" if kind is Kind.ANISOTROPIC else "smooth ground"
     count = f"{_NUMBERS[interfaces]} interface{'s' * (interfaces > 1)}"
-    if kind is Kind.HIDDEN:
-        return f"layered ground with {count} and a hidden layer"
+    if kind in (Kind.HIDDEN, Kind.SLOW):
+        return f"layered ground with {count} and a {kind}"
     return f"{kind} ground with {count}"
 
 

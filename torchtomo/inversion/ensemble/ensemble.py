@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,13 @@ from torchtomo.inversion.solver.stopping import Stop
 NEGLIGIBLE = 1 / 256
 
 
+class Rock(NamedTuple):
+    """What counts as rock."""
+
+    velocity: float  # m/s, at which it starts
+    chosen_by: str
+
+
 @dataclass(frozen=True)
 class Ensemble:
     """Its first member is the smooth one, unless the picks hold later arrivals too."""
@@ -29,6 +36,7 @@ class Ensemble:
     has_phases: bool = False  # whether the picks hold later arrivals too
     untried: str = ""  # why no layers were tried on a refraction survey
     findings: Mapping[str, Any] = field(default_factory=dict)  # further entries of the summary
+    rock: Rock | None = None  # if it had to be settled before the draws
 
     @classmethod
     def weighed(
@@ -39,6 +47,21 @@ class Ensemble:
         is_allowed = torch.tensor([each in (allowed or members) for each in members], device="cpu")
         reported = logs.masked_fill(~is_allowed, -torch.inf).softmax(0)
         return cls(tuple(members), logs.exp(), reported, **others)
+
+    def with_members(self, more: Sequence[Member]) -> Self:
+        """Weighed again with some that have interfaces, which are reported if the others are."""
+        members = (*self.members, *more)
+        allowed = [each for each, share in zip(self.members, self.reported, strict=True) if share]
+        allowed += more if any(each.interfaces for each in allowed) else ()
+        weighed = self.weighed(members, allowed)
+        return replace(self, members=members, weights=weighed.weights, reported=weighed.reported)
+
+    def reweighed(self, log_probability: Tensor) -> Self:
+        """By each member's probability of further data."""
+        weights, reported = (
+            (each.log() + log_probability).softmax(0) for each in (self.weights, self.reported)
+        )
+        return replace(self, weights=weights, reported=reported)
 
     @property
     def shares(self) -> Tensor:

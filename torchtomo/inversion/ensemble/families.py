@@ -1,7 +1,7 @@
 """Fit the members that have interfaces.
 
 A family is one draw of the loose numbers, for one number of interfaces. It has a layered member,
-from which a graded one starts, and so does one with a hidden layer.
+from which a graded one starts, and so does one with a hidden layer. An area has no graded one.
 """
 
 import math
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from torchtomo.inversion.ensemble.member import Kind, Member
 from torchtomo.inversion.ensemble.traits import Traits, drawn_traits
 from torchtomo.inversion.ensemble.weights import log_odds, temperature
+from torchtomo.inversion.grounds.areas import Area
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.graded import graded_fit
 from torchtomo.inversion.grounds.hidden import flat_with_hidden_layer, with_hidden_layer
@@ -33,6 +34,8 @@ MOST_UNDER_A_LINE = 4
 FAMILIES = (4, 3, 1)
 # The work grows with the picks. Beyond this many, the families are fewer in proportion.
 MOST_PICKS = 3000
+# Under an area, a pick brings about so many times the work, since the unknowns are more.
+AREAL_WORK = 2
 # In log odds. Other loose numbers seldom gain more than 3, and that would leave a twentieth of the
 # best one's weight.
 COULD_COUNT = 6.0
@@ -60,12 +63,16 @@ class _Fitter:
 
     def traits(self, interfaces: int) -> list[Traits]:
         frame = self.frame
-        count = family_count(interfaces, len(frame.data))
+        work = len(frame.data) * (AREAL_WORK if isinstance(frame, Area) else 1)
+        count = family_count(interfaces, work)
         below_the_water = interfaces - frame.has_water
         return drawn_traits(count, below_the_water, frame.x.device, ends_in_rock=not frame.is_hole)
 
     def member(self, kind: Kind, outcome: Outcome, interfaces: int, traits: Traits) -> Member:
         prior_odds = PRIOR_ODDS[kind] * ODDS_OF_ANOTHER ** (interfaces - 1) * traits.chance
+        if kind is Kind.HIDDEN and isinstance(self.frame, Area):
+            # It is the only one there whose cover is not uniform, so it stands for the graded too.
+            prior_odds *= 1 + PRIOR_ODDS[Kind.GRADED] / PRIOR_ODDS[kind]
         if self.frame.is_hole:
             prior_odds *= IN_A_HOLE
         return Member(kind, outcome, interfaces, prior_odds)
@@ -99,11 +106,11 @@ class _Fitter:
     def relatives(self, layered: Member, traits: Traits) -> Iterator[Member]:
         """The rest of its family."""
         frame = self.frame
-        graded = graded_fit(
-            frame, layered.fit, self.smooth.fit, traits.width, traits.exponent, traits.texture
-        )
-        outcome = refit_layers(graded, frame.options)
-        yield self.member(Kind.GRADED, outcome, layered.interfaces, traits)
+        if not isinstance(frame, Area):
+            shape = (traits.width, traits.exponent, traits.texture)
+            graded = graded_fit(frame, layered.fit, self.smooth.fit, *shape)
+            outcome = refit_layers(graded, frame.options)
+            yield self.member(Kind.GRADED, outcome, layered.interfaces, traits)
         hidden = with_hidden_layer(layered.fit, frame, traits.hidden_speed, traits.hidden_thickness)
         if hidden is not None:
             outcome = refit_layers(hidden, frame.options, learns=False)

@@ -18,6 +18,7 @@ class Kind(StrEnum):
     SMOOTH = "smooth"
     LAYERED = "layered"
     HIDDEN = "hidden layer"
+    SLOW = "slow layer"
     GRADED = "graded"
     ANISOTROPIC = "anisotropic"
 
@@ -28,7 +29,7 @@ class Member:
 
     kind: Kind
     outcome: Outcome
-    interfaces: int = 0  # not counting the top of a hidden layer
+    interfaces: int = 0  # not counting the top of a hidden or a slow layer
     prior_odds: float = 1.0  # against smooth ground, before any pick is seen
 
     @property

@@ -1,9 +1,10 @@
 """Layered ground with one more layer, on its deepest refractor, that gives no first arrival.
 
 A head wave gives the time down through the cover, but only the cover's upper part gives a velocity.
-Its base may be a little slower or much faster, and the refractor's depth goes with that.
+Its base may be slower or faster, and the refractor's depth goes with that.
 """
 
+import math
 from dataclasses import fields, replace
 
 import torch
@@ -74,6 +75,18 @@ def _with_no_gradient(block: Gradients, thickness: float) -> Gradients:
     )
 
 
+def _with_layer(fit: Fit, slowness: float, share: float, deepening: float) -> Fit:
+    """The refractor is lowered by `deepening`, m, and the new layer takes a `share` above it."""
+    strata = fit.terms[LAYERED].traced.strata
+    depth = strata.thickness.sum(0).median()
+    thickness = share * (float(strata.thickness[-1].median()) + deepening)
+    fit = fit.with_block(INTERFACES, _with_base(fit.blocks[INTERFACES], deepening / depth, share))
+    fit = fit.with_block(SLOWNESS, _with_slowness(fit.blocks[SLOWNESS], slowness))
+    fit = fit.with_block(GRADIENTS, _with_no_gradient(fit.blocks[GRADIENTS], thickness))
+    # Its residuals are nearly the same, so the noise stands.
+    return replace(fit, damping=0.0, history=()).evaluated().recorded()
+
+
 def with_hidden_layer(
     fit: Fit, frame: Frame, speed_share: float, thickness_share: float
 ) -> Fit | None:
@@ -94,10 +107,33 @@ def with_hidden_layer(
     if min(thickness, cover) <= 0:
         return None
 
-    depth = strata.thickness.sum(0).median()
     share = thickness / (cover + deepening)
-    fit = fit.with_block(INTERFACES, _with_base(fit.blocks[INTERFACES], deepening / depth, share))
-    fit = fit.with_block(SLOWNESS, _with_slowness(fit.blocks[SLOWNESS], 1 / hidden.velocity))
-    fit = fit.with_block(GRADIENTS, _with_no_gradient(fit.blocks[GRADIENTS], thickness))
-    # Its residuals are nearly the same, so the noise stands.
-    return replace(fit, damping=0.0, history=()).evaluated().recorded()
+    return _with_layer(fit, 1 / hidden.velocity, share, deepening)
+
+
+def with_any_base(fit: Fit, frame: Frame, factor: float, share: float) -> tuple[Fit, float] | None:
+    """With the refractor's depth multiplied by a `factor`, and the same delay times.
+
+    The lowest `share` of the layer above it takes the slowness that this needs, and its log
+    contrast is returned too. None if no slowness would do.
+    """
+    strata = fit.terms[LAYERED].traced.strata
+    if not frame.can_hide_a_layer(strata.layers):
+        return None
+    slowness, thickness = strata.flattened()
+    above, below = slowness[-2:].tolist()
+    cover = float(thickness[-1])
+    deepening = (factor - 1) * float(strata.thickness.sum(0).median())
+    if min(cover, cover + deepening, above - below) <= 0:
+        return None
+    # A head wave's delay is the sum of each layer's thickness times its vertical slowness.
+    in_cover = math.sqrt(above**2 - below**2)
+    in_base = in_cover * (cover / (cover + deepening) - (1 - share)) / share
+    if in_base <= 0:
+        return None
+    of_base = math.hypot(in_base, below)
+    # Layers that had to imitate such a base may have learned to vary far too freely.
+    block = fit.blocks[SLOWNESS]
+    block = replace(block, variation=block.variation.clamp(max=block.usual_variation))
+    start = _with_layer(fit.with_block(SLOWNESS, block), of_base, share, deepening)
+    return start, math.log(of_base / above)

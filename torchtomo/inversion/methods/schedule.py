@@ -69,6 +69,8 @@ OF_BODIES = Schedule(
 )
 # The share of its delays by which such an outline misses.
 FIRST_MISSED = 0.5
+# Boreholes mostly move a ground in ways that the picks cannot see, which is soon done.
+TYING = Stage("tying to the holes", tolerance=0.004, most_steps=5, learn=False)
 # A draft need only tell one cycle of the wave from the next.
 DRAFT_GROUND = Stage("drafting", tolerance=0.1, most_steps=SHORT)
 DRAFT_DELAYS = Stage("drafting", tolerance=0.05, most_steps=SHORT)
@@ -130,6 +132,11 @@ def fit_layers(fit: Fit, frame: Frame) -> Outcome:
     fit = _run(fit, OF_LAYERS.approach, frame.options)
     fit = _run(fit, OF_LAYERS.refine, frame.options)
     return refit_layers(with_delays(in_detail(fit, frame.in_detail)), frame.options)
+
+
+def tie_to_holes(fit: Fit) -> Fit:
+    """A finished fit that has been given boreholes. Its priors and its noise stand."""
+    return descend(replace(fit, damping=0.0, after_step=None), TYING)
 
 
 def _with_body_delays(fit: Fit, noise: Noise) -> Fit:

@@ -19,6 +19,7 @@ from torchtomo.layout.curves import MOST_TIMES, Gradient, fit_gradient
 from torchtomo.layout.decide import understand
 from torchtomo.layout.describe import in_words
 from torchtomo.layout.doubts import first_doubt
+from torchtomo.layout.pegs import may_be_taped
 from torchtomo.layout.points import size, spacing
 from torchtomo.layout.topography import ground_elevation, require_cover
 from torchtomo.layout.types import Layout, Pairs, distinct_rows
@@ -89,6 +90,9 @@ class Site:
         if self.layout.other_reading:
             warn(self.layout.other_reading)
         doubt = first_doubt(self.pairs, self.layout, is_stated=options.layout is not None)
+        is_settled = options.slope_distances or self.layout.kind != "surface"
+        if not is_settled and (taped := may_be_taped(self.pairs)):
+            warn(taped.message)
         if doubt is not None and doubt.time_shift and options.time_shift:
             # Or the starting model would already have explained the shift away as slow topsoil.
             self.time_shift = doubt.time_shift
