@@ -16,8 +16,8 @@ PARTS = """
     constrained output_processes progress paths errors version
 """
 ROOMS_OF_THE_INVERSION = """
-    invert results ensemble uncertainty methods problem grounds callback keys blocks terms survey
-    solver options
+    invert sites results ensemble uncertainty methods problem grounds callback keys blocks terms
+    survey solver options
 """
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path

@@ -18,7 +18,7 @@ from torchtomo.drawing.units import show_number
 from torchtomo.errors import InputError, require_positive, warn
 from torchtomo.numerics.arrays import ArrayLike, array, as_floats, quantiles
 from torchtomo.numerics.neighbours import distinct
-from torchtomo.tomogram.types import Tomogram
+from torchtomo.tomogram.types import LINE_COLUMN, Tomogram
 
 # Building codes class a site by the shear wave's average over this depth, m.
 SITE_DEPTH = 30.0
@@ -157,10 +157,24 @@ def _table(columns: Columns, depth: Tensor) -> dict[str, Tensor]:
     return {name: values.flatten() for name, values in rows.items()}
 
 
-def depth_to_velocity(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
-    """The table of that name in a `Profile`."""
+def depths_under(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
+    """To this `velocity`, at each of the grid's own columns."""
     places = tomogram.grid.column_points(tomogram.velocity.device)
     return Columns(tomogram, places).depth_table(velocity)
+
+
+def depth_to_velocity(tomogram: Tomogram, velocity: float) -> dict[str, Tensor]:
+    """The table of that name in a `Profile`. A site's has its map's rows, and then each line's."""
+    table = depths_under(tomogram, velocity)
+    if not tomogram.lines:
+        return table
+    tables = [table]
+    for line in tomogram.lines:
+        x, y, _ = line.grid.column_points(line.velocity.device).unbind(-1)
+        tables.append(depths_under(line, velocity) | {"x": x, "y": y})
+    counts = table["x"].new_tensor([len(each["x"]) for each in tables]).long()
+    joined = {name: torch.cat([each[name] for each in tables]) for name in table}
+    return joined | {LINE_COLUMN: torch.repeat_interleave(counts)}
 
 
 def _average_depth(column: Columns, depth: float | None) -> Tensor:

@@ -87,10 +87,23 @@ def statics_drawing(found: Statics) -> Drawing:
     return partial(draw_statics, table, array(found.is_source))
 
 
+def _layered_rock(columns: Columns) -> Tensor | None:
+    """(columns,): its depth under a volume of layers, which are read from its velocity."""
+    summary = columns.tomogram.summary
+    is_layered = columns.tomogram.layers is None and summary["settings"].get("model") == "layered"
+    if not is_layered or "rock" not in summary:
+        return None
+    return columns.depth_to(summary["rock"]["velocity_m_s"]).fmin(columns.bottom)
+
+
 def _usual_replacement(columns: Columns) -> float:
     """The rock's velocity, to three digits."""
     if (layers := columns.tomogram.layers) is not None:
         velocity = columns.along(layers.velocity[-1:])
+    elif (rock := _layered_rock(columns)) is not None:
+        velocity = columns.velocity(
+            rock[:, None] + BELOW_THE_BASE * columns.tomogram.grid.spacing[0]
+        )
     else:
         velocity = columns.velocity(REPLACEMENT_DEPTH * columns.trusted_depth[:, None])
     return float(f"{float(velocity.median()):.3g}")
@@ -106,6 +119,9 @@ def _rows(
     elif interfaces.numel():
         base_depth = interfaces[:, -1]
         beyond = BELOW_THE_BASE * interfaces_std[:, -1] + columns.tomogram.grid.spacing[0]
+    elif (rock := _layered_rock(columns)) is not None:
+        base_depth = rock
+        beyond += BELOW_THE_BASE * columns.tomogram.grid.spacing[0]
     else:
         base_depth = columns.depth_to(replacement).fmin(columns.bottom)
     # A shot below the base has no slow ground under it.

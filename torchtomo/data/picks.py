@@ -19,6 +19,8 @@ from torchtomo.numerics.arrays import ArrayLike, as_floats, as_tensor
 Column: TypeAlias = Tensor | Sequence[str]
 _OPTIONAL_FIELDS = ("error", "quality", "accepted", "picker_quality", "shared_error")
 _ROWS_SHOWN = 5
+# The column that names the coordinate system of the positions, where that is known.
+CRS_COLUMN = "crs"
 
 
 def _as_column(values: Column | ArrayLike, name: str, device: torch.device) -> Column:
@@ -198,3 +200,39 @@ class Picks:
         }
         fields = {name: values.to(device) for name, values in self._optional_fields().items()}
         return Picks(self.survey.to(device), self.time.to(device), columns=columns, **fields)
+
+
+def _joined_column(parts: Sequence[Picks], name: str) -> Column:
+    """A part that lacks it gets no number, a zero for a flag or a count, or no text."""
+    present = [part.columns[name] for part in parts if name in part.columns]
+    if all(isinstance(each, Tensor) for each in present):
+        like = torch.as_tensor(present[0])
+        empty = torch.nan if like.is_floating_point() else 0
+        blanks = (like.new_full((len(part),), empty) for part in parts)
+        each = zip(parts, blanks, strict=True)
+        return torch.cat([torch.as_tensor(part.columns.get(name, blank)) for part, blank in each])
+    columns = [part.columns.get(name, [""] * len(part)) for part in parts]
+    cells = (each.tolist() if isinstance(each, Tensor) else each for each in columns)
+    return [str(cell) for each in cells for cell in each]
+
+
+def joined(parts: Sequence[Picks]) -> Picks:
+    """One table after another. A field that only some have is unknown in the others."""
+    if not parts:
+        raise InputError("no picks were given; give at least one table")
+    fields = {}
+    for name in _OPTIONAL_FIELDS:
+        given = [getattr(part, name) for part in parts]
+        if any(each is not None for each in given):
+            blanks = (
+                each.usable if name == "accepted" else each.time * torch.nan for each in parts
+            )
+            each = zip(given, blanks, strict=True)
+            fields[name] = torch.cat([blank if own is None else own for own, blank in each])
+    names = dict.fromkeys(name for part in parts for name in part.columns)
+    return Picks(
+        Survey.join([part.survey for part in parts]),
+        torch.cat([part.time for part in parts]),
+        columns={name: _joined_column(parts, name) for name in names},
+        **fields,
+    )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
+from torchtomo.layout.crs import definition
 from torchtomo.numerics.arrays import array
 
 # Each map's unit and meaning. Those of its standard deviation follow from them.
@@ -89,12 +90,14 @@ def as_arrays(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
     return {"coords": coordinates(grid), "data_vars": variables}
 
 
-def as_dataset(grid: Grid, maps: Mapping[str, Tensor]) -> dict[str, Any]:
+def as_dataset(grid: Grid, maps: Mapping[str, Tensor], crs: str | None = None) -> dict[str, Any]:
     """`as_arrays`, but with the repeats' maps stacked along a leading axis `survey`."""
     own = {
         name: values for name, values in maps.items() if name.rpartition("_")[0] not in BY_SURVEY
     }
     arrays = as_arrays(grid, own)
+    if crs is not None:
+        arrays["attrs"] = {"crs": crs, "crs_wkt": definition(crs)}
     if count := (len(maps) - len(own)) // len(BY_SURVEY):
         numbers = torch.arange(1, count + 1, dtype=torch.int32, device="cpu")
         arrays["coords"]["survey"] = variable(("survey",), numbers, "1", "number of the repeat")

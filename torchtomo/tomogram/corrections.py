@@ -1,5 +1,6 @@
 """What an inversion found about the instruments, as opposed to the ground."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -49,6 +50,17 @@ class Corrections:
     shift: float = 0.0
     shared_error: Tensor | None = None
     receiver_moves: Tensor | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence["Corrections"]) -> "Corrections":
+        """Those of several lines. Each one's shift is added to its own shots' delays."""
+        return cls(
+            torch.cat([part.sources for part in parts]),
+            torch.cat([part.source_delays + part.shift for part in parts]),
+            torch.cat([part.source_moves for part in parts]),
+            torch.cat([part.receivers for part in parts]),
+            torch.cat([part.receiver_statics for part in parts]),
+        )
 
     def applied(self, survey: Survey, tolerance: float) -> tuple[Survey, Tensor]:
         """The survey with its sensors moved, and each pair's delay, s.

@@ -63,6 +63,20 @@ class Cells:
         top, slope, step, place = (each.gather(-2, row) for each in self._shape)
         return top - slope * way_down - step * (way_down >= place)
 
+    def time_to(self, depth: Tensor, columns: Tensor) -> Tensor:
+        """Straight down from the grid's top to each `depth` : (..., n, len(`columns`)), s."""
+        height = self._height[0]
+        rows_up = (self.depth[0, columns] - depth) / height
+        row = rows_up.round().clamp(0, len(self.depth) - 1)
+        way_down = 1 / 2 - (rows_up - row)
+        node = (row.long() * self.depth.shape[1] + columns).flatten(-2)
+        above = self.slowness.flip(-2).cumsum(-2).flip(-2) - self.slowness
+        above, top, slope, step, place = (
+            each.flatten(-2).gather(-1, node).view_as(depth) for each in (above, *self._shape)
+        )
+        within = top * way_down - slope * way_down**2 / 2 - step * (way_down - place).clamp(min=0)
+        return (above + within) * height
+
     def depth_to(
         self, velocity: Tensor | float, sense: Tensor | float = 1.0, near: Tensor | None = None
     ) -> Tensor:
@@ -88,6 +102,12 @@ class Cells:
         if near is None:
             return depth.amin(-2)
         return depth.gather(-2, (depth - near).abs().argmin(-2, keepdim=True))[..., 0, :]
+
+
+def drawn_depths(grid: Grid, draws: Tensor, level: float) -> Tensor:
+    """(draws, columns), m: where each first reaches a velocity `level`, or the grid's bottom."""
+    node_depth = grid.depth(draws.device).flatten(1).to(draws)
+    return Cells(1 / draws.flatten(2), node_depth).depth_to(level).minimum(node_depth[0])
 
 
 def depth_table(

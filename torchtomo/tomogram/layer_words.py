@@ -46,6 +46,28 @@ def about_the_layers(layers: Layers | None, summary: Mapping[str, Any]) -> str:
     return " ".join(sentences)
 
 
+def about_the_rises(layers: Layers | None, summary: Mapping[str, Any]) -> str:
+    """Each interface that has moved by over two deviations, where it has moved most."""
+    if layers is None or layers.rise is None or layers.rise_std is None:
+        return ""
+    sentences = []
+    for repeat, rises in enumerate(layers.rise * layers.sampled[1:], 1):
+        for interface, rise in enumerate(rises):
+            node = int(rise.abs().argmax())
+            most, std = float(rise[node]), float(layers.rise_std[repeat - 1, interface, node])
+            if abs(most) > 2 * std:
+                moved = "risen" if most > 0 else "fallen"
+                sentences.append(
+                    f"In repeat {repeat}, interface {interface} has {moved} by up to "
+                    f"{_metres(abs(most), std)} ± {_metres(std, std)} m, at x = "
+                    f"{float(layers.x[node]):.0f} m."
+                )
+    if sentences:
+        chance = per_cent(1 - summary["timelapse"]["chance_of_rises"])
+        sentences.append(f"The chance that only velocities have changed instead is {chance}.")
+    return " ".join(sentences)
+
+
 def about_the_rock(summary: Mapping[str, Any]) -> str:
     """Its depth with a range, and what was taken for rock."""
     if not (rock := summary.get("rock")):
@@ -65,7 +87,7 @@ def about_the_rock(summary: Mapping[str, Any]) -> str:
 
 
 def _about_a_hidden_layer(summary: Mapping[str, Any]) -> str:
-    if not (hidden := summary.get("layers", {}).get("hidden_layer")):
+    if "boreholes" in summary or not (hidden := summary.get("layers", {}).get("hidden_layer")):
         return ""
     velocity, thickness, deepening = (f"{float(f'{each:.2g}'):,g}" for each in hidden.values())
     text = (
@@ -80,7 +102,7 @@ def _about_a_hidden_layer(summary: Mapping[str, Any]) -> str:
 def about_the_unseen(summary: Mapping[str, Any]) -> str:
     """What could lie under a refraction survey and give no first arrival."""
     sentences = [_about_a_hidden_layer(summary)]
-    if "rock" in summary and "known_velocities" not in summary:
+    if "rock" in summary and not {"known_velocities", "boreholes"} & set(summary):
         sentences.append("Only a borehole would show a slow layer under a faster one.")
     return " ".join(filter(None, sentences))
 

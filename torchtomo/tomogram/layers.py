@@ -18,6 +18,8 @@ _STORED = {
     "velocity_std": (("layer", "x"), "m/s", "standard deviation of that velocity"),
     "gradient": (("layer",), "1/m", "relative rise of velocity with depth in the layer"),
     "sampled": (("layer", "x"), "1", "whether rays reach the layer's top nearby"),
+    "rise": (("survey", "interface", "x"), "m", "rise of the interface since the baseline"),
+    "rise_std": (("survey", "interface", "x"), "m", "standard deviation of that rise"),
 }
 
 
@@ -40,6 +42,8 @@ class Layers:
         1/m.
     sampled : Tensor of bool, shape (layers, nodes)
         Where rays reach each layer's top. Elsewhere it is only continued.
+    rise, rise_std : Tensor, shape (repeats, layers - 1, nodes), or None
+        In a `timelapse`, how far each interface has risen, and its standard deviation, m.
     """
 
     x: Tensor
@@ -49,6 +53,8 @@ class Layers:
     velocity_std: Tensor
     gradient: Tensor
     sampled: Tensor
+    rise: Tensor | None = None
+    rise_std: Tensor | None = None
 
     def __repr__(self) -> str:
         velocities = ", ".join(f"{value:.4g}" for value in self.velocity.median(-1).values)
@@ -88,5 +94,6 @@ def layer_arrays(layers: Layers) -> dict[str, Any]:
     variables = {}
     for field in fields(layers):
         dims, unit, meaning = _STORED[field.name]
-        variables[field.name] = variable(dims, getattr(layers, field.name).double(), unit, meaning)
+        if (values := getattr(layers, field.name)) is not None:
+            variables[field.name] = variable(dims, values.double(), unit, meaning)
     return {"coords": {"x": variables.pop("x")}, "data_vars": variables}

@@ -1,10 +1,11 @@
 """The result of any method: a velocity model, the maps of how far to trust it, and its fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchtomo.data.display import html_summary, span
@@ -14,18 +15,20 @@ from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
 from torchtomo.drawing.hints import Axes, Dataset, Figure
 from torchtomo.drawing.maps import draw_maps
-from torchtomo.drawing.scene import RADAR_FROM, Interface, Scene
+from torchtomo.drawing.scene import RADAR_FROM, Hole, Interface, Scene
 from torchtomo.drawing.view import View
+from torchtomo.layout.plane import PLANE_TOLERANCE
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
-from torchtomo.tomogram import anisotropy_words, anomaly_words, joint_words, verdict
+from torchtomo.tomogram import anisotropy_words, anomaly_words, joint_words, site_words, verdict
 from torchtomo.tomogram.arrays import as_arrays, as_dataset
 from torchtomo.tomogram.best_grounds import BestGround, mean_times
 from torchtomo.tomogram.corrections import Corrections
 from torchtomo.tomogram.layer_words import (
     about_the_choice,
     about_the_layers,
+    about_the_rises,
     about_the_rock,
     about_the_unseen,
 )
@@ -36,6 +39,7 @@ from torchtomo.traveltime.tracing import RayShape
 OWN_MAPS = ("velocity", "velocity_std", "coverage", "quality", "residual")
 # A sensor gets a fitted correction if it is within this share of a cell of the one that has it.
 SAME_SENSOR = 0.03
+LINE_COLUMN = "line_number"
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,9 @@ class Tomogram:
     best_grounds : tuple
         For each member of the ensemble, its `weight` and its best `slowness`, s/m. `predict` takes
         the mean of the times through them. It is empty if `velocity` is the only ground.
+    lines : tuple of Tomogram
+        If the survey is a site of several refraction lines, each one's section on its own cells.
+        The picks' column `line_number` counts them from 1.
     """
 
     grid: Grid
@@ -106,6 +113,7 @@ class Tomogram:
     draws: Tensor | None = None
     extra_draws: Mapping[str, Tensor] = field(default_factory=dict)
     best_grounds: tuple[BestGround, ...] = ()
+    lines: tuple["Tomogram", ...] = ()
 
     def __post_init__(self) -> None:
         # A copy that was put on another grid is no longer the ensemble's.
@@ -159,6 +167,7 @@ class Tomogram:
             anisotropy_words.against_isotropy(summary, self.grid, maps),
         ]
         findings = [
+            about_the_rises(self.layers, summary),
             *joint_words.about_the_changes(summary, self.grid, maps),
             *joint_words.about_the_moduli(summary, maps),
             anomaly_words.about_the_anomalies(summary, self.grid, is_radar=is_radar),
@@ -167,6 +176,10 @@ class Tomogram:
             about_the_layers(self.layers, summary) or verdict.about_the_velocity(self.grid, maps),
             about_the_rock(summary),
             anisotropy_words.about_the_anisotropy(summary, self.grid),
+        ]
+        site = [
+            site_words.about_the_site(summary, len(self.lines)),
+            site_words.about_the_boreholes(summary),
         ]
         trust = [
             about_the_choice(summary),
@@ -179,7 +192,7 @@ class Tomogram:
             verdict.about_the_fit(summary, self.picks),
             verdict.about_the_picks(summary, self.picks),
         ]
-        paragraphs = [doubts, *([finding] for finding in findings), ground, trust, fit]
+        paragraphs = [doubts, *([finding] for finding in findings), ground, site, trust, fit]
         return [text for parts in paragraphs if (text := " ".join(filter(None, parts)))]
 
     def predict(self, survey: Survey) -> Tensor:
@@ -196,6 +209,8 @@ class Tomogram:
             Seconds.
         """
         survey = survey.to(self.velocity.device)
+        if self.lines:
+            return self._along_the_lines(survey)
         moved, delays = self.corrections.applied(survey, SAME_SENSOR * min(self.grid.spacing))
         if self.best_grounds:
             return mean_times(self.best_grounds, self.grid, moved).double() + delays
@@ -207,11 +222,22 @@ class Tomogram:
         )
         return times.double() + delays
 
+    def _along_the_lines(self, survey: Survey) -> Tensor:
+        """Through the section that each pair lies nearest to, or else through the volume."""
+        aside = torch.stack([_aside(line.grid, survey) for line in self.lines])
+        distance, nearest = aside.min(0)
+        times = torch.empty_like(distance)
+        models = [*self.lines, replace(self, lines=())]
+        for number, model in enumerate(models):
+            if (is_own := nearest.where(distance.isfinite(), len(self.lines)) == number).any():
+                times[is_own] = model.predict(survey[is_own])
+        return times
+
     def to_xarray(self) -> Dataset:
         """The maps, in the user's coordinates and with units."""
         import xarray
 
-        return xarray.Dataset.from_dict(as_dataset(self.grid, self.maps))
+        return xarray.Dataset.from_dict(as_dataset(self.grid, self.maps, self.summary.get("crs")))
 
     def plot(
         self,
@@ -259,6 +285,14 @@ class Tomogram:
         return shown(figure) if ax is None else figure
 
 
+def _aside(section: Grid, survey: Survey) -> Tensor:
+    """How far each pair lies to one side of a `section`, m; infinite if it is not on that line."""
+    ends = (survey.sources, survey.receivers)
+    aside = torch.stack([section.out_of_plane(end).abs() for end in ends]).amax(0)
+    is_inside = section.contains(survey.sources) & section.contains(survey.receivers)
+    return aside.where(is_inside & (aside <= PLANE_TOLERANCE * section.lengths[1]), torch.inf)
+
+
 def scene_of(tomogram: Tomogram, paths: Sequence[np.ndarray] = ()) -> Scene:
     """The maps, with the sensors, any interfaces and logs, and the `paths` of any rays."""
     interfaces = []
@@ -269,7 +303,27 @@ def scene_of(tomogram: Tomogram, paths: Sequence[np.ndarray] = ()) -> Scene:
         velocities = [typical_velocity(layers, number) for number in range(len(layers.top))]
     logs = np.array(rows) if (rows := tomogram.summary.get("known_velocities")) else None
     arrays = as_arrays(tomogram.grid, tomogram.maps)
-    return Scene(arrays, sensor_positions(tomogram), interfaces, velocities, logs, paths)
+    holes = [_hole(entry, tomogram.grid) for entry in tomogram.summary.get("boreholes", [])]
+    crossings = [(each["line"], each["x_m"]) for each in tomogram.summary.get("crossings", [])]
+    sensors = sensor_positions(tomogram)
+    return Scene(arrays, sensors, interfaces, velocities, logs, paths, holes, crossings)
+
+
+def _hole(entry: Mapping[str, Any], grid: Grid) -> Hole:
+    """It stands on the model's ground, at the nearest column."""
+    assert grid.surface is not None
+    point = torch.tensor([[*entry["position_m"], 0]], dtype=torch.float64, device="cpu")
+    column = int((grid.column_points() - point)[:, :2].norm(dim=-1).argmin())
+    place = array(grid.coordinates(point))[0]
+    place[-1] = float(grid.surface.flatten()[column])
+    depths = [entry[f"{name}_m"] for name in ("depth_to_rock", "depth_to_water", "final_depth")]
+    return Hole(entry["name"], place, np.array(depths, float), entry["beside_m"] * (grid.ndim == 2))
+
+
+def line_ends(section: Tomogram) -> np.ndarray:
+    """(2, 3): the map points under its first and its last sensor."""
+    along = section.grid.coordinates(section.picks.survey.sensors)
+    return array(section.grid.on_map(along[along[:, 0].argsort()][[0, -1]]))
 
 
 def sensor_positions(tomogram: Tomogram) -> list[np.ndarray]:

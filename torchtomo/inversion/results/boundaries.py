@@ -16,6 +16,7 @@ from torch.nn import functional
 from torchtomo.inversion.ensemble.description import distinct_boundaries, flaw
 from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.member import Kind, Member
+from torchtomo.inversion.grounds.areas import Area
 from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.layered import LAYERED
 from torchtomo.inversion.options import wants_layers
@@ -54,8 +55,8 @@ class Boundaries:
 
     @classmethod
     def of(cls, ensemble: Ensemble) -> "Boundaries | None":
-        """None for smooth ground."""
-        if not (count := agreed_count(ensemble)):
+        """None for smooth ground, and for a volume, whose depths are read from its draws."""
+        if not (count := agreed_count(ensemble)) or isinstance(ensemble.frame, Area):
             return None
         assert ensemble.frame is not None
         each = zip(ensemble.members, ensemble.weights.tolist(), strict=True)

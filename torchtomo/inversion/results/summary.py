@@ -76,6 +76,8 @@ def summary_of(
         "angle_dependence": None,
         **compared.findings,
     }
+    if problem.options.crs is not None:
+        summary["crs"] = problem.options.crs
     for term in fit.terms:
         summary |= term.summary()
     return summary

@@ -12,7 +12,7 @@ from torchtomo.data.picks import Picks
 from torchtomo.inversion import keys
 from torchtomo.inversion.ensemble.bodies import can_have_bodies
 from torchtomo.inversion.ensemble.draws import Draws
-from torchtomo.inversion.ensemble.ensemble import Ensemble
+from torchtomo.inversion.ensemble.ensemble import Ensemble, Rock
 from torchtomo.inversion.ensemble.member import Member
 from torchtomo.inversion.grounds.layered import LAYERED
 from torchtomo.inversion.problem import Problem
@@ -23,12 +23,12 @@ from torchtomo.inversion.results.anisotropy import (
     mean_ellipse,
 )
 from torchtomo.inversion.results.anomalies import anomaly_findings
-from torchtomo.inversion.results.boundaries import Boundaries
+from torchtomo.inversion.results.boundaries import Boundaries, agreed_count
 from torchtomo.inversion.results.misfit import fitted_holes
 from torchtomo.inversion.results.models import runner_up
 from torchtomo.inversion.results.predictions import annotate_picks, fitted_corrections, with_phases
 from torchtomo.inversion.results.ray_maps import ray_maps
-from torchtomo.inversion.results.rock import rock_findings
+from torchtomo.inversion.results.rock import rock_findings, usual_rock, velocity_of_rock
 from torchtomo.inversion.results.shared_place import warn_of_misfitting_shots, what_is_unexplained
 from torchtomo.inversion.results.summary import summary_of
 from torchtomo.inversion.solver.fit import Fit
@@ -36,6 +36,7 @@ from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.uncertainty.checkerboard import checkerboard
 from torchtomo.inversion.uncertainty.smooth import parameter_std
 from torchtomo.tomogram.best_grounds import BestGround
+from torchtomo.tomogram.layers import Layers
 from torchtomo.tomogram.types import OWN_MAPS, Tomogram
 from torchtomo.traveltime.ellipse import dip_of, ratio_of
 
@@ -104,6 +105,16 @@ def _picks(problem: Problem, ensemble: Ensemble, fit: Fit, boundaries: Boundarie
     return with_phases(picks, problem, None if boundaries is None else boundaries.member.fit)
 
 
+def _rock(
+    problem: Problem, ensemble: Ensemble, maps: dict[str, Tensor], layers: Layers | None
+) -> Rock:
+    given = problem.options.rock_velocity
+    has_undrawn_layers = layers is None and agreed_count(ensemble)
+    if ensemble.rock or given or has_undrawn_layers:
+        return ensemble.rock or velocity_of_rock([ensemble], given)
+    return usual_rock(maps, layers)
+
+
 def _with_parameters(tomogram: Tomogram, fit: Fit) -> Tomogram:
     block = fit.blocks[keys.PARAMETERISED]
     parameters = block.parameters(block.values)
@@ -158,8 +169,9 @@ def build_tomogram(
         layers = boundaries.layers(maps["velocity"], grounds)
         summary["layers"] = boundaries.summary()
     if problem.site.is_diving and grid.surface is not None and not ensemble.has_phases:
-        found = rock_findings(grid, maps, grounds, layers, options.rock_velocity)
-        maps["rock_chance"], summary["rock"] = found
+        rock = _rock(problem, compared, maps, layers)
+        sensors = problem.data.survey.sensors
+        maps["rock_chance"], summary["rock"] = rock_findings(grid, maps, grounds, rock, sensors)
 
     coverage = as_map(maps["coverage"], grid, in_the_air=0)
     maps = {name: as_map(values, grid) for name, values in maps.items()} | {"coverage": coverage}

@@ -26,6 +26,9 @@ def _interface_columns(layers: Layers, grid: Grid) -> dict[str, list]:
         "velocity_below": layers.velocity[1:],
         "velocity_below_std": layers.velocity_std[1:],
     }
+    if layers.rise is not None and layers.rise_std is not None:
+        for number, (rise, std) in enumerate(zip(layers.rise, layers.rise_std, strict=True), 1):
+            profiles |= {f"rise_{number}": rise, f"rise_{number}_std": std}
     columns = {"interface": [number for number in range(count) for _ in x], "x": x.tolist() * count}
     for name, values in profiles.items():
         columns[name] = interpolate(x, layers.x, values).flatten().tolist()

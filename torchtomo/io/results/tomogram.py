@@ -1,7 +1,8 @@
 """A tomogram as model.nc, picks.csv and the entries of summary.json that rebuild it."""
 
-from collections.abc import Sequence
-from dataclasses import astuple
+import tempfile
+from collections.abc import Collection, Sequence
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +97,8 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
         "rays": tomogram.rays,
     }
     stored["corrections"] = _stored_corrections(tomogram.corrections)
+    if tomogram.lines:
+        stored["lines"] = [stored_summary(line) for line in tomogram.lines]
     if isinstance(gathers, Records):
         stored["reading"] = gathers.provenance
     for name in _PARAMETERS:
@@ -104,10 +107,25 @@ def stored_summary(tomogram: Tomogram, gathers: Sequence[Gather] | None = None) 
     return stored
 
 
+def _write_lines(lines: Sequence[Tomogram], folder: Path) -> None:
+    """Each one's own files, under names that start with its number."""
+    for number, line in enumerate(lines, 1):
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            write_model(line, Path(scratch))
+            for path in Path(scratch).iterdir():
+                path.replace(folder / f"{_prefix(number)}{path.name}")
+
+
+def _prefix(number: int) -> str:
+    return f"line_{number}_"
+
+
 def write_model(tomogram: Tomogram, folder: Path) -> None:
-    """model.nc, picks.csv and the files of any ensemble, layers, findings or further surveys."""
-    write_netcdf(as_dataset(tomogram.grid, tomogram.maps), folder / "model.nc")
+    """model.nc, picks.csv and the files of any ensemble, layers, findings, lines or repeats."""
+    crs = tomogram.summary.get("crs")
+    write_netcdf(as_dataset(tomogram.grid, tomogram.maps, crs), folder / "model.nc")
     write_picks(tomogram.picks, folder / "picks.csv")
+    _write_lines(tomogram.lines, folder)
     for number, picks in enumerate(tomogram.other_picks, 1):
         write_picks(picks, folder / f"picks_{number}.csv")
     if tomogram.layers is not None:
@@ -151,12 +169,26 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
     torch.bool
     """
     summary = read_summary(folder)
-    path = existing_file(Path(folder) / "model.nc")
-    layers = existing_file(Path(folder) / LAYERS) if "layers" in summary else None
+    files = summary.get("files", ())
+    each = enumerate(summary.pop("lines", ()), 1)
+    lines = tuple(_read(Path(folder), _prefix(n), own, files, device) for n, own in each)
+    return replace(_read(Path(folder), "", summary, files, device), lines=lines)
+
+
+def _read(
+    folder: Path,
+    prefix: str,
+    summary: dict[str, Any],
+    files: Collection[str],
+    device: torch.device | str,
+) -> Tomogram:
+    """From those of the `files` whose names have this `prefix`."""
+    path = existing_file(folder / f"{prefix}model.nc")
+    layers = existing_file(folder / f"{prefix}{LAYERS}") if "layers" in summary else None
     ensemble = {
-        name: existing_file(Path(folder) / name)
+        name: existing_file(folder / f"{prefix}{name}")
         for name in (DRAWS, MEMBERS)
-        if name in summary.get("files", ())
+        if f"{prefix}{name}" in files
     }
     try:
         variables = read_netcdf(path)[0]
@@ -186,7 +218,7 @@ def read_result(folder: PathLike, *, device: torch.device | str = "cpu") -> Tomo
     others = _further_surveys(summary)
     names = ["picks.csv", *(f"picks_{number + 1}.csv" for number in range(others))]
     picks, *other_picks = (
-        read_picks(Path(folder) / name, corrected=False).to(device) for name in names
+        read_picks(folder / f"{prefix}{name}", corrected=False).to(device) for name in names
     )
     fields["other_picks"] = tuple(other_picks)
     return Tomogram(
