@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 import xarray
+from flat_layers import flat_times
 from solvers import marched_times
-from surveys import crosshole, gathers_for, seeded
+from surveys import crosshole, gathers_for, noisy_picks, seeded, surface_line
 
 import torchtomo as tt
 from torchtomo.io.records.load import write_records
@@ -153,3 +154,23 @@ def test_the_command_takes_a_result_and_records_and_the_folder_opens_again(cli, 
     assert compared(result, 1, -0.02)[0] < 0.4
     assert result.other_picks[0].numbers("delay_s").nan_to_num().max() > 4e-5
     assert "is also an input" in cli.refuses("timelapse", *surveys, "-o", tmp_path / "base")
+
+
+@pytest.mark.slow
+def test_a_water_table_that_rises_is_measured(tmp_path):
+    line = surface_line(6, 20)
+    surveys = [
+        noisy_picks(line, flat_times([450, 1600], [depth], line.offset).amin(0), 1.5e-4, seed)
+        for seed, depth in enumerate((4.0, 3.5))
+    ]
+    result = tt.timelapse(surveys, inversion=tt.InvertOptions(layers=1))
+    tt.write_result(result, tmp_path / "wet", report=False)
+    table = np.genfromtxt(tmp_path / "wet" / "interfaces.csv", delimiter=",", names=True)
+    inside = table[(table["x"] > 6) & (table["x"] < 51)]
+    assert np.abs(inside["rise_1"] - 0.5).mean() < 0.1
+    assert (np.abs(inside["rise_1"] - 0.5) < 2 * inside["rise_1_std"]).mean() > 0.85
+    assert (
+        tt.read_result(tmp_path / "wet")
+        .verdict()[0]
+        .startswith("In repeat 1, interface 0 has risen")
+    )

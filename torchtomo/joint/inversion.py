@@ -12,6 +12,8 @@ from torchtomo.data.grid import as_map
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError
+from torchtomo.inversion.blocks.graded import Graded
+from torchtomo.inversion.blocks.rises import ChangesWithRises
 from torchtomo.inversion.ensemble.assembly import assemble, require_servable
 from torchtomo.inversion.ensemble.draws import Draws
 from torchtomo.inversion.ensemble.ensemble import Ensemble
@@ -85,6 +87,9 @@ def _require_servable(options: InvertOptions) -> None:
         '`method="sirt"`': options.method == "sirt",
         "`parameterisation`": options.parameterisation is not None,
         "`blocky`": options.blocky,
+        "`slope_distances`": options.slope_distances,
+        "`straighten`": options.straighten,
+        "`boreholes`": options.boreholes is not None,
         "`hole_error`": options.hole_error is not None,
     }
     if name := next((name for name, is_given in refused.items() if is_given), ""):
@@ -165,9 +170,19 @@ def invert_together(
     for ground, share in grounds.items():
         field = smooth.fit.blocks[FIELD]
         start = with_further_surveys(ground.outcome.appraised, field, further, kind, options)
+        changed = list(_ever_more_compact(descend(start, finding)))
+        # That an interface has moved is as likely as all the ways in which velocity may change.
+        fits = [(fit, 1 / len(changed)) for fit in changed]
+        if kind.is_same_wave and isinstance(layers := start.blocks[GROUND], Graded):
+            moving = start.with_block(CHANGES, ChangesWithRises.of(start.blocks[CHANGES], layers))
+            fits.append((descend(moving, finding), 1.0))
         variants = [
-            replace(ground, outcome=Outcome(fit, fit, fit.steps, ground.outcome.chosen_by))
-            for fit in _ever_more_compact(descend(start, finding))
+            replace(
+                ground,
+                outcome=Outcome(fit, fit, fit.steps, ground.outcome.chosen_by),
+                prior_odds=odds * ground.prior_odds,
+            )
+            for fit, odds in fits
         ]
         shares |= zip(variants, (share * log_weights(variants).exp()).tolist(), strict=True)
     return Joint(problem, alone, _with_reported(alone, grounds, shares), further)

@@ -22,6 +22,7 @@ from torchtomo.joint.delays import Recorded, with_delays
 from torchtomo.joint.inversion import Joint, invert_together
 from torchtomo.joint.pairs import require_shared_ground
 from torchtomo.joint.parts import REPEATS, Kind, repeat_keys
+from torchtomo.joint.rises import with_rises
 from torchtomo.joint.sensitivity import detectable_changes, patch_width
 from torchtomo.numerics.ranks import on_first_rank
 from torchtomo.picking.first_breaks import pick
@@ -131,7 +132,7 @@ def _with_changes(
         maps[f"detectable_change_{number}"] = detectable
         drawn[f"change_{number}"] = joint.draws.of_each(change)
     each_std = enumerate(term.by_visit(term.std), 1)
-    about = {
+    about: dict[str, Any] = {
         "measured_by": "cross-correlation" if term.are_delays else "picks",
         "repeating_error_s": term.repeating_std,
         "compact": joint.fit.blocks[CHANGES].is_focused,
@@ -139,7 +140,9 @@ def _with_changes(
         "repeats": [_about_a_repeat(joint, number, std) for number, std in each_std],
     }
     baseline = joint.tomogram(maps, drawn, notices)
-    return replace(baseline, summary={**baseline.summary, "timelapse": about})
+    if (layers := baseline.layers) is not None:
+        layers, about["chance_of_rises"] = with_rises(layers, joint)
+    return replace(baseline, layers=layers, summary={**baseline.summary, "timelapse": about})
 
 
 def timelapse(
@@ -168,7 +171,8 @@ def timelapse(
     -------
     Tomogram
         The baseline's. For each repeat n from 1, it has the maps `change_n`, which is the repeat's
-        velocity over the baseline's less one, `change_std_n` and `detectable_change_n`.
+        velocity over the baseline's less one, `change_std_n` and `detectable_change_n`. Any
+        `layers` have each interface's `rise`.
 
     Examples
     --------

@@ -23,7 +23,7 @@ def _about_a_change(number: int, grid: Grid, maps: Mapping[str, Tensor], seen: T
     std = maps[f"change_std_{number}"]
     clearness = (change / std).abs().nan_to_num() * seen
     if clearness.max() < CERTAIN:
-        return f"Repeat {number} shows no significant change."
+        return f"Repeat {number} shows no significant change at any one cell."
     is_significant = clearness > SIGNIFICANT
     peak = int((change.nan_to_num().abs() * is_significant).argmax())
     place = position(grid.map_points(change.device)[peak])
