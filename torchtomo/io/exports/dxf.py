@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchtomo.drawing.contours import contour_values, round_levels
 from torchtomo.drawing.scene import Scene
 from torchtomo.drawing.styles import scale_between, usual_limits
 from torchtomo.drawing.view import View
+from torchtomo.io.exports.rock import rock_contours
 from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.tomogram.types import Tomogram, scene_of
@@ -59,8 +61,15 @@ def _contours(scene: Scene, name: str) -> Iterator[Line]:
                 yield f"{name.upper()}_{level:g}", np.column_stack([line, *elevation])
 
 
+def _rock(tomogram: Tomogram) -> Iterator[Line]:
+    """The contours of its elevation under an area, each at its own height."""
+    if tomogram.grid.ndim == 3 and "rock" in tomogram.summary:
+        for level, line in rock_contours(tomogram, "elevation"):
+            yield "ROCK_CONTOURS", np.column_stack([line, np.full(len(line), level)])
+
+
 def write_dxf(tomogram: Tomogram, path: Path, name: str) -> None:
-    """The ground, any interfaces, the contours of the map of this `name`, and the sensors."""
+    """The ground, any interfaces, rock and holes, the contours of one map, and the sensors."""
     import ezdxf
 
     grid = tomogram.grid
@@ -68,16 +77,24 @@ def write_dxf(tomogram: Tomogram, path: Path, name: str) -> None:
     document = ezdxf.filemanagement.new(RELEASE, units=ezdxf.units.M)
     space = document.modelspace()
 
-    def on_layer(layer: str) -> dict[str, str]:
+    def on_layer(layer: str) -> dict[str, Any]:
         if layer not in document.layers:
             document.layers.add(layer)
         return {"layer": layer}
 
-    for layer, points in (*_ground(grid), *_interfaces(scene), *_contours(scene, name)):
+    lines = (*_ground(grid), *_interfaces(scene), *_rock(tomogram), *_contours(scene, name))
+    for layer, points in lines:
         on_the_map = grid.on_map(torch.from_numpy(points).double())
         space.add_polyline3d(on_the_map.tolist(), dxfattribs=on_layer(layer))
     survey, _ = tomogram.corrections.applied(tomogram.picks.survey, 0.0)
     for layer, ends in (("SOURCES", survey.sources), ("RECEIVERS", survey.receivers)):
         for point in distinct(ends)[0].tolist():
             space.add_point(point, dxfattribs=on_layer(layer))
+    for hole, entry in zip(scene.holes, tomogram.summary.get("boreholes", []), strict=True):
+        top = (*entry["position_m"], hole.top[-1])
+        bottom = (*entry["position_m"], hole.top[-1] - np.nanmax(hole.depths))
+        space.add_line(top, bottom, dxfattribs=on_layer("BOREHOLES"))
+        # In CAD, two per cent signs start a control code.
+        name_as_text = hole.name.replace("%%", "%%%%%%")
+        space.add_text(name_as_text, dxfattribs=on_layer("BOREHOLES") | {"insert": top})
     document.saveas(path)

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchtomo.errors import InputError
 from torchtomo.io.exports.dxf import write_dxf
+from torchtomo.io.exports.gis import write_geopackage, write_geotiff
 from torchtomo.io.exports.segy import write_model_segy
 from torchtomo.io.tables.picks import write_sgt_picks
 from torchtomo.numerics.arrays import array
@@ -16,6 +17,7 @@ from torchtomo.paths import PathLike, staged_file
 from torchtomo.tomogram.types import Tomogram
 
 SURFER_NO_DATA = 1.70141e38
+VTK_TITLE = 255  # characters, at most
 
 
 def _maps(tomogram: Tomogram) -> dict[str, np.ndarray]:
@@ -33,7 +35,7 @@ def _write_vtk(tomogram: Tomogram, path: Path) -> None:
     dimensions = [*reversed(grid.shape), 1][:3]
     parts = [
         "# vtk DataFile Version 3.0",
-        "torchtomo, in metres and seconds",
+        f"torchtomo, in metres and seconds {tomogram.summary.get('crs', '')}".strip()[:VTK_TITLE],
         "BINARY",
         "DATASET STRUCTURED_GRID",
         "DIMENSIONS {} {} {}".format(*dimensions),
@@ -103,6 +105,7 @@ def _writer(
 ) -> Callable[[Tomogram, Path], None]:
     suffix = path.suffix.lower()
     of_all_maps = {".vtk": _write_vtk, ".xyz": _write_xyz, ".sgt": _write_sgt}
+    of_all_maps |= {".tif": write_geotiff, ".tiff": write_geotiff, ".gpkg": write_geopackage}
     of_one_map: dict[str, Callable[..., None]] = {
         ".grd": partial(_write_grd, elevation=elevation),
         ".dxf": write_dxf,
@@ -111,7 +114,8 @@ def _writer(
     }
     if suffix not in of_all_maps | of_one_map:
         raise InputError(
-            f"{path}: the ending chooses the format; give .vtk, .xyz, .grd, .dxf, .sgy or .sgt"
+            f"{path}: the ending chooses the format; give .vtk, .xyz, .grd, .dxf, .tif, .gpkg, "
+            ".sgy or .sgt"
         )
     if elevation is not None and suffix != ".grd":
         raise InputError(f"{path}: `elevation` is only for a .grd; leave it out")
@@ -135,6 +139,8 @@ def export(
         Its ending chooses the format. .vtk and .xyz hold every map, and .sgt the usable picks.
         .grd is a Surfer grid of one map, and .sgy is that map as SEG-Y traces against depth. .dxf
         holds its contours, the ground, the interfaces and the sensors, in map coordinates.
+        .tif is a GeoTIFF of the rock under an area, and .gpkg a GeoPackage of the lines, the holes
+        and the rock's contours. Those two need the extra `gis`.
     map : str, optional
         The name of that one map. By default it is the velocity.
     elevation : float, optional
