@@ -105,6 +105,8 @@ def _draw_slice(
         )
     else:
         _draw_structure(axes, cut, name, colours, scene, view)
+    overlays.draw_holes(axes, cut, scene.holes)
+    overlays.draw_crossings(axes, scene.crossings)
     overlays.mark_sensors(axes, *(cut.within(points) for points in scene.sensors))
     axes.set_gid(READABLE)
 

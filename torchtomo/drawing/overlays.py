@@ -10,7 +10,7 @@ from torchtomo.constrained import CONSTRAINED
 from torchtomo.drawing.arrangement import Slice
 from torchtomo.drawing.colouring import FADE
 from torchtomo.drawing.hints import Axes, ContourSet, DataArray, Dataset, ScalarMappable
-from torchtomo.drawing.scene import Interface
+from torchtomo.drawing.scene import Hole, Interface
 from torchtomo.drawing.units import show_number
 
 LABEL_SIZE = 7.5  # points
@@ -68,21 +68,66 @@ def draw_interface(axes: Axes, interface: Interface) -> None:
     axes.plot(x, np.where(sampled, z, np.nan), color="k", lw=1.4)
 
 
+def halo() -> list[Any]:
+    """A white edge, so that black shows on any colour."""
+    from matplotlib.patheffects import withStroke
+
+    return [withStroke(linewidth=2.6, foreground="w")]
+
+
+def draw_holes(axes: Axes, cut: Slice, holes: Sequence[Hole]) -> None:
+    """White through soil and black through rock, with a bar at the rock and a triangle at water."""
+    look: dict[str, Any] = {"zorder": 5, "scalex": False, "scaley": False}
+    for hole in holes:
+        across, up = hole.top[cut.columns]
+        if not cut.limits[0][0] <= across <= cut.limits[0][1]:
+            continue
+        label = hole.name
+        if "z" not in cut.maps.dims:
+            axes.plot(across, up, "o", ms=4, mfc="w", mec="k", **look)
+        else:
+            rock, water, end = up - hole.depths
+            for bottom, colour, width in (
+                (np.fmin(end, rock), "k", 4),
+                (np.fmax(end, rock), "w", 2),
+            ):
+                axes.plot(
+                    [across] * 2, [up, bottom], colour, lw=width, solid_capstyle="butt", **look
+                )
+            axes.plot(across, rock, "k_", ms=11, mew=2, **look)
+            axes.plot(across, water, "v", ms=6, mfc="C0", mec="w", **look)
+            if hole.beside > np.diff(cut.axes[0].values[:2])[0]:
+                label += f" ({show_number(hole.beside, 2)} {cut.axes[0].attrs['units']} off)"
+        _label(axes, label, across, up)
+
+
+def draw_crossings(axes: Axes, crossings: Sequence[tuple[int, float]]) -> None:
+    """Where other lines cross a section."""
+    for number, x in crossings:
+        axes.axvline(x, color="k", lw=0.7, ls="--", zorder=3)
+        _label(axes, f"line {number}", x, axes.get_ylim()[0] + 2 * _label_height(axes))
+
+
+def _label(axes: Axes, text: str, across: float, up: float) -> None:
+    look: dict[str, Any] = {"size": LABEL_SIZE, "path_effects": halo(), "parse_math": False}
+    axes.annotate(text, (across, up), (4, -11), textcoords="offset points", zorder=6, **look)
+
+
 def outline_anomalies(axes: Axes, cut: Slice) -> None:
     """Each that the slice cuts, with its row's number in the table."""
-    from matplotlib.patheffects import withStroke
     from scipy.ndimage import distance_transform_edt
 
     numbers = cut.maps["anomaly"].values
     across, up = np.meshgrid(*cut.axes)
-    halo: list[Any] = [withStroke(linewidth=2.6, foreground="w")]
     for number in np.unique(numbers[numbers > 0]):
         is_inside = numbers == number
         edge = axes.contour(across, up, is_inside, [1 / 2], colors="k", linewidths=1.2)
-        edge.set_path_effects(halo)
+        edge.set_path_effects(halo())
         deepest = distance_transform_edt(np.pad(is_inside, 1))[1:-1, 1:-1].argmax()
         look: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
-        axes.text(across.flat[deepest], up.flat[deepest], f"{number:g}", path_effects=halo, **look)
+        axes.text(
+            across.flat[deepest], up.flat[deepest], f"{number:g}", path_effects=halo(), **look
+        )
 
 
 def label_layers(

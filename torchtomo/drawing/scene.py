@@ -26,6 +26,15 @@ class Interface(NamedTuple):
     sampled: np.ndarray
 
 
+class Hole(NamedTuple):
+    """A borehole."""
+
+    name: str
+    top: np.ndarray  # in the model's coordinates
+    depths: np.ndarray  # of the rock, of the water and of its end, or NaN
+    beside: float  # a section
+
+
 class Scene(NamedTuple):
     """Points are rows of the model's coordinates, x first. They are in metres until `in_view`."""
 
@@ -35,6 +44,8 @@ class Scene(NamedTuple):
     layer_velocities: Sequence[float] = ()  # from the top down
     logs: np.ndarray | None = None  # each known velocity's point, and then the velocity
     paths: Sequence[np.ndarray] = ()  # of rays
+    holes: Sequence[Hole] = ()
+    crossings: Sequence[tuple[int, float]] = ()  # each other line's number, and its x
 
     def _units(self, view: View) -> dict[str, tuple[float, str]]:
         """For lengths and velocities, the factor to the unit that is shown, and its name."""
@@ -63,6 +74,11 @@ class Scene(NamedTuple):
             layer_velocities=[speed * velocity for velocity in self.layer_velocities],
             logs=logs,
             paths=[length * path for path in self.paths],
+            holes=[
+                Hole(name, length * top, length * depths, length * beside)
+                for name, top, depths, beside in self.holes
+            ],
+            crossings=[(number, length * x) for number, x in self.crossings],
         )
 
     def model(self, view: View) -> Dataset:

@@ -105,3 +105,16 @@ RESIDUALS = (
     "A sound fit leaves speckle. A stripe along one source points to its trigger or position, and "
     "one along a receiver to its planting or position. Grey pairs have no usable pick."
 )
+HOLES = (
+    "A borehole is white through soil and black through rock, with a bar where it met the rock and "
+    "a triangle at any water."
+)
+ROCK_MAP = (
+    "Rock is ground that is faster than {} m/s. The map is pale where the data do not constrain "
+    "it. The table depth_to_rock.csv has these figures, and the command export "
+    "writes them for a GIS."
+)
+PLAN = (
+    "Each line's section starts at the end that bears its number. The sections below have been brought "
+    "to one surface of rock, and a dashed line marks each crossing."
+)

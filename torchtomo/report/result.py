@@ -28,6 +28,7 @@ from torchtomo.paths import PathLike
 from torchtomo.report import captions, figures
 from torchtomo.report.levels import level_logs
 from torchtomo.report.page import Section, write_page
+from torchtomo.report.site import site_sections, site_tables
 from torchtomo.tomogram.arrays import variable
 from torchtomo.tomogram.layer_words import about_the_choice
 from torchtomo.tomogram.types import Tomogram, scene_of
@@ -89,6 +90,8 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     text = captions.VELOCITY if tomogram.layers is None else captions.LAYERS
     text += f" {captions.LOGS}" * (scene.logs is not None)
     text += f" {captions.OUTLINES}" * bool(tomogram.summary.get("anomalies"))
+    text += f" {captions.HOLES}" * bool(scene.holes)
+    yield from site_sections(tomogram)
     velocity = maps("velocity", "Velocity", text, "velocity", "true_velocity")
     yield replace(velocity, readout=partial(model_readout, scene))
     yield from _joint_sections(tomogram, scene)
@@ -125,6 +128,8 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     if tomogram.summary.get("one_fan"):
         drawing = partial(draw_log, *figures.down_the_hole(tomogram))
         yield Section("log", "Velocity down the hole", captions.ONE_FAN, drawing)
+    if tomogram.lines:
+        return
     text = captions.RAYS_IN_A_VOLUME if tomogram.grid.ndim == 3 else captions.RAYS
     with_rays = scene._replace(paths=figures.sample_rays(tomogram))
     yield _maps_section(with_rays, "rays", "Rays", text, "velocity")
@@ -176,9 +181,11 @@ def write_report(
         tables[f"Repeat {number}"] = repeat
     for number, row in enumerate(summary.get("anomalies", []), 1):
         tables[f"Anomaly {number}"] = row
+    tables |= site_tables(tomogram)
     tables["The weight of each kind of model"] = _models_table(tomogram)
     tables |= {heading: dict(rows) for heading, rows in (more_tables or {}).items()}
-    tables["Input"] = {"files": summary["inputs"]} if summary.get("inputs") else {}
+    inputs = {"files": summary.get("inputs"), "coordinate system": summary.get("crs")}
+    tables["Input"] = {name: value for name, value in inputs.items() if value}
     sections = chain(_model_sections(tomogram), _data_sections(tomogram, gathers), more)
     title = f"Velocity tomogram: {name}"
     write_page(folder, title, tomogram.verdict(), summary["warnings"], sections, tables)
