@@ -12,9 +12,9 @@ import click
 from click.core import ParameterSource
 
 import torchtomo as tt
-from torchtomo.errors import InputError, about
+from torchtomo.errors import InputError, about, warn
 from torchtomo.io.records.options import ReadOptions
-from torchtomo.paths import existing_file
+from torchtomo.paths import existing_file, expand
 
 if TYPE_CHECKING:
     import torch
@@ -104,48 +104,70 @@ class Given(dict[str, Any]):
         paths = [
             value for name, value in self.items() if isinstance(value, Path) and name != "output"
         ]
-        paths += self.get("air_shots", ())
+        paths += [*self.get("air_shots", ()), *self.tables]
         if start := self.get("start"):
             paths += [Path(start), Path(start) / "summary.json"]
         if records:
             paths += [file.path for file in records.files]
-        return [path for path in paths if path.is_file()]
+        return [path for path in dict.fromkeys(paths) if path.is_file()]
 
     def read_options(self) -> ReadOptions:
         return ReadOptions(**self.only(ReadOptions))
 
-    def records(self, *, by_record: bool = False, for_a_model: bool = False) -> "Records":
+    def records(
+        self, *paths: Path, by_record: bool = False, for_a_model: bool = False
+    ) -> "Records":
         from torchtomo.io.records.load import load_records
 
         options = self.read_options()
-        return load_records(
-            self["records"], options, self.device, by_record=by_record, for_a_model=for_a_model
+        named = paths or self["records"]
+        records = load_records(
+            named, options, self.device, by_record=by_record, for_a_model=for_a_model
         )
-
-    @cached_property
-    def topography(self) -> "torch.Tensor":
-
-        return tt.read_topography(self["topography"])
+        self["crs"] = records.crs
+        if options.topography is not None and any(records.surveys):
+            self["survey"] = tt.Survey.join(list(filter(None, records.surveys)))
+        return records
 
     def table_options(self) -> dict[str, Any]:
         """The keywords that say how to read a table of picks."""
         return {"time_unit": self["time_unit"], "columns": self["columns"]}
 
-    def picks(self) -> "tt.Picks":
+    def picks(self, *paths: Path) -> "tt.Picks":
         """For an inversion. An end that carries no elevations takes them from the topography."""
+        from torchtomo.data.picks import CRS_COLUMN, joined
         from torchtomo.data.survey import as_pairs
         from torchtomo.layout.topography import draped
 
         # A volume keeps y on the map, just as a map does.
         layout: Kind | None = "map" if self["dimensions"] == 3 else self["layout"]
-        picks = tt.read_picks(self["picks"], layout=layout, **self.table_options())
+        tables = []
+        for path in paths or self.tables:
+            table = tt.read_picks(path, layout=layout, crs=self.get("crs"), **self.table_options())
+            # The first table's system is that of all the files that follow.
+            self["crs"] = self.get("crs") or next(iter(table.columns.get(CRS_COLUMN, ())), None)
+            tables.append(table)
+        picks = joined(tables)
+        if len(tables) > 1 and not picks.survey.sensors[:, 1].any():
+            warn("the tables have no y, so they were taken for one line; give each line's x and y")
+        self["survey"] = picks.survey
         if self["topography"] is not None:
             # Read outside the block, since its errors name its own file.
-            topography = self.topography.numpy()
-            with about(self["picks"]):
+            topography = self._surface("topography").numpy()
+            with about((paths or self.tables)[0]):
                 pairs = draped(as_pairs(picks.survey), topography, self["layout"], keep_stated=True)
             picks = replace(picks, survey=tt.Survey(pairs.sources, pairs.receivers))
         return picks.to(self.device)
+
+    @property
+    def tables(self) -> list[Path]:
+        """Of picks. Each is read once, however often it is named."""
+        named = self.get("picks") or ()
+        paths = [named] if isinstance(named, Path) else [p for each in named for p in expand(each)]
+        return list({path.resolve(): path for path in paths}.values())
+
+    def _surface(self, name: str) -> "torch.Tensor":
+        return tt.read_topography(self[name], near=self.get("survey"), crs=self.get("crs") or None)
 
     def picker(self) -> "tt.Picker":
 
@@ -176,10 +198,13 @@ class Given(dict[str, Any]):
             given["cell_size"] = (self["cell_size"], self["cell_height"])
         if "extent" in given:
             given["extent"] = numbers("--extent", given["extent"], "0,120,-30,5")
-        if "topography" in given:
-            given["topography"] = self.topography
-        if "water_bottom" in given:
-            given["water_bottom"] = tt.read_topography(given["water_bottom"])
+        for name in {"topography", "water_bottom"} & set(given):
+            given[name] = self._surface(name)
+        if "boreholes" in given:
+            reading = {name: self[name] for name in ("crs", "rock_stratum")}
+            given["boreholes"] = tt.read_boreholes(self["boreholes"], **reading)
+        elif self.get("rock_stratum") is not None:
+            raise InputError("--rock-stratum needs --boreholes as well")
         if "start" in given:
             given["start"] = read_start(given["start"])
         if self.get("known_velocities"):

@@ -24,6 +24,18 @@ def _contours(text: str | None) -> bool | float | tuple[float, ...] | None:
     return values if "," in text else values[0]
 
 
+line_option = options.count_option(
+    "--line", "Of a site: that line's section in place of the whole."
+)
+
+
+def _opened(result: Path, line: int | None) -> "tt.Tomogram":
+    tomogram = tt.read_result(result)
+    if line is not None and line > len(tomogram.lines):
+        raise InputError(f"{result} has {len(tomogram.lines) or 'no'} lines; check --line")
+    return tomogram if line is None else tomogram.lines[line - 1]
+
+
 @options.command()
 @click.argument("result", type=Path, metavar="DIR")
 @click.argument("maps", nargs=-1)
@@ -39,7 +51,10 @@ def _contours(text: str | None) -> bool | float | tuple[float, ...] | None:
 @option("--extent", metavar="X0,X1,[Y0,Y1,]Z0,Z1", help="The part to show.  [default: all]")
 @option("--title", metavar="TEXT", help="In place of the map's name.")
 @option("--feet", is_flag=True, help="Show feet and ft/s. The options above are then in those too.")
-def plot(result: Path, maps: tuple[str, ...], output: Path, **chosen: Any) -> None:
+@line_option
+def plot(
+    result: Path, maps: tuple[str, ...], output: Path, line: int | None, **chosen: Any
+) -> None:
     """Draw a result's maps again, as you want them.
 
     MAPS are names from model.nc, such as velocity_std or change_1. The default is velocity.
@@ -57,7 +72,7 @@ def plot(result: Path, maps: tuple[str, ...], output: Path, **chosen: Any) -> No
 
     from torchtomo.tomogram.types import scene_of
 
-    drawing = partial(draw_maps, scene_of(tt.read_result(result)), maps or ("velocity",), view)
+    drawing = partial(draw_maps, scene_of(_opened(result, line)), maps or ("velocity",), view)
     with staged_file(output) as scratch:
         save_for_print(drawing, scratch)
     say(f"figure: {output}")
@@ -68,11 +83,14 @@ def plot(result: Path, maps: tuple[str, ...], output: Path, **chosen: Any) -> No
 @options.output("FILE", "Its ending chooses the format.")
 @option("--map", "name", metavar="NAME", help="For .grd, .dxf and .sgy.  [default: velocity]")
 @number_option("--elevation", "METRES", "The level of a volume that a .grd holds.")
-def export(result: Path, output: Path, name: str | None, elevation: float | None) -> None:
+@line_option
+def export(
+    result: Path, output: Path, name: str | None, elevation: float | None, line: int | None
+) -> None:
     """Write a result for another program.
 
-    The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .sgy for seismic
-    processing, and .sgt for pyGIMLi.
+    The endings are .vtk for ParaView, .grd and .xyz for Surfer, .dxf for CAD, .tif and .gpkg
+    for a GIS, .sgy for seismic processing, and .sgt for pyGIMLi.
     """
     refuse_overwriting([output], result_files(result))
-    tt.export(tt.read_result(result), output, map=name, elevation=elevation)
+    tt.export(_opened(result, line), output, map=name, elevation=elevation)

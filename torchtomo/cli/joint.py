@@ -29,7 +29,7 @@ def _picks_of(given: Given, path: Path) -> "tt.Picks":
     """A table's, or a result's."""
     if _is_result(path):
         return tt.read_picks(path / "picks.csv").to(given.device)
-    return Given(given, picks=path).picks()
+    return given.picks(path)
 
 
 def _records_of(given: Given, folder: Path) -> "Records | None":
@@ -50,7 +50,7 @@ def _survey(given: Given, path: Path) -> "tuple[tt.Picks | None, Records | None]
     if _is_result(path):
         return _picks_of(given, path), _records_of(given, path)
     if names_records(path):
-        return None, Given(given, records=[path]).records(for_a_model=True)
+        return None, given.records(path, for_a_model=True)
     return _picks_of(given, path), None
 
 

@@ -14,7 +14,7 @@ READING = "Reading the records"
 FINDING = "Finding the arrival"
 READING_PICKS = "Reading the picks"
 # The options for reading records that apply to picks too.
-OF_THE_SITE = ("--topography", "--layout")
+OF_THE_SITE = ("--topography", "--layout", "--crs")
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 option = partial(click.option, cls=Option)
@@ -67,7 +67,12 @@ def output(metavar: str, text: str) -> Decorator:
 records_argument = click.argument("records", nargs=-1, required=True)
 result_output = output("DIR", "The result folder.")
 report = switch("report", "Draw the figures and report.html. A batch is quicker without.")
-topography = file_option("--topography", "Rows of x, [y,] and the ground's elevation.")
+topography = file_option(
+    "--topography", "Rows of x, [y,] and the ground's elevation; or a GeoTIFF."
+)
+crs = option(
+    "--crs", metavar="EPSG:N", help="The map's coordinate system.  [default: UTM for degrees]"
+)
 layout = choice_option(
     "--layout",
     "auto surface buried underground map",
@@ -105,6 +110,7 @@ reading = section(
     file_option("--geometry", "Positions by file and trace, in place of the headers'."),
     topography,
     layout,
+    crs,
     number_option("--first-sample-time", "SECONDS", "After the shot; negative for a pre-trigger."),
     number_option("--sample-interval", "SECONDS", "In place of the headers'."),
     file_option(
@@ -242,6 +248,17 @@ kind_of_model = section(
     number_option(
         "--hole-error", "METRES", "Solve for the holes' positions, which have this standard error."
     ),
+)
+site = section(
+    "Boreholes and positions",
+    file_option("--boreholes", "Rows of name, x, [y,] depth_to_rock; or an AGS4 file."),
+    option(
+        "--rock-stratum",
+        metavar="WORDS",
+        help="In AGS4, rock has one of these words or codes.  [default: by its principal name]",
+    ),
+    option("--slope-distances", is_flag=True, help="x was taped along the ground."),
+    option("--straighten", is_flag=True, help="Put receivers that scatter evenly on one line."),
 )
 fitting = section(
     "Inverting",

@@ -60,6 +60,7 @@ def finish(
 @options.choosing
 @options.gridding
 @options.kind_of_model
+@options.site
 @options.fitting
 @options.computing
 def run(output: Path, **arguments: Any) -> None:
@@ -76,27 +77,32 @@ def run(output: Path, **arguments: Any) -> None:
 
 
 @options.command()
-@click.argument("picks", type=Path)
+@click.argument("picks", type=Path, nargs=-1, required=True)
 @options.result_output
 @options.report
 @options.reading_picks
 @options.topography
 @options.layout
+@options.crs
 @options.gridding
 @options.kind_of_model
+@options.site
 @options.fitting
 @options.computing
 def invert(output: Path, **arguments: Any) -> None:
-    """Invert picks to a tomogram, maps and report."""
+    """Invert picks to a tomogram, maps and report.
+
+    Several tables are one site.
+    """
     given = Given(arguments)
     picks = given.picks()
     settings = given.invert_options()
     check_folder(output, given.inputs())
-    with about(given["picks"]), given.shared() as writes:
+    with about(", ".join(map(str, given.tables))), given.shared() as writes:
         tomogram = tt.invert(picks, settings)
     if writes:
         # So that the new result can be reviewed in its turn.
-        if reading := stored_reading(given["picks"]):
+        if len(given.tables) == 1 and (reading := stored_reading(given.tables[0])):
             tomogram = replace(tomogram, summary={**tomogram.summary, "reading": reading})
         finish(tomogram, output, given.inputs(), None, report=given["report"])
 
@@ -120,7 +126,7 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     refuse_overwriting([output], [pairs, *result_files(result)])
     tomogram = tt.read_result(result, device=Given(arguments).device)
     table = read_pick_table(pairs)
-    survey = table_survey(table, tomogram.grid)
+    survey = table_survey(table, tomogram.grid, tomogram.summary.get("crs"))
     try:
         predicted = tomogram.predict(survey)
     except InputError as error:
