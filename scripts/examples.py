@@ -99,9 +99,42 @@ def pillar(folder: Path) -> None:
     tt.write_picks(replace(picks, survey=tt.Survey(*level)), folder / "pillar.csv")
 
 
+def site_rock(x: Tensor, y: Tensor) -> Tensor:
+    """Its depth, m, at metres from the site's corner. A buried channel crosses it obliquely."""
+    return 4 + 0.01 * x + 3.5 * (-(((y - 35 - 0.3 * x) / 18) ** 2)).exp()
+
+
+def site(folder: Path) -> None:
+    """Five lines and three holes on the British National Grid, over soil of 550 m/s on rock."""
+    corner = torch.tensor([423600.0, 565200, 0], dtype=torch.float64)
+    grid = tt.Grid.spanning(x=(-6, 98), z=(-20, 0), spacing=0.25)
+    z, along = grid.nodes()
+    ends = (spaced(-2, 94, 7), spaced(0, 92, 24))
+    flat = tt.Survey.all_pairs(*(torch.stack([each, 0 * each], -1) for each in ends))
+    courses = [((0, y), (1, 0)) for y in (14, 46, 78)] + [((x, 0), (0, 1)) for x in (22, 70)]
+    for number, ((x, y), (east, north)) in enumerate(courses, 1):
+        depth = site_rock(x + east * along, y + north * along)
+        picks = noisy_picks(
+            torch.where(z > -depth, 550.0, 2600.0).float(), grid, flat, 3e-4, number
+        )
+        start, heading = corner.new_tensor([[x, y, 80], [east, north, 0]])
+        on_the_map = [
+            corner + start + end[:, :1] * heading for end in (flat.sources, flat.receivers)
+        ]
+        tt.write_picks(replace(picks, survey=tt.Survey(*on_the_map)), folder / f"line{number}.csv")
+    x, y = corner.new_tensor([[30, 72, 48], [45, 20, 64]])
+    holes = {
+        "name": ["BH1", "BH2", "BH3"],
+        "x": (corner[0] + x).tolist(),
+        "y": (corner[1] + y).tolist(),
+        "depth_to_rock": site_rock(x, y).round(decimals=1).tolist(),
+    }
+    write_table(folder / "holes.csv", holes)
+
+
 def write_examples(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for write in (line, panel, downhole, pillar):
+    for write in (line, panel, downhole, pillar, site):
         write(folder)
 
 

@@ -22,6 +22,7 @@ from torchtomo.drawing.gathers import draw_picked_gather
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 TUTORIALS = (
     "depth-to-rock",
+    "site",
     "crosshole",
     "downhole",
     "monitoring",
@@ -35,6 +36,8 @@ PICTURES = {
     "line-section": "line/velocity.png",
     "line-grounds": "line/models.png",
     "line-uncertainty": "line/uncertainty.png",
+    "site-map": "site/rock_map.png",
+    "site-line": "line4.png",
     "panel": "panel.png",
     "panel-checkerboard": "panel-checked/checkerboard.png",
     "downhole": "downhole/profile.png",

@@ -7,8 +7,9 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+import rasterio
 import torch
-from examples import write_examples
+from examples import site_rock, write_examples
 from files import shot
 from flat_layers import arrivals
 from pictures import PICTURES, TUTORIALS, run_page
@@ -74,6 +75,11 @@ def test_every_example_runs_and_the_tutorials_find_their_ground(tmp_path, monkey
     for name, centre in (("panel", {"x": 11, "z": -16}), ("pillar", {"x": 1.5, "y": 1})):
         (zone,) = tt.read_result(name).summary["anomalies"]
         assert {axis: zone[axis] for axis in centre} == pytest.approx(centre, abs=0.4)
+    with rasterio.open("rock.tif") as file:
+        assert file.crs.to_epsg() == 27700
+        for x, y in ((45, 48), (45, 25), (10, 70)):
+            depth = next(file.sample([(423600 + x, 565200 + y)]))[1]
+            assert depth == pytest.approx(float(site_rock(*torch.tensor([x, y]))), rel=0.08)
     average = tt.read_result("downhole").summary["profile"]["average_velocity_m_s"]
     assert average == pytest.approx(30 / (6 / 180 + 13 / 320 + 11 / 600), rel=0.02)
     assert names["found"].parameters.tolist() == pytest.approx(
