@@ -28,6 +28,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/depth-to-rock.md
+      - tutorials/site.md
       - tutorials/crosshole.md
       - tutorials/downhole.md
       - tutorials/monitoring.md
@@ -40,6 +41,7 @@ nav:
       - picking.md
       - inversion.md
       - layers.md
+      - sites.md
       - weak-zones.md
       - anisotropy.md
       - timelapse.md
