@@ -115,6 +115,6 @@ ROCK_MAP = (
     "writes them for a GIS."
 )
 PLAN = (
-    "Each line's section starts at the end that bears its number. The sections below have been brought "
-    "to one surface of rock, and a dashed line marks each crossing."
+    "Each line's section starts at the end that bears its number. The sections below have been "
+    "brought to one surface of rock, and a dashed line marks each crossing."
 )
