@@ -262,13 +262,14 @@ def test_layers_are_refused_with_the_reason_where_they_cannot_serve():
         tt.InvertOptions(model="layered", start=900.0)
 
 
-def test_the_verdict_of_a_refraction_volume_says_that_layers_were_not_tried():
+def test_layers_are_tried_under_an_area_and_lose_to_a_true_gradient():
     x, y = torch.cartesian_prod(spaced(0, 40, 5), spaced(0, 40, 5)).T
     area = tt.Survey.all_pairs(points(x[::4] + 1, y[::4] + 1, 0), points(x, y, 0))
-    found = invert(
-        noisy_picks(area, gradient_times(area, 600, 50), 1e-4), cell_size=5, iterations=2
-    )
-    assert "Layers were not tried" in found.verdict()[1]
+    picks = noisy_picks(area, gradient_times(area, 600, 50), 1e-4)
+    weighed = invert(picks, cell_size=5, iterations=2).verdict()[1]
+    assert "over 99% of the weight to smooth ground, and under 1% to layered" in weighed
+    alone = invert(picks, cell_size=5, iterations=2, rivals=False).verdict()[1]
+    assert "Layers were not tried" in alone
 
 
 def test_the_thickest_hidden_layer_just_gives_no_first_arrival():
