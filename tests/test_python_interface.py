@@ -90,6 +90,7 @@ def test_the_library_names_no_flags():
 
 
 @pytest.mark.parametrize("plain", [np.asarray, torch.Tensor.tolist])
+@pytest.mark.slow
 def test_arrays_and_lists_do_for_tensors(plain):
     grid = tt.Grid.spanning(x=(-3, 18), z=(-27, 3), spacing=3)
     gather = gathers_for(SURVEY, PICKS.time, shots=12)[0]

@@ -91,6 +91,7 @@ def test_iterating_restores_the_contrast_that_plain_back_projection_loses(device
 
 
 @pytest.mark.parametrize("probability", ["network", "envelope"])
+@pytest.mark.slow
 def test_noisy_records_with_dead_and_empty_channels(probability):
     gathers = gathers_for(SURVEY, TIME, shots=16, noise=0.25)
     for k, gather in enumerate(gathers):

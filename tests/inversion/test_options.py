@@ -206,6 +206,7 @@ def test_a_start_may_be_a_velocity_at_every_node():
 
 
 @pytest.mark.parametrize("has_own_column", [True, False], ids=["today", "first release"])
+@pytest.mark.slow
 def test_a_quality_that_the_user_lowers_in_the_pickers_table_counts(tmp_path, has_own_column):
     picks = tt.pick(gathers_for(HOLES, gradient_times(HOLES), shots=12, noise=0.1))
     is_spoiled = (HOLES.sources[:, 2] > -10) & (HOLES.receivers[:, 2] > -10)
