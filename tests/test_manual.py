@@ -80,6 +80,11 @@ def test_every_example_runs_and_the_tutorials_find_their_ground(tmp_path, monkey
         for x, y in ((45, 48), (45, 25), (10, 70)):
             depth = next(file.sample([(423600 + x, 565200 + y)]))[1]
             assert depth == pytest.approx(float(site_rock(*torch.tensor([x, y]))), rel=0.08)
+    # Two lines all but fix a plane, so it takes a channel to show the range widen between them.
+    rock = tt.profile(tt.read_result("site"), velocity=1600, depth=3).depth_to_velocity
+    width = (rock["depth_greatest"] - rock["depth_least"]) / rock["depth"]
+    is_on_a_line = rock["line_number"] > 0
+    assert width[~is_on_a_line].nanquantile(0.9) > 1.5 * width[is_on_a_line].nanmedian()
     average = tt.read_result("downhole").summary["profile"]["average_velocity_m_s"]
     assert average == pytest.approx(30 / (6 / 180 + 13 / 320 + 11 / 600), rel=0.02)
     assert names["found"].parameters.tolist() == pytest.approx(

@@ -15,6 +15,7 @@ import torchtomo as tt
 from torchtomo.data.picks import joined
 from torchtomo.data.survey import as_pairs
 from torchtomo.layout.lines import line_rows
+from torchtomo.tomogram.depths import drawn_depths
 
 EAST, NORTH = line((0, 12), (1, 0)), line((30, 0), (0, 1), seed=1)
 NAME = "=BH<1>$x$"
@@ -25,6 +26,12 @@ QUICK = tt.InvertOptions(rivals=False, iterations=3, rock_velocity=1200)
 def depths(tomogram):
     table = tt.profile(tomogram, velocity=1200, depth=3).depth_to_velocity
     return table, rock_depth(torch.stack([table["x"], table["y"]], -1))
+
+
+def drawn_rock(section, x):
+    """The median over the draws. A depth that is read off one picture errs by part of a cell."""
+    depth = drawn_depths(section.grid, section.draws, 1200).quantile(0.5, 0)
+    return np.interp(x, section.grid.axes()[1], depth)
 
 
 @pytest.fixture(scope="module")
@@ -54,20 +61,17 @@ def test_lines_are_recognised(parts, count):
 
 
 @pytest.mark.slow
-def test_the_lines_agree_where_they_cross_and_the_range_widens_between_them(site):
+def test_the_lines_agree_where_they_cross_and_the_range_holds_the_truth(site):
     table, true = depths(site)
     is_on_a_line = table["line_number"] > 0
     assert (table["depth"] / true - 1)[is_on_a_line].abs().median() < 0.05
     assert ((table["depth_least"] <= true) & (true <= table["depth_greatest"])).float().mean() > 0.9
-    width = (table["depth_greatest"] - table["depth_least"]) / true
-    assert width[~is_on_a_line].nanquantile(0.9) > 1.5 * width[is_on_a_line].nanmedian()
 
     (crossing,) = site.summary["site"]["crossings"]
     assert crossing["position_m"] == pytest.approx((CORNER[:2] + torch.tensor([30, 12])).tolist())
-    sections = [tt.profile(each, velocity=1200, depth=3).depth_to_velocity for each in site.lines]
-    there = [
-        np.interp(x, each["x"], each["depth"]) for x, each in zip((31, 13), sections, strict=True)
-    ]
+    # A line along x keeps the map's x. The other is measured from its first shot.
+    along = (float(CORNER[0]) + 30, 13)
+    there = [drawn_rock(each, x) for each, x in zip(site.lines, along, strict=True)]
     assert there[0] == pytest.approx(there[1], rel=0.01)
     assert (site.predict(site.picks.survey) - site.picks.time).std() < 2.5e-4
     assert not site.summary["warnings"]
@@ -115,6 +119,7 @@ def test_a_site_is_stored_whole_and_handed_to_a_gis(site, tmp_path, cli):
     assert [each.text for each in drawing if each.dxftype == "TEXT"] == [NAME]
 
 
+@pytest.mark.slow
 def test_lines_that_are_far_apart_keep_their_own_cells():
     heading = (0.6, 0.8)
     far = line((0, 12), heading)
