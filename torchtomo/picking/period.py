@@ -1,9 +1,10 @@
 """The first arrival's dominant period, which sets the network's clock."""
 
+import math
 from collections.abc import Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.order import sorted_gathers
@@ -21,12 +22,15 @@ SAMPLED_TRACES, FEWEST_GATHERS = 150, 3
 # With fewer confident picks than this share, hum, drift or hiss may have set the first guess. These
 # multiples of it are then tried, and one is taken if it adds that share of confident picks.
 DOUBTFUL_SHARE = 0.3
-OTHER_GUESSES = (1 / 3, 3, 1 / 9, 9)
+GUESS_RATIO = 3
+OTHER_GUESSES = tuple(GUESS_RATIO**power for power in (-1, 1, -2, 2))
 CLEAR_GAIN = 0.1
 # The gathers are viewed again, at most so often, while the period changes by more than this share.
-REFINEMENTS = 2
+REFINEMENTS = 5
 SETTLED = 0.15
 SPECTRUM_LENGTH = 512
+# After so few cycles other waves arrive.
+CYCLES = 2
 
 
 def whole_record_period(gathers: Sequence[Gather]) -> float:
@@ -39,28 +43,51 @@ def _shortest_period(gathers: Sequence[Gather]) -> float:
     return signal.FEWEST_SAMPLES_A_PERIOD * min(gather.interval for gather in gathers)
 
 
+def _wave_power(traces: Tensor, start: Tensor) -> Tensor:
+    """The power spectra of the cycles after each `start`, about the level just before it."""
+    lag = torch.arange(-SAMPLES_PER_PERIOD // 2, CYCLES * SAMPLES_PER_PERIOD, device=start.device)
+    position = (start[:, None] + lag).clamp(min=0).double()
+    wave = signal.sample_at(traces.nan_to_num(), position).nan_to_num()
+    baseline = wave[:, lag < 0].mean(-1, keepdim=True)
+    wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag.to(wave) / lag[-1]) ** 2 * (lag >= 0)
+    return torch.fft.rfft(wave - wave.mean(-1, keepdim=True), SPECTRUM_LENGTH).abs() ** 2
+
+
 def _measured_period(onsets: Onsets) -> float:
     """The dominant period of the first two cycles or so after the confident onsets."""
     rows, onset = onsets.confident()
     if len(rows) == 0:
         return onsets.clock.period
-    lag = torch.arange(-SAMPLES_PER_PERIOD // 2, 2 * SAMPLES_PER_PERIOD, device=rows.device)
-    position = (onset[:, None] + lag).clamp(min=0).double()
-    wave = signal.sample_at(onsets.traces[rows].nan_to_num(), position).nan_to_num()
-    baseline = wave[:, lag < 0].mean(-1, keepdim=True)
-    wave = (wave - baseline) * torch.cos(torch.pi / 2 * lag.to(wave) / lag[-1]) ** 2 * (lag >= 0)
-
-    power = torch.fft.rfft(wave - wave.mean(-1, keepdim=True), SPECTRUM_LENGTH).abs() ** 2
+    power = _wave_power(onsets.traces[rows], onset)
+    step = onsets.clock.step
+    frequency = torch.fft.rfftfreq(SPECTRUM_LENGTH, step, dtype=torch.float64, device=rows.device)
+    # Slow noise, such as traffic's, is as strong before an onset as after it. What is faster there
+    # may be the first arrival itself, if the onsets are still on a later wave.
+    before = _wave_power(onsets.traces[rows], onset - CYCLES * SAMPLES_PER_PERIOD)
+    power = (power - before * (frequency < 1 / onsets.clock.period)).clamp(min=0)
     # Per octave, so that a slow tail does not outweigh the pulse.
     power = power * torch.arange(power.shape[1], device=rows.device)
     power = power / power.sum(-1, keepdim=True).clamp(min=TINY)
-    step = onsets.clock.step
-    frequency = torch.fft.rfftfreq(SPECTRUM_LENGTH, step, dtype=torch.float64, device=rows.device)
     return 1 / signal.spectral_peak(power.mean(0), frequency)
 
 
 def _confident_share(onsets: Onsets) -> float:
     return len(onsets.confident()[0]) / len(onsets.arrival)
+
+
+def _settled(
+    network: nn.Module, gathers: Sequence[Gather], options: PickOptions, onsets: Onsets
+) -> tuple[Onsets, float]:
+    """View the gathers at the period that their `onsets` show, until it stays the same."""
+    shortest = _shortest_period(gathers)
+    period = max(_measured_period(onsets), shortest)
+    for _ in range(REFINEMENTS):
+        if abs(period / onsets.clock.period - 1) <= SETTLED:
+            break
+        until = onsets.horizon(max(period, onsets.clock.period))
+        onsets = one_view(network, gathers, period, options, until)
+        period = max(_measured_period(onsets), shortest)
+    return onsets, period
 
 
 def first_arrival_period(
@@ -79,13 +106,15 @@ def first_arrival_period(
         if _confident_share(best) > _confident_share(onsets) + CLEAR_GAIN:
             onsets = best
 
-    period = max(_measured_period(onsets), shortest)
-    for _ in range(REFINEMENTS):
-        if abs(period / onsets.clock.period - 1) > SETTLED:
-            onsets = one_view(
-                network, gathers, period, options, onsets.horizon(max(period, onsets.clock.period))
-            )
-            period = max(_measured_period(onsets), shortest)
+    onsets, period = _settled(network, gathers, options, onsets)
+    # Picks on the ground roll bear out its period, at which a first arrival looks like noise.
+    if (finer := period / GUESS_RATIO) >= shortest:
+        view = one_view(network, gathers, finer, options, onsets.horizon(period))
+        is_other_wave = _measured_period(view) < math.sqrt(finer * period)
+        if is_other_wave and _confident_share(view) >= max(
+            _confident_share(onsets), DOUBTFUL_SHARE
+        ):
+            _, period = _settled(network, gathers, options, view)
     return period
 
 
