@@ -15,7 +15,7 @@ from torchtomo.numerics.neighbours import distinct, median_spacing
 from torchtomo.numerics.signal import sample_at
 from torchtomo.numerics.smoothing import smooth
 from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD, Panel
-from torchtomo.picking.network.neighbours import Chain
+from torchtomo.picking.network.neighbours import Chain, line_lengths
 from torchtomo.picking.network.panels import Clock, make_panel
 from torchtomo.picking.network.stacking import stacked
 from torchtomo.picking.options import PickOptions
@@ -150,7 +150,7 @@ def _score_groups(
 
 
 def _shot_groups(gathers: Sequence[Gather]) -> Sequence[Tensor]:
-    sizes = [len(gather) for gather in gathers]
+    sizes = line_lengths(gathers)
     return torch.arange(sum(sizes), device=gathers[0].traces.device).split(sizes)
 
 
@@ -242,7 +242,7 @@ def onset_probabilities(
     panel = make_panel(gathers, clock, options)
     onset = clock.sample(coarse.start + coarse.step * coarse_onset.double()).float()
     traces = panel.traces[0].masked_fill(~panel.recorded[0], torch.nan)
-    traces = stacked(traces, onset, first_idea.chain([len(gather) for gather in gathers]))
+    traces = stacked(traces, onset, first_idea.chain(line_lengths(gathers)))
     stack = panel._replace(traces=traces.nan_to_num()[None])
     fine_density, fine_arrival = _score_groups(network, stack, shots, near=onset)
     log_density = (_log_on(clock, density, coarse) + (fine_density + FLOOR).log()) / 2

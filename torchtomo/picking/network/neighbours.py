@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchtomo.data.gather import Gather
 from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.signal import windows_at
 from torchtomo.picking.network.architecture import SAMPLES_PER_PERIOD
@@ -29,6 +30,24 @@ SIZE_WIDTH = 0.7
 # Statics, faults and reversed channels are real, so no pair is less likely than this share of the
 # best. A trace that is sure of itself therefore keeps its own onset.
 LEAST_FIT = 0.03
+# In usual spacings. A road or a few missing channels make a smaller gap than a change of line.
+LINE_GAP = 6
+# Fewer traces than this give the network too little context by themselves.
+SHORTEST_LINE = 8
+
+
+def line_lengths(gathers: Sequence[Gather]) -> list[int]:
+    """The numbers of traces on each line of receivers, one gather after another.
+
+    Where the channels go on to another line the waves jump, and the two ends are no neighbours.
+    """
+    lengths = []
+    for gather in gathers:
+        gap = gather.placed[0].receivers.diff(dim=0).norm(dim=-1)
+        starts = (gap > LINE_GAP * gap.median()).nonzero()[:, 0] + 1
+        own = [len(line) for line in gather.offset.tensor_split(starts.tolist())]
+        lengths += own if min(own) >= SHORTEST_LINE else [len(gather)]
+    return lengths
 
 
 class Chain(NamedTuple):
@@ -53,14 +72,15 @@ def waves_at(traces: Tensor, onset: Tensor) -> Tensor:
     return waves * angle.sin().sqrt().to(waves)
 
 
-def _running_median(values: Tensor) -> Tensor:
+def running_median(values: Tensor) -> Tensor:
+    """Over the links near each, bar those that are NaN."""
     padded = functional.pad(values, (SLOPE_REACH, SLOPE_REACH), value=torch.nan)
     return padded.unfold(0, 2 * SLOPE_REACH + 1, 1).nanmedian(-1).values
 
 
 def local_slope(onset: Tensor, is_linked: Tensor) -> Tensor:
     """(links,): the usual step near each, from one `onset` to the next."""
-    return _running_median(onset.diff().masked_fill(~is_linked, torch.nan))
+    return running_median(onset.diff().masked_fill(~is_linked, torch.nan))
 
 
 def _fits(onset: Tensor, waves: Tensor, is_linked: Tensor) -> Tensor:
@@ -68,7 +88,7 @@ def _fits(onset: Tensor, waves: Tensor, is_linked: Tensor) -> Tensor:
     step = onset[1:, None] - onset[:-1, :, None]
     slope = local_slope(onset[:, 0], is_linked)
     departure = (step[:, 0, 0] - slope).abs().masked_fill(~is_linked, torch.nan)
-    scatter = SCATTER_FACTOR * _running_median(departure)
+    scatter = SCATTER_FACTOR * running_median(departure)
     kink = (step - slope[:, None, None]) ** 2 / (STEP_WIDTH**2 + scatter[:, None, None] ** 2)
 
     size = waves.norm(dim=-1) + TINY
