@@ -78,7 +78,11 @@ def joint_candidates(
     onset = onset.gather(1, order)
     std = (found.onset_std[:, 0] / clock.step).float()
     onset[:, 0] = sharpen_onsets(onsets.traces, onset[:, 0], std, chain)
-    return _borne_out(found, onset[:, 0], chain)._replace(
-        onset=clock.start + clock.step * onset.double(),
-        lag=clock.step * convention_lag(onsets.traces, onset, convention).double(),
+    found = _borne_out(found, onset[:, 0], chain)
+    lag = convention_lag(onsets.traces, onset, convention)
+    if convention == "zero-phase":
+        # The wave arrives there, and where its ringing rises out of the noise means nothing.
+        onset, lag = onset + lag.nan_to_num(), 0 * lag
+    return found._replace(
+        onset=clock.start + clock.step * onset.double(), lag=clock.step * lag.double()
     )
