@@ -21,6 +21,7 @@ from torchtomo.inversion.solver.parts import Block, Key, Parts
 from torchtomo.inversion.survey.gridding import choose_grid
 from torchtomo.inversion.survey.observations import Observations, observe
 from torchtomo.inversion.survey.site import Site
+from torchtomo.inversion.survey.stated import check_stated_velocities
 from torchtomo.inversion.survey.structures import sorted_out
 from torchtomo.inversion.terms.first_arrivals import FirstArrivals
 from torchtomo.inversion.terms.logged_velocities import LoggedVelocities
@@ -106,6 +107,7 @@ def with_picks(
 
 
 def _starting_fit(data: Observations, site: Site, grid: Grid, options: InvertOptions) -> Fit:
+    check_stated_velocities(options, data)
     blocks: dict[Key[Block], Block] = {}
     known = sorted_out(options.known, grid, data.time.device)
     if options.parameterisation is None:
