@@ -11,7 +11,8 @@ from torchtomo.errors import InputError
 from torchtomo.io.priors import LAYERS
 from torchtomo.io.tables.pick_formats import Columns, read_pick_table
 from torchtomo.io.tables.picks import stood_upright, table_picks, table_survey, write_picks
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.positions import is_by_depth
+from torchtomo.io.tables.writing import write_table
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.paths import PathLike
 from torchtomo.phases.types import Phases
@@ -26,7 +27,7 @@ def read_arrivals(
 ) -> Picks:
     """Any picks file; `offset_m` may stand in place of positions, and puts the source at zero."""
     table = read_pick_table(path, time_unit, columns)
-    if "receiver_x" in table or "offset" not in table:
+    if "receiver_x" in table or "offset" not in table or is_by_depth(table):
         survey = table_survey(table)
     else:
         offset = torch.from_numpy(table.values("offset"))

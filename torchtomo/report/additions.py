@@ -14,7 +14,7 @@ from torchtomo.drawing.figure import save_figure
 from torchtomo.errors import InputError
 from torchtomo.io.results.folder import REPORT, SUMMARY, check_folder, read_summary
 from torchtomo.io.tables.picks import listed
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 from torchtomo.paths import existing_file, staged
 from torchtomo.report import captions
 from torchtomo.report.page import Section

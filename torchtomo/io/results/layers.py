@@ -6,7 +6,7 @@ import torch
 
 from torchtomo.data.grid import Grid
 from torchtomo.io.results.netcdf import read_netcdf, write_netcdf
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 from torchtomo.numerics.interpolation import interpolate
 from torchtomo.tomogram.arrays import coordinates
 from torchtomo.tomogram.layers import Layers, layer_arrays

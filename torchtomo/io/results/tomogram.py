@@ -26,7 +26,7 @@ from torchtomo.io.results.folder import read_summary
 from torchtomo.io.results.layers import LAYERS, read_layers, write_layers
 from torchtomo.io.results.netcdf import read_netcdf, write_netcdf
 from torchtomo.io.tables.picks import listed, read_picks, write_picks
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 from torchtomo.layout.types import Line
 from torchtomo.paths import PathLike, existing_file
 from torchtomo.tomogram.anomaly_words import anomaly_columns

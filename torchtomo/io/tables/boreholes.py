@@ -8,24 +8,31 @@ import numpy as np
 from torchtomo.data.boreholes import Boreholes
 from torchtomo.errors import InputError, about
 from torchtomo.io.tables.ags import is_ags, read_ags
-from torchtomo.io.tables.positions import has_y, map_columns
+from torchtomo.io.tables.positions import MAP_QUANTITIES, has_y, map_columns
 from torchtomo.io.tables.table import read_table
+from torchtomo.io.tables.unread import warn_of_unread
 from torchtomo.paths import PathLike, existing_file
 
 _OPTIONAL = ("depth_to_water", "final_depth", "error", "ground_level")
 
 
 def _from_a_table(path: Path, crs: str | None) -> Boreholes:
-    # In a table of picks, an error is a time's.
-    table = read_table(path).renamed("error", "depth_error")
+    table = read_table(path)
+    if "z" in table and "ground_level" not in table:
+        table = table.relabelled("z", f"ground_level ({table.unit('z')})")
     if "depth_to_rock" not in table and "depth_to_water" not in table:
         raise InputError(f"{path} has no column depth_to_rock; add one, with depths below ground")
 
+    error = "depth_error" if "depth_error" in table else "error"
+    warn_of_unread(table, ("name", *MAP_QUANTITIES, "depth_to_rock", *_OPTIONAL, error))
+
     def column(name: str) -> np.ndarray:
-        quantity = "depth_error" if name == "error" else name
-        return (
-            table.values(quantity, blank=True) if quantity in table else np.full(len(table), np.nan)
-        )
+        if name == "error":
+            measured = "depth_to_rock" if "depth_to_rock" in table else "depth_to_water"
+            given = table.errors(error, measured)
+        else:
+            given = table.values(name, blank=True) if name in table else None
+        return np.full(len(table), np.nan) if given is None else given
 
     positions = map_columns(table, "", crs)[:, : 1 + has_y(table, "")]
     found: list[Any] = [column(name) for name in ("depth_to_rock", *_OPTIONAL)]

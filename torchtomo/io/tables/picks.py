@@ -12,11 +12,25 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.picks import CRS_COLUMN, Column, Picks
 from torchtomo.data.survey import Survey, as_pairs
 from torchtomo.errors import InputError, warn
-from torchtomo.io.tables.pick_columns import first_release_quality, with_typed_columns
+from torchtomo.io.tables.pick_columns import (
+    FLAGS,
+    NUMBERS,
+    first_release_quality,
+    with_typed_columns,
+)
 from torchtomo.io.tables.pick_formats import Columns, read_pick_table
-from torchtomo.io.tables.positions import POSITION_QUANTITIES, crs_of, has_degrees, has_y, positions
+from torchtomo.io.tables.positions import (
+    POSITION_QUANTITIES,
+    crs_of,
+    has_degrees,
+    has_y,
+    is_by_depth,
+    positions,
+)
 from torchtomo.io.tables.sgt import write_sgt
-from torchtomo.io.tables.table import Table, write_table
+from torchtomo.io.tables.table import Table
+from torchtomo.io.tables.unread import warn_of_hints
+from torchtomo.io.tables.writing import check_table_name, write_table
 from torchtomo.layout.decide import understand
 from torchtomo.layout.plane import is_profile, y_is_elevation
 from torchtomo.layout.types import Kind, Line, Pairs, in_plane
@@ -83,12 +97,19 @@ def table_picks(table: Table, survey: Survey, time_unit: str | None) -> Picks:
     def optional(quantity: str) -> np.ndarray | None:
         if quantity not in table:
             return None
-        values = table.values(quantity, blank=True, time_unit=time_unit)
+        values = (
+            table.errors(quantity, "time", time_unit=time_unit) if "error" in quantity else None
+        )
+        values = table.values(quantity, blank=True) if values is None else values
         if (values < 0).any():
             place = table.place(int(np.argmax(values < 0)))
             raise InputError(f"{place}: {quantity} is negative; correct or empty it")
         return values
 
+    # A result's own table has the robust weights, and a repeat survey's has its delays.
+    ours = (*NUMBERS, *FLAGS) if {"predicted_s", "correlation"} & set(table.headings) else ()
+    by_depth = ("depth", "offset") if is_by_depth(table) else ()
+    warn_of_hints(table, (*POSITION_QUANTITIES, *by_depth, *_FIELD_QUANTITIES), ours)
     accepted = optional("accepted" if "accepted" in table else "inlier")
     picks = Picks(
         survey,
@@ -227,19 +248,21 @@ def write_sgt_picks(picks: Picks, path: PathLike, grid: Grid | None = None) -> N
 
 
 def write_picks(picks: Picks, path: PathLike) -> None:
-    """Write picks as a CSV table.
+    """Write picks as a table.
 
     Parameters
     ----------
     picks : Picks
         With all their columns.
     path : path
-        If it ends in .sgt, the usable picks alone are written, in pyGIMLi's format.
+        Its ending chooses .xlsx, .tsv or else CSV. With .sgt the usable picks alone are written,
+        in pyGIMLi's format. The ending of another known format is refused.
 
     Examples
     --------
     >>> tt.write_picks(tt.read_picks("crosshole.csv"), "crosshole.sgt")
     """
+    check_table_name(path, [".sgt"])
     if Path(path).suffix.lower() == ".sgt":
         write_sgt_picks(picks, path)
     else:

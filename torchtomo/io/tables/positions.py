@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError, about, warn
+from torchtomo.io.tables.headings import slug
 from torchtomo.io.tables.raster import is_raster, read_raster
 from torchtomo.io.tables.table import Table, read_table
+from torchtomo.io.tables.unread import unread_numbers, warn_of_unread
 from torchtomo.layout.crs import named, projected, utm_zone
 from torchtomo.paths import PathLike, existing_file
 
@@ -15,6 +17,9 @@ POSITION_QUANTITIES = [
     for end in ("source", "receiver")
     for axis in ("x", "y", "z", "elevation", "depth")
 ]
+MAP_QUANTITIES = ("x", "y", "longitude", "latitude")
+# If what is left of each offset beside its depth varies by less than this share, it is a slant one.
+SAME_OFFSET = 0.1
 
 
 def _elevations(table: Table, prefix: str) -> np.ndarray:
@@ -36,6 +41,8 @@ def _elevations(table: Table, prefix: str) -> np.ndarray:
             "add one (all 0 for flat ground)"
         )
     z = 0.0 - table.values(f"{prefix}depth")
+    if not prefix and "ground_level" in table:
+        return table.values("ground_level") + z
     if (z >= 0).all() and z.any():
         warn(
             f"{table.path}: {prefix}depth is positive down, so these sensors are above zero; "
@@ -81,8 +88,47 @@ def has_y(table: Table, prefix: str = "source_") -> bool:
     return f"{prefix}y" in table or has_degrees(table, prefix)
 
 
+def _by_depth_and_offset(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The receivers' hole is at x = 0. The source is beside it, on the ground or in a hole."""
+    if "offset" not in table:
+        raise InputError(
+            f"{table.path} has depths, but no column offset or source_x; add the source's level "
+            "distance from the hole as offset"
+        )
+    offset = table.values("offset")
+    is_named = "receiver_depth" in table or "receiver_z" in table
+    receiver_z = _elevations(table, "receiver_" if is_named else "")
+    if "source_depth" in table or "source_z" in table:
+        source_z = _elevations(table, "source_")
+    elif "ground_level" in table:
+        source_z = table.values("ground_level")
+    elif receiver_z.min() > 0:
+        raise InputError(
+            f"{table.path} has the receivers' elevations; add the source's as source_z"
+        )
+    else:
+        source_z = np.zeros(len(table))
+    level_squared = offset**2 - (source_z - receiver_z) ** 2
+    level = np.sqrt(np.abs(level_squared))
+    if level_squared.min() >= 0 and np.ptp(level) < SAME_OFFSET * np.ptp(offset):
+        raise InputError(
+            f"{table.path}: the offsets grow with depth, as the slant distance does; give the "
+            f"level distance from the hole, which seems to be {np.median(level):.3g} m"
+        )
+    zero = np.zeros(len(table))
+    return np.column_stack([offset, zero, source_z]), np.column_stack([zero, zero, receiver_z])
+
+
+def is_by_depth(table: Table) -> bool:
+    """Whether it has only depths in a hole, as a downhole test's has."""
+    has_places = any(name in table for name in ("source_x", "receiver_x", "source_longitude"))
+    return not has_places and any(name in table for name in ("depth", "z", "receiver_depth"))
+
+
 def positions(table: Table, crs: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's source and receiver, (rows, 3)."""
+    if is_by_depth(table):
+        return _by_depth_and_offset(table)
     if has_y(table) != has_y(table, "receiver_"):
         raise InputError(
             f"{table.path} has only one of source_y and receiver_y; give both or neither"
@@ -101,12 +147,18 @@ def read_surface(
     if is_raster(existing_file(path)):
         return read_raster(Path(path), near, crs)
     table = read_table(path, unheaded={2: ("x", "z"), 3: ("x", "y", "z")})
-    if has_degrees(table, ""):
-        return np.unique(point_columns(table, "", crs), axis=0)
-    axes = [axis for axis in "xyz" if axis in table]
-    if len(axes) < 2 or "x" not in axes:
-        axes = ["x", "z"]
-    points = np.unique(np.stack([table.values(axis) for axis in axes], -1), axis=0)
+    is_plain_y = "y" in table and slug(table.heading("y")).startswith("y")
+    if "z" not in table and is_plain_y:
+        if unread := unread_numbers(table, ("x", "y")):
+            raise InputError(
+                f"{table.path} has x and y, and {unread[0]!r} is not known as an elevation; "
+                "name that column z, or remove it if y is the elevation"
+            )
+        table = table.relabelled("y", f"z ({table.unit('y')})")
+    table = table.without_gaps("z")
+    warn_of_unread(table, (*MAP_QUANTITIES, "z"))
+    on_the_map = map_columns(table, "", crs)[:, : 1 + has_y(table, "")]
+    points = np.unique(np.column_stack([on_the_map, table.values("z")]), axis=0)
     if len(points) < 2:
         raise InputError(f"{table.path} has one point; topography needs at least two")
     is_repeated = (np.diff(points[:, :-1], axis=0) == 0).all(-1)
@@ -114,3 +166,8 @@ def read_surface(
         x = points[np.argmax(is_repeated), 0]
         raise InputError(f"{table.path} gives two elevations at x = {x:g}; keep one")
     return points
+
+
+def point_quantities(table: Table) -> list[str]:
+    """Those that `point_columns` reads."""
+    return [*MAP_QUANTITIES, *(["z"] if "z" in table else ["depth", "ground_level"])]

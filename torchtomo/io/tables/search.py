@@ -66,6 +66,7 @@ class Found(NamedTuple):
     headings: list[str]
     split: str  # the delimiter, or the sheet
     line: int  # the last one before the rows
+    unknown: tuple[str, ...] = ()  # what the file calls the columns, where that was not understood
 
 
 class Sheets:
@@ -73,20 +74,23 @@ class Sheets:
 
     def __init__(self, path: Path) -> None:
         self.is_workbook = is_spreadsheet(path)
+        self.lines: list[str] = []
         if self.is_workbook:
             sheets = enumerate(read_sheets(path))
             self._sheets = {str(number): list(enumerate(rows, 1)) for number, rows in sheets}
             self._tops = {name: rows[:_TOP_LINES] for name, rows in self._sheets.items()}
         else:
-            self._lines = read_lines(path)
-            top = [re.sub(r"^\s*#\s*", "", line) for line in self._lines[:_TOP_LINES]]
+            self.lines = read_lines(path)
+            top = [re.sub(r"^\s*(#|//)\s*", "", line) for line in self.lines[:_TOP_LINES]]
             self._tops = {delimiter: _split_singly(top, delimiter) for delimiter in _DELIMITERS}
 
     def rows(self, found: Found) -> list[NumberedRow]:
         """The table's rows, without comments."""
         if self.is_workbook:
             return self._sheets[found.split][found.line :]
-        rest = ["" if re.match(r"\s*#(\s|$)", text) else text for text in self._lines[found.line :]]
+        rest = [
+            "" if re.match(r"\s*(#(\s|$)|//)", text) else text for text in self.lines[found.line :]
+        ]
         return [(found.line + number, cells) for number, cells in _split(rest, found.split)]
 
     def _tops_for_data(self) -> list[tuple[str, list[NumberedRow]]]:
@@ -111,7 +115,10 @@ class Sheets:
             if width in unheaded:
                 above = [cells for line, cells in rows if line < first and any(cells)]
                 is_named = above and len(above[-1]) == width and known_quantities(above[-1])
-                return Found(above[-1] if is_named else list(unheaded[width]), split, first - 1)
+                if is_named:
+                    return Found(above[-1], split, first - 1)
+                unknown = above[-1] if above and len(above[-1]) == width > 1 else []
+                return Found(list(unheaded[width]), split, first - 1, tuple(unknown))
         return None
 
     def by_names(self, columns: Sequence[str]) -> Found | None:

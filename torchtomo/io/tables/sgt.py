@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchtomo.errors import InputError
+from torchtomo.io.tables.headings import identify
 from torchtomo.io.tables.table import Table
 from torchtomo.io.tables.text import Numbers
 from torchtomo.io.tables.words import Row, as_table, is_count, is_number
@@ -15,6 +16,7 @@ from torchtomo.paths import PathLike, staged_file
 
 # Our own files with three coordinates say this, or level ground would pass for a padded section.
 _ON_THE_MAP = "# x and y are map coordinates"
+_AXES = ("x", "y", "z", "depth")
 _USUAL_PICK_COLUMNS = ("s", "g", "t", "err", "valid")
 _TIME_COLUMNS = dict.fromkeys(("t", "time"), "time")
 _TIME_COLUMNS |= dict.fromkeys(("err", "error", "std", "sigma"), "error")
@@ -49,6 +51,11 @@ def _named_columns(comment: str) -> list[_Column]:
     return [_Column(name, unit) for name, unit in entries]
 
 
+def _is_heading(names: list[str]) -> bool:
+    starts_with_x = bool(names) and identify(names[0]).quantity == "x"
+    return starts_with_x or "x" in names or {"s", "g"} <= set(names)
+
+
 def _block(path: Path, lines: list[str], rows: list[Row], what: str) -> _Block:
     """A count, perhaps a # line of column names, and that many rows."""
     if not rows or len(rows[0].words) != 1 or not is_count(rows[0].words[0]):
@@ -65,8 +72,10 @@ def _block(path: Path, lines: list[str], rows: list[Row], what: str) -> _Block:
         )
     comments = lines[rows[0].line : body[0].line - 1]
     named = (_Block(_named_columns(line), body) for line in comments)
-    headed = (block for block in named if "x" in block.names or {"s", "g"} <= set(block.names))
-    block = next(headed, _Block([], body))
+    headed = [block for block in named if _is_heading(block.names)]
+    # A remark may use the same words, but seldom has one for each column.
+    headed.sort(key=lambda block: len(block.columns) != len(body[0].words))
+    block = next(iter(headed), _Block([], body))
     width = len(block.columns or body[0].words)
     for line, words in body:
         if len(words) != width:
@@ -82,6 +91,21 @@ def _pick_heading(column: _Column, time_unit: str | None, time_column_unit: str)
     if column.name not in _TIME_COLUMNS:
         return column.name
     return f"{_TIME_COLUMNS[column.name]} ({column.unit or time_column_unit or time_unit or 's'})"
+
+
+def _axes(path: Path, sensors: _Block) -> dict[str, int]:
+    """The column of each coordinate."""
+    meanings = [identify(f"{name} ({unit})" if unit else name) for name, unit in sensors.columns]
+    axes = {each.quantity: k for k, each in enumerate(meanings) if each.quantity in _AXES}
+    unknown = [name for k, name in enumerate(sensors.names) if k not in axes.values()]
+    if not {"z", "depth"} & set(axes):
+        if unknown:
+            raise InputError(
+                f"{path}: the sensors' column {unknown[0]} is unknown; name it z or depth"
+            )
+        if "y" in axes:
+            axes["z"] = axes.pop("y")
+    return axes
 
 
 def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | None) -> Table:
@@ -104,9 +128,7 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
             "name them in a line such as '# s g t'"
         )
 
-    axes = {axis: sensors.names.index(axis) for axis in "xyz" if axis in sensors.names}
-    if "y" in axes and "z" not in axes:
-        axes["z"] = axes.pop("y")
+    axes = _axes(path, sensors)
     numbers = Numbers(word for row in rows for word in row.words)
 
     def position(row: Row, end: str) -> list[str]:
@@ -123,7 +145,7 @@ def read_sgt(path: Path, lines: list[str], rows: list[Row], time_unit: str | Non
     time_columns = (column for column in picks.columns if _TIME_COLUMNS.get(column.name) == "time")
     time_column_unit = next((column.unit for column in time_columns), "")
     headings = [
-        f"{end}_{axis} ({sensors.columns[k].unit or 'm'})"
+        f"{end}_{axis} ({sensors.columns[k].unit or identify(sensors.names[k]).unit or 'm'})"
         for end in ("source", "receiver")
         for axis, k in axes.items()
     ]

@@ -1,7 +1,6 @@
-"""One reader and one writer for every table: picks, geometry, topography, stations and logs."""
+"""One reader for every table: picks, geometry, topography, stations and logs."""
 
 import csv
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +9,20 @@ from pathlib import Path
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.tables.headings import NO_UNIT, documented_name, identify, slug, units_of
-from torchtomo.io.tables.search import FORMULA_STARTS, Found, NumberedRow, Sheets, clean, is_numeric
+from torchtomo.io.tables.headings import (
+    NO_UNIT,
+    documented_name,
+    identify,
+    is_unit,
+    unit_in,
+    units_of,
+)
+from torchtomo.io.tables.las import is_las, read_las
+from torchtomo.io.tables.search import Found, NumberedRow, Sheets, clean
 from torchtomo.io.tables.text import Numbers
-from torchtomo.io.tables.units import ANGLE_UNITS, LENGTH_UNITS, SPEED_UNITS, TIME_UNITS
-from torchtomo.paths import PathLike, existing_file, staged_file
+from torchtomo.io.tables.units import PERCENT, SLOWNESS_UNITS, TIME_UNITS
+from torchtomo.paths import PathLike, existing_file
 
-_EVERY_UNIT = {*LENGTH_UNITS, *TIME_UNITS, *SPEED_UNITS, *ANGLE_UNITS}
 # What a row of units holds under a column that has none.
 _NO_UNIT_MARKS = {"", "-", "--", "–", "—", "/", "1", "#", "none", "n/a"}
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -24,6 +30,17 @@ _TEXTS = ("", "file", "name", "outline")
 _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 # Above this, a float does not hold every whole number.
 _LARGEST_INTEGER = 2**53
+# What loggers and mapping programs write where they have no value.
+_NO_DATA = (-999.25, -999.0, -999.99, -9999.0, -9999.25, -9999.99, -32767.0, -32768.0, -99999.0)
+
+
+def _without_no_data(values: np.ndarray) -> np.ndarray:
+    """A deep hole may pass through z = -999 m. So only a mark that stands far off is one."""
+    is_mark = np.isin(values, _NO_DATA)
+    others = values[~is_mark & ~np.isnan(values)]
+    if not is_mark.any() or not len(others):
+        return values
+    return np.where(is_mark & (others.min() > values / 2), np.nan, values)
 
 
 @dataclass(frozen=True)
@@ -60,10 +77,39 @@ class Table:
     def __contains__(self, quantity: str) -> bool:
         return self.find(quantity) is not None
 
-    def renamed(self, heading: str, quantity: str) -> "Table":
-        """With another `quantity` for any column of that `heading`, which keeps its unit."""
-        start = re.compile(rf"^{heading}(?![a-z])", re.IGNORECASE)
-        return replace(self, headings=[start.sub(quantity, each) for each in self.headings])
+    def heading(self, quantity: str) -> str:
+        """As the file spells it."""
+        return self.headings[self._require(quantity)]
+
+    def unit(self, quantity: str) -> str:
+        """That which its heading names, if any."""
+        return identify(self.heading(quantity)).unit
+
+    def relabelled(self, quantity: str, heading: str) -> "Table":
+        """With another `heading` over the column of `quantity`."""
+        column = self._require(quantity)
+        return replace(
+            self, headings=[*self.headings[:column], heading, *self.headings[column + 1 :]]
+        )
+
+    def where(self, is_kept: np.ndarray) -> "Table":
+        """Only these rows."""
+        kept = np.flatnonzero(is_kept)
+        return replace(self, rows=[self.rows[k] for k in kept], lines=[self.lines[k] for k in kept])
+
+    def without_gaps(self, quantity: str) -> "Table":
+        """Only the rows that have a value of `quantity`, since a log has none in its casing."""
+        is_given = ~np.isnan(self.values(quantity, blank=True))
+        heading = self.heading(quantity)
+        if not is_given.any():
+            raise InputError(f"{self.path}: the column {heading!r} has no values; export it again")
+        if not is_given.all():
+            first = self.lines[int(is_given.argmin())]
+            warn(
+                f"{self.path}: {(~is_given).sum()} rows have no {heading} and were left out, "
+                f"the first on line {first}"
+            )
+        return self.where(is_given)
 
     def _require(self, quantity: str) -> int:
         column = self.find(quantity)
@@ -89,32 +135,64 @@ class Table:
                 raise InputError(f"{place} names no unit; add one or give `time_unit`")
             if unit in units and time_unit and units[unit] != units[time_unit]:
                 raise InputError(f'{place} contradicts `time_unit="{time_unit}"`; drop one')
+        if units is SLOWNESS_UNITS and not unit:
+            raise InputError(f"{place} names no unit; add one, such as us/ft or us/m")
         if unit and units and unit not in units:
             raise InputError(
                 f"{self.path}: the unit of column {heading!r} is unknown; "
-                f"convert it to {next(iter(units))}"
+                f"convert it to {next(iter(units)).replace('_', '/')}"
             )
         return units.get(unit, 1.0)
+
+    def _numbers(self, column: int) -> np.ndarray:
+        heading = self.headings[column]
+        cells = [row[column] for row in self.rows]
+        if units_of(identify(heading).quantity) is NO_UNIT:
+            cells = [_FLAGS.get(cell.lower(), cell) for cell in cells]
+        if (values := self.numbers.plain_column(cells)) is not None:
+            return values
+        places = (f"{self.place(row)}, column {heading}" for row in range(len(self)))
+        may_be_share = "error" in identify(heading).quantity or "quality" in heading.lower()
+        parse = self.numbers.parse_share if may_be_share else self.numbers.parse
+        return np.array(list(map(parse, cells, places)))
 
     def values(
         self, quantity: str, *, blank: bool = False, time_unit: str | None = None
     ) -> np.ndarray:
         """A column in metres, seconds or degrees. Empty cells are NaN if `blank` allows them."""
-        heading = self.headings[self._require(quantity)]
+        heading = self.heading(quantity)
         unit_size = self._unit_size(heading, time_unit)
-        cells = self.text(quantity)
-        if units_of(quantity) is NO_UNIT:
-            cells = [_FLAGS.get(cell.lower(), cell) for cell in cells]
-        values = self.numbers.plain_column(cells)
-        if values is not None and (blank or not np.isnan(values).any()):
-            return values * unit_size
-        values = np.empty(len(self))
-        for row, cell in enumerate(cells):
-            place = f"{self.place(row)}, column {heading}"
-            values[row] = self.numbers.parse(cell, place)
-            if not blank and math.isnan(values[row]):
-                raise InputError(f"{place}: the value is missing; fill it in or delete the row")
+        values = self._numbers(self._require(quantity))
+        if quantity.rpartition("_")[2] not in ("x", "y", "offset"):
+            values = _without_no_data(values)
+        if not blank and (is_missing := np.isnan(values)).any():
+            raise InputError(
+                f"{self.place(int(is_missing.argmax()))}, column {heading}: the value is missing; "
+                "fill it in or delete the row"
+            )
         return values * unit_size
+
+    def errors(
+        self, column: str, quantity: str, *, time_unit: str | None = None
+    ) -> np.ndarray | None:
+        """The errors of `quantity`, from the `column`: in any unit of its, in %, or in its own."""
+        if column not in self:
+            return None
+        unit = self.unit(column) or self.unit(quantity)
+        values = _without_no_data(self._numbers(self._require(column)))
+        # A cell that has its own sign is read as a share already.
+        has_sign = np.array([cell.endswith("%") for cell in self.text(column)])
+        if unit in PERCENT or has_sign.any():
+            if unit not in PERCENT and not (has_sign | np.isnan(values)).all():
+                raise InputError(
+                    f"{self.path}: only some cells of {self.heading(column)!r} are in %; mend it"
+                )
+            measured = self.values(quantity, blank=True, time_unit=time_unit)
+            return np.where(has_sign, values, values / 100) * np.abs(measured)
+        if unit and unit not in units_of(quantity):
+            heading = self.heading(column)
+            raise InputError(f"{self.path}: {heading!r} is not in a unit of {quantity}; correct it")
+        return values * self._unit_size(f"{quantity} ({unit})", time_unit)
 
     def integers(self, quantity: str) -> np.ndarray:
         """A column of whole numbers."""
@@ -167,15 +245,16 @@ def _as_units(cells: Sequence[str]) -> list[str] | None:
     """The cells as units, with an empty one for none, if that is what they are."""
     bare = [cell.strip("()[] ") for cell in cells]
     units = ["" if unit.casefold() in _NO_UNIT_MARKS else unit for unit in bare]
-    named = {slug(unit) for unit in units if unit}
-    return units if named and named <= _EVERY_UNIT else None
+    named = {unit_in(unit) for unit in units if unit}
+    is_dashes = not named and "1" not in bare
+    return units if is_dashes or (named and all(map(is_unit, named))) else None
 
 
 def _with_unit(heading: str, unit: str, place: str) -> str:
     quantity, own_unit = identify(heading)
     sizes = units_of(quantity)
-    says_the_same = own_unit in sizes and sizes[own_unit] == sizes.get(slug(unit))
-    if not unit or not sizes or says_the_same:
+    has_same_size = own_unit in sizes and sizes[own_unit] == sizes.get(unit_in(unit))
+    if not unit or not sizes or has_same_size or own_unit == unit_in(unit):
         return heading
     joined = f"{heading} ({unit})"
     if own_unit:
@@ -197,8 +276,15 @@ def _as_table(path: Path, sheets: Sheets, found: Found) -> Table:
         raise InputError(f"{path} has headings but no rows; export it again")
     rows = [cells for _, cells in numbered]
     numeric = [k for k, heading in enumerate(headings) if identify(heading).quantity not in _TEXTS]
-    numbers = Numbers(row[k] for row in rows for k in numeric)
+    numbers = Numbers(row[k].rstrip("% ") for row in rows for k in numeric)
     return Table(path, headings, rows, [line for line, _ in numbered], numbers)
+
+
+def _from_columns(path: Path, columns: dict[str, list[str]], lines: list[str]) -> Table:
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    # The rows end the file, unless each is wrapped over several lines.
+    filled = [number for number, line in enumerate(lines, 1) if line.strip()]
+    return Table(path, list(columns), rows, filled[len(filled) - len(rows) :], Numbers([]))
 
 
 def read_table(
@@ -208,7 +294,7 @@ def read_table(
     columns: Sequence[str] | None = None,
     remedy: str = "add one, as docs/formats.md describes",
 ) -> Table:
-    """Read any delimited text or workbook.
+    """Read any delimited text, workbook or LAS log.
 
     `columns` names the columns in order, whatever the file calls them. `unheaded` names them, by
     their count, only if the file does not. `remedy` ends the message for a file with no names.
@@ -216,6 +302,8 @@ def read_table(
     path = existing_file(path)
     try:
         sheets = Sheets(path)
+        if is_las(sheets.lines):
+            return _from_columns(path, read_las(path, sheets.lines), sheets.lines)
         if columns is None:
             found = sheets.under_headings() or sheets.by_width(unheaded or {})
             failure = f"{path}: found no row of known column names; {remedy}"
@@ -226,29 +314,13 @@ def read_table(
             )
         if found is None:
             raise InputError(failure)
+        if found.unknown:
+            warn(
+                f"{path}: the headings {', '.join(found.unknown)} are unknown, so the columns were "
+                f"read as {', '.join(found.headings)}, in metres and seconds; if not, rename them"
+            )
         return _as_table(path, sheets, found)
     except csv.Error as error:
         raise InputError(
             f"{path} is not a well-formed table ({error}); save it again as CSV"
         ) from None
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, str):
-        # The apostrophe keeps it text.
-        is_formula = value.lstrip(" ").startswith(FORMULA_STARTS) and not is_numeric(value)
-        return f"'{value}" if is_formula else value
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.14g}"
-    return str(int(value) if isinstance(value, bool) else value)
-
-
-def write_table(path: PathLike, columns: Mapping[str, Sequence[object]]) -> None:
-    """As CSV in UTF-8, whole or not at all."""
-    with (
-        staged_file(path) as scratch,
-        scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
-    ):
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))

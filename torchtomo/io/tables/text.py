@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
@@ -61,16 +62,18 @@ def read_sheets(path: Path) -> list[list[list[str]]]:
     try:
         with path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError, ParseError):
+            return [[list(map(_cell_text, row)) for row in sheet.rows] for sheet in book.worksheets]
+    except (zipfile.BadZipFile, KeyError, ValueError, OSError, IndexError, ParseError):
         raise InputError(
             f"{path} is not a readable .xlsx workbook; save it again, or as CSV"
         ) from None
-    return [[[_cell_text(cell) for cell in row] for row in sheet] for sheet in sheets]
 
 
-def _cell_text(value: object) -> str:
-    return "" if value is None else str(value).translate(_LOOKALIKES)
+def _cell_text(cell: Any) -> str:
+    """A sheet stores the 5% that it shows as 0.05."""
+    if isinstance(cell.value, int | float) and "%" in cell.number_format:
+        return f"{100 * cell.value:.14g}%"
+    return "" if cell.value is None else str(cell.value).translate(_LOOKALIKES)
 
 
 def _respell(cell: str, decimal: str) -> str | None:
@@ -132,3 +135,7 @@ class Numbers:
                 "save the file with one decimal mark throughout and no separators"
             )
         raise InputError(f"{place}: {cell!r} is not a usable number; correct it, or delete the row")
+
+    def parse_share(self, cell: str, place: str) -> float:
+        """The same, where 5% stands for 0.05."""
+        return self.parse(cell.rstrip("% "), place) / (100 if cell.endswith("%") else 1)

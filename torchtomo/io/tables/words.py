@@ -17,10 +17,14 @@ class Row(NamedTuple):
 
 
 def unquoted(lines: list[str]) -> list[str]:
-    """A spreadsheet may put quotes round a value or a whole line, and pad it with empty cells."""
-    return [
+    """A spreadsheet may put quotes round a value or a whole line, and pad it with empty cells.
+
+    A remark on a line of its own then starts with #, and one after // is gone.
+    """
+    bare = (
         re.sub(r"[;\s]+$|,+\s*$", "", line.replace('"', "")).replace(";", " ") for line in lines
-    ]
+    )
+    return [re.sub(r"^\s*(//|%|!)", "#", line).split("//")[0] for line in bare]
 
 
 def rows_of(lines: list[str]) -> list[Row]:
