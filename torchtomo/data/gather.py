@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtomo.data.display import position, span
-from torchtomo.data.matching import matching_rows
-from torchtomo.data.picks import Picks
+from torchtomo.data.matching import at_rows, matching_rows
+from torchtomo.data.picks import BLOW_LAG, Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.figure import shown
 from torchtomo.drawing.gathers import PickedGather, draw_picked_gathers
@@ -40,6 +41,11 @@ class Gather:
         Each trace's file, and its index there.
     record : int, optional
         The field record number.
+    blow : array_like of int, shape (traces,), optional
+        Traces with one number were recorded together, and share a trigger. By default all do.
+    zero_phase : bool
+        Whether a wave arrives at its strongest lobe and not at its start, as in correlated
+        vibrator records.
 
     Examples
     --------
@@ -53,6 +59,8 @@ class Gather:
     start: Tensor | float
     origin: tuple[tuple[str, int], ...] | None
     record: int | None
+    blow: Tensor | None
+    zero_phase: bool
 
     def __init__(
         self,
@@ -62,6 +70,8 @@ class Gather:
         start: ArrayLike | float = 0.0,
         origin: tuple[tuple[str, int], ...] | None = None,
         record: int | None = None,
+        blow: ArrayLike | None = None,
+        zero_phase: bool = False,
     ) -> None:
         traces = as_tensor(traces, "traces")
         if not isinstance(start, int | float):
@@ -78,8 +88,12 @@ class Gather:
             raise InputError(
                 f"{len(traces)} traces but {len(survey)} positions; give one pair for each trace"
             )
+        numbers = None if blow is None else as_tensor(blow, "blow").to(traces.device, torch.long)
+        if numbers is not None and numbers.shape != (len(traces),):
+            raise InputError(f"`blow` needs one number for each of the {len(traces)} traces")
         vars(self).update(traces=traces, interval=interval, survey=survey)
         vars(self).update(start=start, origin=origin, record=record)
+        vars(self).update(blow=numbers, zero_phase=zero_phase)
 
     def __len__(self) -> int:
         return len(self.traces)
@@ -163,8 +177,51 @@ def origins_of(gathers: Sequence[Gather]) -> Sequence[Sequence[tuple[str, int]] 
     return getattr(gathers, "origins", None) or [gather.origin for gather in gathers]
 
 
+class LazyGathers(Sequence[Gather]):
+    """Some of a survey's `gathers`, by their `indices`. Each is read only when it is asked for."""
+
+    def __init__(self, gathers: Sequence[Gather], indices: Sequence[int]) -> None:
+        self.gathers = gathers
+        self.indices = indices
+        shapes, surveys, origins = shapes_of(gathers), surveys_of(gathers), origins_of(gathers)
+        self.shapes = [shapes[index] for index in indices]
+        self.surveys = [surveys[index] for index in indices]
+        self.origins = [origins[index] for index in indices]
+
+    def read(self, index: int) -> Gather:
+        """A subclass changes the traces here."""
+        return self.gathers[self.indices[index]]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @overload
+    def __getitem__(self, index: int) -> Gather: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Gather]: ...
+    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
+        if isinstance(index, slice):
+            return [self.read(number) for number in range(len(self))[index]]
+        return self.read(range(len(self))[index])
+
+
+def _rows_of(gather: Gather, picks: Picks) -> Tensor:
+    survey, origin = gather.placed
+    has_only_positions = gather.survey is not None and gather.origin is None
+    return matching_rows(survey.to(picks.time.device), () if has_only_positions else origin, picks)
+
+
+def on_the_picks_clock(gather: Gather, picks: Picks | None) -> Gather:
+    """A repeated blow, shifted as it was for the stack that was picked. Others are unchanged."""
+    if picks is None or not len(picks) or BLOW_LAG not in picks.columns:
+        return gather
+    lag = at_rows(picks.numbers(BLOW_LAG), _rows_of(gather, picks)).nan_to_num()
+    return replace(gather, start=gather.starts - lag.to(gather.starts))
+
+
 def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
     """The gather and its rows of `picks`, as plain arrays for drawing."""
+    gather = on_the_picks_clock(gather, picks)
     titles = [gather.origin[0][0]] if gather.origin else []
     if gather.survey is not None:
         titles.append(f"source at {position(gather.survey.sources[0])}")
@@ -182,9 +239,7 @@ def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
     if picks is None or not len(picks):
         return alone
 
-    survey, origin = gather.placed
-    has_only_positions = gather.survey is not None and gather.origin is None
-    rows = matching_rows(survey.to(picks.time.device), () if has_only_positions else origin, picks)
+    rows = _rows_of(gather, picks)
 
     def by_trace(values: Tensor | None) -> np.ndarray:
         return unknown if values is None else array(values[rows].masked_fill(rows < 0, torch.nan))

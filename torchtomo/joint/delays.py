@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.data.gather import Gather
+from torchtomo.data.gather import Gather, on_the_picks_clock
 from torchtomo.data.matching import at_rows, matching_rows
 from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
@@ -48,7 +48,7 @@ def _windows(survey: Recorded, times: Tensor, period: float, options: PickOption
     """Each pick's trace at `times` : (picks, n); NaN where nothing was recorded."""
     windows = torch.full_like(times, torch.nan, dtype=torch.float32)
     for gather in progress(survey.gathers, "correlating"):
-        gather, _ = conditioned(gather, options)
+        gather, _ = conditioned(on_the_picks_clock(gather, survey.picks), options)
         rows = matching_rows(gather.placed[0], gather.origin or (), survey.picks)
         found = (rows >= 0).nonzero()[:, 0]
         position = (times[rows[found]] - gather.starts[found, None]) / gather.interval

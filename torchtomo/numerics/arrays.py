@@ -63,3 +63,13 @@ def weighted_quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
 def group_sums(values: Tensor, group: Tensor) -> Tensor:
     """The sum of `values` : (n,) in each `group`, which counts from 0."""
     return values.new_zeros(int(group.max()) + 1).index_add_(0, group, values)
+
+
+def group_medians(values: Tensor, group: Tensor) -> Tensor:
+    """The same for the median of those that are not NaN, which is NaN if there are none."""
+    by_value = values.argsort()
+    ranked = values[by_value[group[by_value].argsort(stable=True)]]
+    size = group.bincount()
+    first = size.cumsum(0) - size
+    known = group_sums(values.isfinite().long(), group)
+    return (ranked[first + (known - 1).clamp(min=0) // 2] + ranked[first + known // 2]) / 2

@@ -37,13 +37,17 @@ class PickOptions:
         Of that fit. Nothing else is random.
     convention : {"onset", "peak", "trough", "zero-phase"}
         The point to pick: the arrival's start, its first peak or trough in the records' polarity,
-        or its strongest lobe, for correlated Vibroseis and other zero-phase data.
+        or its strongest lobe. On gathers that are known to be zero-phase, such as correlated
+        vibrator records, "onset" takes that lobe too, since the wave arrives there.
     match : Picks, optional
         A few of your own. Every pick is shifted by its median difference from them.
     wave : {"auto", "p", "s"}
         "s" picks the shear wave from its reversal between opposite blows at one position, and "p"
         picks the first arrival. "auto" takes "s" if most blows have an opposite and there is no
         `velocity_range`.
+    repeats : bool
+        Align and add the blows that repeat each other, and pick their stack. Without this each is
+        picked alone, as it must be if the ground has changed between them.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class PickOptions:
     convention: Convention = "onset"
     match: Picks | None = None
     wave: Wave = "auto"
+    repeats: bool = True
 
     def __post_init__(self) -> None:
         for name in ("velocity_range", "band", "notch"):

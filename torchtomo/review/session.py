@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.corrections import trace_keys
+from torchtomo.data.gather import on_the_picks_clock
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.units import time_unit
@@ -133,7 +134,7 @@ class Review:
         """
         if index not in self.rows:
             raise InputError(f"there is no gather {index}")
-        gather = self.records[index]
+        gather = on_the_picks_clock(self.records[index], self.picks)
         traces = normalised(gather.traces)
         starts = gather.starts
         if (opposite := opposite_traces(self.records, index)) is not None:

@@ -13,8 +13,8 @@ from torchtomo.picking.options import PickOptions
 from torchtomo.picking.traces.filters import band_pass, remove_hum
 
 # A trace's fault is an index among these.
-FAULTS = ("", "excluded", "dead trace", "samples are not finite", "no opposite blow")
-SOUND, EXCLUDED, DEAD, NOT_FINITE, UNOPPOSED = range(len(FAULTS))
+FAULTS = ("", "excluded", "dead trace", "samples are not finite", "no opposite blow", "false blow")
+SOUND, EXCLUDED, DEAD, NOT_FINITE, UNOPPOSED, FALSE_BLOW = range(len(FAULTS))
 
 
 def _is_excluded(file: str, trace: int, options: PickOptions) -> bool:

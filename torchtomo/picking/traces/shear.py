@@ -5,25 +5,22 @@ So the difference of two blows is the shear wave. What is left of P, where the b
 is weighed down wherever the two traces move together.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import overload
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.data.gather import Gather, origins_of, shapes_of, surveys_of
+from torchtomo.data.gather import Gather, LazyGathers
 from torchtomo.errors import InputError, warn
 from torchtomo.numerics.arrays import TINY
-from torchtomo.numerics.neighbours import nearest
-from torchtomo.numerics.signal import dominant_period, normalised, sample_at
+from torchtomo.numerics.signal import dominant_period, normalised
 from torchtomo.numerics.smoothing import smooth
 from torchtomo.picking.options import PickOptions
+from torchtomo.picking.traces.stacks import beside, blows_by_source
+from torchtomo.picking.traces.triggers import OPPOSITE
 
-# Two blows are opposite if their traces typically correlate below this.
-OPPOSITE = -0.3
 LEAST_OPPOSED = 0.5
 # Whether two traces move together is judged over this share of a period.
 TOGETHER_WIDTH = 0.25
@@ -31,12 +28,7 @@ TOGETHER_WIDTH = 0.25
 
 def _beside(gather: Gather, other: Gather) -> Tensor:
     """The `other` blow's normalised traces at this one's receivers and times, or else NaN."""
-    distance, row = nearest(gather.placed[0].receivers, other.placed[0].receivers)
-    position = (gather.times - other.starts[row, None]) / other.interval
-    traces = sample_at(
-        normalised(other.traces)[row], position, stride=gather.interval / other.interval
-    )
-    return traces.masked_fill(distance[:, None] > 0, torch.nan)
+    return beside(gather, replace(other, traces=normalised(other.traces)))
 
 
 def _correlation(gather: Gather, other: Gather) -> float:
@@ -47,18 +39,10 @@ def _correlation(gather: Gather, other: Gather) -> float:
     return float(correlation[correlation != 0].nanmedian())
 
 
-def _blows_by_source(gathers: Sequence[Gather]) -> list[list[int]]:
-    blows = defaultdict(list)
-    for index, survey in enumerate(surveys_of(gathers)):
-        if survey is not None:
-            blows[tuple(survey.sources[0].tolist())].append(index)
-    return [indices for indices in blows.values() if len(indices) > 1]
-
-
 def opposite_blows(gathers: Sequence[Gather], only: int | None = None) -> dict[int, int]:
     """For each gather that has one, or `only` for that one, the index of its most opposite blow."""
     opposites = {}
-    for indices in _blows_by_source(gathers):
+    for indices in blows_by_source(gathers):
         wanted = [index for index in indices if only in (None, index)]
         blows = {index: gathers[index] for index in indices if wanted}
         for index in wanted:
@@ -87,28 +71,16 @@ def _shear_part(gather: Gather, other: Gather) -> Tensor:
     return (first - second) * (1 - together.clamp(0, 1)) * second.any(-1, keepdim=True)
 
 
-class ShearGathers(Sequence[Gather]):
+class ShearGathers(LazyGathers):
     """Each blow with only its shear wave left. One that has no opposite is silent."""
 
     def __init__(self, gathers: Sequence[Gather], opposites: dict[int, int]) -> None:
-        self.gathers = gathers
+        super().__init__(gathers, range(len(gathers)))
         self.opposites = opposites
-        self.shapes = shapes_of(gathers)
-        self.surveys = surveys_of(gathers)
-        self.origins = origins_of(gathers)
 
-    def __len__(self) -> int:
-        return len(self.gathers)
-
-    @overload
-    def __getitem__(self, index: int) -> Gather: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Gather]: ...
-    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
-        if isinstance(index, slice):
-            return [self[number] for number in range(len(self))[index]]
+    def read(self, index: int) -> Gather:
         gather = self.gathers[index]
-        other = self.opposites.get(index % len(self))
+        other = self.opposites.get(index)
         if other is None:
             return replace(gather, traces=torch.zeros_like(gather.traces))
         return replace(gather, traces=_shear_part(gather, self.gathers[other]))
