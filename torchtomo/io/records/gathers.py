@@ -1,4 +1,4 @@
-"""Group traces into gathers, and read or stack their samples."""
+"""Group traces into gathers."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -13,8 +13,6 @@ from torchtomo.io.records.options import ReadOptions
 
 # A trace is known by its file's index and its own. This stands for one that a blow lacks.
 MISSING = (-1, -1)
-# Blows can be stacked if their first samples agree within this share of a sample.
-SAME_START = 0.01
 
 
 @dataclass(frozen=True)
@@ -146,69 +144,3 @@ def plan_gathers(
         ]
         plans.append(GatherPlan(members[order], tuple(repeat[order] for repeat in repeats)))
     return plans
-
-
-def _samples(files: Sequence[RecordFile], members: np.ndarray) -> np.ndarray:
-    """(traces, samples). Shorter traces end in NaN."""
-    present = members[members[:, 0] >= 0]
-    longest = max(files[number].samples[index] for number, index in present)
-    samples = np.full((len(members), longest), np.nan)
-    for number in np.unique(present[:, 0]):
-        file = files[number]
-        rows = np.flatnonzero(members[:, 0] == number)
-        indices = members[rows, 1]
-        for row, index, trace in zip(rows, indices, file.read(indices), strict=True):
-            samples[row, : len(trace)] = 0 if file.dead[index] else trace
-    return samples
-
-
-def _require_same_starts(
-    files: Sequence[RecordFile], members: np.ndarray, repeat: np.ndarray
-) -> None:
-    present = repeat[:, 0] >= 0
-    for (number, index), (other_number, other_index) in zip(
-        members[present], repeat[present], strict=True
-    ):
-        file = files[number]
-        other = files[other_number]
-        if abs(file.start[index] - other.start[other_index]) > SAME_START * file.interval[index]:
-            raise InputError(f"{file.path} and {other.path} start at different times; drop `stack`")
-
-
-def _stacked(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
-    first = _samples(files, plan.members)
-    total = first.copy()
-    for repeat in plan.repeats:
-        _require_same_starts(files, plan.members, repeat)
-        blow = np.nan_to_num(_samples(files, repeat))[:, : total.shape[1]]
-        blow = np.pad(blow, ((0, 0), (0, total.shape[1] - blow.shape[1])))
-        # Of several shear blows, those struck the other way correlate negatively with the first.
-        is_opposite = len(plan.repeats) == 1 or np.nansum(blow * first) < 0
-        total += -blow if options.stack == "subtract" and is_opposite else blow
-    return total
-
-
-def _strongest_direction(files: Sequence[RecordFile], plan: GatherPlan) -> np.ndarray:
-    """(traces, 2): a unit vector at each receiver, which is the same for all its blows.
-
-    A tool turns as it is lowered, so each level has its own. Its sign makes the first blow's
-    strongest swing positive, which keeps neighbouring levels alike.
-    """
-    motions = []
-    for blow in plan.blows:
-        motion = np.stack([_samples(files, members) for members in blow], 1)
-        motion = np.nan_to_num(motion)
-        motions.append(motion - np.median(motion, axis=-1, keepdims=True))
-    covariance = sum(motion @ motion.swapaxes(1, 2) for motion in motions)
-    direction = np.linalg.eigh(covariance).eigenvectors[..., -1]
-    skew = (np.einsum("tc,tcs->ts", direction, motions[0]) ** 3).sum(-1, keepdims=True)
-    return np.where(skew < 0, -direction, direction)
-
-
-def read_gather(files: Sequence[RecordFile], plan: GatherPlan, options: ReadOptions) -> np.ndarray:
-    """The gather's samples, stacked and turned if asked. Traces that are flagged dead are zero."""
-    first = _stacked(files, plan, options)
-    if plan.partner is None:
-        return first
-    along_first, along_second = _strongest_direction(files, plan).T[..., None]
-    return along_first * first + along_second * _stacked(files, plan.partner, options)

@@ -10,8 +10,16 @@ from torchtomo.io.records.file_names import match_files
 from torchtomo.io.records.formats.recordfile import RecordFile, located
 from torchtomo.io.records.holes import hole_positions
 from torchtomo.io.records.options import ReadOptions
-from torchtomo.io.tables.positions import crs_of, point_columns, positions, read_surface
+from torchtomo.io.tables.positions import (
+    POSITION_QUANTITIES,
+    crs_of,
+    point_columns,
+    point_quantities,
+    positions,
+    read_surface,
+)
 from torchtomo.io.tables.table import Table, read_table
+from torchtomo.io.tables.unread import warn_of_hints, warn_of_unread
 from torchtomo.layout.crs import named
 from torchtomo.layout.topography import draped
 from torchtomo.layout.types import Kind, Pairs
@@ -82,6 +90,7 @@ def apply_geometry(
 ) -> list[RecordFile]:
     """Replace the headers' positions. Traces that the table omits have none, and are left out."""
     table = read_table(path)
+    warn_of_hints(table, POSITION_QUANTITIES, ours=("delay_s", "fitted_delay_s"))
     # The row -1 is the last, and is nowhere.
     source, receiver = (np.vstack([points, np.full(3, np.nan)]) for points in positions(table, crs))
     placed = []
@@ -112,6 +121,7 @@ def apply_stations(
 ) -> list[RecordFile]:
     """Look up one end's station numbers in rows of station, x, [y,] z."""
     table = read_table(path, unheaded={3: ("station", "x", "z"), 4: ("station", "x", "y", "z")})
+    warn_of_unread(table, ("station", *point_quantities(table)))
     stations = table.values("station").tolist()
     row_of = {station: row for row, station in enumerate(stations)}
     for row, station in enumerate(stations):

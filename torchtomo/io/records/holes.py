@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchtomo.errors import InputError, warn
-from torchtomo.io.tables.positions import point_columns
+from torchtomo.io.tables.positions import MAP_QUANTITIES, point_columns
 from torchtomo.io.tables.table import Table, read_table
+from torchtomo.io.tables.unread import warn_of_unread
 from torchtomo.paths import PathLike
 
 # A hole that starts farther from the vertical than this, degrees, may have been given as a dip.
@@ -56,6 +57,7 @@ def hole_positions(path: PathLike, depth: np.ndarray) -> np.ndarray:
     log = read_table(path)
     if "z" not in log:
         raise InputError(f"{log.path} has no column z for the collar's elevation; add it")
+    warn_of_unread(log, (*MAP_QUANTITIES, "z", "depth", "inclination", "azimuth"))
     collar = point_columns(replace(log, rows=log.rows[:1]))[0]
     if "inclination" not in log:
         if len(log) > 1:

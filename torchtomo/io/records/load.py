@@ -16,11 +16,13 @@ from torchtomo.errors import InputError, warn
 from torchtomo.io.records.file_names import short_names
 from torchtomo.io.records.formats.recordfile import RecordFile, located
 from torchtomo.io.records.formats.segy import write_segy
-from torchtomo.io.records.gathers import GatherPlan, plan_gathers, read_gather
+from torchtomo.io.records.gathers import GatherPlan, plan_gathers
 from torchtomo.io.records.geometry import crs_for, sensors_of
 from torchtomo.io.records.header_doubts import header_doubts
 from torchtomo.io.records.opening import open_records, require_geometry, unplaced_traces
 from torchtomo.io.records.options import ReadOptions, as_stored
+from torchtomo.io.records.samples import blow_numbers, read_gather
+from torchtomo.io.records.vibrator import correlated
 from torchtomo.io.tables.positions import read_surface
 from torchtomo.io.tables.table import read_table
 from torchtomo.layout.types import Kind
@@ -128,6 +130,16 @@ class Records(Sequence[Gather]):
         """The one that the records were read with."""
         return self.options.layout
 
+    @property
+    def is_subtracted(self) -> bool:
+        """Whether they are the differences of opposite blows, which hold the shear wave."""
+        return self.options.stack == "subtract"
+
+    @property
+    def has_components(self) -> bool:
+        """Whether the headers name several, which must not be taken for repeated blows."""
+        return len({self._header(plan, "component")[0] for plan in self._plans}) > 1
+
     def __len__(self) -> int:
         return len(self._plans)
 
@@ -159,6 +171,8 @@ class Records(Sequence[Gather]):
             start=self._header(plan, "start"),
             origin=tuple(self._origin(plan)),
             record=int(self._header(plan, "record")[0]),
+            blow=blow_numbers(self.files, plan.members),
+            zero_phase=all(self.files[file].zero_phase for file in plan.members[:, 0]),
         )
         return gather.to(self.device)
 
@@ -206,6 +220,7 @@ def load_records(
 ) -> Records:
     """`read_records`. With `for_a_model`, positions that no model can be made from are refused."""
     files = open_records([paths] if isinstance(paths, str | OsPathLike) else paths, options)
+    files = [correlated(file, options) for file in files]
     if not by_record:
         require_geometry(files)
         if unplaced := unplaced_traces(files):

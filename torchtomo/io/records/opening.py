@@ -15,7 +15,9 @@ from torchtomo.io.records.formats.seg2 import is_seg2, read_seg2
 from torchtomo.io.records.formats.segy import read_segy
 from torchtomo.io.records.formats.segy_structure import find_structure
 from torchtomo.io.records.formats.unsupported import unread_archive, unread_records
+from torchtomo.io.records.header_bytes import HeaderBytes, parsed_bytes
 from torchtomo.io.records.options import ReadOptions, air_shot_files, gives_positions
+from torchtomo.io.records.spreads import along_a_line
 from torchtomo.paths import PathLike, existing_file, expand, natural_order
 
 _FORMATS = "SEG-Y, SU, SEG-2, miniSEED or MALÅ"
@@ -28,7 +30,7 @@ _OVERRIDES = {
 _HEAD_BYTES = 32
 
 
-def _open(path: Path) -> RecordFile | None:
+def _open(path: Path, stated: HeaderBytes) -> RecordFile | None:
     """None if the file is in no format that is read."""
     with existing_file(path).open("rb") as file:
         head = file.read(_HEAD_BYTES)
@@ -45,32 +47,34 @@ def _open(path: Path) -> RecordFile | None:
         if unread_records(path) or unread_archive(path):
             return None
         raise
-    return read_segy(structure) if structure else None
+    return read_segy(structure, stated) if structure else None
 
 
 def names_records(path: PathLike) -> bool:
     """Whether a path is that of records, a folder or a wildcard, rather than of a table."""
     path = Path(path)
-    return not path.is_file() or path.suffix.lower() in _RECORD_SUFFIXES or _open(path) is not None
+    return (
+        not path.is_file() or path.suffix.lower() in _RECORD_SUFFIXES or _open(path, {}) is not None
+    )
 
 
-def _open_file(path: Path) -> RecordFile:
-    file = _open(path)
+def _open_file(path: Path, stated: HeaderBytes) -> RecordFile:
+    file = _open(path, stated)
     if file is None:
         unknown = f"{path} is not {_FORMATS}, or is truncated; export it again"
         raise InputError(unread_records(path) or unread_archive(path) or unknown)
     return file
 
 
-def _open_folder(folder: Path) -> list[RecordFile]:
+def _open_folder(folder: Path, stated: HeaderBytes) -> list[RecordFile]:
     """A folder may hold notes and tables too, but a file that is named as a record must be one."""
     files = []
     others = []
     visible = (path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
     for path in natural_order(visible):
         if path.suffix.lower() in _RECORD_SUFFIXES:
-            files.append(_open_file(path))
-        elif path.stat().st_size and (file := _open(path)) is not None:
+            files.append(_open_file(path, stated))
+        elif path.stat().st_size and (file := _open(path, stated)) is not None:
             files.append(file)
         else:
             others.append(path)
@@ -85,11 +89,14 @@ def _open_folder(folder: Path) -> list[RecordFile]:
     return files
 
 
-def _open_all(patterns: Iterable[PathLike]) -> list[RecordFile]:
+def _open_all(patterns: Iterable[PathLike], options: ReadOptions) -> list[RecordFile]:
     """Each file once, however often it is named."""
+    stated = parsed_bytes(options.header_bytes)
     files: dict[Path, RecordFile] = {}
     for path in (path for pattern in patterns for path in expand(pattern)):
-        for file in _open_folder(path) if path.is_dir() else [_open_file(path)]:
+        for file in _open_folder(path, stated) if path.is_dir() else [_open_file(path, stated)]:
+            if stated and file.format not in ("SEG-Y", "SU"):
+                raise InputError(f"{file.path} is {file.format}; `header_bytes` is for SEG-Y or SU")
             files.setdefault(file.path.resolve(), file)
     if not files:
         raise InputError("no record files were given; name at least one")
@@ -136,6 +143,7 @@ def _without_false_positions(file: RecordFile, options: ReadOptions) -> RecordFi
 
 def _placed(as_read: list[RecordFile], options: ReadOptions) -> list[RecordFile]:
     files = [_without_false_positions(file, options) for file in as_read]
+    files = along_a_line(files, options)
     crs = placing.crs_for(options)
     if options.geometry is not None:
         files = placing.apply_geometry(files, options.geometry, crs)
@@ -158,12 +166,14 @@ def _placed(as_read: list[RecordFile], options: ReadOptions) -> list[RecordFile]
 
 def open_records(patterns: Iterable[PathLike], options: ReadOptions) -> list[RecordFile]:
     """Read the headers of files, folders or wildcards. Untrustworthy positions become NaN."""
-    files = [_with_timing(file, options) for file in _open_all(patterns)]
+    files = [_with_timing(file, options) for file in _open_all(patterns, options)]
     if options.air_distance is not None:
         # Imported here because it needs torch, which `info` otherwise starts without.
         from torchtomo.io.records.air_shots import with_time_zero
 
-        air_shots = [_with_timing(file, options) for file in _open_all(air_shot_files(options))]
+        air_shots = [
+            _with_timing(file, options) for file in _open_all(air_shot_files(options), options)
+        ]
         files = with_time_zero(files, air_shots, options.air_distance)
     _warn_of_unsettled_doubts(files, options)
     return _placed(files, options)
@@ -179,7 +189,7 @@ def require_geometry(files: Sequence[RecordFile]) -> None:
         remedy = "or give" if file.has_only_depths else "give"
         raise InputError(
             f"{file.path}: {file.faults.get('geometry', unset)}; "
-            f"{remedy} the positions with `geometry`"
+            f"{remedy} the positions with `geometry`, or with `spread` and `shots`"
         )
 
 

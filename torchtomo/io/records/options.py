@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torchtomo.errors import InputError, require_positive
+from torchtomo.io.records.header_bytes import parsed_bytes
 from torchtomo.layout.types import Kind, check_kind
 from torchtomo.paths import PathLike
 
@@ -54,6 +55,19 @@ class ReadOptions:
         Radar records that set time zero: one, or one before the survey and one after.
     air_distance : float, optional
         Between the antennas in those, m.
+    header_bytes : str, optional
+        Where SEG-Y's trace headers keep the positions, as in "source_x=181,receiver_x=189:f4".
+        With "offset=37" the receivers are placed by their offsets.
+    spread : (float, float), optional
+        The first channel's x and the step to the next, m, for every record. The line is level.
+    shots : sequence of float
+        The source's x for each field record, in the order of the files, m.
+    pilot : int, optional
+        The channel of each record, from 0, that holds the sweep to correlate with.
+    sweep : (float, float, float), optional
+        A linear one to correlate with: its first and last frequency, Hz, and its length, s.
+    correlate : bool
+        Correlate the records that the headers call an uncorrelated vibrator's.
 
     Examples
     --------
@@ -77,8 +91,35 @@ class ReadOptions:
     antenna_offset: float | None = None
     air_shots: PathLike | Sequence[PathLike] = ()
     air_distance: float | None = None
+    header_bytes: str | None = None
+    spread: tuple[float, float] | None = None
+    shots: Sequence[float] = ()
+    pilot: int | None = None
+    sweep: tuple[float, float, float] | None = None
+    correlate: bool = True
+
+    def _check_line_and_sweep(self) -> None:
+        for name in ("spread", "shots", "sweep"):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, values := tuple(map(float, given)))
+                if not all(map(math.isfinite, values)):
+                    raise InputError(f"`{name}` is {values}; give finite numbers")
+        parsed_bytes(self.header_bytes)
+        if self.spread is not None and (len(self.spread) != 2 or self.spread[1] == 0):
+            raise InputError("give `spread` as the first channel's x and a step other than zero")
+        if self.geometry is not None and (self.spread or self.shots or self.header_bytes):
+            raise InputError(
+                "`geometry` gives all positions; drop `spread`, `shots` and `header_bytes`"
+            )
+        if self.sweep is not None and (len(self.sweep) != 3 or min(self.sweep) <= 0):
+            raise InputError("give `sweep` as two frequencies and a length, all above zero")
+        if self.pilot is not None and self.pilot < 0:
+            raise InputError(f"`pilot` is {self.pilot}; count channels from 0")
+        if (self.pilot is not None) + (self.sweep is not None) + (not self.correlate) > 1:
+            raise InputError("give only one of `pilot`, `sweep` and `correlate=False`")
 
     def __post_init__(self) -> None:
+        self._check_line_and_sweep()
         check_kind(self.layout)
         require_positive("sample_interval", self.sample_interval, "a time in seconds")
         require_positive("air_distance", self.air_distance, "a length in metres")
@@ -101,8 +142,8 @@ class ReadOptions:
 
 
 def gives_positions(options: ReadOptions) -> bool:
-    """Whether any file gives positions in place of the headers."""
-    return any(getattr(options, name) is not None for name in _PLACING_OPTIONS)
+    """Whether any file or stated spread gives positions in place of the headers."""
+    return any(getattr(options, name) is not None for name in ("spread", *_PLACING_OPTIONS))
 
 
 def air_shot_files(options: ReadOptions) -> Sequence[PathLike]:
@@ -113,7 +154,8 @@ def air_shot_files(options: ReadOptions) -> Sequence[PathLike]:
 
 def as_stored(options: ReadOptions) -> dict[str, Any]:
     """The options that were given, as plain values that mean the same in any working folder."""
-    given = {name: value for name, value in vars(options).items() if value not in (None, ())}
+    defaults = vars(ReadOptions())
+    given = {name: value for name, value in vars(options).items() if value != defaults[name]}
     for name in {"topography", *_PLACING_OPTIONS} & set(given):
         given[name] = str(Path(given[name]).absolute())
     if options.air_shots:

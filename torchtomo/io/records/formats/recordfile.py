@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ MAX_SAMPLES = 10_000_000
 MAX_TRACES = 10_000_000
 # So few traces may be the components of one receiver, which may well stand at the origin.
 _FEW_TRACES = 3
+
+
+class Sweep(NamedTuple):
+    """What is said about a vibrator. For any other source, all is left as it is here."""
+
+    start: float = 0.0  # Hz
+    end: float = 0.0
+    length: float = 0.0  # s
+    is_linear: bool = True
+    is_correlated: bool | None = None
+    pilots: tuple[int, ...] = ()  # the traces that recorded the sweep itself
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,9 @@ class RecordFile:
     faults: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     has_only_depths: bool = False  # z is a depth along each hole, and the holes' places are unknown
+    offset: np.ndarray | float = 0.0  # as a header states it, perhaps with a sign
+    sweep: Sweep = field(default_factory=Sweep)
+    zero_phase: bool = False  # a vibrator's records, once they are correlated
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -14,9 +14,10 @@ import segyio
 from segyio import TraceField as Field
 
 from torchtomo.io.records.formats import segy_structure as header
-from torchtomo.io.records.formats.recordfile import RecordFile
+from torchtomo.io.records.formats.recordfile import RecordFile, Sweep
 from torchtomo.io.records.formats.segy_structure import IBM, IEEE, SAMPLE_TYPES, Structure
-from torchtomo.io.tables.units import FOOT
+from torchtomo.io.records.header_bytes import HeaderBytes
+from torchtomo.layout.units import FOOT
 
 _METRES = 1  # the measurement system
 # Trace identification codes, at byte 29.
@@ -25,6 +26,20 @@ _DEAD = 2
 _AUXILIARY = (*range(3, 11), *range(18, 23))
 # Revision 2 adds tables, depth-domain data and potential fields. Before it, these codes were free.
 _AUXILIARY_FROM_REVISION_2 = tuple(range(23, 27))
+# The sweep, and the vibrator's reference signal.
+_PILOTS = (6, 21)
+_LINEAR = 1  # the sweep's type
+_IS_CORRELATED: dict[float, bool] = {1: False, 2: True}
+_STANDARD_BYTES: HeaderBytes = {
+    "source_x": (Field.SourceX, "i4"),
+    "source_y": (Field.SourceY, "i4"),
+    "source_z": (Field.SourceSurfaceElevation, "i4"),
+    "source_depth": (Field.SourceDepth, "i4"),
+    "receiver_x": (Field.GroupX, "i4"),
+    "receiver_y": (Field.GroupY, "i4"),
+    "receiver_z": (Field.ReceiverGroupElevation, "i4"),
+    "offset": (Field.offset, "i4"),
+}
 _COMPONENTS = {12: "z", 13: "y", 14: "x", 15: "z", 16: "y", 17: "x"}
 # The intervals that recorders offer, µs: round numbers, and those of the usual sampling rates.
 _ROUND_INTERVALS = np.outer([1, 10, 100, 1000, 10000], [1, 2, 2.5, 4, 5, 8]).ravel()
@@ -85,6 +100,18 @@ def _scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
     return np.where(scalar < 0, values / size, values * size)
 
 
+def _in_seconds(structure: Structure, times: np.ndarray) -> np.ndarray:
+    # SU, and many revision 0 writers, keep other things in the bytes of the time scalar.
+    scalar = structure.field(Field.ScalarTraceHeader, "i2") * bool(structure.file_header)
+    scalar *= np.isin(np.abs(scalar), (10, 100, 1000, 10000))
+    return _scaled(times, scalar) / _MILLISECONDS
+
+
+def time_unit(structure: Structure) -> np.ndarray:
+    """Of the delay and the statics in each trace's header, s."""
+    return _in_seconds(structure, np.ones(structure.traces))
+
+
 def _likely_interval(microseconds: float) -> float | None:
     """The usual interval, µs, that this one may have been rounded or cut from; None if it is usual.
 
@@ -121,25 +148,45 @@ def _interval(structure: Structure, faults: dict[str, str], doubts: dict[str, st
     return microseconds / _MICROSECONDS
 
 
-def _positions(structure: Structure, faults: dict[str, str]) -> tuple[np.ndarray, np.ndarray]:
-    def along(byte: int) -> np.ndarray:
-        return _scaled(structure.field(byte, "i4"), structure.field(Field.SourceGroupScalar, "i2"))
-
-    def up(byte: int) -> np.ndarray:
-        return _scaled(structure.field(byte, "i4"), structure.field(Field.ElevationScalar, "i2"))
-
-    if np.isin(structure.field(Field.CoordinateUnits, "i2"), _GEOGRAPHIC).any():
+def _lengths(
+    structure: Structure, stated: HeaderBytes, faults: dict[str, str]
+) -> dict[str, np.ndarray]:
+    """Each coordinate and the offset, m, from the standard's bytes unless others are `stated`."""
+    on_the_map = structure.field(Field.SourceGroupScalar, "i2")
+    upwards = structure.field(Field.ElevationScalar, "i2")
+    unit = FOOT if structure.binary(header.MEASUREMENT_SYSTEM) == _FEET else 1.0
+    lengths = {}
+    for name, (byte, kind) in (_STANDARD_BYTES | stated).items():
+        values = structure.field(byte, kind)
+        if name != "offset" and kind != "f4":
+            values = _scaled(values, on_the_map if name[-2:] in ("_x", "_y") else upwards)
+        lengths[name] = unit * values
+    if not stated and np.isin(structure.field(Field.CoordinateUnits, "i2"), _GEOGRAPHIC).any():
         faults["geometry"] = (
             "its coordinates are geographic (trace header byte 89) and must be projected to metres"
         )
-    unit = FOOT if structure.binary(header.MEASUREMENT_SYSTEM) == _FEET else 1.0
-    source = [
-        along(Field.SourceX),
-        along(Field.SourceY),
-        up(Field.SourceSurfaceElevation) - up(Field.SourceDepth),
-    ]
-    receiver = [along(Field.GroupX), along(Field.GroupY), up(Field.ReceiverGroupElevation)]
-    return unit * np.stack(source, -1), unit * np.stack(receiver, -1)
+    return lengths
+
+
+def _points(lengths: dict[str, np.ndarray], end: str) -> np.ndarray:
+    z = lengths[f"{end}_z"] - lengths.get(f"{end}_depth", 0)
+    return np.stack([lengths[f"{end}_x"], lengths[f"{end}_y"], z], -1)
+
+
+def _sweep(structure: Structure, kind: np.ndarray) -> Sweep:
+    """From the file's header, or else the first trace's."""
+
+    def stated(entry: header.Entry, byte: int) -> float:
+        return structure.binary(entry) or float(structure.field(byte, "i2")[0])
+
+    return Sweep(
+        start=stated(header.SWEEP_START, Field.SweepFrequencyStart),
+        end=stated(header.SWEEP_END, Field.SweepFrequencyEnd),
+        length=stated(header.SWEEP_LENGTH, Field.SweepLength) / _MILLISECONDS,
+        is_linear=stated(header.SWEEP_TYPE, Field.SweepType) <= _LINEAR,
+        is_correlated=_IS_CORRELATED.get(stated(header.CORRELATED, Field.Correlated)),
+        pilots=tuple(np.flatnonzero(np.isin(kind, _PILOTS)).tolist()),
+    )
 
 
 def _reaches_origin(receivers: np.ndarray) -> bool:
@@ -147,11 +194,12 @@ def _reaches_origin(receivers: np.ndarray) -> bool:
     return bool((np.abs(receivers).min(0) <= np.ptp(receivers, axis=0)).all())
 
 
-def read_segy(structure: Structure) -> RecordFile:
+def read_segy(structure: Structure, header_bytes: HeaderBytes) -> RecordFile:
     """Or SU, which has the same trace headers."""
     faults: dict[str, str] = {}
     doubts: dict[str, str] = {}
-    source, receiver = _positions(structure, faults)
+    lengths = _lengths(structure, header_bytes, faults)
+    source, receiver = _points(lengths, "source"), _points(lengths, "receiver")
     kind = structure.field(Field.TraceIdentificationCode, "i2").astype(int)
     auxiliary = np.isin(kind, _AUXILIARY + _AUXILIARY_FROM_REVISION_2 * (structure.revision == 2))
     dead = auxiliary | (kind == _DEAD)
@@ -159,9 +207,6 @@ def read_segy(structure: Structure) -> RecordFile:
     if receiver[~dead].any() and not _reaches_origin(receiver[~dead]):
         unplaced = dead & ~receiver.any(-1)
         receiver[unplaced] = source[unplaced]
-    # SU, and many revision 0 writers, keep other things in the bytes of the time scalar.
-    scalar = structure.field(Field.ScalarTraceHeader, "i2") * bool(structure.file_header)
-    scalar *= np.isin(np.abs(scalar), (10, 100, 1000, 10000))
 
     def station(byte: int) -> np.ndarray:
         numbers = structure.field(byte, "i4")
@@ -176,7 +221,7 @@ def read_segy(structure: Structure) -> RecordFile:
         format="SEG-Y" if structure.file_header else "SU",
         samples=np.full(structure.traces, structure.samples),
         interval=_interval(structure, faults, doubts),
-        start=_scaled(structure.field(Field.DelayRecordingTime, "i2"), scalar) / _MILLISECONDS,
+        start=_in_seconds(structure, structure.field(Field.DelayRecordingTime, "i2")),
         source=source,
         receiver=receiver,
         source_station=station(Field.EnergySourcePoint),
@@ -187,6 +232,8 @@ def read_segy(structure: Structure) -> RecordFile:
         read=read,
         faults=faults,
         doubts=doubts,
+        offset=lengths["offset"],
+        sweep=_sweep(structure, kind),
     )
 
 
