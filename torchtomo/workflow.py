@@ -11,13 +11,31 @@ from torchtomo.errors import InputError, collected_warnings
 from torchtomo.inversion.invert import expected_times, invert
 from torchtomo.inversion.options import InvertOptions, with_reading
 from torchtomo.inversion.survey.observations import FEWEST_PICKS
-from torchtomo.picking.first_breaks import ExpectedTimes, first_breaks, warn_of_empty_shots
+from torchtomo.picking.first_breaks import first_breaks
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.picker import Picker
+from torchtomo.picking.selection import ExpectedTimes, FirstBreaks
 from torchtomo.tomogram.types import Tomogram
 
 # A draft model tells the time to twice its median miss, and at best to this share of a period.
 CLOSEST_EXPECTATION = 0.1
+
+
+def guided_picks(
+    found: FirstBreaks, inversion: InvertOptions, corrections: Picks | None = None
+) -> tuple[Picks, ExpectedTimes]:
+    """The candidates that are chosen in the light of a draft model, and that model's times."""
+    require_offsets(found.survey)
+    draft = with_corrections(found.picks(), corrections)
+    found.warn_of_faults(draft)
+    if (count := int(draft.usable.sum())) < FEWEST_PICKS:
+        raise InputError(
+            f"a first break was found on only {count} of {len(draft)} traces; "
+            "check `first_sample_time` and `velocity_range`, and that the records hold a shot"
+        )
+    times, miss = expected_times(draft, inversion)
+    expected = ExpectedTimes(times, max(CLOSEST_EXPECTATION * found.period, 2 * miss))
+    return with_corrections(found.picks(expected), corrections), expected
 
 
 def run(
@@ -61,17 +79,7 @@ def run(
     inversion = with_reading(inversion, gathers)
     with collected_warnings():
         found = first_breaks(gathers, picking, picker=picker)
-        require_offsets(found.survey)
-        draft = with_corrections(found.picks(), corrections)
-        if (count := int(draft.usable.sum())) < FEWEST_PICKS:
-            raise InputError(
-                f"a first break was found on only {count} of {len(found.survey)} traces; "
-                "check `first_sample_time` and `velocity_range`, and that the records hold a shot"
-            )
-        times, miss = expected_times(draft, inversion)
-        expected = ExpectedTimes(times, max(CLOSEST_EXPECTATION * found.period, 2 * miss))
-        picks = with_corrections(found.picks(expected), corrections)
-        warn_of_empty_shots(picks)
+        picks, _ = guided_picks(found, inversion, corrections)
         tomogram = invert(picks, inversion)
     chosen = {
         "period_s": found.period,
@@ -79,6 +87,7 @@ def run(
         "band_hz": picking.band,
         "notch_hz": list(picking.notch),
         "moveout": picking.moveout,
-        "convention": picking.convention,
+        "convention": found.convention,
+        "repeats": picking.repeats,
     }
     return replace(tomogram, summary={**tomogram.summary, "picking": chosen})

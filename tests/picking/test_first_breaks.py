@@ -6,11 +6,12 @@ import torch
 from surveys import crosshole, gathers_for, gradient_times, points, seeded, spaced
 
 import torchtomo as tt
-from torchtomo.picking.first_breaks import ExpectedTimes, FirstBreaks
+from torchtomo.picking.checks.steps import StepCheck, Waves
 from torchtomo.picking.network.inference import Onsets
 from torchtomo.picking.network.panels import Clock
 from torchtomo.picking.onsets.features import find_candidates
 from torchtomo.picking.onsets.uncertainty import Calibration, tau, tau_with_absence
+from torchtomo.picking.selection import ExpectedTimes, FirstBreaks
 from torchtomo.picking.traces.quality import SATURATION_SNR, quality_weight, signal_to_noise
 
 PERIOD = 1.2e-3
@@ -156,6 +157,7 @@ def two_features(first_share, survey):
     traces = torch.sin(torch.pi * sample / 10).expand_as(density)
     sure = torch.ones(len(density))
     found = find_candidates(Onsets(Clock(0.0, 1.0, 120), traces, density, sure, 1 - sure))
+    waves = Waves.around(found.onset[:, 0], traces, 0.0, 1.0)
     return FirstBreaks(
         survey,
         [("", 0)] * len(density),
@@ -163,6 +165,8 @@ def two_features(first_share, survey):
         torch.zeros(len(density)).long(),
         20.0,
         Calibration(),
+        rows=torch.arange(len(density)),
+        steps=StepCheck(survey, torch.arange(len(density)), waves, 20.0, wants_shear=False),
     )
 
 

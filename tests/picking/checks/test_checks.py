@@ -8,7 +8,7 @@ from surveys import crosshole, gathers_for, gradient_times, points, seeded, spac
 import torchtomo as tt
 from torchtomo.picking.checks.air_wave import on_the_air_wave
 from torchtomo.picking.checks.later_waves import latest_times
-from torchtomo.picking.checks.reciprocity import error_factor
+from torchtomo.picking.checks.reciprocity import reciprocity
 
 
 def test_no_true_first_arrival_is_too_late_and_a_slide_onto_a_later_wave_is():
@@ -57,5 +57,7 @@ def test_reciprocal_pairs_raise_the_errors_but_trigger_delays_do_not(scatter, fa
     stations = points(spaced(0, 58, 30), 0)
     line = tt.Survey.all_pairs(stations, stations)
     time = line.offset / 800 + 1e-4 * scatter * torch.randn(900, generator=seeded(0))
-    time += 4e-4 * torch.randn(30, generator=seeded(1)).repeat_interleave(30)
-    assert error_factor(line, time, torch.full_like(time, 1e-4)) == pytest.approx(factor, rel=0.12)
+    trigger = 4e-4 * torch.randn(30, generator=seeded(1)).repeat_interleave(30)
+    found = reciprocity(line, time + trigger, torch.full_like(time, 1e-4))
+    assert found.factor == pytest.approx(factor, rel=0.12)
+    assert (found.trigger - (trigger - trigger.mean())).std() < 0.4e-4 * scatter

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
-from torchtomo.data.gather import Gather
+from torchtomo.data.gather import Gather, on_the_picks_clock
 from torchtomo.data.matching import at_rows, matching_rows, origin_of
 from torchtomo.data.order import sorted_gathers
 from torchtomo.data.picks import Picks
@@ -61,6 +61,8 @@ class FineTuning:
         A pick this near to the user's is a hit, s.
     hits_before, hits_after : float
         As shares of the user's picks.
+    is_kept : bool
+        False if `adapt` found no gain, and gave back the picker that it started from.
     """
 
     picker: Picker
@@ -70,6 +72,7 @@ class FineTuning:
     tolerance: float
     hits_before: float
     hits_after: float
+    is_kept: bool = True
 
 
 def labels_for(gather: Gather, picks: Picks) -> Tensor:
@@ -141,7 +144,7 @@ def _hits(trial: Trial) -> float:
 
 def _labelled(gathers: Sequence[Gather], picks: Picks) -> Labelled:
     in_order = (gathers[index] for index in sorted_gathers(gathers))
-    every = ((gather, labels_for(gather, picks)) for gather in in_order)
+    every = ((on_the_picks_clock(each, picks), labels_for(each, picks)) for each in in_order)
     labelled = [(gather, times) for gather, times in every if times.isfinite().any()]
     if sum(int(times.isfinite().sum()) for _, times in labelled) < FEWEST_LABELS:
         raise InputError(
@@ -209,7 +212,7 @@ def fine_tune(
         )
     checked = left_out or taught
     period = survey_period(gathers, picker, options)
-    options = replace(options, period=period, convention="onset", match=None)
+    options = replace(options, period=period, convention="onset", match=None, repeats=False)
     before = _trial(picker, checked, options)
 
     network = picker.network_on(taught[0][1].device)
@@ -220,6 +223,11 @@ def fine_tune(
         Schedule(steps, LEARNING_RATE, REPORT_EVERY),
     )
     after = _trial(Picker(network), checked, options)
+    if left_out and _hits(after) < _hits(before):
+        warn(
+            f"the new weights hit {_hits(after):.1%} of the picks on the left-out gathers, and the "
+            f"old ones {_hits(before):.1%}; keep to the old ones, or pick more gathers"
+        )
     calibration = after.calibrate(picker.calibration) if left_out else picker.calibration
     notes = {**picker.notes, "fine_tuned_on_gathers": len(taught), "fine_tuning_steps": steps}
     return FineTuning(
