@@ -1,3 +1,4 @@
+from .adaptation import adapt as adapt
 from .columns.profile import profile as profile
 from .columns.statics import statics as statics
 from .data.boreholes import Boreholes as Boreholes
