@@ -19,7 +19,7 @@ import torchtomo as tt
 from torchtomo.cli import commands
 from torchtomo.io.records.load import write_records
 from torchtomo.io.tables.picks import picks_columns
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 
 ROOT = Path(__file__).parent.parent
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -21,7 +21,7 @@ import torchtomo as tt
 from torchtomo.inversion.ensemble.assembly import assemble
 from torchtomo.inversion.options import wants_layers
 from torchtomo.io.tables.picks import picks_columns
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 
 METHODS = ["gauss-newton", "sirt"]
 HOLES = crosshole()

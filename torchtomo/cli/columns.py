@@ -11,10 +11,14 @@ from torchtomo.cli import options
 from torchtomo.cli.given import numbers, say
 from torchtomo.cli.options import number_option, option
 from torchtomo.cli.tomography import result_files, where_to_look
-from torchtomo.errors import collected_warnings
-from torchtomo.paths import refuse_overwriting
+from torchtomo.drawing.figure import FORMATS, save_for_print
+from torchtomo.errors import InputError, collected_warnings
+from torchtomo.io.results.folder import stored_reading
+from torchtomo.io.tables.writing import check_table_name, write_table
+from torchtomo.paths import refuse_overwriting, staged_file
 
 if TYPE_CHECKING:
+    from torchtomo.columns.statics import Statics
     from torchtomo.report.additions import Addition
 
 result_argument = click.argument("result", type=Path, metavar="DIR")
@@ -23,14 +27,13 @@ table_output = option(
     "--output",
     type=Path,
     metavar="FILE",
-    help="Write only the table, and leave the folder as it is.",
+    help="Write only the table (CSV, .xlsx) or the figure (.png, .pdf, .svg), and leave DIR alone.",
 )
 
 
 def _hand_over(
     addition: "Addition", result: Path, output: Path | None, notices: Sequence[str]
 ) -> None:
-    from torchtomo.io.tables.table import write_table
     from torchtomo.report.additions import add_to_result
 
     if output is None:
@@ -41,7 +44,24 @@ def _hand_over(
     # The depths to a velocity, if those were asked for.
     *_, table = filter(None, addition.tables.values())
     refuse_overwriting([output], result_files(result))
-    write_table(output, table)
+    if output.suffix.lower() in FORMATS:
+        with staged_file(output) as scratch:
+            save_for_print(addition.section.drawing, scratch)
+    else:
+        write_table(output, table)
+
+
+def _into_headers(found: "Statics", result: Path, records: Sequence[str], output: Path) -> None:
+    """Of the named `records`, or else of the result's own, read as they were then."""
+    from torchtomo.io.exports.headers import write_statics_to_headers
+    from torchtomo.io.records.opening import open_records
+
+    stored = {} if records else stored_reading(result / "picks.csv")
+    if not (paths := records or stored.get("records")):
+        raise InputError(f"{result} does not say which records it came from; give --records")
+    files = open_records(paths, tt.ReadOptions(**stored.get("options", {})))
+    refuse_overwriting([output], [*result_files(result), *(file.path for file in files)])
+    write_statics_to_headers(found.table, found.is_source, files, output)
 
 
 @options.command()
@@ -61,6 +81,7 @@ def profile(
     from torchtomo.io.records.holes import hole_positions
     from torchtomo.report.additions import of_profile
 
+    check_table_name(output or "", FORMATS)
     tomogram = tt.read_result(result)
     points = None
     if hole is not None:
@@ -87,11 +108,25 @@ def profile(
 @number_option(
     "--base", "METRES", "Strip the ground down to this elevation.  [default: to the rock]"
 )
-def statics(result: Path, output: Path | None, **settings: Any) -> None:
+@option(
+    "--records",
+    multiple=True,
+    metavar="FILE",
+    help="With -o NAME.sgy: the SEG-Y whose copy gets the statics.  [default: the result's own]",
+)
+def statics(result: Path, output: Path | None, records: tuple[str, ...], **settings: Any) -> None:
     """Add refraction statics for each sensor to a result."""
+    from torchtomo.io.exports.headers import SEGY_ENDINGS
     from torchtomo.report.additions import of_statics
 
+    check_table_name(output or "", [*FORMATS, *SEGY_ENDINGS])
+    is_a_copy = output is not None and output.suffix.lower() in SEGY_ENDINGS
+    if records and not is_a_copy:
+        raise InputError("--records does nothing unless -o ends in .sgy; leave it out")
     with collected_warnings() as notices:
         found = tt.statics(tt.read_result(result), **settings)
     say(*found.verdict())
-    _hand_over(of_statics(found), result, output, notices)
+    if output is not None and is_a_copy:
+        _into_headers(found, result, records, output)
+    else:
+        _hand_over(of_statics(found), result, output, notices)

@@ -16,6 +16,7 @@ from torchtomo.cli.options import number_option, option
 from torchtomo.errors import InputError, about, warn
 from torchtomo.io.results.folder import check_folder
 from torchtomo.io.tables.search import is_numeric
+from torchtomo.io.tables.writing import check_table_name
 from torchtomo.paths import refuse_overwriting, staged
 
 
@@ -69,6 +70,7 @@ def moveout(output: Path, plots: Path | None, **arguments: Any) -> None:
     from torchtomo.moveout.types import Moveout, moveout_figure
 
     given = Given(arguments)
+    check_table_name(output, [".sgt"])
     records = given.records(by_record=True)
     refuse_overwriting([output], given.inputs(records))
     counts = []

@@ -188,7 +188,7 @@ class Given(dict[str, Any]):
         given["exclude"] = {trace for text in self["exclude"] for trace in _excluded(text, records)}
         return tt.PickOptions(**given)
 
-    def invert_options(self) -> "tt.InvertOptions":
+    def invert_options(self, *, may_be_shear: bool = True) -> "tt.InvertOptions":
         from torchtomo.io.priors import read_known, read_start
 
         given = self.only(tt.InvertOptions)
@@ -206,7 +206,14 @@ class Given(dict[str, Any]):
         elif self.get("rock_stratum") is not None:
             raise InputError("--rock-stratum needs --boreholes as well")
         if "start" in given:
-            given["start"] = read_start(given["start"])
+            given["start"] = read_start(given["start"], may_be_shear=may_be_shear)
         if self.get("known_velocities"):
-            given["known"] = read_known(self["known_velocities"])
+            given["known"] = read_known(
+                self["known_velocities"],
+                hole=self["log_hole"],
+                crs=self.get("crs"),
+                may_be_shear=may_be_shear,
+            )
+        elif self.get("log_hole"):
+            raise InputError("--log-hole needs --known-velocities as well")
         return tt.InvertOptions(**given)

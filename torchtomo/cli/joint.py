@@ -127,6 +127,8 @@ def moduli(p: Path, s: Path, output: Path, density: str | None, **arguments: Any
         inputs.append(Path(density))
     check_folder(output, inputs)
     with given.shared() as writes:
-        tomogram = tt.moduli(tables[0], tables[1], given.invert_options(), density=densities)
+        tomogram = tt.moduli(
+            tables[0], tables[1], given.invert_options(may_be_shear=False), density=densities
+        )
     if writes:
         finish(tomogram, output, inputs, None, report=given["report"])

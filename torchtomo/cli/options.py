@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from torchtomo.cli.given import numbers
 from torchtomo.cli.help import Command, Option
 
 # The sections of the help that a command may refuse as a whole.
@@ -108,6 +109,18 @@ computing = section(
 reading = section(
     READING,
     file_option("--geometry", "Positions by file and trace, in place of the headers'."),
+    number_option("--spread", "X STEP", "The first channel's x, and the step to the next, m."),
+    option(
+        "--shots",
+        metavar="X1,X2,...",
+        help="The source's x for each record, in their order.",
+        callback=lambda _context, _option, text: text and numbers("--shots", text, "-2,23,48"),
+    ),
+    option(
+        "--header-bytes",
+        metavar="NAME=BYTE,...",
+        help="Where SEG-Y keeps the positions, as in sx=181,rx=189:f4; or offset=37.",
+    ),
     topography,
     layout,
     crs,
@@ -138,6 +151,15 @@ reading = section(
         help="Use only this, by the headers or by order. Two are turned to the strongest motion.",
     ),
     choice_option("--stack", "add subtract", "Add repeated shots, or subtract opposite blows."),
+    count_option(
+        "--pilot", "Correlate with this channel, from 0.  [default: the headers']", least=0
+    ),
+    number_option("--sweep", "HZ HZ SECONDS", "Correlate with this linear sweep."),
+    option(
+        "--correlate/--no-correlate",
+        default=None,
+        help="Correlate what the headers call a vibrator's raw records.  [default: correlate]",
+    ),
 )
 tolerance = number_option(
     "--tolerance",
@@ -173,6 +195,7 @@ wave = option(
 choosing = section(
     "Choosing the picks",
     wave,
+    switch("repeats", "Align and add repeated blows, and pick their stack."),
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
     choice_option(
         "--convention",
@@ -263,6 +286,7 @@ site = section(
 fitting = section(
     "Inverting",
     file_option("--known-velocities", "Rows of x, [y,] z, velocity: a sonic log, or a known void."),
+    file_option("--log-hole", "The collar and course of the hole, for a log that has only depths."),
     number_option(
         "--variation", "SHARE", "Prior standard deviation of log velocity; less is smoother."
     ),

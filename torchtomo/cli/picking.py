@@ -10,6 +10,7 @@ import torchtomo as tt
 from torchtomo.cli import options
 from torchtomo.cli.given import Given, say
 from torchtomo.errors import InputError
+from torchtomo.io.tables.writing import check_table_name
 from torchtomo.paths import refuse_overwriting, staged, staged_file
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 @options.command()
 @options.records_argument
-@options.output("FILE", "The picks table; a name ending in .sgt gives pyGIMLi's format.")
+@options.output("FILE", "The picks: CSV, .xlsx, pyGIMLi's .sgt, or .sgy for a copy of the SEG-Y.")
 @options.reading
 @options.conditioning
 @options.choosing
@@ -28,15 +29,22 @@ if TYPE_CHECKING:
 def pick(output: Path, **arguments: Any) -> None:
     """Pick first breaks, with errors and quality."""
     from torchtomo.data.corrections import with_corrections
+    from torchtomo.io.exports.headers import SEGY_ENDINGS, copyable, write_picks_to_headers
 
     given = Given(arguments)
+    check_table_name(output, [".sgt", *SEGY_ENDINGS])
     records = given.records()
+    if is_a_copy := output.suffix.lower() in SEGY_ENDINGS:
+        copyable(records.files, output)
     refuse_overwriting([output], given.inputs(records))
     with given.shared() as writes:
         picks = tt.pick(records, given.pick_options(records), picker=given.picker())
     if writes:
         picks = with_corrections(picks, given.corrections(output))
-        tt.write_picks(picks, output)
+        if is_a_copy:
+            write_picks_to_headers(picks, records.files, output)
+        else:
+            tt.write_picks(picks, output)
         say(f"{int(picks.usable.sum())} of {len(picks)} traces picked: {output}")
 
 
@@ -76,7 +84,7 @@ def _beside(weights: Path, ending: str) -> Path:
 
 
 def _write_log(log: "list[LogRow]", path: Path) -> None:
-    from torchtomo.io.tables.table import write_table
+    from torchtomo.io.tables.writing import write_table
 
     write_table(path, {name: [row[name] for row in log] for name in log[0]})
 
@@ -85,7 +93,7 @@ def _train(given: Given, output: Path) -> "Training":
     from torchtomo.picking.training.from_synthetics import SHIPPED_STEPS
 
     idle = (options.READING, options.FINDING, options.READING_PICKS)
-    given.refuse(*idle, reason="without RECORDS and --picks to fine-tune on")
+    given.refuse(*idle, reason="without RECORDS to fine-tune on")
 
     def report(log: "list[LogRow]") -> None:
         _write_log(log, _beside(output, "log.csv"))
@@ -111,17 +119,18 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
     given.refuse("--resume", "--batches", reason="in fine-tuning")
     records = given.records()
     refuse_overwriting(outputs, given.inputs(records))
-    tuned = tt.fine_tune(
-        records,
-        tt.read_picks(given["picks"], **given.table_options()),
-        given.pick_options(records),
-        picker=given.picker(),
-        steps=given["steps"] or FINE_TUNING_STEPS,
-        seed=given["seed"],
-    )
+    settings = {"steps": given["steps"] or FINE_TUNING_STEPS, "seed": given["seed"]}
+    settings["picker"] = given.picker()
+    if given["picks"]:
+        picks = tt.read_picks(given["picks"], **given.table_options())
+        tuned = tt.fine_tune(records, picks, given.pick_options(records), **settings)
+    else:
+        given.refuse(options.READING_PICKS, reason="without --picks")
+        tuned = tt.adapt(records, given.pick_options(records), **settings)
+    what = "hits" if given["picks"] else "reciprocals and repeats that agree"
     where = f"{tuned.left_out} left-out gathers" if tuned.left_out else "the training gather"
     hits = f"{tuned.hits_before:.1%} before, {tuned.hits_after:.1%} after"
-    click.echo(f"hits within {show_time(tuned.tolerance)} on {where}: {hits}")
+    click.echo(f"{what} within {show_time(tuned.tolerance)} on {where}: {hits}")
     return tuned
 
 
@@ -137,12 +146,15 @@ def _fine_tune(given: Given, outputs: list[Path]) -> "FineTuning":
 @options.conditioning
 @options.computing
 def train(output: Path, **arguments: Any) -> None:
-    """Train the picker, or fine-tune it on your own picks."""
+    """Train the picker, or fine-tune it on your own picks.
+
+    With RECORDS and no picks, it tries to learn from their reciprocals and repeated blows.
+    """
     from torchtomo.drawing.figure import save_figure
     from torchtomo.report.training import reliability
 
     given = Given(arguments)
-    if bool(given["records"]) != bool(given["picks"]):
+    if given["picks"] and not given["records"]:
         raise InputError(
             "fine-tuning needs both RECORDS and --picks FILE; give neither to train on synthetics"
         )

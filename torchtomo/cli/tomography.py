@@ -115,14 +115,15 @@ def result_files(folder: Path) -> list[Path]:
 @options.command()
 @click.argument("result", type=Path, metavar="DIR")
 @click.argument("pairs", type=Path)
-@options.output("FILE", "The same rows, with predicted_s.")
+@options.output("FILE", "The same rows with predicted_s, as CSV or .xlsx; or the times as .sgt.")
 @options.computing
 def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
     """Compute a result's traveltimes for any pairs of positions."""
     from torchtomo.io.tables.pick_formats import read_pick_table
-    from torchtomo.io.tables.picks import listed, table_survey
-    from torchtomo.io.tables.table import write_table
+    from torchtomo.io.tables.picks import listed, table_survey, write_sgt_picks
+    from torchtomo.io.tables.writing import check_table_name, write_table
 
+    check_table_name(output, [".sgt"])
     refuse_overwriting([output], [pairs, *result_files(result)])
     tomogram = tt.read_result(result, device=Given(arguments).device)
     table = read_pick_table(pairs)
@@ -131,7 +132,10 @@ def predict(result: Path, pairs: Path, output: Path, **arguments: Any) -> None:
         predicted = tomogram.predict(survey)
     except InputError as error:
         raise InputError(f"{pairs}: {error}, and invert again") from None
-    write_table(output, {**table.columns(), "predicted_s": listed(predicted)})
+    if output.suffix.lower() == ".sgt":
+        write_sgt_picks(tt.Picks(survey, predicted.cpu()), output, tomogram.grid)
+    else:
+        write_table(output, {**table.columns(), "predicted_s": listed(predicted)})
 
 
 @options.command()
