@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchtomo as tt
 from torchtomo.io.records.load import write_records
-from torchtomo.io.tables.table import write_table
+from torchtomo.io.tables.writing import write_table
 from torchtomo.numerics.random import seeded
 from torchtomo.synthetic.surveys import SyntheticSurvey
 
