@@ -130,6 +130,18 @@ class Records(Sequence[Gather]):
         """The one that the records were read with."""
         return self.options.layout
 
+    def descaling(self, index: int) -> Tensor:
+        """For each trace of a gather, the factor that takes out any gain that its header states."""
+        each = [np.broadcast_to(file.descaling, len(file)) for file in self.files]
+        return torch.tensor(
+            [each[file][trace] for file, trace in self._plans[index].members], device=self.device
+        )
+
+    @property
+    def is_gained(self) -> bool:
+        """Whether the headers say that a gain was applied along the traces."""
+        return any(file.is_gained for file in self.files)
+
     @property
     def is_subtracted(self) -> bool:
         """Whether they are the differences of opposite blows, which hold the shear wave."""

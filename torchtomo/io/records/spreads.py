@@ -36,16 +36,11 @@ def _signed(offset: np.ndarray) -> np.ndarray:
     return min(signed, other, key=lambda each: np.diff(each).std())
 
 
-def _shots_of_a_fixed_spread(offsets: Sequence[np.ndarray], file: RecordFile) -> list[float]:
-    """With its first channel at zero."""
-    spreads = [offset - offset[0] for offset in offsets]
-    for spread in spreads:
-        if len(spread) != len(spreads[0]) or np.abs(spread - spreads[0]).max() > ROUNDING:
-            raise InputError(
-                f"{file.path} has only offsets, and its records do not share one spread; "
-                "give each one's position with `shots`"
-            )
-    return [-offset[0] for offset in offsets]
+def _share_a_spread(offsets: Sequence[np.ndarray]) -> bool:
+    first, *others = (offset - offset[0] for offset in offsets)
+    return all(
+        len(each) == len(first) and np.abs(each - first).max() <= ROUNDING for each in others
+    )
 
 
 def _uses_offsets(files: Sequence[RecordFile], options: ReadOptions) -> bool:
@@ -76,7 +71,10 @@ def along_a_line(files: Sequence[RecordFile], options: ReadOptions) -> list[Reco
         each = zip(records, channels, strict=True)
         offsets = [_signed(np.asarray(files[k].offset)[own]) for (k, _), own in each]
         if not options.shots and not any(shots):
-            shots = _shots_of_a_fixed_spread(offsets, files[0])
+            if not _share_a_spread(offsets):
+                fault = "it has only offsets, and its records share no spread, so they need `shots`"
+                return [replace(file, faults=file.faults | {"geometry": fault}) for file in files]
+            shots = [-offset[0] for offset in offsets]
             warn(
                 f"{files[0].path.name} has no coordinates, so a level line was made from its "
                 "offsets, with one fixed spread that starts at x = 0; if it moved, give `shots`"

@@ -49,6 +49,8 @@ class RecordFile:
     doubts: dict[str, str] = field(default_factory=dict)
     has_only_depths: bool = False  # z is a depth along each hole, and the holes' places are unknown
     offset: np.ndarray | float = 0.0  # as a header states it, perhaps with a sign
+    descaling: np.ndarray | float = 1.0  # what takes out the gains that the samples still hold
+    is_gained: bool = False  # by the headers, with a gain that changes along the trace
     sweep: Sweep = field(default_factory=Sweep)
     zero_phase: bool = False  # a vibrator's records, once they are correlated
 

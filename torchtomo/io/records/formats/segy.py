@@ -28,6 +28,9 @@ _AUXILIARY = (*range(3, 11), *range(18, 23))
 _AUXILIARY_FROM_REVISION_2 = tuple(range(23, 27))
 # The sweep, and the vibrator's reference signal.
 _PILOTS = (6, 21)
+_RECOVERED = (2, 3, 4)  # for spherical divergence, by an automatic gain, or otherwise
+# Beyond any recorder's range, so a larger value is some other number.
+_MOST_DECIBELS, _MOST_HALVINGS = 200, 64
 _LINEAR = 1  # the sweep's type
 _IS_CORRELATED: dict[float, bool] = {1: False, 2: True}
 _STANDARD_BYTES: HeaderBytes = {
@@ -173,6 +176,14 @@ def _points(lengths: dict[str, np.ndarray], end: str) -> np.ndarray:
     return np.stack([lengths[f"{end}_x"], lengths[f"{end}_y"], z], -1)
 
 
+def _descaling(structure: Structure) -> np.ndarray:
+    """From the amplifier's gain in decibels, and the weighting factor, which is a power of two."""
+    decibels = structure.field(Field.InstrumentGainConstant, "i2")
+    halvings = structure.field(Field.TraceWeightingFactor, "i2")
+    is_stated = (np.abs(decibels) < _MOST_DECIBELS) & (np.abs(halvings) < _MOST_HALVINGS)
+    return 10 ** (-decibels * is_stated / 20) * 2 ** (-halvings * is_stated)
+
+
 def _sweep(structure: Structure, kind: np.ndarray) -> Sweep:
     """From the file's header, or else the first trace's."""
 
@@ -233,6 +244,8 @@ def read_segy(structure: Structure, header_bytes: HeaderBytes) -> RecordFile:
         faults=faults,
         doubts=doubts,
         offset=lengths["offset"],
+        descaling=_descaling(structure),
+        is_gained=structure.binary(header.AMPLITUDE_RECOVERY) in _RECOVERED,
         sweep=_sweep(structure, kind),
     )
 
