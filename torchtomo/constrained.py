@@ -8,3 +8,5 @@ CONSTRAINED = 0.2
 ANOMALOUS = 0.1
 # What could have been missed is stated for a zone that is this much slower: a plain defect.
 HIDING_CONTRAST = 0.3
+# Ground is said to absorb where its 1/Q is this many times the mean, which even rock varies by.
+ABSORBING = 1.5

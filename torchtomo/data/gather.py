@@ -205,7 +205,8 @@ class LazyGathers(Sequence[Gather]):
         return self.read(range(len(self))[index])
 
 
-def _rows_of(gather: Gather, picks: Picks) -> Tensor:
+def rows_in_picks(gather: Gather, picks: Picks) -> Tensor:
+    """Each trace's, or -1."""
     survey, origin = gather.placed
     has_only_positions = gather.survey is not None and gather.origin is None
     return matching_rows(survey.to(picks.time.device), () if has_only_positions else origin, picks)
@@ -215,7 +216,7 @@ def on_the_picks_clock(gather: Gather, picks: Picks | None) -> Gather:
     """A repeated blow, shifted as it was for the stack that was picked. Others are unchanged."""
     if picks is None or not len(picks) or BLOW_LAG not in picks.columns:
         return gather
-    lag = at_rows(picks.numbers(BLOW_LAG), _rows_of(gather, picks)).nan_to_num()
+    lag = at_rows(picks.numbers(BLOW_LAG), rows_in_picks(gather, picks)).nan_to_num()
     return replace(gather, start=gather.starts - lag.to(gather.starts))
 
 
@@ -239,7 +240,7 @@ def beside_picks(gather: Gather, picks: Picks | None) -> PickedGather:
     if picks is None or not len(picks):
         return alone
 
-    rows = _rows_of(gather, picks)
+    rows = rows_in_picks(gather, picks)
 
     def by_trace(values: Tensor | None) -> np.ndarray:
         return unknown if values is None else array(values[rows].masked_fill(rows < 0, torch.nan))

@@ -23,6 +23,11 @@ _ROWS_SHOWN = 5
 CRS_COLUMN = "crs"
 # The column with the time by which a repeated blow's own record is later than its pick, s.
 BLOW_LAG = "blow_lag_s"
+# The numbers that attenuation tomography adds, in nepers.
+WAVE_COLUMNS = (
+    "wave_loss",
+    *(f"wave_{name}{end}" for name in ("level", "tilt") for end in ("", "_error", "_residual")),
+)
 
 
 def _as_column(values: Column | ArrayLike, name: str, device: torch.device) -> Column:

@@ -14,6 +14,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey, as_points
 from torchtomo.errors import InputError
 from torchtomo.numerics.arrays import ArrayLike, as_floats
+from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.backends import Backend, solver_for
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.ellipse import as_elongation, stretched
@@ -190,9 +191,21 @@ def ray_matrix(
     0.01
     """
     slowness = as_floats(slowness, "slowness")
+    return rays_through(slowness, grid, survey, ratio, dip, rays, backend).as_torch()
+
+
+def rays_through(
+    slowness: Tensor,
+    grid: Grid,
+    survey: Survey,
+    ratio: Map,
+    dip: Map,
+    rays: RayShape,
+    backend: Backend = "auto",
+) -> SparseMatrix:
+    """`ray_matrix` in the form that the solver uses."""
     elongation = _elongation(ratio, dip, grid, slowness)
-    traced = trace_rays(slowness, grid, survey, rays, backend, elongation)
-    return traced.by_slowness(elongation).as_torch()
+    return trace_rays(slowness, grid, survey, rays, backend, elongation).by_slowness(elongation)
 
 
 def ray_paths(

@@ -49,7 +49,8 @@ def _tilt(grid: Grid, dip: float, device: torch.device) -> tuple[SparseMatrix, G
 class Cosines:
     """A basis of products of cosines, each with a mean square of one.
 
-    Its levels may follow the ground, or in 2-D have a `dip` in degrees.
+    Its levels may follow the ground, or in 2-D have a `dip` in degrees. With about `most`
+    functions, all axes stop at one wavelength.
 
     Attributes
     ----------
@@ -58,7 +59,13 @@ class Cosines:
     """
 
     def __init__(
-        self, grid: Grid, device: torch.device, *, follows_ground: bool = False, dip: float = 0.0
+        self,
+        grid: Grid,
+        device: torch.device,
+        *,
+        follows_ground: bool = False,
+        dip: float = 0.0,
+        most: float = math.inf,
     ) -> None:
         self.ndim = grid.ndim
         shape = list(grid.shape)
@@ -74,8 +81,10 @@ class Cosines:
 
         self._cosines = []
         wavenumbers = []
+        per_metre = (most / math.prod(lengths)) ** (1 / len(lengths))
         for nodes, length in zip(shape, lengths, strict=True):
             count = min(nodes, max(math.ceil(KEPT_SHARE * nodes), FEWEST_COSINES))
+            count = math.ceil(min(count, per_metre * length))
             mode = torch.arange(count, dtype=torch.float32, device=device)
             place = torch.linspace(0, 1, nodes, dtype=torch.float32, device=device)
             amplitude = 1 + (math.sqrt(2) - 1) * (mode > 0).float()

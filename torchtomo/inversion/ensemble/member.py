@@ -53,13 +53,17 @@ class Member:
 
     @cached_property
     def log_evidence(self) -> float:
-        """Of the data, by Laplace's approximation, less a constant that all members share.
+        """Of the data."""
+        return log_evidence(self.outcome.appraised)
 
-            -2 log evidence = cost + Σ log variance + log det Hessian
 
-        The cost is the data's and the prior's. The Hessian is in units of the prior, so its
-        determinant is Occam's factor (MacKay, 1992).
-        """
-        fit = self.outcome.appraised
-        log_variance = sum(term.log_variance for term in fit.terms)
-        return -(fit.cost(fit.prior_std()) + log_variance + linearise(fit).log_determinant()) / 2
+def log_evidence(fit: Fit) -> float:
+    """Of the data, by Laplace's approximation, less a constant that all members share.
+
+        -2 log evidence = cost + Σ log variance + log det Hessian
+
+    The cost is the data's and the prior's. The Hessian is in units of the prior, so its
+    determinant is Occam's factor (MacKay, 1992).
+    """
+    log_variance = sum(term.log_variance for term in fit.terms)
+    return -(fit.cost(fit.prior_std()) + log_variance + linearise(fit).log_determinant()) / 2

@@ -64,7 +64,7 @@ class _Contrasts:
         return [float(weighted_quantile(figure[among, None], weight, each)) for each in QUANTILES]
 
 
-def _regions(is_in: Tensor, grid: Grid) -> list[Tensor]:
+def regions(is_in: Tensor, grid: Grid) -> list[Tensor]:
     """(nodes,) for each connected part: whether each node is in it."""
     labels, count = ndimage.label(array(is_in.view(grid.shape)))
     label = torch.from_numpy(labels).flatten().to(is_in.device)
@@ -73,12 +73,12 @@ def _regions(is_in: Tensor, grid: Grid) -> list[Tensor]:
 
 def _outlines(chance: Tensor, grid: Grid) -> Iterator[tuple[Tensor, Tensor]]:
     """Where the `chance` is half its local peak or more; and the ground that is nearest to each."""
-    for region in _regions(chance >= POSSIBLE, grid):
+    for region in regions(chance >= POSSIBLE, grid):
         is_outlined = region & (chance >= chance[region].max() / 2)
         outside = array(~is_outlined.view(grid.shape))
         nearest = ndimage.distance_transform_edt(outside, grid.spacing, False, return_indices=True)
         node = torch.from_numpy(np.ravel_multi_index(tuple(nearest), grid.shape)).flatten()
-        for outline in _regions(is_outlined, grid):
+        for outline in regions(is_outlined, grid):
             yield outline, region & outline[node.to(chance.device)]
 
 

@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from torchtomo.data.picks import BLOW_LAG, Column, Picks
+from torchtomo.data.picks import BLOW_LAG, WAVE_COLUMNS, Column, Picks
 from torchtomo.errors import InputError
 from torchtomo.picking.traces.quality import SATURATION_SNR
 
@@ -14,7 +14,7 @@ COUNTS = {"trace", "gather", "event", "line_number", "blows"}
 NUMBERS = {
     *("max_qf", "normalized_qf", "tau_s", "tau_a4_s", "p_no_arrival", "snr", "peak_s", "period_s"),
     *("predicted_s", "residual_s", "weight", "measured_s", "located_x", "located_y", "located_z"),
-    *("delay_s", "correlation", "scatter_s", BLOW_LAG),
+    *("delay_s", "correlation", "scatter_s", BLOW_LAG, *WAVE_COLUMNS),
 }
 
 
