@@ -11,9 +11,9 @@ import torchtomo
 ROOT = Path(torchtomo.__file__).parent
 # Each part may import only from those after it.
 PARTS = """
-    __main__ cli doctor review adaptation workflow report io columns joint imaging phases
-    inversion moveout picking ransac synthetic tomogram strata traveltime data numerics layout
-    drawing constrained output_processes progress paths errors version
+    __main__ cli doctor review adaptation absorption workflow report io columns joint imaging
+    phases inversion moveout picking ransac synthetic tomogram strata traveltime data numerics
+    layout drawing constrained output_processes progress paths errors version
 """
 ROOMS_OF_THE_INVERSION = """
     invert sites results ensemble uncertainty methods problem grounds callback keys blocks terms

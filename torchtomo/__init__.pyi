@@ -1,3 +1,4 @@
+from .absorption.attenuation import attenuation as attenuation
 from .adaptation import adapt as adapt
 from .columns.profile import profile as profile
 from .columns.statics import statics as statics
