@@ -10,6 +10,7 @@ import jedi
 import numpy as np
 import pytest
 import torch
+from absorbing import along_straight_rays, as_gathers
 from algorithms import ALGORITHMS, assert_close_to_the_usual
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
 
@@ -48,6 +49,10 @@ def example_files(tmp_path_factory):
     (folder / "shots").mkdir()
     gathers = gathers_for(line, time, shots=4, period=0.012, interval=5e-4, samples=300)
     write_records(gathers, folder / "shots" / "line.sgy")
+    again = gathers_for(line, time, shots=4, period=0.012, interval=5e-4, samples=300, seed=1)
+    write_records([*gathers, *again], folder / "repeated.sgy")
+    response = along_straight_rays(crosshole(), 12, lambda *_: (2200, 1 / 20))
+    write_records(as_gathers(crosshole(), response), folder / "panel.sgy")
     tt.write_picks(PICKS, folder / "crosshole.csv")
     (folder / "topography.csv").write_text("x,z\n0,102.5\n50,104\n")
     image = tt.image(PICKS, tt.ImageOptions(method="iterated"), inversion=COARSE)

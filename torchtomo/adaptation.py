@@ -93,7 +93,8 @@ def adapt(
 
     Examples
     --------
-    >>> tt.adapt(tt.read_records("shots"))  # doctest: +SKIP
+    >>> tt.adapt(tt.read_records("repeated.sgy"), steps=1).is_kept
+    False
     """
     options = replace(options or PickOptions(), convention="onset", match=None)
     picker = picker or Picker.load()

@@ -65,6 +65,9 @@ ALGORITHMS = {
     ),
     "bodies": lambda: tt.invert(BANDED, quick()).maps["weak_chance"].nanmean()[None],
     "timelapse": lambda: tt.timelapse([GATHERS, LATER], inversion=quick()).maps["change_1"] + 1,
+    "attenuation": lambda: tt.attenuation(GATHERS, inversion=quick(rivals=False)).maps[
+        "inverse_q_std"
+    ],
     "moduli": lambda: tt.moduli(PICKS, tt.Picks(HOLES, 2 * TIME), quick(), density=2e3).maps["vs"],
     "columns": lambda: columns(tt.invert(SURFACE_PICKS, quick(rays="straight"))),
     "shear": lambda: tt.pick([GATHERS[0], replace(GATHERS[0], traces=-GATHERS[0].traces)]).time,

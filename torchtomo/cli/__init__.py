@@ -51,6 +51,7 @@ _STAGES = {
         events.phases,
         joint.timelapse,
         joint.moduli,
+        joint.attenuation,
     ),
     "Using a result": (
         handing_over.plot,

@@ -1,4 +1,4 @@
-"""The commands that invert several surveys together."""
+"""The commands that invert several surveys, or several measures, together."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,7 +32,7 @@ def _picks_of(given: Given, path: Path) -> "tt.Picks":
     return given.picks(path)
 
 
-def _records_of(given: Given, folder: Path) -> "Records | None":
+def _records_of(given: Given, folder: Path, *, is_needed: bool = False) -> "Records | None":
     """Those that a result was made from, read as they were then."""
     if not (stored := stored_reading(folder / "picks.csv")):
         return None
@@ -40,6 +40,8 @@ def _records_of(given: Given, folder: Path) -> "Records | None":
         reading = tt.ReadOptions(**stored.get("options", {}))
         return tt.read_records(stored["records"], reading, device=given.device)
     except InputError as error:
+        if is_needed:
+            raise
         warn(f"the records of {folder} cannot be opened, so its picks are used: {error}")
         return None
 
@@ -93,6 +95,63 @@ def timelapse(baseline: Path, repeats: tuple[Path, ...], output: Path, **argumen
         tomogram = tt.timelapse(surveys, picking, given.invert_options(), picker=given.picker())
     if writes:
         finish(tomogram, output, inputs, every_records[0], report=given["report"])
+
+
+@options.command()
+@options.records_argument
+@options.result_output
+@options.report
+@options.option(
+    "--constant-q/--no-constant-q",
+    default=None,
+    help="Whether the loss grows in proportion to frequency.  [default: unless it is radar]",
+)
+@options.reading
+@options.conditioning
+@options.choosing
+@options.gridding
+@options.any_ground
+@options.fitting
+@options.computing
+def attenuation(output: Path, constant_q: bool | None, **arguments: Any) -> None:
+    """Map the absorption 1/Q, beside the velocity.
+
+    A result folder among RECORDS gives the picks and the velocity. If it knows its records, it is
+    enough by itself.
+    """
+    from torchtomo.absorption.attenuation import require_transmitted
+
+    given = Given(arguments)
+    results = [Path(name) for name in given["records"] if _is_result(Path(name))]
+    given["records"] = [name for name in given["records"] if Path(name) not in results]
+    if len(results) > 1:
+        raise InputError(f"{results[0]} and {results[1]} are both results; give one")
+    if given["records"]:
+        records = given.records(for_a_model=True)
+    elif (stored := _records_of(given, results[0], is_needed=True)) is not None:
+        given.refuse(options.READING, reason="without RECORDS")
+        records = stored
+    else:
+        raise InputError(f"{results[0]} does not say which records it came from; add them")
+    inputs = given.inputs(records) + [path for each in results for path in result_files(each)]
+    check_folder(output, inputs)
+    tomogram = None
+    if results:
+        given.refuse(*options.OF_A_RUN, reason="with a result", but=["--period"])
+        tomogram = tt.read_result(results[0], device=given.device)
+    with given.shared() as writes:
+        picking, inversion = given.pick_options(records), given.invert_options()
+        if tomogram is None:
+            corrections = given.corrections(output / "picks.csv")
+            require_transmitted(records, inversion)
+            tomogram = tt.run(
+                records, picking, inversion, picker=given.picker(), corrections=corrections
+            )
+        found = tt.attenuation(
+            records, tomogram, picking=picking, inversion=inversion, constant_q=constant_q
+        )
+    if writes:
+        finish(found, output, inputs, records, report=given["report"])
 
 
 @options.command()

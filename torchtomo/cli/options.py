@@ -14,6 +14,13 @@ from torchtomo.cli.help import Command, Option
 READING = "Reading the records"
 FINDING = "Finding the arrival"
 READING_PICKS = "Reading the picks"
+CHOOSING, GRIDDING, KIND_OF_MODEL, INVERTING = (
+    "Choosing the picks",
+    "The grid and the model",
+    "The kind of model",
+    "Inverting",
+)
+OF_A_RUN = (FINDING, CHOOSING, GRIDDING, KIND_OF_MODEL, INVERTING)
 # The options for reading records that apply to picks too.
 OF_THE_SITE = ("--topography", "--layout", "--crs")
 
@@ -193,7 +200,7 @@ wave = option(
     help="The P or the shear wave.  [default: S from opposite blows or moduli, else P]",
 )
 choosing = section(
-    "Choosing the picks",
+    CHOOSING,
     wave,
     switch("repeats", "Align and add repeated blows, and pick their stack."),
     option("--moveout", is_flag=True, help="Favour candidates near a RANSAC fit of each shot."),
@@ -208,7 +215,7 @@ choosing = section(
     ),
 )
 gridding = section(
-    "The grid and the model",
+    GRIDDING,
     choice_option("--rays", "curved straight", "The rays' shape.  [default: curved]"),
     option(
         "--dimensions",
@@ -247,7 +254,6 @@ medium = choice_option(
 rock_velocity = number_option(
     "--rock-velocity", "M/S", "Rock is ground that is faster.  [default: from the result]"
 )
-KIND_OF_MODEL = "The kind of model"
 _ENSEMBLE = (
     choice_option(
         "--model",
@@ -284,7 +290,7 @@ site = section(
     option("--straighten", is_flag=True, help="Put receivers that scatter evenly on one line."),
 )
 fitting = section(
-    "Inverting",
+    INVERTING,
     file_option("--known-velocities", "Rows of x, [y,] z, velocity: a sonic log, or a known void."),
     file_option("--log-hole", "The collar and course of the hole, for a log that has only depths."),
     number_option(

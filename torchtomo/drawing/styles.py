@@ -52,6 +52,11 @@ def _from_isotropy(values: np.ndarray, std: float) -> Limits:
     return 1, max(_usual(values, std)[1], LEAST_TOP_RATIO)
 
 
+def _from_no_loss(values: np.ndarray, std: float) -> Limits:
+    """It reaches two deviations above the usual value, so that noise is not drawn as a zone."""
+    return 0, max(_usual(values, std)[1], float(np.median(values)) + 2 * std)
+
+
 @dataclass(frozen=True)
 class Style:
     """Of one kind of map."""
@@ -90,6 +95,7 @@ _SIGNED = Style("RdBu_r", _about_zero(SIGNED_QUANTILE))
 _ELASTIC = Style(
     "viridis", _wider_than_the_noise, constraint="vs_constraint", marks_the_impossible=True
 )
+_ABSORPTION = Style("YlGnBu", _from_no_loss, constraint="inverse_q_constraint", has_anomalies=True)
 _PER_CENT = (100, "%")
 _MEGAPASCALS = (1e-6, "MPa")
 _MODULI = ("shear_modulus", "young_modulus", "bulk_modulus")
@@ -119,6 +125,9 @@ _STYLES = {
     "change": Style("RdBu_r", _about_zero(1), fades_within_its_error=True, unit=_PER_CENT),
     "change_std": Style(unit=_PER_CENT),
     "detectable_change": Style(unit=_PER_CENT),
+    "inverse_q": _ABSORPTION,
+    "attenuation": _ABSORPTION,
+    "absorbing_chance": Style("Purples", lambda *_: (0, 1), has_anomalies=True),
     "vp_vs": _ELASTIC,
     "poisson": _ELASTIC,
     **dict.fromkeys(_MODULI, replace(_ELASTIC, unit=_MEGAPASCALS)),

@@ -118,3 +118,21 @@ PLAN = (
     "Each line's section starts at the end that bears its number. The sections below have been "
     "brought to one surface of rock, and a dashed line marks each crossing."
 )
+ABSORPTION = (
+    "In each cycle, a wave loses about π/Q of its amplitude. Fractured, gassy "
+    "or wet ground has a high 1/Q. Small bodies that scatter the waves add to it too."
+)
+ABSORBING = (
+    "The deviation includes the doubt about the mean level. The chance does not: it is that of a "
+    "1/Q over one and a half times the mean, whatever that is."
+)
+ABSORPTION_LOG = (
+    "It comes from how the first arrivals lose their high frequencies on the way down. The band "
+    "spans two standard deviations each way."
+)
+WAVES = (
+    "The level is the logarithm of a first arrival's amplitude, and the tilt is how that changes "
+    "across its band. Absorption lowers both. The fit also takes out each shot's and each "
+    "receiver's own, the spreading, the pattern of radiation and the focusing. A trend that is "
+    "left on the right is one that it could not explain."
+)

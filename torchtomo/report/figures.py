@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtomo.constrained import CONSTRAINED
 from torchtomo.data.gather import Gather, beside_picks
+from torchtomo.data.grid import Grid
 from torchtomo.data.picks import Picks
 from torchtomo.data.survey import Survey
 from torchtomo.drawing.angles import AngledPairs
@@ -113,15 +114,14 @@ def sample_links(tomogram: Tomogram) -> np.ndarray:
     return array(torch.stack(ends, 1))
 
 
-def down_the_hole(tomogram: Tomogram) -> list[np.ndarray]:
-    """Elevation, velocity and its deviation at the end with more sensors, from the bottom up."""
+def down_the_hole(tomogram: Tomogram, name: str = "velocity") -> list[np.ndarray]:
+    """Elevation, a map and its deviation at the end with more sensors, from the bottom up."""
     survey = _used_survey(tomogram)
     grid = tomogram.grid
     levels = max((distinct(end)[0] for end in (survey.sources, survey.receivers)), key=len)
     levels = levels[levels[:, 2].argsort()]
-    velocity = grid.sample(grid.extended(tomogram.velocity), grid.local(levels))
-    std = grid.sample(grid.extended(tomogram.velocity_std), grid.local(levels))
-    return [array(levels[:, 2]), array(velocity), array(std)]
+    maps = (grid.extended(tomogram.maps[each]) for each in (name, f"{name}_std"))
+    return [array(levels[:, 2]), *(array(grid.sample(each, grid.local(levels))) for each in maps)]
 
 
 def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
@@ -147,16 +147,37 @@ def fitted_pairs(tomogram: Tomogram) -> FittedPairs:
     )
 
 
+def _angles(survey: Survey, grid: Grid) -> np.ndarray:
+    """Of the straight lines, from the horizontal or from a map's x, degrees."""
+    rise, *others = (grid.local(survey.receivers) - grid.local(survey.sources)).unbind(-1)
+    run = others[0] if grid.ndim == 2 else others[0].hypot(others[1])
+    return array((rise / run).atan().rad2deg().nan_to_num())
+
+
+def wave_measures(
+    tomogram: Tomogram,
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, tuple[np.ndarray, np.ndarray]]]:
+    """Of some measured waves: the distances, the angles, and each measure with its residuals."""
+    rows = tomogram.picks.numbers("wave_tilt").isfinite().nonzero()[:, 0]
+    picks = tomogram.picks[rows[_sample_rows(len(rows), MOST_ANGLES)]]
+    measures = {
+        name: (array(picks.numbers(f"wave_{name}")), array(picks.numbers(f"wave_{name}_residual")))
+        for name in ("level", "tilt")
+        if f"wave_{name}_residual" in picks.columns
+    }
+    # Down one hole all rays are steep.
+    angles = None if tomogram.summary.get("one_fan") else _angles(picks.survey, tomogram.grid)
+    return array(picks.survey.offset), angles, measures
+
+
 def angled_pairs(tomogram: Tomogram) -> AngledPairs:
     """Some used picks of an anisotropic model."""
     rows = (tomogram.picks.numbers("used") > 0).nonzero()[:, 0]
     picks = tomogram.picks[rows[_sample_rows(len(rows), MOST_ANGLES)]]
     grid = tomogram.grid
     survey, delay = tomogram.corrections.applied(picks.survey, 0.0)
-    rise, *others = (grid.local(survey.receivers) - grid.local(survey.sources)).unbind(-1)
-    run = others[0] if grid.ndim == 2 else others[0].hypot(others[1])
     return AngledPairs(
-        angle=array((rise / run).atan().rad2deg().nan_to_num()),
+        angle=_angles(survey, grid),
         offset=array(survey.offset),
         time=array(picks.time - delay),
         isotropic=array(traveltimes(tomogram.slowness, grid, survey, rays=tomogram.rays)),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtomo.data.gather import Gather
 from torchtomo.data.grid import as_map
+from torchtomo.drawing.absorption import draw_absorption_log, draw_measures
 from torchtomo.drawing.angles import draw_angles
 from torchtomo.drawing.columns import draw_log
 from torchtomo.drawing.fit import draw_residuals, draw_traveltimes
@@ -33,8 +34,19 @@ from torchtomo.tomogram.arrays import variable
 from torchtomo.tomogram.layer_words import about_the_choice
 from torchtomo.tomogram.types import Tomogram, scene_of
 
-# Left out of the report's tables: a figure shows the first, and the second is an older name.
-_UNLISTED = ("rms_history_s", "anisotropy")
+# Left out of the report's tables: a figure shows the first, the second is an older name, and the
+# verdict has the last.
+_UNLISTED = ("rms_history_s", "anisotropy", "zones")
+_TABLES = (
+    "settings",
+    "ellipse",
+    "fit",
+    "reciprocity",
+    "picking",
+    "imaging",
+    "moduli",
+    "attenuation",
+)
 
 
 def _maps_section(scene: Scene, name: str, heading: str, text: str, *names: str) -> Section:
@@ -58,6 +70,22 @@ def _joint_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
         kinds = ("shear", "young", "bulk")
         moduli = (f"{kind}_modulus{ending}" for kind in kinds for ending in ("", "_std"))
         yield maps("moduli", "Elastic moduli", captions.MODULI, *moduli)
+
+
+def _absorption_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
+    if "attenuation" not in tomogram.summary:
+        return
+    maps = partial(_maps_section, scene)
+    if tomogram.summary.get("one_fan"):
+        drawing = partial(draw_absorption_log, *figures.down_the_hole(tomogram, "inverse_q"))
+        yield Section("absorption", "Absorption down the hole", captions.ABSORPTION_LOG, drawing)
+    else:
+        names = ("velocity", "inverse_q", "attenuation")
+        yield maps("absorption", "Absorption beside velocity", captions.ABSORPTION, *names)
+        doubts = ("inverse_q_std", "absorbing_chance")
+        yield maps("absorbing", "How sure the absorption is", captions.ABSORBING, *doubts)
+    drawing = partial(draw_measures, *figures.wave_measures(tomogram))
+    yield Section("waves", "The waves' measures", captions.WAVES, drawing)
 
 
 def _anomaly_sections(tomogram: Tomogram, scene: Scene) -> Iterator[Section]:
@@ -95,6 +123,7 @@ def _model_sections(tomogram: Tomogram) -> Iterator[Section]:
     velocity = maps("velocity", "Velocity", text, "velocity", "true_velocity")
     yield replace(velocity, readout=partial(model_readout, scene))
     yield from _joint_sections(tomogram, scene)
+    yield from _absorption_sections(tomogram, scene)
     yield from _anomaly_sections(tomogram, scene)
     if rock := tomogram.summary.get("rock"):
         text = captions.ROCK.format(show_number(rock["velocity_m_s"]))
@@ -175,7 +204,7 @@ def write_report(
         key.capitalize(): {
             entry: value for entry, value in summary.get(key, {}).items() if entry not in _UNLISTED
         }
-        for key in ("settings", "ellipse", "fit", "reciprocity", "picking", "imaging", "moduli")
+        for key in _TABLES
     }
     for number, repeat in enumerate(summary.get("timelapse", {}).get("repeats", []), 1):
         tables[f"Repeat {number}"] = repeat

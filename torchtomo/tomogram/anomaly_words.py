@@ -1,7 +1,7 @@
 """What a tomogram says about weak zones. It reports them, and never passes or fails a structure."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -26,12 +26,12 @@ def anomaly_columns(grid: Grid) -> list[str]:
     return [*axes, *figures, size, f"{size}_least", f"{size}_greatest", *bounds]
 
 
-def _where(row: Mapping[str, float], grid: Grid) -> str:
-    """Its bounds, to about a cell."""
+def bounds_in_words(row: Mapping[str, float], grid: Grid, axes: Sequence[str] = ()) -> str:
+    """To about a cell, along all of the grid's axes unless some are given."""
     decimals = max(-math.floor(math.log10(min(grid.spacing))), 0)
     spans = [
         f"{name} = {row[f'{name}_min']:z.{decimals}f} to {row[f'{name}_max']:z.{decimals}f}"
-        for name in reversed(grid.names)
+        for name in reversed(axes or grid.names)
     ]
     return f"{', '.join(spans)} m"
 
@@ -46,10 +46,15 @@ def _described(row: Mapping[str, float], grid: Grid, weak: str) -> str:
     sign = math.copysign(1, row["contrast"])
     kind, than = (weak, "slower") if sign < 0 else ("fast", "faster")
     least = max(sign * row["contrast_weakest"], 0)
+    absorbs = (
+        f" The chance that it also absorbs is {per_cent(row['absorbs'])}."
+        if "absorbs" in row
+        else ""
+    )
     return (
-        f"A {kind} zone lies at {_where(row, grid)}, with a chance of "
+        f"A {kind} zone lies at {bounds_in_words(row, grid)}, with a chance of "
         f"{per_cent(row['probability'])}. It is at least {least:.0%} {than} than the ground around "
-        f"it, and most likely {abs(row['contrast']):.0%}."
+        f"it, and most likely {abs(row['contrast']):.0%}.{absorbs}"
     )
 
 
@@ -63,7 +68,7 @@ def about_the_anomalies(summary: Mapping[str, Any], grid: Grid, *, is_radar: boo
         parts.append(f"The table of anomalies lists {more} more.")
     doubtful = [row for row in summary.get("possible_anomalies", []) if row["contrast"] < 0]
     parts += [
-        f"There may be a {weak} zone at {_where(row, grid)}, with a chance of "
+        f"There may be a {weak} zone at {bounds_in_words(row, grid)}, with a chance of "
         f"{per_cent(row['probability'])}."
         for row in doubtful[: max(MOST_DESCRIBED - len(rows), 1)]
     ]

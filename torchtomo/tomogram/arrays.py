@@ -41,6 +41,10 @@ MAPS = {
     "bulk_modulus": ("Pa", "bulk modulus"),
     "density": ("kg/m3", "density"),
     "impossible": ("1", "whether the picks ask for a negative Poisson's ratio"),
+    "inverse_q": ("1", "1/Q"),
+    "inverse_q_constraint": ("1", "nearness to the rays whose absorption was measured"),
+    "absorbing_chance": ("1", "chance of absorbing"),
+    "attenuation": ("dB/m", "attenuation"),
     "true_velocity": ("m/s", "true velocity"),
     "velocity_spread": ("m/s", "half the spread between the 16 and 84 % surfaces"),
 }

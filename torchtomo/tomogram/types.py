@@ -22,6 +22,7 @@ from torchtomo.numerics.arrays import array
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.tracing import first_arrivals
 from torchtomo.tomogram import anisotropy_words, anomaly_words, joint_words, site_words, verdict
+from torchtomo.tomogram.absorption_words import about_the_absorption
 from torchtomo.tomogram.arrays import as_arrays, as_dataset
 from torchtomo.tomogram.best_grounds import BestGround, mean_times
 from torchtomo.tomogram.corrections import Corrections
@@ -86,7 +87,8 @@ class Tomogram:
         Equally probable velocity models, m/s. Work out any quantity for each of them, and its
         quantiles are its range. A result that version 0.2.0 or earlier stored has none.
     extra_draws : mapping of Tensor
-        The same draws of any `velocity_ratio` and `fast_dip`, `vs`, or `change_1` and so on.
+        The same draws of any `velocity_ratio` and `fast_dip`, `vs`, `inverse_q`, or `change_1`
+        and so on.
     best_grounds : tuple
         For each member of the ensemble, its `weight` and its best `slowness`, s/m. `predict` takes
         the mean of the times through them. It is empty if `velocity` is the only ground.
@@ -167,6 +169,7 @@ class Tomogram:
             anisotropy_words.against_isotropy(summary, self.grid, maps),
         ]
         findings = [
+            about_the_absorption(summary, self.grid),
             about_the_rises(self.layers, summary),
             *joint_words.about_the_changes(summary, self.grid, maps),
             *joint_words.about_the_moduli(summary, maps),

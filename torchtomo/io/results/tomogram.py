@@ -139,6 +139,7 @@ def write_model(tomogram: Tomogram, folder: Path) -> None:
         write_table(folder / ROCK, {name: listed(values) for name, values in table.items()})
     if (rows := tomogram.summary.get("anomalies")) is not None:
         columns = anomaly_columns(tomogram.grid)
+        columns += ["inverse_q", "absorbs"] if "attenuation" in tomogram.summary else []
         write_table(folder / ANOMALIES, {name: [row[name] for row in rows] for name in columns})
 
 
