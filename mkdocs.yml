@@ -44,6 +44,7 @@ nav:
       - sites.md
       - weak-zones.md
       - anisotropy.md
+      - attenuation.md
       - timelapse.md
       - engineering.md
       - figures.md
