@@ -61,7 +61,7 @@ class Focusing(NamedTuple):
 
 def _table(wavenumber: Tensor, projection: Tensor, reach: float, ndim: int) -> Tensor:
     """(2, DETOURS + 1): what a detour adds to the level and to the tilt, but for its spreading."""
-    detour = torch.linspace(0, reach, DETOURS + 1).to(wavenumber)
+    detour = torch.linspace(0, reach, DETOURS + 1, dtype=wavenumber.dtype, device=wavenumber.device)
     phase = wavenumber[:, None] * detour + (math.pi / 4 if ndim == 2 else 0)
     strength = 2 * wavenumber**2 * (1 if ndim == 3 else (2 * math.pi / wavenumber).sqrt())
     # A wave that is scattered later than the window's end is not measured.

@@ -65,7 +65,11 @@ class Spectra(NamedTuple):
                 "the first arrivals are hardly stronger than the noise before them, so they have "
                 "no band to measure; stack more blows with `stack`"
             )
-        frequency = SAMPLES_PER_PERIOD * torch.arange(len(band)).to(signal) / length
+        frequency = (
+            SAMPLES_PER_PERIOD
+            * torch.arange(len(band), dtype=signal.dtype, device=signal.device)
+            / length
+        )
         return cls(frequency[band], signal[:, band], noise[:, band])
 
 
@@ -88,7 +92,9 @@ def _weights(power: Tensor, noise: Tensor) -> Tensor:
 def _lines(values: Tensor, weight: Tensor, design: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's weighted least-squares line, and its two errors."""
     normal = torch.einsum("rf,if,jf->rij", weight, design, design)
-    covariance = torch.linalg.inv(normal + torch.eye(2).to(normal) / (10 * USELESS_ERROR) ** 2)
+    covariance = torch.linalg.inv(
+        normal + torch.eye(2, dtype=normal.dtype, device=normal.device) / (10 * USELESS_ERROR) ** 2
+    )
     line = covariance @ ((weight * values) @ design.T)[..., None]
     return line[..., 0], covariance.diagonal(dim1=1, dim2=2).sqrt()
 

@@ -110,7 +110,9 @@ class Losses(Term):
     def refitted(self, determined: float) -> Self:
         """The scatter falls by degrees: tight weights on a poor model would discard a zone."""
         freedom = max(1 - determined / self.count, LEAST_FREEDOM)
-        factors = APPROACH ** torch.linspace(-1, 1, SCATTER_TRIALS).to(self.error)
+        factors = APPROACH ** torch.linspace(
+            -1, 1, SCATTER_TRIALS, dtype=self.error.dtype, device=self.error.device
+        )
         scatters = (self.scatter * factors).clamp(min=LEAST_SCATTER)
         std = self.error[self.is_counted].hypot(scatters[:, None])
         deviations = self.residual[self.is_counted] / std / math.sqrt(freedom)

@@ -64,11 +64,11 @@ def _cut(gather: Gather, picks: Picks, gain: Tensor, period: float, number: int)
     time = picks.usable_time[rows].masked_fill(rows < 0, torch.nan)
     traces = gather.traces.double()
     stride = period / SAMPLES_PER_PERIOD / gather.interval
-    lag = stride * torch.arange(-BEFORE, AFTER).to(traces)
+    lag = stride * torch.arange(-BEFORE, AFTER, dtype=traces.dtype, device=traces.device)
     at_pick = ((time - gather.starts) / gather.interval).nan_to_num()[:, None]
     last = traces.isfinite().sum(-1, keepdim=True) - 1
     true = traces * gain[:, None]
-    since = torch.arange(traces.shape[-1]).to(traces) - at_pick
+    since = torch.arange(traces.shape[-1], dtype=traces.dtype, device=traces.device) - at_pick
     is_near = (since > -stride * LONGEST_LEAD) & (since < stride * AFTER / 2)
     blow = torch.zeros_like(rows) if gather.blow is None else gather.blow
     centred = traces - traces.nanmean(-1, keepdim=True)
@@ -132,7 +132,7 @@ class Window:
 
     def taper(self, like: Tensor) -> Tensor:
         """Level over the typical wave, and falling as a cosine after it."""
-        place = torch.linspace(0, 1 + TAPER, self.length).to(like)
+        place = torch.linspace(0, 1 + TAPER, self.length, dtype=like.dtype, device=like.device)
         return (torch.pi / 2 * ((place - 1) / TAPER).clamp(min=0)).cos() ** 2
 
     def waves(self, samples: Tensor) -> Tensor:

@@ -103,7 +103,11 @@ class StepCheck:
         """Of the later pick's wave on the other trace: straight on, over at that trace's pick."""
         early, late = torch.where(excess > 0, first, second), torch.where(excess > 0, second, first)
         wave = self._wave(late, time[late, None])
-        slack = self.slack * torch.linspace(-1, 1, SAMPLES_PER_PERIOD).to(time) / 2
+        slack = (
+            self.slack
+            * torch.linspace(-1, 1, SAMPLES_PER_PERIOD, dtype=time.dtype, device=time.device)
+            / 2
+        )
 
         def misfit(at: Tensor) -> Tensor:
             other = self._wave(early, at[:, None] + slack)

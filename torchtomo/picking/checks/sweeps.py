@@ -24,7 +24,11 @@ def warn_of_a_sweep(gather: Gather) -> None:
     power = torch.fft.rfft(window * (parts - parts.mean(-1, keepdim=True))).abs().square().mean(0)
     loudness = power.sum(-1)
     power = power[loudness > LOUD * loudness.max()] ** 2
-    pitch = power @ torch.arange(power.shape[-1]).to(power) / (power.sum(-1) + TINY)
+    pitch = (
+        power
+        @ torch.arange(power.shape[-1], dtype=power.dtype, device=power.device)
+        / (power.sum(-1) + TINY)
+    )
     if len(pitch) < LOUD_PARTS or pitch.max() < LEAST_SPAN * pitch.min():
         return
     if (pitch.diff() > 0).all() or (pitch.diff() < 0).all():
