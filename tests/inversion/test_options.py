@@ -248,6 +248,7 @@ def test_a_short_run_of_sirt_relocates_too():
     assert 45 + float(moves[:, 0].min()) == pytest.approx(7.4, abs=57 / 23)  # one station
 
 
+@pytest.mark.slow
 def test_the_smoothing_ratio_keeps_its_first_name(tmp_path, cli):
     tt.write_picks(PICKS, picks := tmp_path / "picks.csv")
     for flag in ("--smoothing-ratio", "--anisotropy"):

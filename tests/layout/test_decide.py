@@ -291,6 +291,7 @@ WATER_LEVEL = points([-10.0, 70], 0)
 
 
 @pytest.mark.parametrize("method", ["gauss-newton", "sirt"])
+@pytest.mark.slow
 def test_water_is_held_at_its_velocity_and_the_bed_stays_sharp(method):
     def velocity(x, z):
         return np.where(z > -6, 1480, 2100 - 50 * (z + 6))

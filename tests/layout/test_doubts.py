@@ -95,6 +95,7 @@ def test_a_fault_in_the_times_is_named_before_the_inversion(name):
     assert problem.site.fault
 
 
+@pytest.mark.slow
 def test_such_a_fault_condemns_the_model_even_if_it_fits():
     with pytest.warns(tt.DataWarning, match="time zero"):
         tomogram = tt.invert(noisy_picks(LINE, TIME + 0.01, 3e-4), tt.InvertOptions(cell_size=1.0))
@@ -138,6 +139,7 @@ def test_slow_or_sharp_ground_is_no_fault(time):
 
 
 @pytest.mark.parametrize("relocate", [True, False])
+@pytest.mark.slow
 def test_a_shot_that_kept_its_predecessors_position_does_not_condemn_the_model(relocate):
     sources = LINE.sources.clone()
     sources[4 * 24 : 5 * 24, 0] = 23

@@ -65,6 +65,7 @@ def test_rays_follow_the_group_velocity_and_so_are_straight_in_uniform_ground():
     assert (path[:, 1] - (-10 - 0.75 * (path[:, 0] - 10))).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_times_through_a_fold_match_shortest_paths():
     def ground(x, z):
         return 2000 - 20 * z + 200 * np.sin(x / 3), 1.2 + 0.1 * np.cos(z / 4), 5 * (x - 7)

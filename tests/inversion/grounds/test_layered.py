@@ -125,6 +125,7 @@ def test_a_layered_result_is_stored_whole_and_serves_the_other_commands(found, t
     assert "phase" not in invert(again.picks, rays="straight", iterations=1).picks.columns
 
 
+@pytest.mark.slow
 def test_the_smooth_model_says_that_layers_fit_better_and_covers_them(found):
     smooth = invert(model="smooth")
     assert smooth.layers is None
@@ -226,6 +227,7 @@ def test_a_hole_gets_flat_layers_with_a_slow_one_among_them():
     assert layers.depth.std(-1).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_known_velocities_and_bounds_serve_the_layered_model():
     log = tt.KnownVelocities([[30, -9], [30, -10]], [2700, 2700], [5, 5])
     layers = invert(layers=1, known=log, bounds=(520, 4000)).layers

@@ -85,6 +85,7 @@ def test_components_that_do_not_pair_up_are_refused(tmp_path):
         tt.read_records(path, tt.ReadOptions(component="1+2"))
 
 
+@pytest.mark.slow
 def test_the_command_goes_from_blows_to_the_shear_velocity(cli, tmp_path):
     downhole(tmp_path)
     reading = ("--geometry", tmp_path / "geometry.csv", "--component", "2+3")
