@@ -1,6 +1,7 @@
 """The traces of one shot."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import overload
@@ -177,7 +178,24 @@ def origins_of(gathers: Sequence[Gather]) -> Sequence[Sequence[tuple[str, int]] 
     return getattr(gathers, "origins", None) or [gather.origin for gather in gathers]
 
 
-class LazyGathers(Sequence[Gather]):
+class ReadWhenAsked(Sequence[Gather]):
+    """Gathers that are not all held in memory."""
+
+    @abstractmethod
+    def read(self, index: int) -> Gather:
+        """The gather at this `index`, counted from zero."""
+
+    @overload
+    def __getitem__(self, index: int) -> Gather: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Gather]: ...
+    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
+        if isinstance(index, slice):
+            return [self.read(number) for number in range(len(self))[index]]
+        return self.read(range(len(self))[index])
+
+
+class LazyGathers(ReadWhenAsked):
     """Some of a survey's `gathers`, by their `indices`. Each is read only when it is asked for."""
 
     def __init__(self, gathers: Sequence[Gather], indices: Sequence[int]) -> None:
@@ -194,15 +212,6 @@ class LazyGathers(Sequence[Gather]):
 
     def __len__(self) -> int:
         return len(self.indices)
-
-    @overload
-    def __getitem__(self, index: int) -> Gather: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Gather]: ...
-    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
-        if isinstance(index, slice):
-            return [self.read(number) for number in range(len(self))[index]]
-        return self.read(range(len(self))[index])
 
 
 def rows_in_picks(gather: Gather, picks: Picks) -> Tensor:

@@ -4,13 +4,12 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from os import PathLike as OsPathLike
 from pathlib import Path
-from typing import overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtomo.data.gather import Gather
+from torchtomo.data.gather import Gather, ReadWhenAsked
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, warn
 from torchtomo.io.records.file_names import short_names
@@ -63,7 +62,7 @@ def read_wavelet(path: PathLike) -> Tensor:
     return torch.from_numpy(table.values("amplitude"))
 
 
-class Records(Sequence[Gather]):
+class Records(ReadWhenAsked):
     """A survey's gathers, each read from disk when it is asked for."""
 
     def __init__(
@@ -168,13 +167,8 @@ class Records(Sequence[Gather]):
             return None
         return Survey(np.nan_to_num(self._header(plan, "source")), receivers)
 
-    @overload
-    def __getitem__(self, index: int) -> Gather: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Gather]: ...
-    def __getitem__(self, index: int | slice) -> Gather | list[Gather]:
-        if isinstance(index, slice):
-            return [self[number] for number in range(len(self))[index]]
+    def read(self, index: int) -> Gather:
+        """The gather at this `index`, from disk."""
         plan = self._plans[index]
         gather = Gather(
             traces=torch.from_numpy(read_gather(self.files, plan, self.options)).float(),
