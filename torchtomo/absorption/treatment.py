@@ -40,10 +40,11 @@ def _are_gained(pieces: Pieces, window: Window) -> bool:
         # Differences are free of any level or drift.
         return before.where(is_in, torch.nan).diff().square().nanmean(-1)
 
-    ratio = (power(~is_early) / power(is_early))[count[:, 0] >= 2 * SHORTEST_NOISE]
+    early_power = power(is_early)
+    is_long_enough = count[:, 0] >= 2 * SHORTEST_NOISE
     # Records that were modelled with no noise have only the wave's own faint start.
-    is_noisy = power(is_early).sqrt() > SAME_SIZE * pieces.samples.abs().nan_to_num().amax(-1)
-    ratio = ratio[is_noisy[count[:, 0] >= 2 * SHORTEST_NOISE]]
+    is_noisy = early_power.sqrt() > SAME_SIZE * pieces.samples.abs().nan_to_num().amax(-1)
+    ratio = (power(~is_early) / early_power)[is_long_enough & is_noisy]
     return len(ratio) >= FEWEST_TRACES and not 1 / UNSTEADY < float(ratio.median()) < UNSTEADY
 
 

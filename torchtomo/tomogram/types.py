@@ -229,10 +229,12 @@ class Tomogram:
         """Through the section that each pair lies nearest to, or else through the volume."""
         aside = torch.stack([_aside(line.grid, survey) for line in self.lines])
         distance, nearest = aside.min(0)
+        owner = nearest.where(distance.isfinite(), len(self.lines))
         times = torch.empty_like(distance)
         models = [*self.lines, replace(self, lines=())]
         for number, model in enumerate(models):
-            if (is_own := nearest.where(distance.isfinite(), len(self.lines)) == number).any():
+            is_own = owner == number
+            if is_own.any():
                 times[is_own] = model.predict(survey[is_own])
         return times
 
