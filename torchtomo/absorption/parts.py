@@ -73,7 +73,7 @@ class Losses(Term):
     imitators: tuple[Key[Any], ...]  # the blocks whose maps add to it
     is_tilt: bool
     scatter: float  # what the ground and the instruments add to each `error`
-    is_counted: Tensor  # rows that are not are only predicted
+    is_counted: Tensor  # whether a row is fitted; the others are only predicted
     loss: Tensor  # along each ray, at present
 
     def at(self, maps: Maps) -> Self:

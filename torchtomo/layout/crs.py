@@ -62,10 +62,8 @@ def projected(longitude: np.ndarray, latitude: np.ndarray, crs: str) -> np.ndarr
     if np.abs(latitude).max() > 90 or np.abs(longitude).max() > 360:
         raise InputError("a longitude or a latitude is out of range; give decimal degrees")
     factors = pyproj.Proj(crs).get_factors(longitude[0], latitude[0])
-    if (
-        not abs(factors.parallel_scale - 1) + abs(factors.meridional_scale - 1)
-        < 2 * MOST_DISTORTION
-    ):
+    distortion = (abs(factors.parallel_scale - 1) + abs(factors.meridional_scale - 1)) / 2
+    if not distortion < MOST_DISTORTION:
         raise InputError(
             f"`crs` {crs} distorts lengths at longitude {longitude[0]:g}, latitude "
             f"{latitude[0]:g}; check that those are not swapped, or give a system for that place"

@@ -39,10 +39,9 @@ def _straight_parts(pairs: Pairs, rows: np.ndarray) -> list[np.ndarray] | None:
         longest = left[np.lexsort([*left.sources.T, *left.receivers.T, left.run])[-1:]]
         line = best_line(longest.sensors)
         beside = np.maximum(*(abs(line.project(end)[1]) for end in (left.sources, left.receivers)))
-        heading = abs(
-            np.subtract(*(line.project(end)[0] for end in (left.sources, left.receivers)))
-        )
-        is_on_it = (beside <= PLANE_TOLERANCE * longest.run) & (heading >= left.run / 2**0.5)
+        along = abs(line.project(left.sources)[0] - line.project(left.receivers)[0])
+        is_more_along_than_across = along >= left.run / 2**0.5
+        is_on_it = (beside <= PLANE_TOLERANCE * longest.run) & is_more_along_than_across
         if not _is_a_line(left[is_on_it]):
             return parts if len(rows) <= MOST_STRAYS * len(pairs) else None
         parts.append(rows[is_on_it])
@@ -60,7 +59,7 @@ def _continues(first: Pairs, second: Pairs) -> bool:
 
 
 def line_rows(pairs: Pairs) -> list[np.ndarray]:
-    """The rows of each line, in the order in which they first appear. None, unless it has several.
+    """The rows of each line, in the order in which they first appear. Empty unless it has several.
 
     A few stray pairs may be left over.
     """

@@ -173,7 +173,8 @@ def _check_the_depths(holes: Boreholes, grids: Sequence[Grid]) -> None:
             f"{ground[first]:.1f} m, so its depths seem to be elevations; give depths below ground"
         )
     step = np.nan_to_num(holes.ground_level - ground)
-    if abs(step[worst := np.abs(step).argmax()]) > SAME_DATUM * model_depth:
+    worst = np.abs(step).argmax()
+    if abs(step[worst]) > SAME_DATUM * model_depth:
         warn(
             f"the ground level of the borehole {holes.names[worst]!r} is {step[worst]:+.1f} m from "
             "the survey's, so their datums differ or the ground has changed; its depths were taken "

@@ -103,14 +103,11 @@ class StepCheck:
         """Of the later pick's wave on the other trace: straight on, over at that trace's pick."""
         early, late = torch.where(excess > 0, first, second), torch.where(excess > 0, second, first)
         wave = self._wave(late, time[late, None])
-        slack = (
-            self.slack
-            * torch.linspace(-1, 1, SAMPLES_PER_PERIOD, dtype=time.dtype, device=time.device)
-            / 2
-        )
+        either_way = torch.linspace(-1, 1, SAMPLES_PER_PERIOD, dtype=time.dtype, device=time.device)
+        lags = self.slack * either_way / 2
 
         def misfit(at: Tensor) -> Tensor:
-            other = self._wave(early, at[:, None] + slack)
+            other = self._wave(early, at[:, None] + lags)
             gain = (other * wave).sum(-1) / (other.square().sum(-1) + TINY)
             # Its sign is free, since a geophone may be wired the other way round.
             gain = gain.sign() * gain.abs().clamp(max=MOST_GAIN)
@@ -136,9 +133,8 @@ class StepCheck:
         distance = self.survey.receivers[rows].diff(dim=0).norm(dim=-1)
         beyond = change.abs() - self._longest_times(rows, time, distance)
         is_impossible = beyond > self.slack
-        steps = (is_linked & is_impossible & (excess.abs() > NEXT_LOBE * self.period)).nonzero()[
-            :, 0
-        ]
+        is_on_another_lobe = excess.abs() > NEXT_LOBE * self.period
+        steps = (is_linked & is_impossible & is_on_another_lobe).nonzero()[:, 0]
         ratio = torch.full_like(change, torch.inf)
         if len(steps):
             ratio[steps] = self._misfit_ratio(
@@ -168,7 +164,9 @@ class StepCheck:
         link = links.is_step.nonzero()[:, 0]
         excess = links.excess[link]
         steps = _Steps(
-            link + (excess < 0), link + (excess > 0), links.is_outward[link] == (excess > 0)
+            early=torch.where(excess < 0, link + 1, link),
+            late=torch.where(excess > 0, link + 1, link),
+            is_late_farther=links.is_outward[link] == (excess > 0),
         )
 
         def in_its_run(is_so: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ A blow that is struck again gives the same traces, all shifted by one time. Nois
 a shot from another place, whose traces each need a shift of their own. Lengths are in samples.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -75,7 +76,8 @@ def _whitened(spectra: Tensor) -> Tensor:
 
 def _to_references(spectra: Tensor, spread: Tensor, period: float) -> Likeness:
     """With a first axis for the references."""
-    references = range(0, len(spectra), -(-len(spectra) // REFERENCES))
+    stride = math.ceil(len(spectra) / REFERENCES)
+    references = range(0, len(spectra), stride)
     reach = round(LONGEST_LAG * period)
     each = [_likeness(spectra, reference, spread, reach) for reference in references]
     return Likeness(*(torch.stack(parts) for parts in zip(*each, strict=True)))
