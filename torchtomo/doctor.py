@@ -31,8 +31,8 @@ from torchtomo.version import __version__
 
 CPU = torch.device("cpu")
 EXTRAS = {"fast": "numba", "cuda12 or cuda13": "numba-cuda", "miniseed": "obspy"}
-# The solver's ground: its velocity at the top, m/s, and its gradient, 1/s.
-TOP_VELOCITY, GRADIENT = 1500.0, 15.0
+# The solver's models: their velocity at the top, m/s, and each one's gradient, 1/s.
+TOP_VELOCITY, GRADIENTS = 1500.0, (5.0, 15.0)
 HEADINGS = ("device", "work", "seconds", "from the truth", "from the CPU", "")
 _ROW = "{:8} {:18} {:>8} {:>15} {:>13}  {}"
 
@@ -59,13 +59,14 @@ class Finding(NamedTuple):
 
 
 def _solver_checks() -> list[Check]:
-    """Between two holes in a constant gradient, whose times have a closed form."""
+    """Between two holes in a batch of constant gradients, whose times have a closed form."""
     grid = Grid.spanning(x=(0, 100), z=(-100, 0), spacing=1)
-    depths = range(2, 66, 2)
+    depths = range(2, 66, 4)
     survey = Survey.all_pairs(*([[x, -depth] for depth in depths] for x in (3, 97)))
-    ends = [TOP_VELOCITY - GRADIENT * end[:, 2] for end in (survey.sources, survey.receivers)]
-    truth = torch.acosh(1 + (GRADIENT * survey.offset) ** 2 / (2 * ends[0] * ends[1])) / GRADIENT
-    slowness = 1 / (TOP_VELOCITY - GRADIENT * grid.nodes()[0]).float()
+    gradient = survey.offset.new_tensor(GRADIENTS)[:, None]
+    ends = [TOP_VELOCITY - gradient * end[:, 2] for end in (survey.sources, survey.receivers)]
+    truth = torch.acosh(1 + (gradient * survey.offset) ** 2 / (2 * ends[0] * ends[1])) / gradient
+    slowness = 1 / (TOP_VELOCITY - gradient[..., None] * grid.nodes()[0]).float()
 
     def solve(backend: backends.Backend, device: torch.device) -> Tensor:
         return traveltimes(slowness.to(device), grid, survey, backend=backend)

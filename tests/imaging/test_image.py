@@ -21,7 +21,7 @@ from torchtomo.imaging import envelope
 from torchtomo.imaging.probabilities import Probabilities
 from torchtomo.imaging.volume import BINS, Volume, back_project
 from torchtomo.io.records.load import write_records
-from torchtomo.traveltime.tracing import trace_rays
+from torchtomo.traveltime.tracing import Tracing
 
 SURVEY = crosshole(16)
 TIME = gradient_times(SURVEY)
@@ -52,7 +52,7 @@ def test_the_expected_surface_is_the_back_projection_of_the_expected_times(shape
         torch.ones(len(SURVEY)),
     )
     background = torch.full(GRID.shape, 1 / 1800)
-    rays = trace_rays(background, GRID, SURVEY, "straight").lengths
+    rays = Tracing.of(background, GRID, SURVEY, "straight").rays().lengths
     lengths = rays(torch.eye(GRID.size))
     expected_time = (found.times * found.density).sum(-1).float()
     ordinary = lengths @ (expected_time / SURVEY.offset.float()) / lengths.sum(-1)

@@ -50,7 +50,9 @@ def test_the_picker_halves_its_batch_until_it_fits(monkeypatch):
 def test_the_solver_halves_its_batch_until_it_fits_or_gives_up(monkeypatch):
     roomy = tt.traveltimes(SLOWNESS, GRID, SURVEY)
     monkeypatch.setattr(memory, "CPU_CHUNK_BYTES", 1_000_000)
-    sizes = with_room_for(2, tracing, "mean_slowness", lambda *given: len(given[2]), monkeypatch)
+    sizes = with_room_for(
+        2, tracing, "mean_slowness", lambda *given: len(given[2].model), monkeypatch
+    )
     assert torch.allclose(tt.traveltimes(SLOWNESS, GRID, SURVEY), roomy, rtol=1e-4)
     assert sizes[0] == 9
     with_room_for(0, tracing, "mean_slowness", lambda *_: 1, monkeypatch)

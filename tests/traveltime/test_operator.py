@@ -6,7 +6,13 @@ from surveys import crosshole, gradient_times, points, seeded, spaced
 import torchtomo as tt
 from torchtomo.numerics import memory
 from torchtomo.traveltime import backends, eikonal
-from torchtomo.traveltime.tracing import trace_rays
+from torchtomo.traveltime.models import Models, Sources
+from torchtomo.traveltime.tracing import Tracing
+
+
+def fields_in(slowness, grid, positions, kernels):
+    sources = Sources.in_each(positions, 1)
+    return eikonal.mean_slowness(Models(slowness[None], None), grid, sources, kernels=kernels)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -26,9 +32,7 @@ def test_times_match_the_closed_form_in_a_gradient(backend, ndim, spacing):
 def test_the_field_is_exact_in_uniform_ground_for_a_source_between_nodes(ndim, device):
     grid = box(ndim, (5.0,) + (10.0,) * (ndim - 1))
     sources = grid.local(scattered(3, ndim)).to(device)
-    tau = eikonal.mean_slowness(
-        torch.full(grid.shape, 5e-4, device=device), grid, sources, kernels="tensor"
-    )
+    tau = fields_in(torch.full(grid.shape, 5e-4, device=device), grid, sources, kernels="tensor")
     assert (tau / 5e-4 - 1).abs().max() < 1e-4
 
 
@@ -38,9 +42,7 @@ def test_the_field_converges_at_first_order_and_the_rays_at_second():
     for spacing in (4.0, 2.0, 1.0):
         grid = box(2, spacing)
         slowness = 1 / (500 - 30 * grid.nodes()[0])
-        tau = eikonal.mean_slowness(slowness, grid, grid.local(survey.sources[:1]), kernels="cpu")[
-            0
-        ]
+        tau = fields_in(slowness, grid, grid.local(survey.sources[:1]), kernels="cpu")[0]
         both = [
             grid.sample(tau, grid.local(survey.receivers)) * survey.offset,
             tt.traveltimes(slowness, grid, survey),
@@ -101,9 +103,8 @@ def test_gradients_match_finite_differences(ndim, spacing, rays, device):
 
 def test_the_ray_matrix_passes_the_dot_test():
     grid = box(2, 2.0)
-    matrix = trace_rays(
-        lumpy(grid), grid, tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1)), "curved"
-    ).lengths
+    survey = tt.Survey.all_pairs(scattered(3, 2), scattered(9, 2, 1))
+    matrix = Tracing.of(lumpy(grid), grid, survey, "curved").rays().lengths
     model, data = (
         torch.randn(3, n, dtype=torch.float64, generator=seeded(n)) for n in reversed(matrix.shape)
     )
@@ -178,7 +179,8 @@ def test_a_sweep_compiles_with_no_graph_break(shape):
     )
     slowness = 1 + torch.rand(shape, generator=seeded(0))
     stencil = eikonal.stencil_for(grid, None, slowness)
-    plain, steps = eikonal.node_table(start, slowness, grid, torch.zeros(1, grid.ndim), stencil)
+    source = Sources.in_each(torch.zeros(1, grid.ndim), 1)
+    plain, steps = eikonal.node_table(start, slowness[None], grid, source, stencil)
     compiled, planes = plain.clone(), eikonal.sweep_planes(shape, torch.device("cpu"))[0]
     planes = planes.nodes.split(planes.sizes)
     eikonal.sweep_once(plain, planes, steps)
@@ -236,12 +238,12 @@ def test_the_last_bit_of_a_source_on_a_node_does_not_matter(ndim, towards, monke
     grid = box(ndim, 10.0)
     slowness = lumpy(grid).float()
     sources = torch.full((1, ndim), 30.0)
-    usual = eikonal.mean_slowness(slowness, grid, sources, kernels="tensor")
+    usual = fields_in(slowness, grid, sources, kernels="tensor")
     # CUDA divides by a number by multiplying with its reciprocal, so its cells may be one bit off.
     cells_from = eikonal._cells_from_sources
     nudged = sources.nextafter(torch.tensor(towards))
     monkeypatch.setattr(eikonal, "_cells_from_sources", lambda grid, _: cells_from(grid, nudged))
-    tau = eikonal.mean_slowness(slowness, grid, sources, kernels="tensor")
+    tau = fields_in(slowness, grid, sources, kernels="tensor")
     assert (tau / usual - 1).abs().max() < 1e-4
 
 
@@ -252,7 +254,7 @@ def test_moving_a_source_by_one_bit_does_not_move_its_field(ndim, place, kernels
     grid = box(ndim, 10.0)
     source = torch.full((1, ndim), place)
     sources = torch.cat([source, *(source.nextafter(torch.tensor(to)) for to in (0.0, 99.0))])
-    tau = eikonal.mean_slowness(lumpy(grid).float(), grid, sources, kernels=kernels)
+    tau = fields_in(lumpy(grid).float(), grid, sources, kernels=kernels)
     assert (tau[1:] / tau[0] - 1).abs().max() < 1e-4
 
 

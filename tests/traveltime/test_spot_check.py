@@ -15,7 +15,7 @@ SLOWNESS = 1 / (1500 - 25 * GRID.nodes()[0]).float()
 
 
 def test_rays_that_leave_the_cpu_get_the_rising_columns_that_cusparse_needs():
-    rays = tracing.trace_rays(SLOWNESS, GRID, SURVEY, "curved")
+    rays = tracing.Tracing.of(SLOWNESS, GRID, SURVEY, "curved").rays()
     moved = rays.to(torch.device("cpu", 0)).lengths
     in_a_row = moved.rows.diff() == 0
     assert not (rays.lengths.columns.diff()[in_a_row] > 0).all()

@@ -23,6 +23,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.ellipse import as_elongation
 from torchtomo.traveltime.kernels.digest import source_digest
+from torchtomo.traveltime.models import Models, Sources
 from torchtomo.traveltime.solver import Fans, Solver
 
 # Solvers that are right differ by rounding and by when they stop sweeping, which is less than this.
@@ -32,13 +33,13 @@ PATIENCE = 300
 # The nodes along each axis. The largest planes have several warps in 2-D, and in 3-D more nodes
 # than a block has threads, so that a missing barrier would show.
 SECTION, VOLUME = (70, 80), (20, 21, 22)
-RAYS_PER_SOURCE = 100
+RAYS_PER_SOURCE = 50
 
 
 class Trial(NamedTuple):
-    """Lumpy ground under a hill, with one source on a node and one between nodes.
+    """Two models of lumpy ground under a hill, with one source on a node and one between nodes.
 
-    Its numbers mean nothing, except that no two axes and no two cells are alike.
+    Its numbers mean nothing, except that no two axes, no two cells and no two models are alike.
     """
 
     shape: tuple[int, ...]
@@ -51,24 +52,29 @@ class Trial(NamedTuple):
         grid = Grid((0.0,) * ndim, (0.7,) + (1.1,) * (ndim - 1), self.shape)
         z, *_, x = (along.float() / along.max() for along in grid.nodes(solver.device))
         grid = grid.with_surface(grid.lengths[0] * (0.9 + 0.08 * torch.sin(5 * x[0].double())))
-        slowness = (1 + z + 0.3 * torch.sin(7 * x) * torch.cos(9 * z)) / 3000
+        lumps = torch.sin(7 * x) * torch.cos(9 * z)
+        slowness = torch.stack([(1 + z + 0.3 * lumps) / 3000, (1 + z / 2 - 0.2 * lumps) / 1000])
         elongation = None
         if self.ratio is not None:
-            both = as_elongation(1 + (self.ratio - 1) * z, torch.full_like(z, self.dip))
+            ratio = 1 + (self.ratio - 1) * torch.stack([z, 1 - z])
+            both = as_elongation(ratio, torch.full_like(ratio, self.dip))
             elongation = both if ndim == 2 else both[..., :1]
+        models = Models(slowness, elongation)
 
         spacing = slowness.new_tensor(grid.spacing)
-        sources = slowness.new_tensor([[1.0] * ndim, [2.4] * ndim]) * spacing
-        ray = torch.arange(len(sources) * RAYS_PER_SOURCE, device=solver.device)
+        positions = slowness.new_tensor([[1.0] * ndim, [2.4] * ndim]) * spacing
+        sources = Sources.in_each(positions, len(slowness))
+        ray = torch.arange(len(sources.model) * RAYS_PER_SOURCE, device=solver.device)
         # Multiples of irrational numbers scatter evenly, and alike on every device.
         scatter = ray[:, None] * slowness.new_tensor([2, 3, 5][:ndim]).sqrt() % 1
         receivers = 0.8 * scatter * slowness.new_tensor(grid.lengths)
 
-        tau = mean_slowness(slowness, grid, sources, elongation, kernels=solver.kernels)
-        fans = Fans(tau, sources, ray // RAYS_PER_SOURCE, receivers, elongation)
+        tau = mean_slowness(models, grid, sources, kernels=solver.kernels)
         in_plane = torch.zeros_like(receivers[:, 0])
-        rays = fans.traced(grid, in_plane, solver.kernels, keep_paths=False).rays
-        times = rays.by_slowness(elongation)(slowness.flatten())
+        source = ray // RAYS_PER_SOURCE
+        times, _ = Fans(
+            models, grid, solver.kernels, tau, sources, source, receivers, in_plane
+        ).times()
         return tau[:, ~grid.air(solver.device)].cpu(), times.cpu()
 
     def difference(self, solver: Solver) -> float:

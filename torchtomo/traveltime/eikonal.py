@@ -1,4 +1,4 @@
-"""The source-factored eikonal equation, solved by fast sweeping for all sources at once.
+"""The source-factored eikonal equation, solved by fast sweeping for a batch of fields at once.
 
 The time is T = r τ, with r the distance from the source. T has a cusp at the source, but τ, the
 mean slowness, is smooth there. So first-order upwind differences of τ stay accurate. Along each
@@ -23,6 +23,7 @@ from torch.nn import functional
 from torchtomo.data.grid import ROUNDING, Grid
 from torchtomo.errors import warn
 from torchtomo.traveltime.ellipse import stretched
+from torchtomo.traveltime.models import Models, Sources
 from torchtomo.traveltime.stencil import Stencil, has_tilt, stencil_for, sweep_planes
 from torchtomo.traveltime.sweep_limits import HAIR, LEAST_UNKNOWN, MAX_ROUNDS, TOLERANCE, UNREACHED
 
@@ -111,23 +112,23 @@ def node_table(
     tau: Tensor,
     slowness: Tensor,
     grid: Grid,
-    sources: Tensor,
+    sources: Sources,
     stencil: Stencil,
     at_sources: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """All that a sweep reads, as one table, so that a plane can fetch it in one operation.
 
-    The table is (rows, sources). It holds τ at every padded node, and then a / s on each side along
+    The table is (rows, fields). It holds τ at every padded node, and then a / s on each side along
     each step. The offsets that come with it lead from a node's row to its own τ, its neighbours',
     and its a / s. `at_sources` is the elongation at each source, in anisotropic ground.
     """
     padding = (1, 1) * grid.ndim
     padded = functional.pad(tau, padding, value=UNREACHED)
     count = len(stencil.steps)
-    table = tau.new_empty(1 + 2 * count, *padded.shape[1:], len(sources))
+    table = tau.new_empty(1 + 2 * count, *padded.shape[1:], len(tau))
     table[0] = padded.movedim(0, -1)
 
-    cells = _cells_from_sources(grid, sources)
+    cells = _cells_from_sources(grid, sources.position)
     away = [along * h for along, h in zip(cells, grid.spacing, strict=True)]
     steps = tau.new_tensor(stencil.steps) * tau.new_tensor(grid.spacing)
     outward = away  # r ∇r
@@ -137,7 +138,7 @@ def node_table(
         vectors = torch.stack(torch.broadcast_tensors(*away), -1)
         outward = list(stretched(vectors, at_sources).unbind(-1))
         spans = (steps[:, None] * stretched(steps[:, None], at_sources)).sum(-1)
-        weights = functional.pad(weights, padding, value=1)
+        weights = functional.pad(weights[:, sources.model], padding, value=1)
     distance2 = reduce(torch.add, map(torch.mul, away, outward))
     distance2.clamp_(min=(LEAST_DISTANCE * min(grid.spacing)) ** 2)
 
@@ -146,7 +147,7 @@ def node_table(
     unknown2 = distance2.clone()
     sides = table[1:].unflatten(0, (2, count))
     for number, step in enumerate(steps.tolist()):
-        root_weight = weights[number, ..., None].sqrt()
+        root_weight = weights[number].movedim(0, -1).sqrt()
         rise = _dot(step, outward)
         is_in_row = rise.abs() <= spans[number] * (1 / 2 + HAIR)
         unknown2 -= (root_weight * rise * is_in_row) ** 2
@@ -154,7 +155,7 @@ def node_table(
         sides[0, number].copy_(distance2).add_(rise).mul_(root_weight)
         sides[1, number].copy_(distance2).sub_(rise).mul_(root_weight)
     scale = unknown2.clamp_(min=LEAST_UNKNOWN * distance2).rsqrt_()
-    scale.div_(functional.pad(slowness, padding, value=1)[..., None])
+    scale.div_(functional.pad(slowness[sources.model], padding, value=1).movedim(0, -1))
     # The source's own cell is given, and a slowness that no wave could have keeps it so. It is
     # known by its seeds, since devices round a position's last bit differently.
     is_given = table[0] < UNREACHED
@@ -168,21 +169,21 @@ def node_table(
         *strides,
         *range(nodes, len(table) * nodes, nodes),
     ]
-    return table.view(-1, len(sources)), torch.tensor(offsets, device=tau.device)[:, None]
+    return table.view(-1, len(tau)), torch.tensor(offsets, device=tau.device)[:, None]
 
 
 def _sweep(
     tau: Tensor,
     slowness: Tensor,
     grid: Grid,
-    sources: Tensor,
+    sources: Sources,
     stencil: Stencil,
     at_sources: Tensor | None,
     rounds: int,
 ) -> tuple[Tensor, bool]:
     """τ, and whether the sweeps settled within `rounds`."""
     table, offsets = node_table(tau, slowness, grid, sources, stencil, at_sources)
-    tau = table.view(-1, *(count + 2 for count in grid.shape), len(sources))[0]
+    tau = table.view(-1, *(count + 2 for count in grid.shape), len(tau))[0]
     inner = tau[(slice(1, -1),) * grid.ndim].movedim(-1, 0)
     directions = sweep_planes(grid.shape, tau.device, is_tilted=stencil.is_tilted)
     unchanged_sweeps = 0
@@ -216,33 +217,33 @@ def open_air(grid: Grid, device: torch.device) -> Tensor:
     return pool(underground[None], kernel_size=3, stride=1, padding=1)[0] == 0
 
 
-def _seeded(slowness: Tensor, grid: Grid, sources: Tensor) -> Tensor:
+def _seeded(slowness: Tensor, grid: Grid, sources: Sources) -> Tensor:
     """τ at the corners of each source's own cell, along straight rays; unreached elsewhere."""
-    corner, weight = grid.corners(sources)
-    at_corners = slowness.flatten()[corner]
+    corner, weight = grid.corners(sources.position)
+    at_corners = slowness.flatten(1)[sources.model[:, None], corner]
     at_source = (at_corners * weight).sum(-1, keepdim=True)
-    strides = corner.new_tensor(slowness.contiguous().stride())
+    strides = corner.new_tensor(slowness[0].contiguous().stride())
     place = corner[..., None] // strides % corner.new_tensor(grid.shape)
-    cells_away = place - (sources / sources.new_tensor(grid.spacing))[:, None]
+    cells_away = place - (sources.position / slowness.new_tensor(grid.spacing))[:, None]
     is_near = cells_away.abs().amax(-1) < 1 - HAIR
     given = torch.where(is_near, (at_corners + at_source) / 2, UNREACHED)
-    tau = slowness.new_full((len(sources), grid.size), UNREACHED)
+    tau = slowness.new_full((len(corner), grid.size), UNREACHED)
     return tau.scatter_(1, corner, given).view(-1, *grid.shape)
 
 
-def _solved(
-    slowness: Tensor, grid: Grid, sources: Tensor, elongation: Tensor | None, kernels: Kernels
-) -> Tensor:
-    # In units of the mean, so that radar and seismic speeds suit float32 equally.
-    unit = slowness.detach().mean()
-    slowness = slowness.detach() / unit
-    sources = sources.to(slowness.dtype)
+def _solved(models: Models, grid: Grid, sources: Sources, kernels: Kernels) -> Tensor:
+    slowness, elongation = models
+    axes = list(range(1, 1 + grid.ndim))
+    # In units of each model's mean, so that radar and seismic speeds suit float32 equally.
+    unit = slowness.mean(axes, keepdim=True)
+    slowness = slowness / unit
+    sources = sources._replace(position=sources.position.to(slowness.dtype))
     tau = _seeded(slowness, grid, sources)
     if grid.surface is not None:
         air = open_air(grid, slowness.device)
-        slowness = torch.where(air, AIR_SLOWDOWN * slowness.max(), slowness)
+        slowness = torch.where(air, AIR_SLOWDOWN * slowness.amax(axes, keepdim=True), slowness)
     stencil = stencil_for(grid, elongation, slowness)
-    at_sources = None if elongation is None else grid.sample(elongation, sources)
+    at_sources = None if elongation is None else sources.sample(elongation, grid)
     sweep = _sweep_of(kernels)
     tau, settled = sweep(tau, slowness, grid, sources, stencil, at_sources, MAX_ROUNDS)
     if not settled:
@@ -251,37 +252,28 @@ def _solved(
             "long; the paths wind more than in ordinary ground, "
             "so narrow `bounds` or smooth the model"
         )
-    return tau * unit
+    return tau * unit[sources.model]
 
 
-def _with_margin(values: Tensor) -> Tensor:
-    """`values` : (nz, nx, ...), with their edges carried outwards."""
-    for axis, count in enumerate(values.shape[:2]):
+def _with_margin(values: Tensor, axes: Sequence[int]) -> Tensor:
+    """With the edges of these `axes` carried outwards."""
+    for axis in axes:
+        count = values.shape[axis]
         index = torch.arange(-TILTED_MARGIN, count + TILTED_MARGIN, device=values.device)
         values = values.index_select(axis, index.clamp(0, count - 1))
     return values
 
 
-def mean_slowness(
-    slowness: Tensor,
-    grid: Grid,
-    sources: Tensor,
-    elongation: Tensor | None = None,
-    *,
-    kernels: Kernels,
-) -> Tensor:
-    """τ : (sources, *grid.shape), s/m, the first-arrival time over the distance r.
-
-    `slowness` is in s/m on the grid, and `sources` : (sources, ndim) in m from its first node.
-    Anisotropic ground has an `elongation` : (*grid.shape, 1 or 2).
-    """
-    if elongation is None or not has_tilt(elongation):
-        return _solved(slowness, grid, sources, elongation, kernels)
-    slowness = _with_margin(slowness)
-    surface = None if grid.surface is None else _with_margin(grid.surface)
+def mean_slowness(models: Models, grid: Grid, sources: Sources, *, kernels: Kernels) -> Tensor:
+    """τ : (fields, *grid.shape), s/m, the first-arrival time over the distance r."""
+    if models.elongation is None or not has_tilt(models.elongation):
+        return _solved(models, grid, sources, kernels)
+    z_and_x = (1, 2)
+    models = Models(*(_with_margin(each, z_and_x) for each in (models.slowness, models.elongation)))
+    surface = None if grid.surface is None else _with_margin(grid.surface, [0])
     margin = [TILTED_MARGIN * h for h in grid.spacing]
     origin = list(map(operator.sub, grid.origin, margin))
-    wide = Grid(origin, grid.spacing, slowness.shape, surface=surface)
-    sources = sources + sources.new_tensor(margin)
-    tau = _solved(slowness, wide, sources, _with_margin(elongation), kernels)
+    wide = Grid(origin, grid.spacing, models.slowness.shape[1:], surface=surface)
+    sources = sources._replace(position=sources.position + sources.position.new_tensor(margin))
+    tau = _solved(models, wide, sources, kernels)
     return tau[:, TILTED_MARGIN:-TILTED_MARGIN, TILTED_MARGIN:-TILTED_MARGIN]

@@ -18,22 +18,38 @@ from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.backends import Backend, solver_for
 from torchtomo.traveltime.eikonal import mean_slowness
 from torchtomo.traveltime.ellipse import as_elongation, stretched
+from torchtomo.traveltime.models import Models, Sources
 from torchtomo.traveltime.stencil import has_tilt
-from torchtomo.traveltime.tracing import RayShape, check_slowness, trace_paths, trace_rays
+from torchtomo.traveltime.tracing import RayShape, Tracing
 
 Map = ArrayLike | float | None
 
 
+def _one_model(slowness: ArrayLike, grid: Grid) -> Tensor:
+    slowness = as_floats(slowness, "slowness")
+    if slowness.shape[1:] == grid.shape:
+        raise InputError(
+            f"`slowness` has the shape {tuple(slowness.shape)}, which is a batch of models; give "
+            "one at a time, since only traveltimes takes a batch"
+        )
+    return slowness
+
+
 def _on_the_nodes(values: ArrayLike | float, name: str, grid: Grid, like: Tensor) -> Tensor:
     tensor = as_floats(values, name).to(like)  # type: ignore[arg-type]
-    if tensor.numel() > 1 and tuple(tensor.shape) != grid.shape:
+    batch = like.shape[:1] if like.ndim > grid.ndim else ()
+    shapes = (grid.shape, (*batch, *grid.shape), (*batch, *[1] * grid.ndim))
+    if tensor.numel() == 1:
+        tensor = tensor.squeeze()
+    elif tensor.shape not in shapes:
+        for_a_batch = f", or the shape {shapes[1]} or {shapes[2]} for the batch" if batch else ""
         raise InputError(
             f"`{name}` has the shape {tuple(tensor.shape)}; give one number, or one for each of "
-            f"the grid's {grid.shape} nodes"
+            f"the grid's {grid.shape} nodes{for_a_batch}"
         )
     if not tensor.isfinite().all():
         raise InputError(f"`{name}` must be finite at every node")
-    return tensor.squeeze().expand(grid.shape)
+    return tensor.expand(*batch, *grid.shape)
 
 
 def _elongation(ratio: Map, dip: Map, grid: Grid, like: Tensor) -> Tensor | None:
@@ -71,15 +87,16 @@ def traveltimes(
 
     Parameters
     ----------
-    slowness : array_like, shape grid.shape
+    slowness : array_like, shape grid.shape or (models, *grid.shape)
         At the nodes, s/m. The result has its dtype and device. In anisotropic ground it is the
-        geometric mean of the fast and the slow direction's.
+        geometric mean of the fast and the slow direction's. A batch of models is solved together.
     grid : Grid
         The nodes, and any ground surface.
     survey : Survey
         The pairs, which must lie inside the grid.
     ratio : float or array_like, shape grid.shape, optional
-        Elliptical anisotropy: the velocity along `dip` over the velocity across it.
+        Elliptical anisotropy: the velocity along `dip` over the velocity across it. Models in a
+        batch may differ in it and in `dip`: give the shape of `slowness`, or (models, 1, 1) in 2-D.
     dip : float or array_like, shape grid.shape, optional
         In degrees from +x towards +z, or towards +y on a map. It is 0 unless given. In a volume
         the axis is vertical, so it is 0 or 90.
@@ -91,7 +108,7 @@ def traveltimes(
 
     Returns
     -------
-    Tensor, shape (pairs,)
+    Tensor, shape (pairs,) or (models, pairs)
         Seconds.
 
     Examples
@@ -109,16 +126,27 @@ def traveltimes(
     >>> slowness = (fast * slow).rsqrt().expand(grid.shape)
     >>> round(tt.traveltimes(slowness, grid, survey, ratio=fast / slow)[0].item(), 5)
     0.008
+
+    A batch of models gives a row of times for each:
+
+    >>> velocity = torch.tensor([1000.0, 2000.0, 4000.0]).view(3, 1, 1)
+    >>> tt.traveltimes(1 / velocity.expand(3, *grid.shape), grid, survey)[:, 0]
+    tensor([0.0200, 0.0100, 0.0050])
     """
     slowness = as_floats(slowness, "slowness")
     elongation = _elongation(ratio, dip, grid, slowness)
-    traced = trace_rays(slowness, grid, survey, rays, backend, elongation)
+    tracing = Tracing.of(slowness, grid, survey, rays, backend, elongation)
+    shape = (*slowness.shape[: -grid.ndim], len(survey))
+    learns_anisotropy = elongation is not None and elongation.requires_grad
+    if not (torch.is_grad_enabled() and (slowness.requires_grad or learns_anisotropy)):
+        return tracing.times().view(shape)
+    traced = tracing.rays()
     times = traced.by_slowness(elongation)(slowness.flatten())
-    if elongation is None or not elongation.requires_grad:
-        return times
-    # This adds nothing to the times, and carries their gradient.
-    change = (elongation - elongation.detach()).flatten()
-    return times + traced.by_elongation(slowness, elongation)(change)
+    if elongation is not None and learns_anisotropy:
+        # This adds nothing to the times, and carries their gradient.
+        change = (elongation - elongation.detach()).flatten()
+        times = times + traced.by_elongation(slowness, elongation)(change)
+    return times.view(shape)
 
 
 class Traveltimes(nn.Module):
@@ -147,7 +175,7 @@ class Traveltimes(nn.Module):
         self.backend = backend
 
     def forward(self, slowness: ArrayLike, ratio: Map = None, dip: Map = None) -> Tensor:
-        """The times, (pairs,) in s. `slowness`, `ratio` and `dip` are as in `traveltimes`."""
+        """The times, s, of one model or of a batch. The arguments are as in `traveltimes`."""
         return traveltimes(
             slowness,
             self.grid,
@@ -174,7 +202,7 @@ def ray_matrix(
     Parameters
     ----------
     slowness, grid, survey, ratio, dip, rays, backend
-        As in `traveltimes`.
+        As in `traveltimes`, for one model.
 
     Returns
     -------
@@ -190,7 +218,7 @@ def ray_matrix(
     >>> round(float(matrix @ slowness.flatten()), 4)
     0.01
     """
-    slowness = as_floats(slowness, "slowness")
+    slowness = _one_model(slowness, grid)
     return rays_through(slowness, grid, survey, ratio, dip, rays, backend).as_torch()
 
 
@@ -205,7 +233,8 @@ def rays_through(
 ) -> SparseMatrix:
     """`ray_matrix` in the form that the solver uses."""
     elongation = _elongation(ratio, dip, grid, slowness)
-    return trace_rays(slowness, grid, survey, rays, backend, elongation).by_slowness(elongation)
+    traced = Tracing.of(slowness, grid, survey, rays, backend, elongation).rays()
+    return traced.by_slowness(elongation)
 
 
 def ray_paths(
@@ -223,7 +252,7 @@ def ray_paths(
     Parameters
     ----------
     slowness, grid, survey, ratio, dip, rays, backend
-        As in `traveltimes`.
+        As in `traveltimes`, for one model.
 
     Returns
     -------
@@ -239,9 +268,9 @@ def ray_paths(
     >>> round(float(path[:, 1].min()))  # where it turns
     -12
     """
-    slowness = as_floats(slowness, "slowness")
+    slowness = _one_model(slowness, grid)
     elongation = _elongation(ratio, dip, grid, slowness)
-    return trace_paths(slowness, grid, survey, rays, backend, elongation)
+    return Tracing.of(slowness, grid, survey, rays, backend, elongation).paths()
 
 
 def time_fields(
@@ -261,7 +290,7 @@ def time_fields(
     Parameters
     ----------
     slowness, grid, ratio, dip, backend
-        As in `traveltimes`.
+        As in `traveltimes`, for one model.
     sources : array_like, shape (sources, 3) or (sources, 2)
         Rows of x, y, z or of x, z, m.
 
@@ -277,12 +306,12 @@ def time_fields(
     >>> round(float(fields[0, 0, -1]), 4)  # 30 m along and 40 m down
     0.05
     """
-    slowness = as_floats(slowness, "slowness")
-    check_slowness(slowness, grid)
+    slowness = _one_model(slowness, grid)
+    elongation = _elongation(ratio, dip, grid, slowness)
+    models = Models.checked(slowness, elongation, grid)
     device = slowness.device
     local = grid.locate(as_points(sources, "sources").to(device), "source")
     nodes = grid.local(grid.map_points(device))
-    elongation = _elongation(ratio, dip, grid, slowness)
     if elongation is None:
         distance = torch.cdist(local, nodes, compute_mode="donot_use_mm_for_euclid_dist")
     else:
@@ -290,7 +319,6 @@ def time_fields(
         away = nodes - local[:, None]
         distance = (away * stretched(away, grid.sample(elongation, local)[:, None])).sum(-1).sqrt()
     kernels, place = solver_for(backend, device)
-    elongation = None if elongation is None else elongation.to(place)
-    tau = mean_slowness(slowness.to(place), grid, local.to(place), elongation, kernels=kernels)
-    tau = tau.to(device)
+    origins = Sources.in_each(local.to(place), 1)
+    tau = mean_slowness(models.to(place), grid, origins, kernels=kernels).to(device)
     return (tau * distance.view_as(tau).to(tau)).masked_fill(grid.air(device), torch.nan)

@@ -55,6 +55,15 @@ class Rays:
             bearings.index_copy_(0, place, piece.bearings)
         return cls(lengths, bearings)
 
+    def in_models(self, model: Tensor, models: int) -> "Rays":
+        """On the nodes of a whole batch, one model after another. Each ray has its own `model`."""
+        if models == 1:
+            return self
+        own = self.lengths
+        rays, nodes = own.shape
+        columns = own.columns + (nodes * model).int().index_select(0, own.rows)
+        return replace(self, lengths=replace(own, columns=columns, shape=(rays, models * nodes)))
+
     def to(self, device: torch.device) -> "Rays":
         """The CPU's kernel leaves a ray's nodes in the order that it met them; a GPU sorts them."""
         own = self.lengths

@@ -12,6 +12,7 @@ from torchtomo.numerics.arrays import TINY
 from torchtomo.numerics.sparse import summed_entries
 from torchtomo.traveltime.eikonal import open_air
 from torchtomo.traveltime.ellipse import bearing, stretched
+from torchtomo.traveltime.models import Sources
 from torchtomo.traveltime.ray_matrices import Rays
 
 STEP = 0.6  # of a cell
@@ -93,25 +94,27 @@ def most_steps(grid: Grid) -> int:
 def curved_paths(
     tau: Tensor,
     grid: Grid,
-    sources: Tensor,
+    sources: Sources,
     source: Tensor,
     receivers: Tensor,
-    elongation: Tensor | None = None,
+    elongation: Tensor | None,
 ) -> Tensor:
-    """Follow the time downhill from each receiver to `sources[source]`: (rays, points, ndim).
+    """Follow the time downhill from each receiver to its `source`: (rays, points, ndim).
 
-    `source` must be sorted. A ray that has arrived repeats its last point. Under an
-    `elongation` a ray follows the group velocity, A⁻¹ ∇T, which is not straight downhill.
+    That is an index among the `sources`, and is sorted. A ray that has arrived repeats its last
+    point. Under an `elongation` : (models, *shape, parts) a ray follows the group velocity, A⁻¹ ∇T,
+    which is not straight downhill.
     """
     fields = gradients(tau, grid)
     bounds = _Bounds(grid, tau)
     # The rays are laid out as (sources, slots), so that each samples its own source's field.
     slot = torch.arange(len(source), device=source.device) - torch.searchsorted(source, source)
-    goal = sources.flip(-1)[:, None]
+    goal = sources.position.flip(-1)[:, None]
     point = goal.repeat(1, int(slot.max()) + 1, 1)
     point[source, slot] = receivers.flip(-1)
     steps_per_metre = 1 / (STEP * tau.new_tensor(grid.spacing[::-1]))
-    at_sources = None if elongation is None else grid.sample(elongation, sources)[:, None]
+    at_sources = None if elongation is None else sources.sample(elongation, grid)[:, None]
+    ellipses = None if elongation is None else elongation.movedim(-1, 1)[sources.model]
 
     def step_from(point: Tensor) -> Tensor:
         unit = bounds.unit(point)
@@ -122,9 +125,8 @@ def curved_paths(
         # r ∇T = τ r ∇r + r² ∇τ
         r2 = (away * outward).sum(-1, keepdim=True)
         uphill = torch.addcmul(values[..., :1] * outward, r2, values[..., 1:])
-        if elongation is not None:
-            here = _sample(elongation.movedim(-1, 0)[None], unit.view(1, -1, grid.ndim))
-            uphill = stretched(uphill.flip(-1), -here.view(*unit.shape[:2], -1)).flip(-1)
+        if ellipses is not None:
+            uphill = stretched(uphill.flip(-1), -_sample(ellipses, unit)).flip(-1)
         return uphill / -(uphill * steps_per_metre).norm(dim=-1, keepdim=True).clamp_(min=TINY)
 
     path = [point]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.data.survey import Survey
 from torchtomo.errors import InputError, muted_warnings
-from torchtomo.traveltime.tracing import Ends, RayShape, trace_rays
+from torchtomo.traveltime.tracing import Ends, RayShape, Tracing
 
 # These take the CPU's kernel no longer than one source does.
 SOURCES = 16
@@ -30,12 +30,11 @@ def require_agreement(
 ) -> None:
     """Refuse a model whose `times` for the survey's pairs are not what the CPU finds."""
     ends = Ends.of(survey, grid, slowness)
-    rows = ends.pairs[ends.origin % math.ceil(len(ends.origins) / SOURCES) == 0]
+    rows = ends.pairs[ends.origin % math.ceil(len(ends.origins.position) / SOURCES) == 0]
     slowness = slowness.cpu()
     elongation = None if elongation is None else elongation.cpu()
     with muted_warnings():
-        traced = trace_rays(slowness, grid, survey[rows], rays, "auto", elongation)
-    expected = traced.by_slowness(elongation)(slowness.flatten())
+        expected = Tracing.of(slowness, grid, survey[rows], rays, "auto", elongation).times()
     agrees = torch.isclose(times[rows].cpu(), expected, rtol=MOST_DIFFERENCE, atol=0)
     if (share := float((~agrees).float().mean())) > STRAY_SHARE:
         raise InputError(

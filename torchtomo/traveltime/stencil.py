@@ -32,7 +32,8 @@ class Stencil(NamedTuple):
     """The grid's axes come first, and then any diagonals."""
 
     steps: list[tuple[int, ...]]  # in cells
-    weights: Tensor  # 1/m²: (steps, *grid.shape), or with axes of one node where it is isotropic
+    # 1/m²: (steps, models, *grid.shape). In isotropic ground, all axes but the first have size one.
+    weights: Tensor
 
     @property
     def is_tilted(self) -> bool:
@@ -45,9 +46,9 @@ def has_tilt(elongation: Tensor | None) -> bool:
 
 
 def stencil_for(grid: Grid, elongation: Tensor | None, like: Tensor) -> Stencil:
-    """For an `elongation` : (*grid.shape, 1 or 2), or for isotropic ground."""
+    """For an `elongation` : (models, *grid.shape, 1 or 2), or for isotropic ground."""
     axes = [tuple(int(axis == other) for other in range(grid.ndim)) for axis in range(grid.ndim)]
-    per_area = like.new_tensor(grid.spacing).view(-1, *[1] * grid.ndim) ** -2
+    per_area = like.new_tensor(grid.spacing).view(-1, 1, *[1] * grid.ndim) ** -2
     if elongation is None:
         return Stencil(axes, per_area)
     first, other, between = metric(-elongation)

@@ -1,9 +1,8 @@
 """First arrivals along rays through a grid."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -17,7 +16,7 @@ from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.traveltime.kept_rays import KeptRays
 from torchtomo.traveltime.ray_matrices import Rays
 from torchtomo.traveltime.spot_check import require_agreement
-from torchtomo.traveltime.tracing import RayShape, trace_rays
+from torchtomo.traveltime.tracing import RayShape, Tracing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,9 +103,9 @@ class FirstArrivals(PickedTimes):
         moved = grid.on_map((local + sensors.new_tensor(grid.origin)).flip(-1))
         return moved - grid.on_map(grid.coordinates(sensors))
 
-    def _tracing(self, survey: Survey) -> Callable[[], Rays]:
+    def _tracing(self, survey: Survey) -> Tracing:
         ground = (self.slowness, self.grid)
-        return partial(trace_rays, *ground, survey, self.ray_shape, "auto", self.elongation)
+        return Tracing.of(*ground, survey, self.ray_shape, "auto", self.elongation)
 
     def _has_the_rays_of(self, other: Self) -> bool:
         """Whether nothing has changed that would move them, as when only delays have."""
@@ -126,7 +125,7 @@ class FirstArrivals(PickedTimes):
         if self.holes is not None:
             moved = replace(moved, hole_moves=self._inside_the_grid(maps[self.holes][0]))
         if not self._has_the_rays_of(moved):
-            moved = replace(moved, traced=KeptRays(moved._tracing(moved.survey)))
+            moved = replace(moved, traced=KeptRays(moved._tracing(moved.survey).rays))
         predicted = moved._times_along(moved._traced) + self.delay(maps)[0]
         return replace(moved, residual=self.data.time - predicted)
 
@@ -140,7 +139,7 @@ class FirstArrivals(PickedTimes):
 
     def times_of(self, survey: Survey) -> Tensor:
         if self.traced is None or not survey.ends.equal(self.survey.ends):
-            return self._times_along(self._tracing(survey)())
+            return self._tracing(survey).times()
         self.traced.give_warnings()
         return self._times_along(self._traced)
 

@@ -1,6 +1,7 @@
 """How the kernels are compiled, and the form in which all of them take a grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,7 +26,11 @@ def inlined(function: Function) -> Function:
 
     It inherits that kernel's `fastmath`. Setting it here would turn it on for a GPU too.
     """
-    return cast(Function, numba.njit(function, forceinline=True, error_model="numpy"))
+    # Python never calls it, and wrappers for that would only take time to compile.
+    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(
+        Function, numba.njit(function, forceinline=True, error_model="numpy", **no_wrappers)
+    )
 
 
 def named_by_source(kernel: Function) -> Function:
@@ -40,6 +45,20 @@ def cpu_kernel(function: Function) -> Function:
         named_by_source(function), nogil=True, cache=True, fastmath=True, error_model="numpy"
     )
     return cast(Function, compiled)
+
+
+def on_threads(work: Callable[[Any], Any], shares: Sequence[Any]) -> list[Any]:
+    """The result of each share of some `work` in a `cpu_kernel`, on as many threads as torch's."""
+    threads = min(torch.get_num_threads(), len(shares))
+    if threads == 1:
+        return list(map(work, shares))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, shares))
+
+
+def as_array(values: Tensor | None) -> np.ndarray | None:
+    """For a `cpu_kernel`, which is compiled without the work of an argument that is None."""
+    return None if values is None else values.numpy()
 
 
 def volume_shape(grid: Grid) -> tuple[int, int, int]:

@@ -1,7 +1,7 @@
-"""The sweeps of `eikonal` as one compiled CPU loop, vectorised over sources."""
+"""The sweeps of `eikonal` as one compiled CPU loop, vectorised over the sources in a model."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
-from torchtomo.traveltime.kernels.compiling import Point, cpu_kernel, inlined, single
+from torchtomo.traveltime.kernels.compiling import (
+    Point,
+    as_array,
+    cpu_kernel,
+    inlined,
+    on_threads,
+    single,
+)
 from torchtomo.traveltime.kernels.node_update import (
     CIRCLE,
     Ground,
@@ -18,11 +25,14 @@ from torchtomo.traveltime.kernels.node_update import (
     padded_strides,
     tau_from_neighbours,
 )
+from torchtomo.traveltime.models import Sources
 from torchtomo.traveltime.stencil import Stencil
 from torchtomo.traveltime.sweep_limits import TOLERANCE, UNREACHED
 
 # Sources that are swept together: two vector registers' worth.
 LANES = 16
+# Some blocks need more sweeps than others, so a thread takes its work in several shares.
+SHARES_A_THREAD = 4
 # A node that falls by the first factor wakes its neighbours, and by the second calls for another
 # round. Both are tighter than the tensor sweeps' test, because skipped changes add up along a ray.
 _SLIGHT_FALL = single(1 + TOLERANCE / 200)
@@ -93,13 +103,14 @@ def _store(tau: np.ndarray, node: int, lowered: np.ndarray) -> tuple[Any, Any]:
     return fell_slightly, fell_clearly
 
 
-@cpu_kernel
+@inlined
 def _sweep_block(
     tau: np.ndarray,
     slowness: np.ndarray,
     root_weights: np.ndarray | None,
     spacings: np.ndarray,
     sources: np.ndarray,
+    model: int,
     is_tilted: bool,
     rounds: int,
 ) -> bool:
@@ -108,7 +119,7 @@ def _sweep_block(
     The arguments are the `SweepInputs`. In `tau` and in `sources`, which are flat, each number
     stands LANES times in a row, once for each source.
     """
-    nz, ny, nx = slowness.shape
+    _, nz, ny, nx = slowness.shape
     spacing = (spacings[0], spacings[1], spacings[2])
     lowered = np.empty(LANES, tau.dtype)
     layer, row = padded_strides(ny, nx)
@@ -134,7 +145,7 @@ def _sweep_block(
                     if not is_stale[node]:
                         continue
                     ground, third_stride = ground_at(
-                        (k, j, i), slowness, root_weights, spacing, has_diagonals
+                        model, (k, j, i), slowness, root_weights, spacing, has_diagonals
                     )
                     at = (np.float32(k), np.float32(j), np.float32(i))
                     first = node * LANES
@@ -161,14 +172,65 @@ def _sweep_block(
     return False
 
 
-def _neighbouring_sources(cells: Tensor, rows: Tensor) -> list[Tensor]:
-    """Blocks of sources that lie close together, and so need the same sweeps."""
-    if len(rows) <= LANES:
-        return [rows]
-    widest_axis = cells[rows].std(0).argmax()
-    in_order = rows[cells[rows, widest_axis].argsort(stable=True)]
-    middle = LANES * (math.ceil(len(rows) / LANES) // 2)
-    halves = in_order.tensor_split([middle])
+@inlined
+def _copy(tau: np.ndarray, block: np.ndarray, padded: np.ndarray, into_lanes: bool) -> None:
+    """Between a `block` of the fields in `tau` and their `padded` form, one way or the other."""
+    _, nz, ny, nx = tau.shape
+    layer, row = padded_strides(ny, nx)
+    for k in range(nz):
+        for j in range(ny):
+            first = (k + 1) * layer + (j + 1) * row + 1
+            for lane in range(LANES):
+                field = block[lane]
+                for i in range(nx):
+                    place = np.uint64((first + i) * LANES + lane)
+                    if into_lanes:
+                        padded[place] = tau[field, k, j, i]
+                    else:
+                        tau[field, k, j, i] = padded[place]
+
+
+@cpu_kernel
+def _sweep_blocks(
+    tau: np.ndarray,
+    slowness: np.ndarray,
+    root_weights: np.ndarray | None,
+    spacings: np.ndarray,
+    sources: np.ndarray,
+    models: np.ndarray,
+    is_tilted: bool,
+    rounds: int,
+    blocks: np.ndarray,
+) -> bool:
+    """Sweep the fields of `tau` that are in `blocks` : (blocks, LANES), and say if all settled."""
+    _, nz, ny, nx = tau.shape
+    layer, _ = padded_strides(ny, nx)
+    padded = np.full((nz + 2) * layer * LANES, UNREACHED, tau.dtype)
+    in_lanes = np.empty(sources.shape[1] * LANES, sources.dtype)
+    have_settled = True
+    for block in blocks:
+        for part in range(sources.shape[1]):
+            for lane in range(LANES):
+                in_lanes[part * LANES + lane] = sources[block[lane], part]
+        _copy(tau, block, padded, True)
+        have_settled &= _sweep_block(
+            padded, slowness, root_weights, spacings, in_lanes, models[block[0]], is_tilted, rounds
+        )
+        _copy(tau, block, padded, False)
+    return have_settled
+
+
+def _neighbouring_sources(cells: np.ndarray, fields: np.ndarray) -> list[np.ndarray]:
+    """Blocks of one model's `fields` whose sources lie close together, and so need the same sweeps.
+
+    A short block fills its spare lanes with its last field.
+    """
+    if len(fields) <= LANES:
+        return [fields.take(np.arange(LANES), mode="clip")]
+    widest_axis = cells[fields].std(0).argmax()
+    in_order = fields[cells[fields, widest_axis].argsort(kind="stable")]
+    middle = LANES * (math.ceil(len(fields) / LANES) // 2)
+    halves = (in_order[:middle], in_order[middle:])
     return [block for half in halves for block in _neighbouring_sources(cells, half)]
 
 
@@ -176,33 +238,19 @@ def sweep(
     tau: Tensor,
     slowness: Tensor,
     grid: Grid,
-    sources: Tensor,
+    sources: Sources,
     stencil: Stencil,
     at_sources: Tensor | None,
     rounds: int,
 ) -> tuple[Tensor, bool]:
-    """The same as the tensor sweeps: τ, and whether it settled."""
+    """The same as the tensor sweeps, but in place: τ, and whether it settled."""
     inputs = SweepInputs.of(slowness, grid, sources, stencil, at_sources)
-    slowness, root_weights, spacing, sources = inputs
-    ground = (slowness.numpy(), None if root_weights is None else root_weights.numpy())
-    tau = tau.view(-1, *slowness.shape)
-    result = torch.empty_like(tau)
-    padded_shape = [count + 2 * (count > 1) for count in slowness.shape]
-    unpadded = tuple(slice(1, -1) if count > 1 else slice(None) for count in slowness.shape)
+    cells = inputs.sources[:, :3].numpy()
+    later_models_start = np.flatnonzero(np.diff(inputs.model.numpy())) + 1
+    by_model = np.split(np.arange(len(tau)), later_models_start)
+    blocks = np.stack([block for own in by_model for block in _neighbouring_sources(cells, own)])
 
-    def solve(block: Tensor) -> bool:
-        # A short block fills its spare lanes with its last source.
-        lanes = block[torch.arange(LANES, device=block.device).clamp(max=len(block) - 1)]
-        padded = tau.new_full((*padded_shape, LANES), UNREACHED)
-        padded[unpadded] = tau[lanes].movedim(0, -1)
-        in_lanes = sources[lanes].T.flatten().numpy()
-        settled = _sweep_block(
-            padded.view(-1).numpy(), *ground, spacing.numpy(), in_lanes, stencil.is_tilted, rounds
-        )
-        result[block] = padded[unpadded][..., : len(block)].movedim(-1, 0)
-        return settled
-
-    blocks = _neighbouring_sources(sources[:, :3], torch.arange(len(tau), device=tau.device))
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        settled = list(pool.map(solve, blocks))
-    return result.view(-1, *grid.shape), all(settled)
+    fields = tau.view(-1, *inputs.slowness.shape[1:]).numpy()
+    solve = partial(_sweep_blocks, fields, *map(as_array, inputs), stencil.is_tilted, rounds)
+    shares = min(len(blocks), SHARES_A_THREAD * torch.get_num_threads())
+    return tau, all(on_threads(solve, np.array_split(blocks, shares)))

@@ -1,7 +1,7 @@
-"""The sweeps of `eikonal` as one launch of a GPU kernel.
+"""The sweeps of `eikonal` as one launch of a GPU kernel, for a whole batch of models.
 
-Each source has a block of threads, which share out the nodes of each oblique plane. A block reads
-and writes only its own source's field, so blocks need not wait for each other.
+Each field has a block of threads, which share out the nodes of each oblique plane. A block writes
+only its own field and reads no other, so blocks need not wait for each other.
 """
 
 from functools import lru_cache
@@ -22,6 +22,7 @@ from torchtomo.traveltime.kernels.node_update import (
     padded_strides,
     tau_from_neighbours,
 )
+from torchtomo.traveltime.models import Sources
 from torchtomo.traveltime.stencil import Stencil, sweep_planes
 from torchtomo.traveltime.sweep_limits import TOLERANCE, UNREACHED
 
@@ -36,16 +37,17 @@ def _relax(
     root_weights: np.ndarray,
     spacings: np.ndarray,
     source: np.ndarray,
+    model: int,
     is_tilted: bool,
 ) -> bool:
     """Lower one source's τ at one padded `node`, and return whether it fell clearly."""
-    _, ny, nx = slowness.shape
+    _, _, ny, nx = slowness.shape
     layer, row = padded_strides(ny, nx)
     k = node // layer - 1
     j = node % layer // row - 1 if row else 0
     i = node % (nx + 2) - 1
     spacing = (spacings[0], spacings[1], spacings[2])
-    ground, third = ground_at((k, j, i), slowness, root_weights, spacing, is_tilted)
+    ground, third = ground_at(model, (k, j, i), slowness, root_weights, spacing, is_tilted)
     neighbours = (
         (tau[node - layer], tau[node + layer]),
         (tau[node - third], tau[node + third]),
@@ -66,17 +68,20 @@ def sweep_kernel(
     root_weights: np.ndarray,
     spacing: np.ndarray,
     sources: np.ndarray,
+    models: np.ndarray,
     nodes: np.ndarray,
     edges: np.ndarray,
     is_tilted: bool,
     rounds: int,
     settled: np.ndarray,
 ) -> None:
-    """Sweep `tau` : (sources, padded nodes) in place, and mark each source that has `settled`.
+    """Sweep `tau` : (fields, padded nodes) in place, and mark each field that has `settled`.
 
     The `SweepInputs` follow it, and then the `_plane_tables`.
     """
     own = cuda.blockIdx.x
+    source = sources[own]
+    model = models[own]
     directions = len(nodes)
     unchanged_sweeps = 0
     for sweep in range(rounds * directions):
@@ -87,7 +92,7 @@ def sweep_kernel(
             for place in range(first, edges[direction, plane + 1], cuda.blockDim.x):
                 node = nodes[direction, place]
                 has_fallen |= _relax(
-                    tau[own], node, slowness, root_weights, spacing, sources[own], is_tilted
+                    tau[own], node, slowness, root_weights, spacing, source, model, is_tilted
                 )
             # Within a plane, each node is written by one thread and read by no other, since its
             # neighbours all lie in other planes. This barrier shows those writes to the next
@@ -121,7 +126,7 @@ def sweep(
     tau: Tensor,
     slowness: Tensor,
     grid: Grid,
-    sources: Tensor,
+    sources: Sources,
     stencil: Stencil,
     at_sources: Tensor | None,
     rounds: int,
@@ -129,8 +134,8 @@ def sweep(
     """The same as the tensor sweeps: τ, and whether it settled."""
     if at_sources is None:
         # A GPU kernel cannot be given None, so isotropic ground gets circles for its ellipses.
-        at_sources = torch.zeros_like(sources[:, :1])
-        stencil = stencil._replace(weights=stencil.weights.expand(-1, *grid.shape))
+        at_sources = torch.zeros_like(sources.position[:, :1])
+        stencil = stencil._replace(weights=stencil.weights.expand(-1, *slowness.shape))
     padded = functional.pad(tau, (1, 1) * grid.ndim, value=UNREACHED).contiguous()
     settled = tau.new_zeros(len(tau), dtype=torch.int32)
     launch(

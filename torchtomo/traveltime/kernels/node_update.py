@@ -17,6 +17,7 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.traveltime.ellipse import metric
 from torchtomo.traveltime.kernels.compiling import Point, as_volume, inlined, single, volume_shape
+from torchtomo.traveltime.models import Sources
 from torchtomo.traveltime.stencil import Stencil
 from torchtomo.traveltime.sweep_limits import HAIR, LEAST_UNKNOWN, UNREACHED
 
@@ -100,6 +101,7 @@ def padded_strides(ny: int, nx: int) -> tuple[int, int]:
 
 @inlined
 def ground_at(
+    model: int,
     node: tuple[int, int, int],
     slowness: np.ndarray,
     root_weights: np.ndarray | None,
@@ -108,17 +110,19 @@ def ground_at(
 ) -> tuple[Ground, int]:
     """What all sources share at a node, and its third step's stride, or zero if it has none."""
     k, j, i = node
-    _, ny, nx = slowness.shape
+    _, _, ny, nx = slowness.shape
     z_stride, third_stride = padded_strides(ny, nx)
     root_weight = (_ONE / spacing[0], _ONE / spacing[1], _ONE / spacing[2])
     third = (_ZERO, spacing[1], _ZERO)
     if root_weights is not None:
-        signed = root_weights[k, j, i, 1]
-        root_weight = (root_weights[k, j, i, 0], abs(signed), root_weights[k, j, i, 2])
+        along_z = root_weights[model, k, j, i, 0]
+        signed = root_weights[model, k, j, i, 1]
+        along_x = root_weights[model, k, j, i, 2]
+        root_weight = (along_z, abs(signed), along_x)
         if is_tilted:
             third = (spacing[0], _ZERO, spacing[2] if signed > 0 else -spacing[2])
             third_stride = z_stride + (1 if signed > 0 else -1)
-    return (slowness[k, j, i], root_weight, third, root_weights is not None), third_stride
+    return (slowness[model, k, j, i], root_weight, third, root_weights is not None), third_stride
 
 
 @inlined
@@ -173,9 +177,9 @@ def tau_from_neighbours(
 
 def _root_weights(stencil: Stencil) -> Tensor:
     roots = stencil.weights.sqrt()
-    if roots.ndim == 4:
+    if len(stencil.steps[0]) == 3:
         return roots.movedim(0, -1).contiguous()
-    along_z, along_x, *diagonals = roots[:, :, None]
+    along_z, along_x, *diagonals = roots.unsqueeze(-2)
     third = torch.zeros_like(along_z)
     if diagonals:
         rising, falling = diagonals
@@ -186,26 +190,28 @@ def _root_weights(stencil: Stencil) -> Tensor:
 class SweepInputs(NamedTuple):
     """What a kernel reads beside τ, on a volume."""
 
-    slowness: Tensor  # (nz, ny, nx)
-    # (nz, ny, nx, 3): √w along z, the third step and x. A falling diagonal's is negative. Isotropic
-    # ground has none.
+    slowness: Tensor  # (models, nz, ny, nx)
+    # (models, nz, ny, nx, 3): √w along z, the third step and x. A falling diagonal's is negative.
+    # Isotropic ground has none.
     root_weights: Tensor | None
     spacing: Tensor
-    sources: Tensor  # (sources, 3 or 6): z, y and x in cells, and then any ellipse's zz, xx and zx
+    sources: Tensor  # (fields, 3 or 6): z, y and x in cells, and then any ellipse's zz, xx and zx
+    model: Tensor  # (fields,)
 
     @classmethod
     def of(
         cls,
         slowness: Tensor,
         grid: Grid,
-        sources: Tensor,
+        sources: Sources,
         stencil: Stencil,
         at_sources: Tensor | None,
     ) -> "SweepInputs":
         """`at_sources` is the elongation at each source, in anisotropic ground."""
-        slowness = slowness.reshape(volume_shape(grid)).contiguous()
-        cells, spacing = as_volume(sources, grid)
+        slowness = slowness.reshape(-1, *volume_shape(grid)).contiguous()
+        cells, spacing = as_volume(sources.position, grid)
+        model = sources.model.contiguous()
         if at_sources is None:
-            return cls(slowness, None, spacing, cells.contiguous())
-        ellipses = torch.stack(metric(at_sources), -1)
-        return cls(slowness, _root_weights(stencil), spacing, torch.cat([cells, ellipses], -1))
+            return cls(slowness, None, spacing, cells.contiguous(), model)
+        with_ellipses = torch.cat([cells, torch.stack(metric(at_sources), -1)], -1)
+        return cls(slowness, _root_weights(stencil), spacing, with_ellipses, model)

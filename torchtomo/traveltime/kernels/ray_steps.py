@@ -13,6 +13,7 @@ from torchtomo.data.grid import Grid
 from torchtomo.numerics.arrays import TINY
 from torchtomo.traveltime.ellipse import with_tilt
 from torchtomo.traveltime.kernels.compiling import Point, as_volume, inlined, volume_shape
+from torchtomo.traveltime.models import Sources
 from torchtomo.traveltime.rays import STEP
 
 Elongation = tuple[float, float]
@@ -61,11 +62,11 @@ def _pair_at(values: np.ndarray, cell: Cell, first: int) -> tuple[float, float]:
 
 
 @inlined
-def elongation_at(elongation: np.ndarray | None, at: Point) -> Elongation:
+def elongation_at(elongation: np.ndarray | None, model: int, at: Point) -> Elongation:
     """Without an `elongation`, the compiler drops all that follows from it."""
     if elongation is None:
         return 0.0, 0.0
-    return _pair_at(elongation, cell_round(at, elongation.shape), 0)
+    return _pair_at(elongation[model], cell_round(at, elongation.shape[1:]), 0)
 
 
 @inlined
@@ -79,7 +80,7 @@ def _step(
     field: np.ndarray,
     at: Point,
     goal: Point,
-    spacing: np.ndarray,
+    spacing: Point,
     here: Elongation,
     at_goal: Elongation,
 ) -> Point:
@@ -107,9 +108,9 @@ def _step(
 
 
 @inlined
-def _confine(z: float, y: float, x: float, ground: np.ndarray, nz: int) -> Point:
+def _confine(z: float, y: float, x: float, ground: np.ndarray, shape: tuple[int, ...]) -> Point:
     """The nearest point inside the grid and not above `ground` : (ny, nx)."""
-    ny, nx = ground.shape
+    nz, ny, nx, _ = shape
     j, past_y = _between(y, ny)
     i, past_x = _between(x, nx)
     next_j = min(j + 1, ny - 1)
@@ -133,41 +134,44 @@ def next_point(
     field: np.ndarray,
     ground: np.ndarray,
     elongation: np.ndarray | None,
-    spacing: np.ndarray,
+    model: int,
+    spacing: Point,
     at: Point,
     goal: Point,
     at_goal: Elongation,
 ) -> Point:
     """By the midpoint rule. `field` : (nz, ny, nx, 4) holds τ and its slopes along x, y and z."""
     z, y, x = at
-    dz, dy, dx = _step(field, at, goal, spacing, elongation_at(elongation, at), at_goal)
+    dz, dy, dx = _step(field, at, goal, spacing, elongation_at(elongation, model, at), at_goal)
     halfway = (z + dz / 2, y + dy / 2, x + dx / 2)
-    dz, dy, dx = _step(field, halfway, goal, spacing, elongation_at(elongation, halfway), at_goal)
-    return _confine(z + dz, y + dy, x + dx, ground, field.shape[0])
+    there = elongation_at(elongation, model, halfway)
+    dz, dy, dx = _step(field, halfway, goal, spacing, there, at_goal)
+    return _confine(z + dz, y + dy, x + dx, ground, field.shape)
 
 
 class RayInputs(NamedTuple):
     """What a kernel reads beside the fields, on a volume."""
 
     ground: Tensor  # (ny, nx), in cells; above the grid where there is no surface
-    elongation: Tensor | None  # (nz, ny, nx, 2)
+    elongation: Tensor | None  # (models, nz, ny, nx, 2)
     spacing: Tensor
+    goals: Tensor  # (fields, 3): their sources
+    models: Tensor  # (fields,)
+    field: Tensor  # (rays,), sorted: the one that each follows
     starts: Tensor  # (rays, 3)
-    goals: Tensor  # (rays, 3)
 
     @classmethod
     def of(
-        cls, grid: Grid, starts: Tensor, goals: Tensor, elongation: Tensor | None
+        cls, grid: Grid, sources: Sources, field: Tensor, starts: Tensor, elongation: Tensor | None
     ) -> "RayInputs":
         """From local positions."""
         starts, spacing = as_volume(starts.double(), grid)
-        goals, _ = as_volume(goals.double(), grid)
+        goals, _ = as_volume(sources.position.double(), grid)
         shape = volume_shape(grid)
         ground = spacing.new_full(shape[1:], shape[0])
         if grid.surface is not None:
             ground = (grid.surface.to(spacing).reshape(shape[1:]) - grid.origin[0]) / spacing[0]
         if elongation is not None:
-            elongation = with_tilt(elongation).reshape(*shape, 2).contiguous()
-        return cls(
-            ground.contiguous(), elongation, spacing, starts.contiguous(), goals.contiguous()
-        )
+            elongation = with_tilt(elongation).reshape(-1, *shape, 2).contiguous()
+        ends = (each.contiguous() for each in (goals, sources.model, field, starts))
+        return cls(ground.contiguous(), elongation, spacing, *ends)
