@@ -58,9 +58,8 @@ def _relax(
     ground: Ground,
     sources: np.ndarray,
     spacing: Point,
-    lowered: np.ndarray,
-) -> None:
-    """Put one node's new τ for every source into `lowered`.
+) -> tuple[Any, Any]:
+    """Lower one node's τ for every source. Returns whether any fell slightly, and any clearly.
 
     `strides` are those of z and of the third step, which is zero if there is none.
     """
@@ -74,6 +73,8 @@ def _relax(
     back = np.uint64(node + third_stride)
     below = np.uint64(node - z_stride)
     above = np.uint64(node + z_stride)
+    fell_slightly = fell_clearly = np.int32(0)
+    # One loop does it all. The compiler would unroll a short second one, and not vectorise it.
     for lane in range(LANES):
         n = np.uint64(lane)
         z, y, x = _three_of(sources, 0, n)
@@ -85,21 +86,10 @@ def _relax(
         )
         cells = (at[0] - z, at[1] - y, at[2] - x)
         root = tau_from_neighbours(neighbours, third_stride != 0, cells, ellipse, ground, spacing)
-        lowered[n] = min(tau[here + n], root)
-
-
-@inlined
-def _store(tau: np.ndarray, node: int, lowered: np.ndarray) -> tuple[Any, Any]:
-    """Keep a node's new τ. Returns whether any of them fell slightly, and whether any clearly."""
-    fell_slightly = np.int32(0)
-    fell_clearly = np.int32(0)
-    first = np.uint64(node)
-    for lane in range(LANES):
-        old = tau[first + np.uint64(lane)]
-        new = lowered[lane]
-        fell_slightly |= np.int32(new * _SLIGHT_FALL < old)
-        fell_clearly |= np.int32(new * _CLEAR_FALL < old)
-        tau[first + np.uint64(lane)] = new
+        old = tau[here + n]
+        tau[here + n] = np.minimum(old, root)
+        fell_slightly = np.int32(fell_slightly | np.int32(root * _SLIGHT_FALL < old))
+        fell_clearly = np.int32(fell_clearly | np.int32(root * _CLEAR_FALL < old))
     return fell_slightly, fell_clearly
 
 
@@ -121,7 +111,6 @@ def _sweep_block(
     """
     _, nz, ny, nx = slowness.shape
     spacing = (spacings[0], spacings[1], spacings[2])
-    lowered = np.empty(LANES, tau.dtype)
     layer, row = padded_strides(ny, nx)
     has_diagonals = root_weights is not None and is_tilted
     # A node is looked at again only after a neighbour has changed.
@@ -152,12 +141,10 @@ def _sweep_block(
                     # Two calls, so that one is compiled without the third step.
                     if third_stride:
                         strides = (layer * LANES, third_stride * LANES)
-                        _relax(tau, first, strides, at, ground, sources, spacing, lowered)
+                        falls = _relax(tau, first, strides, at, ground, sources, spacing)
                     else:
-                        _relax(
-                            tau, first, (layer * LANES, 0), at, ground, sources, spacing, lowered
-                        )
-                    fell_slightly, fell_clearly = _store(tau, first, lowered)
+                        falls = _relax(tau, first, (layer * LANES, 0), at, ground, sources, spacing)
+                    fell_slightly, fell_clearly = falls
                     if fell_clearly:
                         unchanged_sweeps = 0
                     if fell_slightly:
