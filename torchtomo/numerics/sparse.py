@@ -15,6 +15,27 @@ from torchtomo.errors import InputError
 
 # No ray crosses more than 200,000 cells, so fewer rows than this have entries that int32 can count.
 FEWEST_ROWS_THAT_OVERFLOW = 10_000
+# From this many vectors on, a CPU sums bags of embeddings 2 to 4 times as fast as it multiplies.
+FEWEST_VECTORS_FOR_BAGS = 16
+# Some rows by their indices, or else `ALL_ROWS`.
+Rows = Tensor | slice
+ALL_ROWS = slice(None)
+
+
+def _times(compressed: Tensor, columns: Tensor) -> Tensor:
+    """The product of a sparse matrix with a dense one."""
+    if columns.shape[1] == 1:
+        return (compressed @ columns[:, 0])[:, None]
+    if columns.device.type != "cpu" or columns.shape[1] < FEWEST_VECTORS_FOR_BAGS:
+        return compressed @ columns.contiguous()
+    return functional.embedding_bag(
+        compressed.col_indices(),
+        columns.detach().contiguous(),
+        compressed.crow_indices(),
+        mode="sum",
+        per_sample_weights=compressed.values(),
+        include_last_offset=True,
+    )
 
 
 class _Product(torch.autograd.Function):
@@ -25,9 +46,8 @@ class _Product(torch.autograd.Function):
         ctx.matrix = matrix
         ctx.transposed = transposed
         compressed = matrix.by_column if transposed else matrix.by_row
-        rows = vectors.reshape(-1, vectors.shape[-1])
-        product = compressed @ (rows[0] if len(rows) == 1 else rows.T.contiguous())
-        return product.t().reshape(*vectors.shape[:-1], -1)
+        product = _times(compressed, vectors.reshape(-1, vectors.shape[-1]).T)
+        return product.T.reshape(*vectors.shape[:-1], -1)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -87,6 +107,15 @@ class SparseMatrix:
         cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     ) -> "SparseMatrix":
         """From entries in any order, adding up those that coincide. The indices broadcast."""
+        if values.device.type == "cpu":
+            # SciPy counts the entries into their rows, where torch would sort them all.
+            rows, columns, values = torch.broadcast_tensors(rows.int(), columns.int(), values)
+            row, column, value = (each.flatten().numpy() for each in (rows, columns, values))
+            summed = scipy.sparse.csr_array((value, (row, column)), shape)
+            summed.eliminate_zeros()
+            arrays = (summed.indptr, summed.indices, summed.data.copy())
+            starts, columns, totals = map(torch.from_numpy, arrays)
+            return cls(starts.int(), columns.to(torch.int32, copy=True), totals, shape)
         counts, columns, totals = summed_entries(rows, columns, values[..., None], shape)
         return cls(row_starts(counts), columns, totals[:, 0], shape)
 
@@ -97,6 +126,10 @@ class SparseMatrix:
         columns = torch.cat([part.columns for part in parts])
         values = torch.cat([part.values for part in parts])
         return cls(row_starts(counts), columns, values, (len(counts), parts[0].shape[1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For another process, without the forms that it has cached."""
+        return type(self), (self.starts, self.columns, self.values, self.shape)
 
     @property
     def rows(self) -> Tensor:
@@ -129,8 +162,11 @@ class SparseMatrix:
         """(..., rows) to (..., columns)."""
         return _Product.apply(vectors, self, True)
 
-    def of_rows(self, rows: Tensor) -> "SparseMatrix":
+    def of_rows(self, rows: Rows) -> "SparseMatrix":
         """Only these."""
+        if isinstance(rows, slice):
+            assert rows == ALL_ROWS
+            return self
         counts = self.starts.diff()[rows]
         starts = row_starts(counts)
         skipped = (self.starts[rows] - starts[:-1]).repeat_interleave(counts)
