@@ -13,7 +13,7 @@ from torchtomo.strata.detours import detours
 from torchtomo.strata.legs import as_table
 from torchtomo.strata.model import MOST_NODES, Strata, line_nodes
 from torchtomo.strata.on_grid import mean_slowness, ray_lengths
-from torchtomo.strata.tracing import Spread, Tracer, first_arrivals
+from torchtomo.strata.tracing import Spread, Tracer, first_arrivals, first_rays
 
 GRID = tt.Grid.spanning(x=(0, 100), z=(-40, 0), spacing=0.5)
 X = torch.linspace(0, 100, 401)
@@ -113,6 +113,34 @@ def test_a_shot_beside_the_line_is_that_much_farther():
     survey = tt.Survey([[10.0, 3, 0]] * 2, [[10.0, 0, 0], [14, 0, 0]])
     times, _ = first_arrivals(layers([20], [500, 2000]), GRID, survey)
     assert np.allclose(times, np.array([3, 5]) / 500, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_kernel_finds_the_first_arrivals_of_the_tensor_code(seed):
+    """Under hills, with layers that pinch out, and with sensors buried in any of them."""
+    random = np.random.default_rng(seed)
+    count = 2 + seed % 3
+    x = torch.tensor(np.sort(random.uniform(0, 100, 90))).float()
+
+    def wavy(*shape):
+        length, phase = torch.tensor(random.uniform(3, 20, (2, *shape, 1))).float()
+        return (x / length + phase).sin()
+
+    thickness = (3 + 4 * wavy(count - 1)).clamp(min=0)
+    tops = 35 + 2 * wavy() - torch.cat([0 * x[None], thickness]).cumsum(0)
+    velocity = 400 * 2.0 ** torch.arange(count)[:, None] * (1 + 0.2 * wavy(count))
+    strata = Strata(x, tops, 1 / velocity, torch.tensor(random.uniform(0, 0.1, count)).float())
+    buried = torch.tensor(random.uniform(0, 12, 30) * (random.random(30) < 0.3)).float()
+    source, receiver = torch.cartesian_prod(torch.arange(0, 30, 4), torch.arange(30)).T
+    across = torch.tensor(random.uniform(0, 2, len(source))).float()
+    spread = Spread(x[::3], tops[0, ::3] - buried, source, receiver, across)
+
+    tracer = Tracer(strata, spread, only_first=True)
+    expected, _ = tracer.rays(tracer.first_phase()).linearised(strata)
+    phase, rays = first_rays(strata, spread)
+    assert len(phase.unique()) > 1
+    assert (phase == tracer.first_phase()).float().mean() > 0.98
+    torch.testing.assert_close(rays.linearised(strata)[0], expected, rtol=1e-4, atol=1e-7)
 
 
 def test_a_detour_is_the_lower_convex_hull():

@@ -25,7 +25,17 @@ class Points(NamedTuple):
     level: Tensor  # the row of `Strata.tops` that the point lies on and moves with, or SENSOR
 
     def take(self, index: Tensor) -> "Points":
-        return Points(*(values[index] for values in self))
+        return Points(*(values.take(index) for values in self))
+
+
+class Legs(NamedTuple):
+    """As a tracer finds them. Each tensor has a value for each leg."""
+
+    ray: Tensor
+    layer: Tensor
+    start: Tensor  # its index among the points
+    end: Tensor
+    detour: Tensor  # m
 
 
 class End(NamedTuple):
@@ -68,11 +78,15 @@ def sag(run: Tensor, fraction: Tensor | float, gradient: Tensor) -> Tensor:
 
 def as_table(x: Tensor, tops: Tensor, slowness: Tensor, gradient: Tensor) -> Tensor:
     """All that legs read of a model, as one vector that is linear in the last three arguments."""
-    cells = (slowness[..., 1:] + slowness[..., :-1]) * (x.diff() / 2)
-    transit = torch.nn.functional.pad(cells.cumsum(-1), (1, 0))
-    parts = [tops.flatten(-2), slowness.flatten(-2), transit.flatten(-2), gradient]
-    batch = max((part.shape[:-1] for part in parts), key=torch.Size.numel)
-    return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+    if gradient.ndim == 1:
+        return as_table(x, tops[None], slowness[None], gradient[None])[0]
+    # The batch lies innermost in memory, as sparse products need it.
+    tops, slowness, gradient = (part.movedim(0, -1) for part in (tops, slowness, gradient))
+    cells = (slowness[:, 1:] + slowness[:, :-1]) * (x.diff()[:, None] / 2)
+    transit = torch.nn.functional.pad(cells.cumsum(1), (0, 0, 1, 0))
+    parts = [tops.flatten(0, 1), slowness.flatten(0, 1), transit.flatten(0, 1), gradient]
+    batch = max(part.shape[1] for part in parts)
+    return torch.cat([part.expand(-1, batch) for part in parts]).T
 
 
 class Reader:
@@ -83,6 +97,7 @@ class Reader:
         self.spacing = strata.x.diff().median()
         self.table = as_table(strata.x, strata.tops, strata.slowness, strata.gradient)
         self._size = strata.tops.numel()
+        self.transit = self.table[2 * self._size : 3 * self._size].view(strata.tops.shape)
 
     def columns(self, points: Points, layer: Tensor | int) -> Tensor:
         """(4, ...): the entries that are read for `points` as ends of legs in `layer`."""
@@ -127,7 +142,7 @@ class Rays:
             ]
         )
         with torch.enable_grad():
-            entries = reader.table[columns].requires_grad_()
+            entries = reader.table.take(columns).requires_grad_()
             of_start, of_end, gradient = entries.split(4)
             start = reader.end(self.start, of_start)
             end = reader.end(self.end, of_end)

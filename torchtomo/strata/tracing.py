@@ -8,7 +8,7 @@ The phases are numbered as in flat ground: the waves whose deepest leg is in lay
 then the reflections from the base of layer 0, 1, ...
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,8 +22,9 @@ from torchtomo.numerics.memory import batch_size, halving_batches
 from torchtomo.numerics.neighbours import distinct
 from torchtomo.strata.areal import ArealRays
 from torchtomo.strata.detours import detours
-from torchtomo.strata.legs import SENSOR, End, Points, Rays, Reader, leg_time, sag
+from torchtomo.strata.legs import SENSOR, End, Legs, Points, Rays, Reader, leg_time, sag
 from torchtomo.strata.model import Strata
+from torchtomo.traveltime import backends
 
 # Sums at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
 BATCH_ON_CPU, BATCH_ON_GPU = 2**19, 2**26
@@ -132,12 +133,16 @@ class _Layer:
         return (gradient * run**2 > descent) & (run > self.reader.spacing)
 
 
-class _Legs(NamedTuple):
-    ray: Tensor
-    layer: Tensor
-    start: Tensor
-    end: Tensor
-    detour: Tensor
+def _all_points(strata: Strata, spread: Spread) -> Points:
+    """The nodes of each top in turn, and then the sensors."""
+    index = torch.arange(strata.tops.numel(), device=strata.x.device)
+    nodes = len(strata.x)
+    return Points(
+        x=torch.cat([strata.x.repeat(strata.layers), spread.x]),
+        z=torch.cat([strata.tops.flatten(), spread.z]),
+        node=torch.cat([index % nodes, strata.nearest_node(spread.x)]),
+        level=torch.cat([index // nodes, index.new_full(spread.x.shape, SENSOR)]),
+    )
 
 
 class Tracer:
@@ -153,20 +158,8 @@ class Tracer:
         self.strata = strata
         self.spread = spread
         self._nodes = len(strata.x)
-        self._points = self._all_points()
+        self._points = _all_points(strata, spread)
         self._layers = self._descend()
-
-    def _all_points(self) -> Points:
-        """The nodes of each top in turn, and then the sensors."""
-        strata = self.strata
-        spread = self.spread
-        index = torch.arange(strata.tops.numel(), device=strata.x.device)
-        return Points(
-            x=torch.cat([strata.x.repeat(strata.layers), spread.x]),
-            z=torch.cat([strata.tops.flatten(), spread.z]),
-            node=torch.cat([index % self._nodes, strata.nearest_node(spread.x)]),
-            level=torch.cat([index // self._nodes, index.new_full(spread.x.shape, SENSOR)]),
-        )
 
     def _descend(self) -> list[_Layer]:
         strata = self.strata
@@ -231,7 +224,7 @@ class Tracer:
         exists[1:layers] &= times[1:layers] < times[layers:]
         return times.nan_to_num(posinf=0), exists
 
-    def _way_up(self, number: int, ray: Tensor, sensor: Tensor, entry: Tensor) -> list[_Legs]:
+    def _way_up(self, number: int, ray: Tensor, sensor: Tensor, entry: Tensor) -> list[Legs]:
         """The legs from an `entry` of the layer `number` back to the `sensor`."""
         legs = []
         for layer in reversed(self._layers[:number]):
@@ -243,10 +236,10 @@ class Tracer:
                 break
             time, entry = _meeting(layer.arrival, sensor, layer.down.T.contiguous(), node)
             in_layer = torch.full_like(ray, layer.number)
-            legs.append(_Legs(ray, in_layer, layer.entries[entry], layer.base[node], 0 * time))
+            legs.append(Legs(ray, in_layer, layer.entries[entry], layer.base[node], 0 * time))
         return legs
 
-    def _legs_of(self, phase: int, ray: Tensor, pair: Tensor) -> list[_Legs]:
+    def _legs_of(self, phase: int, ray: Tensor, pair: Tensor) -> list[Legs]:
         source = self.spread.source[pair]
         receiver = self.spread.receiver[pair]
         if phase >= len(self._layers):
@@ -260,7 +253,7 @@ class Tracer:
             way_in = _meeting(layer.arrival, source, layer.along, way_out)[1]
             ends = (layer.entries[way_in], layer.entries[way_out])
             deepest = [
-                _Legs(ray, torch.full_like(ray, number), *ends, layer.detour[way_in, way_out])
+                Legs(ray, torch.full_like(ray, number), *ends, layer.detour[way_in, way_out])
             ]
         return [
             *self._way_up(number, ray, source, way_in),
@@ -277,20 +270,32 @@ class Tracer:
             for each in phase.unique().tolist()
             for legs in self._legs_of(each, ray[phase == each], pair[phase == each])
         ]
-        legs = _Legs(*map(torch.cat, zip(*found, strict=True)))
-        ends = (self._points.take(legs.start), self._points.take(legs.end))
-        return _stretched(
-            Rays(len(ray), legs.ray, legs.layer, *ends, legs.detour), self.spread.across[pair]
-        )
+        legs = Legs(*map(torch.cat, zip(*found, strict=True)))
+        return _as_rays(legs, self._points, self.spread.across[pair])
 
 
-def _stretched(rays: Rays, across: Tensor) -> Rays:
-    """With each leg taking its share of the way out of the plane."""
-    straight = (rays.end.x - rays.start.x).hypot(rays.end.z - rays.start.z)
-    length = straight + rays.extra_length + TINY
-    total = torch.zeros_like(across).index_add_(0, rays.ray, length)
-    stretched = length.hypot(across[rays.ray] * (length / total[rays.ray]))
-    return replace(rays, extra_length=stretched - straight)
+def _as_rays(legs: Legs, points: Points, across: Tensor) -> Rays:
+    """With each leg taking its share of its ray's way out of the plane."""
+    start, end = points.take(legs.start), points.take(legs.end)
+    straight = (end.x - start.x).hypot(end.z - start.z)
+    length = straight + legs.detour + TINY
+    total = torch.zeros_like(across).index_add_(0, legs.ray, length)
+    stretched = length.hypot(length * (across / total).take(legs.ray))
+    return Rays(len(across), legs.ray, legs.layer, start, end, stretched - straight)
+
+
+def first_rays(strata: Strata, spread: Spread) -> tuple[Tensor, Rays]:
+    """Each pair's first phase, and its ray. The tensor code is the reference for the kernel."""
+    if not backends.HAS_NUMBA or strata.x.device.type != "cpu":
+        tracer = Tracer(strata, spread, only_first=True)
+        phase = tracer.first_phase()
+        return phase, tracer.rays(phase)
+    from torchtomo.strata.kernels import first_legs
+
+    points = _all_points(strata, spread)
+    home = strata.layer_at(spread.x, spread.z)
+    phase, legs = first_legs(strata, points, home, torch.stack([spread.source, spread.receiver]))
+    return phase, _as_rays(legs, points, spread.across)
 
 
 def first_arrivals(strata: Strata, grid: Grid, survey: Survey) -> tuple[Tensor, Tensor]:
@@ -299,9 +304,8 @@ def first_arrivals(strata: Strata, grid: Grid, survey: Survey) -> tuple[Tensor, 
     if not len(survey):
         return spread.across, spread.source
     if grid.ndim == 3:
-        rays = ArealRays.traced(strata, grid, survey)
-        return rays.time, rays.layer
+        areal = ArealRays.traced(strata, grid, survey)
+        return areal.time, areal.layer
     strata = strata.with_nodes_under(spread.x)
-    tracer = Tracer(strata, spread, only_first=True)
-    layer = tracer.first_phase()
-    return tracer.rays(layer).linearised(strata)[0], layer
+    layer, rays = first_rays(strata, spread)
+    return rays.linearised(strata)[0], layer

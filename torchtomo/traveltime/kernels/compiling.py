@@ -35,7 +35,8 @@ def inlined(function: Function) -> Function:
 
 def named_by_source(kernel: Function) -> Function:
     """Numba's cache sees a change to a kernel's own file, but not one to what it calls."""
-    kernel.__qualname__ += f"_{source_digest()}"
+    _, part, *_ = kernel.__module__.split(".")
+    kernel.__qualname__ += f"_{source_digest(part)}"
     return kernel
 
 
@@ -45,6 +46,11 @@ def cpu_kernel(function: Function) -> Function:
         named_by_source(function), nogil=True, cache=True, fastmath=True, error_model="numpy"
     )
     return cast(Function, compiled)
+
+
+@cpu_kernel
+def load_numba() -> None:
+    """The first call of any kernel makes Numba load the rest of itself, in about half a second."""
 
 
 def on_threads(work: Callable[[Any], Any], shares: Sequence[Any]) -> list[Any]:

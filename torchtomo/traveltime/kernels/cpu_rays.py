@@ -1,7 +1,7 @@
 """`curved_paths` and `path_lengths` as one compiled CPU loop, which keeps only a few paths."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -267,7 +267,7 @@ def _traced(
 ) -> _Found:
     shape = volume_shape(grid)
     *of_the_fields, field, starts = inputs
-    shared = (
+    shared: tuple[Any, ...] = (
         tau.reshape(-1, *shape).contiguous().numpy(),
         shape[1] if grid.ndim == 3 else None,
         _weights_on_a_volume(grid, tau).numpy(),

@@ -238,6 +238,7 @@ def sweep(
     blocks = np.stack([block for own in by_model for block in _neighbouring_sources(cells, own)])
 
     fields = tau.view(-1, *inputs.slowness.shape[1:]).numpy()
-    solve = partial(_sweep_blocks, fields, *map(as_array, inputs), stencil.is_tilted, rounds)
+    shared: tuple[Any, ...] = (fields, *map(as_array, inputs), stencil.is_tilted, rounds)
+    solve = partial(_sweep_blocks, *shared)
     shares = min(len(blocks), SHARES_A_THREAD * torch.get_num_threads())
     return tau, all(on_threads(solve, np.array_split(blocks, shares)))

@@ -8,7 +8,7 @@ DIGITS = 12
 
 
 @cache
-def source_digest() -> str:
-    """It changes with any file of the solver, since the kernels take constants from those too."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+def source_digest(part: str = "traveltime") -> str:
+    """It changes with any file of that `part` of the package, whose constants its kernels use."""
+    files = sorted((Path(__file__).parents[2] / part).rglob("*.py"))
     return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:DIGITS]
