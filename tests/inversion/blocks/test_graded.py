@@ -1,24 +1,14 @@
 """Graded ground's tangent, against finite differences of the ground itself."""
 
 import torch
-from surveys import noisy_picks, seeded, surface_line
+from lines import layered_start, soil_on_rock
+from surveys import seeded
 
-import torchtomo as tt
-from torchtomo.inversion.grounds.frames import Frame
 from torchtomo.inversion.grounds.graded import GRADED, graded_fit
-from torchtomo.inversion.grounds.layered import in_detail, layered_fit
-from torchtomo.inversion.problem import set_up
-from torchtomo.strata.tracing import Spread
 
 
 def test_the_map_and_its_slopes_are_the_tangent_of_the_drawn_ground():
-    line = surface_line()
-    picks = noisy_picks(line, (line.offset / 500).minimum(0.015 + line.offset / 2500), 2e-4)
-    problem = set_up(picks, tt.InvertOptions(cell_size=1.5))
-    spread = Spread.on(problem.grid, problem.data.survey)
-    frame = Frame(problem.site, problem.grid, problem.data, spread, None, problem.options)
-    layered = layered_fit(frame, frame.flat_start(1), problem.start, torch.tensor([0.5, 0.2]))
-    layered = in_detail(layered, frame.in_detail)
+    problem, frame, layered = layered_start(soil_on_rock())
     shape = (torch.tensor([0.15]), torch.tensor([0.3, 0.6]), 0.1)
     ground = graded_fit(frame, layered, problem.start, *shape).blocks[GRADED]
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -73,12 +74,20 @@ class Delays(Block):
         variance = DEGREES_OF_FREEDOM * (self.scale * self.widening) ** 2 + self.values**2
         return (variance / (DEGREES_OF_FREEDOM + 1)).sqrt() * (self.scale > 0)
 
-    def penalty(self, values: Tensor) -> Tensor:
+    def slopes(self) -> Tensor:
+        return self.map(torch.ones_like(self.values).diag())
+
+    @cached_property
+    def _robust_mean(self) -> Tensor:
+        """(size, 1): its weights, over its deviation."""
         usual = self.values.abs().median()
         weight = 1 / (1 + (self.values / (HALF_WEIGHT_AT * usual + TINY)) ** 2)
         # Or the mean would hold a mistimed shot at zero before its delay could show.
         weight = weight / self.widening**2
-        return values @ (weight / weight.sum())[:, None] * self.mean_weight
+        return (weight / weight.sum())[:, None] * self.mean_weight
+
+    def penalty(self, values: Tensor) -> Tensor:
+        return values @ self._robust_mean
 
     def refitted(self, values: Tensor, resolution: Tensor, terms: Parts[Term]) -> Self:
         if self.scale == 0:

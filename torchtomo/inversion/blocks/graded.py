@@ -41,6 +41,10 @@ class Texture(Profiles):
         level, amounts = self.split(values)
         return level + amounts @ self.waves.shapes
 
+    def slopes(self) -> Tensor:
+        nodes = self.waves.shapes.shape[1]
+        return self._slopes_of_own_rows(self.values.new_ones(len(self.variation), nodes))
+
     def longest_step(self, change: Tensor) -> float:
         return share_within(self.map(change), LayerSlowness.largest_change)
 
@@ -158,10 +162,18 @@ class Graded(Ground):
         before, after = (torch.cat(self._profiles(each), 1) for each in (self.values[None], values))
         return present + _on_the_grid(after - before, torch.cat(slopes))
 
+    def present_map(self) -> Tensor:
+        return self.drawn(self.values[None])
+
     def slopes(self) -> Tensor:
         """Part by part, since each unknown moves only its own part's profiles."""
-        each = zip(self.parts, self._tangent[1], strict=True)
-        return torch.cat([_on_the_grid(self.at_columns(part.slopes()), own) for part, own in each])
+        # The values lie innermost in memory, as sparse products need them.
+        slopes = self.values.new_empty(*self.grid.shape, len(self.values))
+        by_column = self._each(slopes.transpose(0, 1))
+        for (part, own), by_profile in zip(by_column, self._tangent[1], strict=True):
+            by_value = self.at_columns(part.slopes()).permute(2, 1, 0).contiguous()
+            torch.bmm(by_profile.permute(2, 1, 0).contiguous(), by_value, out=own)
+        return slopes.flatten(0, 1).T
 
     def prior_std(self) -> Tensor:
         return torch.cat([part.prior_std() for part in self.parts])

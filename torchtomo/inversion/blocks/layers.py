@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.inversion.blocks.profiles import Profiles
+from torchtomo.inversion.blocks.profiles import Profiles, chained
 from torchtomo.inversion.solver.parts import Block, share_within
 from torchtomo.numerics.arrays import TINY
 
@@ -31,14 +31,27 @@ class Interfaces(Profiles):
     depth: Tensor  # (interfaces, 1), m below any water, at the start
     relief: Tensor  # (interfaces, levels - 1, nodes), m
 
-    def map(self, values: Tensor) -> Tensor:
+    def _depths(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Each interface's before any merge, and the part of it that its mean depth scales."""
         levels, amounts = self.split(values)
-        depth = self.depth * levels[..., :1].exp() * (1 + amounts @ self.waves.shapes)
-        depth = depth + self.water_depth + (levels[..., 1:, None] * self.relief).sum(-2)
+        scaled = self.depth * levels[..., :1].exp() * (1 + amounts @ self.waves.shapes)
+        return scaled + self.water_depth + (levels[..., 1:, None] * self.relief).sum(-2), scaled
+
+    def map(self, values: Tensor) -> Tensor:
         tops = [self.ground.expand(len(values), -1)]
-        for each in depth.unbind(1):
+        for each in self._depths(values)[0].unbind(1):
             tops.append((self.ground - each).minimum(tops[-1]))
         return torch.stack(tops, 1)
+
+    def slopes(self) -> Tensor:
+        depth, scaled = self._depths(self.values)
+        mean_depth = self.depth * self.split(self.values)[0][:, :1].exp()
+        by_waves = mean_depth[..., None] * self.waves.shapes
+        by_value = torch.cat([scaled[:, None], self.relief, by_waves], 1)
+        # Each top follows the deepest of the ground and the interfaces down to its own.
+        followed = functional.pad(depth, (0, 0, 1, 0)).cummax(0).indices
+        number = torch.arange(1, len(depth) + 1, device=depth.device)
+        return chained(-(followed[..., None] == number).to(depth), by_value.permute(2, 0, 1))
 
     def longest_step(self, change: Tensor) -> float:
         before, after = self.map(torch.stack([self.values, self.values + change]))[:, 1:]
@@ -61,11 +74,22 @@ class InterfacesWithBase(Interfaces):
     def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
         return super().split(values[..., :-1])
 
+    def _share(self, values: Tensor) -> Tensor:
+        return (self.usual_share.logit() + values[..., -1:]).sigmoid()
+
     def map(self, values: Tensor) -> Tensor:
         tops = super().map(values)
-        share = (self.usual_share.logit() + values[:, -1:, None]).sigmoid()
-        base = torch.lerp(tops[:, -1:], tops[:, -2:-1], share)
+        base = torch.lerp(tops[:, -1:], tops[:, -2:-1], self._share(values)[..., None])
         return torch.cat([tops[:, :-1], base, tops[:, -1:]], 1)
+
+    def slopes(self) -> Tensor:
+        share = self._share(self.values)
+        # The values stay innermost in memory. The last one moves only the base.
+        of_tops = functional.pad(super().slopes().permute(1, 2, 0), (0, 1))
+        of_base = torch.lerp(of_tops[-1], of_tops[-2], share)
+        above, below = super().map(self.values[None])[0, -2:]
+        of_base[:, -1] = share * (1 - share) * (above - below)
+        return torch.cat([of_tops[:-1], of_base[None], of_tops[-1:]]).permute(2, 0, 1)
 
     def prior_std(self) -> Tensor:
         return functional.pad(super().prior_std(), (0, 1), value=self.share_std)
@@ -89,6 +113,13 @@ class LayerSlowness(Profiles):
         slowest, fastest = self.bounds
         return (self.start * self._change(values).exp()).clamp(1 / fastest, 1 / slowest)
 
+    def slopes(self) -> Tensor:
+        """A node that is held at a bound has none."""
+        slowest, fastest = self.bounds
+        slowness = self.start * self._change(self.values).exp()
+        is_within = slowness == slowness.clamp(1 / fastest, 1 / slowest)
+        return self._slopes_of_own_rows(slowness * is_within)
+
     def longest_step(self, change: Tensor) -> float:
         return share_within(self._change(change), self.largest_change)
 
@@ -102,6 +133,9 @@ class LogNormal(Block):
 
     def map(self, values: Tensor) -> Tensor:
         return self.usual * values.exp()
+
+    def slopes(self) -> Tensor:
+        return self.map(self.values).diag()
 
     def prior_std(self) -> Tensor:
         return torch.full_like(self.values, self.std)

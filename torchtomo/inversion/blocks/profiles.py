@@ -54,6 +54,17 @@ class Waves:
         return cls(products[1:], wavenumber[1:], ndim=2)
 
 
+def chained(by_profile: Tensor, by_value: Tensor) -> Tensor:
+    """The `slopes` of a map whose nodes depend only on the profiles at those same nodes.
+
+    `by_profile` : (rows of the map, nodes, profiles) are its derivatives by each profile, and
+    `by_value` : (nodes, profiles or 1, values) are each profile's by its own values. This is one
+    product, where autograd would take every value through every profile. The values lie innermost
+    in memory, as sparse products need them.
+    """
+    return (by_profile.contiguous()[..., None] * by_value.contiguous()).flatten(2).permute(2, 0, 1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Profiles(Block):
     """Each profile has a few `levels` with fixed priors, and then waves with a Matérn prior."""
@@ -75,6 +86,11 @@ class Profiles(Block):
         values = values.unflatten(-1, (profiles, -1))
         return values[..., :levels], values[..., levels:]
 
+    def _slopes_of_own_rows(self, gain: Tensor) -> Tensor:
+        """Where each row of the map changes by `gain` : (profiles, nodes) × (level + waves)."""
+        shapes = functional.pad(self.waves.shapes, (0, 0, 1, 0), value=1)
+        return chained(gain.T.diag_embed().transpose(0, 1), shapes.T[:, None])
+
     def _spectrum(self, length: Tensor, smoothness: Tensor) -> Tensor:
         exponent = smoothness[..., None] + self.waves.ndim / 2
         power = (1 + (length[..., None] * self.waves.wavenumber) ** 2) ** -exponent
@@ -93,7 +109,9 @@ class Profiles(Block):
         spectrum = self._spectrum(lengths, orders)
         energy = (amounts**2 / spectrum).sum(-1)
         imagined_energy = IMAGINED_COEFFICIENTS * self.usual_variation**2
-        variance = (energy + imagined_energy) / (resolved.sum(-1) + IMAGINED_COEFFICIENTS)
+        # In a large fit this sum comes from random probes, which can make it negative.
+        determined = resolved.sum(-1).clamp(min=0)
+        variance = (energy + imagined_energy) / (determined + IMAGINED_COEFFICIENTS)
         cost = (resolved * (variance[..., None] * spectrum).log()).sum(-1) + energy / variance
         best = (cost + UNUSUAL_LENGTH_COST * (lengths / USUAL_LENGTH).log() ** 2).argmin(0)[None]
         variation = variance.gather(0, best)[0].sqrt().minimum(MOST_GROWTH * self.variation)

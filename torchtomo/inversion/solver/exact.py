@@ -1,57 +1,136 @@
-"""A fit with so few unknowns that its Jacobian is held whole, and its Hessian is factored."""
+"""A fit with so few unknowns that its Jacobian is held, and its Hessian is factored."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchtomo.inversion.solver.fit import PROBES, Fit
 from torchtomo.inversion.solver.linearised import Linearised, Step
+from torchtomo.inversion.solver.matrix_free import Jacobian, conjugate_gradients
+from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.random import scattered
+from torchtomo.numerics.sparse import ALL_ROWS, Rows
+from torchtomo.numerics.triangles import inverse_diagonal, lower_gram
 
-# JᵀJ needs double precision, or it loses the prior's identity. Converting in pieces saves memory.
-ROWS_AT_ONCE = 4096
+# A Hessian from this many rows for each unknown overstates a deviation by at most 7 % on average.
+# The least number keeps enough of the rare rows, such as direct waves, in a fit with few unknowns.
+ROWS_AN_UNKNOWN, FEWEST_SAMPLED = 8, 8000
+# Such a Hessian is a close preconditioner, so a step takes about four iterations.
+MOST_ITERATIONS, STEP_TOLERANCE = 20, 1e-3
 
 
 class Exact(Linearised):
-    """Its steps, its resolution and its posterior need no iterations and no random probes."""
+    """Its steps, its resolution and its posterior need no iterations and no random probes.
+
+    Its matrices are in double precision, or JᵀJ would drown the prior. They leave out the blocks
+    that are held.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        self._prior_std = fit.prior_std()
+        self._is_free = {key: bool(std.any()) for key, _, std in fit.split(self._prior_std)}
+        each = fit.split(torch.arange(len(self.vector), device=self.vector.device))
+        self._free = torch.cat([own if self._is_free[key] else own[:0] for key, _, own in each])
+
+    def _main_rows(self) -> tuple[Rows, Tensor]:
+        """Those of the first term that make the Hessian, and their weights."""
+        return ALL_ROWS, self._weights[0]
 
     @cached_property
-    def _columns(self) -> Tensor:
-        """(unknowns, rows): the transposed Jacobian. Terms are linear in the blocks' maps."""
-        fit = self.fit
-        nothing = {key: torch.zeros_like(each) for key, each in fit.maps(self.vector[None]).items()}
-        columns = []
-        for key, block in fit.blocks.items():
-            size = len(block.values)
-            if not block.prior_std().any():
-                columns.append(self.vector.new_zeros(size, len(self.residual)))
-                continue
-            units = torch.eye(size, dtype=self.vector.dtype, device=self.vector.device)
-            maps = {**nothing, key: block.slopes()}
-            weighted = zip(fit.terms, self._weights, strict=True)
-            rows = [term.prediction(maps) * weight for term, weight in weighted]
-            for other in fit.blocks:
-                rows.append(other.penalty(units if other is block else 0 * other.values[None]))
-            columns.append(torch.cat([part.expand(size, -1) for part in rows], -1))
-        return torch.cat(columns)
+    def _matrix(self) -> Tensor:
+        """(rows, free unknowns): the Jacobian. Terms are linear in the blocks' maps."""
+        blocks = dict(self.fit.blocks.items())
+        slopes = {key: block.slopes() for key, block in blocks.items() if self._is_free[key]}
+        nothing = {
+            key: torch.zeros_like(slopes[key][:1] if key in slopes else block.present_map())
+            for key, block in blocks.items()
+        }
+        chosen = [self._main_rows(), *((ALL_ROWS, weight) for weight in self._weights[1:])]
+        weights = torch.cat([weight for _, weight in chosen]).double()
+        penalties = [
+            block.penalty(torch.ones_like(block.values).diag()).T[:, : len(slopes.get(key, ()))]
+            for key, block in blocks.items()
+        ]
+        of_penalties = torch.block_diag(*penalties)
+        matrix = weights.new_empty(len(weights) + len(of_penalties), len(self._free))
+        matrix[len(weights) :] = of_penalties
+        of_terms = matrix[: len(weights)]
+        by_term = of_terms.split([len(weight) for _, weight in chosen])
+        for term, (rows, _), own_rows in zip(self.fit.terms, chosen, by_term, strict=True):
+            by_block = own_rows.split([len(each) for each in slopes.values()], 1)
+            for key, entries in zip(slopes, by_block, strict=True):
+                entries.copy_(term.derivatives(key, {**nothing, key: slopes[key]}, rows).T)
+        of_terms.mul_(weights[:, None])
+        return matrix
 
     @cached_property
-    def _normals(self) -> Tensor:
-        """(terms + 1, unknowns, unknowns): JᵀJ for each term's rows, and then the penalties'."""
-        sizes = [len(weight) for weight in self._weights]
-        sizes.append(len(self.residual) - sum(sizes))
-        normals = self.vector.new_zeros(len(sizes), *2 * self.vector.shape, dtype=torch.float64)
-        for normal, columns in zip(normals, self._columns.split(sizes, 1), strict=True):
-            for some in columns.split(ROWS_AT_ONCE, 1):
-                some = some.double()
-                normal.addmm_(some, some.T)
-        return normals
+    def _normal(self) -> Tensor:
+        return lower_gram(self._matrix)
 
-    def _factor(self, prior_stds: Tensor, ridge: float = 1.0) -> Tensor:
-        """Cholesky's, of the Hessian in units of each prior's deviations."""
-        hessian = self._normals.sum(0) * prior_stds[..., None] * prior_stds[..., None, :]
-        hessian.diagonal(dim1=-2, dim2=-1).add_(ridge)
-        return torch.linalg.cholesky(hessian)
+    def _precision(self, prior_std: Tensor) -> Tensor:
+        """Of the free unknowns. That of one which this prior holds is so large that it stays."""
+        return prior_std[self._free].double().clamp(min=TINY) ** -2
+
+    def _factor(self, precision: Tensor) -> Tensor:
+        """Cholesky's, of JᵀJ with this `precision` on its diagonal."""
+        hessian = self._normal.clone()
+        hessian.diagonal().add_(precision)
+        return torch.linalg.cholesky(hessian, out=hessian)
+
+    def _of_all(self, free: Tensor) -> Tensor:
+        """From (..., free unknowns), with zeros for the others."""
+        zeros = self.vector.new_zeros(*free.shape[:-1], len(self.vector))
+        return zeros.index_copy_(-1, self._free, free.to(zeros))
+
+    def _forward(self, changes: Tensor) -> Tensor:
+        """Jv, from (1, free unknowns) to (1, rows)."""
+        return changes @ self._matrix.T
+
+    def _backward(self, rows: Tensor) -> Tensor:
+        """Jᵀu."""
+        return rows @ self._matrix
+
+    def _solved(self, target: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
+        """(JᵀJ + `precision`)⁻¹ `target`."""
+        return _through(factor, target)
+
+    def _freedom(self, factor: Tensor, determined: Tensor) -> Tensor:
+        """(terms,): the hat matrix's trace. The first term has what the other rows leave of it."""
+        others = self._matrix[len(self._main_rows()[1]) :]
+        leverage = torch.linalg.solve_triangular(factor, others.T, upper=False).square().sum(0)
+        sizes = [len(weight) for weight in self._weights[1:]]
+        traces = [each.sum() for each in leverage[: sum(sizes)].split(sizes)] if sizes else []
+        return torch.stack([determined - leverage.sum(), *traces]) * self.is_measured.any(1)
+
+    def _step(self, prior_std: Tensor, damping: float, residual: Tensor, resolves: bool) -> Step:
+        """Under one prior. An unknown that it holds returns to zero, and the others adapt."""
+        is_held = prior_std == 0
+        precision = self._precision(prior_std)
+        dropped = -self.vector * is_held
+        wanted = residual.double()[None]
+        if dropped.any():
+            wanted = wanted - self._forward(dropped[None, self._free].double())
+        target = self._backward(wanted) - precision * (self.vector + dropped)[self._free]
+        damped = (1 + damping) * precision
+        factor = self._factor(damped)
+        change = self._solved(target, damped, factor)
+        left = (wanted - self._forward(change))[:, self.measured]
+
+        resolution = torch.zeros_like(precision)
+        freedom = precision.new_zeros(len(self._weights))
+        if resolves:
+            factor = self._factor(precision) if damping else factor
+            resolution = 1 - precision * inverse_diagonal(factor)
+            freedom = self._freedom(factor, resolution.sum())
+        return Step(
+            change=self._of_all(change).where(~is_held, dropped),
+            resolution=self._of_all(resolution[None]),
+            freedom=freedom[None].float(),
+            misfit=left.square().sum(-1).float(),
+            decrement=(target * change).sum(-1).float(),
+        )
 
     def solve(
         self,
@@ -61,45 +140,75 @@ class Exact(Linearised):
         probes: int = PROBES,
         residual: Tensor | None = None,
     ) -> Step:
-        dropped = -self.vector * (prior_stds == 0)
-        wanted = (self.residual if residual is None else residual) - dropped @ self._columns
-        target = wanted @ self._columns.T * prior_stds - self._in_prior_units(prior_stds)
-        factor = self._factor(prior_stds, 1 + damping)
-        solution = torch.cholesky_solve(target.double()[..., None], factor)[..., 0].float()
-        change = solution * prior_stds
-        left = (wanted - change @ self._columns)[:, self.measured]
+        residual = self.residual if residual is None else residual
+        steps = [self._step(each, damping, residual, probes > 0) for each in prior_stds]
+        return Step(*map(torch.cat, zip(*steps, strict=True)))
 
-        resolution = torch.zeros_like(prior_stds)
-        freedom = prior_stds.new_zeros(len(prior_stds), len(self._weights))
-        if probes:
-            inverse = torch.cholesky_inverse(self._factor(prior_stds) if damping else factor)
-            resolution = 1 - inverse.diagonal(dim1=1, dim2=2).float()
-            covariance = inverse * prior_stds[..., None] * prior_stds[..., None, :]
-            traces = covariance.flatten(1) @ self._normals[:-1].flatten(1).T
-            freedom = traces.float() * self.is_measured.any(1)
-        return Step(
-            change=change + dropped,
-            resolution=resolution,
-            freedom=freedom,
-            misfit=left.square().sum(-1),
-            decrement=(target * solution).sum(-1),
-        )
+    @cached_property
+    def _own_factor(self) -> Tensor:
+        """Of the Hessian in units of the fit's own prior."""
+        precision = self._precision(self._prior_std)
+        return self._factor(precision) * precision.rsqrt()[:, None]
 
     def _inverse_hessian(self, vectors: Tensor) -> Tensor:
-        factor = self._factor(self.fit.prior_std())
-        return torch.cholesky_solve(vectors.double().T, factor).T.float()
+        solved = _through(self._own_factor, vectors[:, self._free].double())
+        return vectors.index_copy(1, self._free, solved.to(vectors))
 
     def log_determinant(self) -> float:
-        return 2 * float(self._factor(self.fit.prior_std()).diagonal().log().sum())
+        return 2 * float(self._own_factor.diagonal().log().sum())
 
     def departures(self, count: int) -> tuple[Tensor, Tensor]:
-        prior_std = self.fit.prior_std()
-        normal = self.fit.draw().normal(count, len(prior_std))
-        factor = self._factor(prior_std)
-        scatter = torch.linalg.solve_triangular(factor, normal.double(), upper=False, left=False)
-        return normal * prior_std, scatter.float() * prior_std
+        normal = self.fit.draw().normal(count, len(self.vector))
+        of_free = normal[:, self._free].double()
+        scatter = torch.linalg.solve_triangular(self._own_factor, of_free, upper=False, left=False)
+        return normal * self._prior_std, self._of_all(scatter) * self._prior_std
+
+
+class Sampled(Exact):
+    """For many more rows than unknowns. The Hessian is that of a sample of the first term's rows.
+
+    It preconditions conjugate gradients on all the rows, so the steps are still the whole fit's.
+    """
+
+    def _main_rows(self) -> tuple[Rows, Tensor]:
+        weight = self._weights[0]
+        rows = scattered(len(weight), _sample_size(self.fit), weight.device)
+        return rows, weight[rows] * (len(weight) / len(rows)) ** 0.5
+
+    @cached_property
+    def _products(self) -> Jacobian:
+        return self.jacobian(self._of_all(torch.ones_like(self._free)), 1)
+
+    def _forward(self, changes: Tensor) -> Tensor:
+        return self._products(self._of_all(changes)).double()
+
+    def _backward(self, rows: Tensor) -> Tensor:
+        return self._products.transposed(rows.to(self.vector))[:, self._free].double()
+
+    def _solved(self, target: Tensor, precision: Tensor, factor: Tensor) -> Tensor:
+        return conjugate_gradients(
+            lambda changes: self._backward(self._forward(changes)) + precision * changes,
+            target,
+            partial(_through, factor),
+            iterations=MOST_ITERATIONS,
+            tolerance=STEP_TOLERANCE,
+        )
+
+
+def _through(factor: Tensor, vectors: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹ times each row of `vectors`. torch's cholesky_solve would first copy the `factor`."""
+    halfway = torch.linalg.solve_triangular(factor, vectors.T, upper=False)
+    return torch.linalg.solve_triangular(factor.T, halfway, upper=True).T
+
+
+def _sample_size(fit: Fit) -> int:
+    return max(ROWS_AN_UNKNOWN * len(fit.vector), FEWEST_SAMPLED)
 
 
 def linearise(fit: Fit) -> Linearised:
     """In the way that suits the fit's size."""
-    return Exact(fit) if fit.is_small else Linearised(fit)
+    if not fit.is_small:
+        return Linearised(fit)
+    # The iterations cost about as much as a second sample would.
+    is_tall = len(next(iter(fit.terms)).residual) > 2 * _sample_size(fit)
+    return Sampled(fit) if is_tall else Exact(fit)

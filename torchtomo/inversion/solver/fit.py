@@ -80,7 +80,7 @@ class Fit:
 
     def evaluated(self) -> "Fit":
         """With every term compared with the blocks' present values."""
-        maps = self.maps(self.vector[None])
+        maps = {key: block.present_map() for key, block in self.blocks.items()}
         return replace(self, terms=self.terms.each(lambda term: term.at(maps)))
 
     def for_posterior(self) -> "Fit":

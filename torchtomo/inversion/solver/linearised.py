@@ -5,9 +5,9 @@ products with J are ever taken, and traces of the Hessian's inverse come from ra
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,8 +41,7 @@ EXACT_TOLERANCE = 1e-7
 DETERMINANT_PROBES, LANCZOS_STEPS = 16, 20
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     """The Gauss-Newton step under each of several priors."""
 
     change: Tensor  # (priors, unknowns)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtomo.inversion.solver.matrix_free import Jacobian
+from torchtomo.numerics.sparse import Rows
 
 Part = TypeVar("Part")
 Part_co = TypeVar("Part_co", covariant=True)
@@ -80,6 +81,13 @@ class Term(ABC):
         It is linear in the maps. Only its changes are used, so it leaves out any constant.
         """
 
+    def derivatives(self, key: Key[Any], slopes: Maps, rows: Rows) -> Tensor:
+        """(size, rows): of some rows, by the values of the block that has this `key`.
+
+        `slopes` holds that block's own, and a zero map for each of the others.
+        """
+        return self.prediction(slopes)[:, rows]
+
     @property
     @abstractmethod
     def weight(self) -> Tensor:
@@ -130,6 +138,10 @@ class Block(ABC):
     @abstractmethod
     def prior_std(self) -> Tensor:
         """(size,). An unknown whose deviation is zero is held at zero."""
+
+    def present_map(self) -> Tensor:
+        """Of its own values, as a batch of one."""
+        return self.map(self.values[None])
 
     def slopes(self) -> Tensor:
         """(size, ...): the map's derivative by each value. Only a small fit asks for them whole."""

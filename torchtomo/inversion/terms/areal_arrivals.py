@@ -10,7 +10,7 @@ from torchtomo.data.survey import Survey
 from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.terms.layered_term import LayeredTerm
 from torchtomo.inversion.terms.picked_times import PickedTimes
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.numerics.sparse import Rows, SparseMatrix
 from torchtomo.strata.areal import ArealRays, as_table
 from torchtomo.strata.on_grid import mean_slowness
 
@@ -48,8 +48,8 @@ class ArealArrivals(PickedTimes, LayeredTerm):
         residual = self.data.time - found.time - self.delay(maps)[0]
         return replace(self, found=found, residual=residual)
 
-    def prediction(self, maps: Maps) -> Tensor:
-        return self._sensitivity(as_table(*(maps[key] for key in self.keys))) + self.delay(maps)
+    def ground_prediction(self, maps: Maps, rows: Rows) -> Tensor:
+        return self._sensitivity.of_rows(rows)(as_table(*(maps[key] for key in self.keys)))
 
     def times_of(self, survey: Survey) -> Tensor:
         return ArealRays.traced(self.traced.strata, self.grid, survey).time

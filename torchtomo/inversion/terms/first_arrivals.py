@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchtomo.data.survey import Survey
 from torchtomo.inversion.solver.parts import Key, Maps
 from torchtomo.inversion.terms.picked_times import PickedTimes
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.numerics.sparse import Rows, SparseMatrix
 from torchtomo.traveltime.kept_rays import KeptRays
 from torchtomo.traveltime.ray_matrices import Rays
 from torchtomo.traveltime.spot_check import require_agreement
@@ -129,12 +129,12 @@ class FirstArrivals(PickedTimes):
         predicted = moved._times_along(moved._traced) + self.delay(maps)[0]
         return replace(moved, residual=self.data.time - predicted)
 
-    def prediction(self, maps: Maps) -> Tensor:
-        times = self.sensitivity(maps[self.ground]) + self.delay(maps)
+    def ground_prediction(self, maps: Maps, rows: Rows) -> Tensor:
+        times = self.sensitivity.of_rows(rows)(maps[self.ground])
         if self.medium is not None:
-            times = times + self._by_elongation(maps[self.medium].flatten(1))
+            times = times + self._by_elongation.of_rows(rows)(maps[self.medium].flatten(1))
         if self.holes is not None:
-            times = times + self._by_moves(maps[self.holes].flatten(1))
+            times = times + self._by_moves.of_rows(rows)(maps[self.holes].flatten(1))
         return times
 
     def times_of(self, survey: Survey) -> Tensor:

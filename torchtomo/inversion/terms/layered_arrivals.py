@@ -10,11 +10,11 @@ from torchtomo.data.survey import Survey
 from torchtomo.inversion.solver.parts import Maps
 from torchtomo.inversion.terms.layered_term import LayeredTerm
 from torchtomo.inversion.terms.picked_times import PickedTimes
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.numerics.sparse import Rows, SparseMatrix
 from torchtomo.strata.legs import Rays, as_table
 from torchtomo.strata.model import Strata
 from torchtomo.strata.on_grid import mean_slowness, ray_lengths
-from torchtomo.strata.tracing import Spread, Tracer, first_arrivals
+from torchtomo.strata.tracing import Spread, Tracer, first_arrivals, first_rays
 
 
 class Traced(NamedTuple):
@@ -49,16 +49,17 @@ class LayeredArrivals(PickedTimes, LayeredTerm):
 
     def at(self, maps: Maps) -> Self:
         strata = self.keys.strata(self.x, maps)
-        tracer = Tracer(strata, self.spread, only_first=self.phase is None)
-        phase = tracer.first_phase() if self.phase is None else self.phase
-        legs = tracer.rays(phase)
+        if self.phase is None:
+            phase, legs = first_rays(strata, self.spread)
+        else:
+            phase, legs = self.phase, Tracer(strata, self.spread).rays(self.phase)
         time, sensitivity = legs.linearised(strata)
         residual = self.data.time - time - self.delay(maps)[0]
         return replace(self, found=Traced(strata, phase, legs, sensitivity), residual=residual)
 
-    def prediction(self, maps: Maps) -> Tensor:
+    def ground_prediction(self, maps: Maps, rows: Rows) -> Tensor:
         table = as_table(self.x, *(maps[key] for key in self.keys))
-        return self.traced.sensitivity(table) + self.delay(maps)
+        return self.traced.sensitivity.of_rows(rows)(table)
 
     def times_of(self, survey: Survey) -> Tensor:
         return first_arrivals(self.traced.strata, self.grid, survey)[0]

@@ -13,7 +13,7 @@ from torchtomo.data.survey import Survey
 from torchtomo.inversion.solver.parts import Key, Maps, Term
 from torchtomo.inversion.survey.observations import Observations
 from torchtomo.inversion.terms.noise import Noise
-from torchtomo.numerics.sparse import SparseMatrix
+from torchtomo.numerics.sparse import ALL_ROWS, Rows, SparseMatrix
 from torchtomo.traveltime.ellipse import bearing
 
 
@@ -41,6 +41,18 @@ class PickedTimes(Term):
     @abstractmethod
     def times_of(self, survey: Survey) -> Tensor:
         """Through the present ground alone, s, for any pairs."""
+
+    @abstractmethod
+    def ground_prediction(self, maps: Maps, rows: Rows) -> Tensor:
+        """(batch, rows): the `prediction` of some picks, without their delays."""
+
+    def prediction(self, maps: Maps) -> Tensor:
+        return self.ground_prediction(maps, ALL_ROWS) + self.delay(maps)
+
+    def derivatives(self, key: Key[Any], slopes: Maps, rows: Rows) -> Tensor:
+        if key in self.delays:
+            return slopes[key].expand(-1, len(self.residual))[:, rows]
+        return self.ground_prediction(slopes, rows)
 
     def check_on_the_cpu(self) -> None:
         """Refuse times that a GPU's own kernels got wrong. Most terms use none."""
