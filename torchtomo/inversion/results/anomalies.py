@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy  # which loads each of its parts only when that is used
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from torchtomo.constrained import ANOMALOUS
@@ -66,7 +66,7 @@ class _Contrasts:
 
 def regions(is_in: Tensor, grid: Grid) -> list[Tensor]:
     """(nodes,) for each connected part: whether each node is in it."""
-    labels, count = ndimage.label(array(is_in.view(grid.shape)))
+    labels, count = scipy.ndimage.label(array(is_in.view(grid.shape)))
     label = torch.from_numpy(labels).flatten().to(is_in.device)
     return [label == number for number in range(1, count + 1)]
 
@@ -76,7 +76,9 @@ def _outlines(chance: Tensor, grid: Grid) -> Iterator[tuple[Tensor, Tensor]]:
     for region in regions(chance >= POSSIBLE, grid):
         is_outlined = region & (chance >= chance[region].max() / 2)
         outside = array(~is_outlined.view(grid.shape))
-        nearest = ndimage.distance_transform_edt(outside, grid.spacing, False, return_indices=True)
+        nearest = scipy.ndimage.distance_transform_edt(
+            outside, grid.spacing, False, return_indices=True
+        )
         node = torch.from_numpy(np.ravel_multi_index(tuple(nearest), grid.shape)).flatten()
         for outline in regions(is_outlined, grid):
             yield outline, region & outline[node.to(chance.device)]

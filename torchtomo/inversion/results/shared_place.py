@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import scipy  # which loads each of its parts only when that is used
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchtomo.data.display import position
@@ -53,7 +53,9 @@ def _by_chance(data: Observations, misses: Tensor, crosses: Tensor) -> float:
     if witnesses < 2 or share < 1 / 2:
         return 1.0
     elsewhere = (int(misses[~crosses].sum()) + 1) / (int((~crosses).sum()) + 2)
-    return len(data) * float(special.bdtrc(witnesses - 1, round(witnesses / share), elsewhere))
+    return len(data) * float(
+        scipy.special.bdtrc(witnesses - 1, round(witnesses / share), elsewhere)
+    )
 
 
 def shared_place(fit: Fit) -> SharedPlace | None:

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy  # which loads each of its parts only when that is used
 import torch
-from scipy import spatial
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
@@ -30,8 +30,8 @@ def between_the_sensors(grid: Grid, sensors: Tensor) -> Tensor:
     # Each sensor is a small cross, so that even a flat survey's hull has a volume.
     arms = np.diag(grid.spacing) / 2
     corners = array(grid.local(sensors))[:, None] + np.concatenate([arms, -arms])
-    hull = spatial.ConvexHull(corners.reshape(-1, grid.ndim))
-    is_inside = spatial.Delaunay(hull.points[hull.vertices]).find_simplex(array(nodes)) >= 0
+    hull = scipy.spatial.ConvexHull(corners.reshape(-1, grid.ndim))
+    is_inside = scipy.spatial.Delaunay(hull.points[hull.vertices]).find_simplex(array(nodes)) >= 0
     return torch.from_numpy(is_inside).to(sensors.device) & ~grid.air(sensors.device).flatten()
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy  # which loads each of its parts only when that is used
 import torch
-from scipy.interpolate import LinearNDInterpolator
 from torch import Tensor
 
 from torchtomo.constrained import CONSTRAINED
@@ -93,7 +93,9 @@ def _between(ground: np.ndarray, places: np.ndarray) -> np.ndarray:
     beyond = elevation(ground, places)
     if np.linalg.matrix_rank(ground[:, :2] - middle, rtol=1e-6) < 2:
         return beyond
-    within = LinearNDInterpolator(ground[:, :2] - middle, ground[:, 2])(places - middle)
+    within = scipy.interpolate.LinearNDInterpolator(ground[:, :2] - middle, ground[:, 2])(
+        places - middle
+    )
     return np.where(np.isnan(within), beyond, within)
 
 

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads each of its parts only when that is used
 import torch
-from scipy import ndimage, spatial
 from torch import Tensor
 
 from torchtomo.data.grid import Grid
@@ -48,7 +48,7 @@ def _inside_outline(vertices: np.ndarray, nodes: np.ndarray, name: str) -> np.nd
             f"are not {'on one line' if ndim == 2 else 'in one plane'}"
         )
     if ndim == 3:
-        return spatial.Delaunay(vertices).find_simplex(nodes) >= 0
+        return scipy.spatial.Delaunay(vertices).find_simplex(nodes) >= 0
     is_inside = np.zeros(len(nodes), bool)
     for start, end in zip(vertices, np.roll(vertices, -1, axis=0), strict=True):
         side = end - start
@@ -64,7 +64,7 @@ def _inside_patch(points: np.ndarray, nodes: np.ndarray, grid: Grid) -> np.ndarr
     neighbours = 2**grid.ndim
     if len(points) <= neighbours:
         return None
-    tree = spatial.KDTree(points)
+    tree = scipy.spatial.KDTree(points)
     distance, nearest = tree.query(points, neighbours + 1)
     around = points[nearest] - points[nearest].mean(1, keepdims=True)
     spreads = np.linalg.svd(around, compute_uv=False)
@@ -73,7 +73,7 @@ def _inside_patch(points: np.ndarray, nodes: np.ndarray, grid: Grid) -> np.ndarr
     # Half the diagonal of the cell that each point stands for.
     reach = np.median(distance[:, grid.ndim]) * math.sqrt(grid.ndim) / 2
     is_near = tree.query(nodes, distance_upper_bound=reach)[0] <= reach
-    return ndimage.binary_fill_holes(is_near.reshape(grid.shape)).ravel()
+    return scipy.ndimage.binary_fill_holes(is_near.reshape(grid.shape)).ravel()
 
 
 def sorted_out(known: KnownVelocities | None, grid: Grid, device: torch.device) -> Known:
