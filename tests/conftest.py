@@ -8,7 +8,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from selenium import webdriver
 
-from torchtomo.cli import OBJECTS_BETWEEN_COLLECTIONS, main
+from torchtomo.cli import main
+from torchtomo.cli.own_process import OBJECTS_BETWEEN_COLLECTIONS
 
 pytest_plugins = ["known_results"]  # its fixtures
 matplotlib.use("agg")

@@ -48,7 +48,9 @@ def start(modules: Sequence[str]) -> None:
     signal.signal(signal.SIGINT, handler)
 
 
-def _exit_with_the_command() -> None:
+def exit_with_the_command() -> None:
+    """Make a child process end when its parent does, even if that is killed."""
+
     def wait_and_exit() -> None:
         parent = multiprocessing.parent_process()
         assert parent is not None
@@ -70,7 +72,7 @@ def carry_out(jobs: Iterable[Job]) -> list[Any]:
         context = multiprocessing.get_context("forkserver")
         with (
             contextlib.suppress(*_POOL_FAILURES),
-            ProcessPoolExecutor(_process_count, context, _exit_with_the_command) as pool,
+            ProcessPoolExecutor(_process_count, context, exit_with_the_command) as pool,
         ):
             futures = []
             for job in waiting:

@@ -2,16 +2,29 @@
 
 import sys
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from tqdm import tqdm
 
+from torchtomo.errors import setting
+
 Item = TypeVar("Item")
 DELAY = 0.5  # s, before a bar shows
+
+_is_hidden = ContextVar("hidden", default=False)
+
+
+def without_progress() -> AbstractContextManager[bool]:
+    """For a process that shares its terminal with the one whose bars should show."""
+    return setting(_is_hidden, True)
 
 
 def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
     """Iterate over `items` under a bar with this label."""
+    if _is_hidden.get():
+        return items
     # With disable=None, tqdm stays quiet when standard error is not a terminal.
     disable = False if "ipykernel" in sys.modules else None
     return tqdm(items, label, leave=False, delay=DELAY, disable=disable)

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import surveys
 import torch
+from lines import soil_on_rock
 from surveys import crosshole, gathers_for, gradient_times, noisy_picks, surface_line
 
 import torchtomo as tt
@@ -97,6 +98,30 @@ def test_two_ranks_that_round_differently_equal_each_other_and_one_process(tmp_p
             rtol=2e-3 if name == "gauss-newton" else 1e-4,
             atol=1e-4 * (name == "weights"),
         ), name
+
+
+def ensemble():
+    return tt.invert(soil_on_rock(4, 12), tt.InvertOptions(iterations=4)).draws.nan_to_num()
+
+
+@pytest.mark.slow
+def test_two_ranks_share_out_the_members_and_draw_what_one_process_draws(tmp_path):
+    code = """import sys, test_ranks as t
+from torchtomo.inversion import invert
+from torchtomo.inversion.ensemble import families
+# Sources that are swept in other groups round differently, which the test above allows for.
+invert.set_up, invert.solve = (t.ranks.alone()(each) for each in (invert.set_up, invert.solve))
+def fit_layers(*given, fit_layers=families.fit_layers):
+    print("fitted a member", file=sys.stderr)
+    return fit_layers(*given)
+families.fit_layers = fit_layers
+with t.tt.distributed(): t.torch.save(t.ensemble(), sys.argv[1])"""
+    for message, status in two_ranks(*(("-c", code, tmp_path / str(k)) for k in range(2))):
+        assert status == 0, message
+        assert "fitted a member" in message
+    alone = ensemble()
+    for k in range(2):
+        assert torch.equal(torch.load(tmp_path / str(k)), alone)
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from torchtomo.cli import (
     imaging,
     inspect,
     joint,
+    own_process,
     picking,
     review,
     tomography,
@@ -31,9 +32,6 @@ from torchtomo.errors import DataWarning, InputError, collected_warnings, option
 from torchtomo.version import __version__
 
 INTERRUPTED = 130
-# Importing torch makes a million objects that never die, and each search for cycles would visit
-# them all. So one is made only after this many new objects.
-OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _STAGES = {
     "The main job": (tomography.run, tomography.demo),
     "Records and picks": (
@@ -139,10 +137,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def program() -> int:
-    """`main` in a process of its own, which may be tuned as a caller's process should not be."""
-    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    # Linux then gives large tensors their memory in huge pages, and not 4 kB at a time.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    """`main` in a process of its own, which is tuned for it."""
+    own_process.take_over()
     command = commands.commands.get(sys.argv[1]) if len(sys.argv) > 1 else None
     makes_report = command in (*_STAGES["The main job"], *_STAGES["Models"])
     if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():

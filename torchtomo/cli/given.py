@@ -12,6 +12,7 @@ import click
 from click.core import ParameterSource
 
 import torchtomo as tt
+from torchtomo.cli.own_process import ready_to_compute
 from torchtomo.errors import InputError, about, warn
 from torchtomo.io.records.options import ReadOptions
 from torchtomo.paths import existing_file, expand
@@ -85,15 +86,15 @@ class Given(dict[str, Any]):
 
         from torchtomo.numerics import cards
 
-        name = self["device"].lower()
-        device = cards.device_called(name)
         context = click.get_current_context()
-        if name == "auto":
-            context.with_resource(cards.choosing_by_stage())
         # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
         torch.set_flush_denormal(True)
         context.call_on_close(lambda: torch.set_flush_denormal(False))
-        return device
+        context.with_resource(ready_to_compute(has_members=bool(self.get("rivals"))))
+        name = self["device"].lower()
+        if name == "auto":
+            context.with_resource(cards.choosing_by_stage())
+        return cards.device_called(name)
 
     def shared(self) -> AbstractContextManager[bool]:
         """Share this block's work under torchrun. It yields whether this process writes."""

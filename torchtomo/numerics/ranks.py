@@ -7,20 +7,20 @@ same decision side by side. Work that is full of decisions runs `on_first_rank`,
 help for whatever it has `shared_out`.
 """
 
-import io
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
 from functools import partial, wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import distributed as dist
 
-from torchtomo.errors import InputError, collected_warnings, muted_warnings, setting, warn
+from torchtomo.errors import setting
 from torchtomo.numerics.cards import own_card
+from torchtomo.numerics.packets import Reply, packed, unpacked
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -29,28 +29,6 @@ TIMEOUT = timedelta(hours=2)
 # Being in a process group is not enough: a user's own job may give each rank different data.
 _sharing = ContextVar("sharing", default=False)
 _leading = ContextVar("leading", default=False)
-
-
-class _Outcome(NamedTuple):
-    """What some work returned, or why it was refused. Either can be sent to another rank."""
-
-    result: Any = None
-    refusal: InputError | None = None
-    notices: Sequence[str] = ()
-
-    @classmethod
-    def of(cls, work: Callable[[], Any]) -> "_Outcome":
-        try:
-            return cls(work())
-        except InputError as error:
-            return cls(refusal=error)
-
-    def taken(self) -> Any:
-        for notice in self.notices:
-            warn(notice)
-        if self.refusal is not None:
-            raise self.refusal
-        return self.result
 
 
 def rank() -> int:
@@ -123,38 +101,20 @@ def joined(items: list[Item]) -> list[Item]:
     return [item for part in parts for item in part]
 
 
-def _packed(message: object) -> bytes:
-    file = io.BytesIO()
-    torch.save(message, file)
-    return file.getvalue()
-
-
-def _unpacked(packet: bytes | None) -> Any:
-    """Tensors that were on the sender's card arrive on this rank's."""
-    assert packet is not None
-
-    def placed(storage: Any, origin: str) -> Any:
-        return storage if origin == "cpu" else storage.cuda()
-
-    return torch.load(io.BytesIO(packet), map_location=placed, weights_only=False)
-
-
 def _tell_the_others(message: object) -> None:
-    dist.broadcast_object_list([_packed(message)], src=0)
+    dist.broadcast_object_list([packed(message)], src=0)
 
 
 def _hear_the_first() -> Any:
     packets: list[bytes | None] = [None]
     dist.broadcast_object_list(packets, src=0)
-    return _unpacked(packets[0])
+    return unpacked(packets[0])
 
 
-def _help_the_first() -> _Outcome:
-    """Do this rank's part of each job that the first shares out, until it sends its outcome."""
-    while not isinstance(message := _hear_the_first(), _Outcome):
-        with muted_warnings(), collected_warnings() as notices:
-            outcome = _Outcome.of(message)
-        dist.gather_object(_packed(outcome._replace(notices=notices)), dst=0)
+def _help_the_first() -> Reply:
+    """Do this rank's part of each job that the first shares out, until it sends its reply."""
+    while not isinstance(message := _hear_the_first(), Reply):
+        dist.gather_object(packed(Reply.quietly(message)), dst=0)
     return message
 
 
@@ -168,11 +128,23 @@ def on_first_rank(work: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
         if rank() > 0:
             return _help_the_first().taken()
         with setting(_sharing, False), setting(_leading, True):
-            outcome = _Outcome.of(partial(work, *arguments, **keywords))
-        _tell_the_others(outcome)
-        return outcome.taken()
+            reply = Reply.to(partial(work, *arguments, **keywords))
+        _tell_the_others(reply)
+        return reply.taken()
 
     return on_the_first_rank
+
+
+def at_hand() -> int:
+    """How many ranks a job that is `shared_out` from here would go to."""
+    return dist.get_world_size() if _leading.get() else 1
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """For work that is this rank's own, and that it must not share out again."""
+    with setting(_sharing, False), setting(_leading, False):
+        yield
 
 
 def shared_out(job: Callable[[], Item]) -> list[Item]:
@@ -186,7 +158,7 @@ def shared_out(job: Callable[[], Item]) -> list[Item]:
             return [job()]
     with setting(_sharing, True):
         _tell_the_others(job)
-        outcome = _Outcome.of(job)
+        reply = Reply.to(job)
         packets: list[bytes | None] = [None] * size()
         dist.gather_object(None, packets, dst=0)
-    return [each.taken() for each in (outcome, *map(_unpacked, packets[1:]))]
+    return [each.taken() for each in (reply, *map(unpacked, packets[1:]))]

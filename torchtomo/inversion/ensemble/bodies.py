@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from torchtomo.errors import muted_warnings
 from torchtomo.inversion.blocks.bodies import CONTRAST_STD, USUAL_CONTRAST
 from torchtomo.inversion.blocks.shapes import Contact, Space
 from torchtomo.inversion.ensemble.member import Kind, Member
+from torchtomo.inversion.ensemble.team import team_for
 from torchtomo.inversion.ensemble.weights import log_odds, log_weights, temperature
 from torchtomo.inversion.grounds.anisotropic import with_anellipticity, without_anellipticity
 from torchtomo.inversion.grounds.bodies import (
@@ -21,7 +23,6 @@ from torchtomo.inversion.methods.schedule import approach_body, finish_bodies
 from torchtomo.inversion.options import InvertOptions
 from torchtomo.inversion.problem import Outcome, Problem, on_a_finer_grid
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.progress import progress
 
 # The prior odds of one more body of a given kind. The three kinds together then have even odds.
 ODDS_OF_A_BODY = 1 / 3
@@ -33,6 +34,8 @@ STILL_GAINS = 4.0
 # to that share of its peak. It costs several fits, so only a heavy member gets one.
 RUNG, UNLIKELY = 2, 0.2
 WORTH_A_LADDER = 1 / 3
+# Of a rung's log contrast, so that it reaches halfway to the next.
+RUNG_STD = math.log(RUNG) / 2
 
 
 def can_have_bodies(problem: Problem) -> bool:
@@ -66,13 +69,24 @@ def _like(member: Member, outcome: Outcome) -> Member:
     return replace(member, outcome=outcome)
 
 
+def _approached(parent: Member, start: Fit, options: InvertOptions) -> Member:
+    outcome = approach_body(start, options)
+    prior_odds = parent.prior_odds * ODDS_OF_A_BODY
+    return replace(parent, outcome=outcome, prior_odds=prior_odds).with_evidence()
+
+
+def _finished(child: Member, options: InvertOptions) -> Member:
+    return _like(child, finish_bodies(child.fit, options)).with_evidence()
+
+
 def _children(parent: Member, problem: Problem, space: Space, temperature: float) -> list[Member]:
     """With one more body: the best start of each kind, if it could count."""
+    options = problem.options
+    team = team_for(parent, options)
     starts = starts_with_a_body(_resumed(parent), problem.start.blocks[FIELD], space)
+    jobs = [partial(_approached, parent, start, options) for start in starts]
     best: dict[str, Member] = {}
-    for start in progress(list(starts), "trying bodies"):
-        outcome = approach_body(start, problem.options)
-        child = replace(parent, outcome=outcome, prior_odds=parent.prior_odds * ODDS_OF_A_BODY)
+    for child in team.results(jobs, "trying bodies"):
         kind = child.bodies[-1].shape.name
         if kind not in best or child.log_evidence > best[kind].log_evidence:
             best[kind] = child
@@ -81,8 +95,8 @@ def _children(parent: Member, problem: Problem, space: Space, temperature: float
         max(odds.values(), default=-math.inf) - STILL_GAINS,
         log_odds(parent, temperature) - STILL_GAINS,
     )
-    hopeful = [child for child in odds if odds[child] > least]
-    return [_like(child, finish_bodies(child.fit, problem.options)) for child in hopeful]
+    jobs = [partial(_finished, child, options) for child in odds if odds[child] > least]
+    return team.results(jobs, "fitting bodies")
 
 
 def _prior_density(member: Member) -> float:
@@ -91,26 +105,33 @@ def _prior_density(member: Member) -> float:
     return math.exp(-sum((each / CONTRAST_STD) ** 2 for each in logs) / 2)
 
 
+def _rungs_beyond(
+    middle: Member, factor: float, options: InvertOptions, temperature: float
+) -> list[Member]:
+    """One side of a ladder. Each rung's contrasts are this `factor` times the last one's."""
+    rungs = [middle]
+    while _prior_density(rungs[-1]) > UNLIKELY:
+        held = approach_body(with_stronger_bodies(_resumed(rungs[-1]), factor), options).fit
+        rung = _like(middle, finish_bodies(centred(held, RUNG_STD), options))
+        rungs.append(rung)
+        has_slid_back = all(abs(body.values[1]) > RUNG_STD for body in rung.bodies)
+        odds = [(each.log_evidence - rung.log_evidence) / temperature for each in rungs]
+        if has_slid_back or max(odds) > -math.log(UNLIKELY):
+            break
+    return rungs[1:]
+
+
 def _ladder(member: Member, options: InvertOptions, temperature: float) -> list[Member]:
     """In its place, members whose contrasts are held near its own, near half of those, and so on.
 
     A small, strong body delays the picks much as a large, faint one does. That valley is long and
     bent, so one Gaussian cannot stand for it. The prior is split into rungs, and each is fitted.
     """
-    std = math.log(RUNG) / 2
-    middle = centred(_resumed(member), std)
-    rungs = [_like(member, replace(member.outcome, fit=middle, appraised=middle))]
-    for factor in (1 / RUNG, RUNG):
-        last = rungs[0]
-        while _prior_density(last) > UNLIKELY:
-            held = approach_body(with_stronger_bodies(_resumed(last), factor), options).fit
-            rung = _like(member, finish_bodies(centred(held, std), options))
-            rungs.append(rung)
-            has_slid_back = all(abs(body.values[1]) > std for body in rung.bodies)
-            odds = [(each.log_evidence - rung.log_evidence) / temperature for each in rungs]
-            if has_slid_back or max(odds) > -math.log(UNLIKELY):
-                break
-            last = rung
+    held = centred(_resumed(member), RUNG_STD)
+    middle = _like(member, replace(member.outcome, fit=held, appraised=held)).with_evidence()
+    jobs = [partial(_rungs_beyond, middle, each, options, temperature) for each in (1 / RUNG, RUNG)]
+    fainter, stronger = team_for(member, options).results(jobs, "fitting bodies")
+    rungs = [middle, *fainter, *stronger]
     shares = [_prior_density(rung) for rung in rungs]
     each = zip(rungs, shares, strict=True)
     return [replace(one, prior_odds=one.prior_odds * share / sum(shares)) for one, share in each]

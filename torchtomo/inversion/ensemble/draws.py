@@ -7,7 +7,7 @@ boundary sharp where a mean would smear it. Its deviation is their rms departure
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -16,11 +16,12 @@ from torch import Tensor
 from torchtomo.data.grid import Grid
 from torchtomo.inversion.ensemble.ensemble import Ensemble
 from torchtomo.inversion.ensemble.sampling import Sample, sample
+from torchtomo.inversion.ensemble.team import team_for
 from torchtomo.inversion.solver.parts import Key, Maps
 from torchtomo.inversion.terms.noise import BY_CHANCE
 from torchtomo.inversion.uncertainty.smooth import smoothed_variance
 from torchtomo.numerics.arrays import TINY, weighted_quantile
-from torchtomo.progress import progress
+from torchtomo.numerics.teams import ALONE
 
 # Draws come in opposite pairs. This many put six beyond each end of a 95 % range.
 PAIRS = 128
@@ -68,14 +69,15 @@ class Draws:
 
     @classmethod
     def of(cls, ensemble: Ensemble, grid: Grid) -> Self:
-        samples = []
-        reported = []
-        counts = list(enumerate(_pairs(ensemble)))
-        for number, pairs in progress(counts, "drawing grounds"):
-            if pairs:
-                samples.append(sample(ensemble.members[number], ensemble.frame, pairs, number))
-                reported += samples[-1:] * bool(ensemble.reported[number])
-        return cls(tuple(samples), tuple(reported), grid)
+        members, frame = ensemble.members, ensemble.frame
+        counts = {number: pairs for number, pairs in enumerate(_pairs(ensemble)) if pairs}
+        jobs = [partial(sample, members[k], frame, pairs, k) for k, pairs in counts.items()]
+        team = ALONE if frame is None else team_for(ensemble.lead, frame.options)
+        each = zip(counts, team.results(jobs, "drawing grounds"), strict=True)
+        # Another process returns a copy of the member.
+        samples = {number: replace(own, member=members[number]) for number, own in each}
+        reported = [own for number, own in samples.items() if ensemble.reported[number]]
+        return cls(tuple(samples.values()), tuple(reported), grid)
 
     def only(self, one: Sample) -> Self:
         """The draws of one member, as if it stood alone."""

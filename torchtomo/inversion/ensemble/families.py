@@ -7,8 +7,11 @@ from which a graded one starts, and so does one with a hidden layer. An area has
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 from torchtomo.inversion.ensemble.member import Kind, Member
+from torchtomo.inversion.ensemble.team import team_for
 from torchtomo.inversion.ensemble.traits import Traits, drawn_traits
 from torchtomo.inversion.ensemble.weights import log_odds, temperature
 from torchtomo.inversion.grounds.areas import Area
@@ -20,7 +23,7 @@ from torchtomo.inversion.methods.schedule import fit_layers, refit_layers
 from torchtomo.inversion.options import MOST_INTERFACES
 from torchtomo.inversion.problem import Outcome
 from torchtomo.inversion.solver.fit import Fit
-from torchtomo.progress import progress
+from torchtomo.numerics.teams import Team
 from torchtomo.strata.intercept_times import FlatLayers
 
 # The prior odds against smooth ground, with one interface.
@@ -75,7 +78,7 @@ class _Fitter:
             prior_odds *= 1 + PRIOR_ODDS[Kind.GRADED] / PRIOR_ODDS[kind]
         if self.frame.is_hole:
             prior_odds *= IN_A_HOLE
-        return Member(kind, outcome, interfaces, prior_odds)
+        return Member(kind, outcome, interfaces, prior_odds).with_evidence()
 
     def odds_of_all(self, first: Member) -> float:
         """The log odds of all the families with as many interfaces, if they fit as it does."""
@@ -103,39 +106,48 @@ class _Fitter:
         """The first family's layered member."""
         return self.layered(interfaces, self.traits(interfaces)[0])
 
-    def relatives(self, layered: Member, traits: Traits) -> Iterator[Member]:
+    def relatives(self, layered: Member, traits: Traits) -> list[Member]:
         """The rest of its family."""
         frame = self.frame
+        members = []
         if not isinstance(frame, Area):
             shape = (traits.width, traits.exponent, traits.texture)
             graded = graded_fit(frame, layered.fit, self.smooth.fit, *shape)
             outcome = refit_layers(graded, frame.options)
-            yield self.member(Kind.GRADED, outcome, layered.interfaces, traits)
+            members.append(self.member(Kind.GRADED, outcome, layered.interfaces, traits))
         hidden = with_hidden_layer(layered.fit, frame, traits.hidden_speed, traits.hidden_thickness)
         if hidden is not None:
             outcome = refit_layers(hidden, frame.options, learns=False)
-            yield self.member(Kind.HIDDEN, outcome, layered.interfaces, traits)
+            members.append(self.member(Kind.HIDDEN, outcome, layered.interfaces, traits))
+        return members
 
-    def others(self, first: Member) -> Iterator[Member]:
-        """All the other members with as many interfaces."""
-        its_own, *further = self.traits(first.interfaces)
-        yield from self.relatives(first, its_own)
-        for traits in progress(further, "fitting more grounds"):
-            layered = self.layered(first.interfaces, traits)
-            yield layered
-            yield from self.relatives(layered, traits)
+    def family(self, first: Member, number: int) -> list[Member]:
+        """One with as many interfaces as the `first` member, which is left out of its own."""
+        traits = self.traits(first.interfaces)[number]
+        if number == 0:
+            return self.relatives(first, traits)
+        layered = self.layered(first.interfaces, traits)
+        return [layered, *self.relatives(layered, traits)]
 
 
-def _first_members(fitter: _Fitter) -> list[Member]:
-    """With ever more interfaces, or with the number that was asked for."""
+def _with_ever_more_interfaces(fitter: _Fitter, team: Team) -> Iterator[Member]:
+    """A team fits several at once, so the last few may never be asked for."""
+    counts = range(1, (MOST_INTERFACES if fitter.frame.is_hole else MOST_UNDER_A_LINE) + 1)
+    for start in range(0, len(counts), team.size):
+        jobs = [partial(fitter.first, each) for each in counts[start : start + team.size]]
+        yield from team.results(jobs, "trying layers")
+
+
+def _first_members(fitter: _Fitter, team: Team) -> list[Member]:
+    """Up to the number of interfaces that is past the best, or with the number asked for."""
     frame = fitter.frame
     if frame.options.layers is not None:
         return [fitter.first(frame.options.layers)]
     members: list[Member] = []
     # In a hole, a layer within another needs two more interfaces at once.
     latest = 1 + frame.is_hole
-    for interfaces in range(1, (MOST_INTERFACES if frame.is_hole else MOST_UNDER_A_LINE) + 1):
-        members.append(fitter.first(interfaces))
+    for member in _with_ever_more_interfaces(fitter, team):
+        members.append(member)
         odds = [fitter.odds_of_all(each) for each in members]
         if max(odds[-latest:]) < max(odds) - PAST_THE_PEAK:
             break
@@ -145,14 +157,18 @@ def _first_members(fitter: _Fitter) -> list[Member]:
 def members_with_interfaces(frame: Frame, smooth: Member, *, are_wanted: bool) -> list[Member]:
     """Every family that could count. If they `are_wanted`, smooth ground is no rival to them."""
     fitter = _Fitter(frame, smooth)
-    firsts = _first_members(fitter)
+    team = team_for(smooth, frame.options)
+    firsts = _first_members(fitter, team)
     odds = [fitter.odds_of_all(first) for first in firsts]
     best = max(odds if are_wanted else [log_odds(smooth, temperature(smooth)), *odds])
-    members = []
+    wanted = []
     for first, own in zip(firsts, odds, strict=True):
-        members.append(first)
         # Many layers already imitate what their relatives could add, so those gain little.
         may_lose = COULD_COUNT if first.interfaces < len(FAMILIES) else PAST_THE_PEAK
         if own > best - may_lose:
-            members += fitter.others(first)
-    return members
+            wanted += [(first, number) for number in range(len(fitter.traits(first.interfaces)))]
+    # The last have the most interfaces, and take the longest.
+    jobs = [partial(fitter.family, *each) for each in reversed(wanted)]
+    families = reversed(team.results(jobs, "fitting more grounds"))
+    members = [*firsts, *chain.from_iterable(families)]
+    return sorted(members, key=lambda member: member.interfaces)

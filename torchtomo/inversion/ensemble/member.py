@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
+from typing import Self
 
 from torchtomo.inversion.blocks.bodies import Body, bodies_of
 from torchtomo.inversion.keys import GROUND, TIMES
@@ -55,6 +56,11 @@ class Member:
     def log_evidence(self) -> float:
         """Of the data."""
         return log_evidence(self.outcome.appraised)
+
+    def with_evidence(self) -> Self:
+        """With that worked out now, by the process that has fitted it."""
+        _ = self.log_evidence
+        return self
 
 
 def log_evidence(fit: Fit) -> float:

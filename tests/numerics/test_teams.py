@@ -1,0 +1,80 @@
+"""Workers give what one process gives, and the command does not depend on them."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from lines import soil_on_rock
+
+import torchtomo as tt
+from torchtomo.numerics.packets import packed, unpacked
+
+START = """import os, sys, warnings
+from functools import partial
+import torch
+from torchtomo.errors import InputError, warn
+from torchtomo.numerics.teams import team_at_hand, workers
+torch.set_num_threads(1)
+torch.get_num_threads = lambda: 3
+def results(*jobs):
+    with workers():
+        return team_at_hand(is_light=True).results(jobs, "")
+"""
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
+
+
+def python(code, *words):
+    words = [sys.executable, "-c", START + code, *words]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_packet_keeps_types_values_and_what_is_shared():
+    tensors = [torch.rand(3, 4).T, torch.tensor(True), torch.arange(5)[::2], torch.zeros(0, 2)]
+    *arrived, again = unpacked(packed([*tensors, tensors[0]]))
+    assert again is arrived[0]
+    torch.testing.assert_close(arrived, tensors, rtol=0, atol=0)
+
+
+@pytest.mark.slow
+def test_results_warnings_and_refusals_come_back_in_order_even_if_a_worker_dies():
+    code = """
+def job(number):
+    warn(f"notice {number}")
+    return os.getpid() != COMMAND, number
+def refuse(): raise InputError("refused")
+def die(): return "here" if os.getpid() == COMMAND else os._exit(9)
+COMMAND = os.getpid()
+warnings.showwarning = lambda message, *_: print(message)
+print(results(partial(job, 1), partial(job, 2)))
+print(results(die, die))
+try: results(int, refuse)
+except InputError as error: print(error)
+import multiprocessing; print(multiprocessing.active_children())"""
+    assert python(code).splitlines() == [
+        "notice 1",
+        "notice 2",
+        "[(True, 1), (True, 2)]",
+        "['here', 'here']",
+        "refused",
+        "[]",
+    ]
+
+
+@pytest.mark.slow
+def test_the_command_writes_the_same_files_with_three_workers_as_with_none(tmp_path, cli):
+    tt.write_picks(soil_on_rock(4, 12), picks := tmp_path / "picks.csv")
+    words = ("invert", picks, "--iterations", "4", "--no-report", "--device", "cpu", "-o")
+    code = """from torchtomo.cli import program
+from torchtomo.numerics import teams
+def reply_to(packet, reply_to=teams._reply_to):
+    print(os.getpid(), flush=True)
+    return reply_to(packet)
+teams._reply_to = reply_to
+sys.exit(program())"""
+    assert len(set(python(code, *words, helped := tmp_path / "helped").split())) > 1
+    cli(*words, alone := tmp_path / "alone")
+    for path in alone.iterdir():
+        assert path.read_bytes() == (helped / path.name).read_bytes(), path.name

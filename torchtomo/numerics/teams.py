@@ -1,0 +1,126 @@
+"""Spread independent jobs over the ranks, or over this machine's cores.
+
+A small fit is thousands of small operations, which threads cannot share. Whole fits can go to
+separate processes. Each job does the same wherever it runs, and the results keep the jobs' order.
+"""
+
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import torch
+
+from torchtomo.errors import setting
+from torchtomo.numerics import ranks
+from torchtomo.numerics.packets import Reply, packed, unpacked
+from torchtomo.output_processes import exit_with_the_command
+from torchtomo.progress import progress, without_progress
+
+Item = TypeVar("Item")
+# An ensemble seldom has more jobs at one time.
+MOST_WORKERS = 8
+
+
+@dataclass(frozen=True)
+class Team:
+    """Processes that do jobs. A job is a `functools.partial` of what can be sent to another."""
+
+    size: int  # how many jobs it does at once
+
+    def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
+        """Of each job. They are started in their order, so the longest should come first."""
+        return [job() for job in progress(jobs, label)]
+
+
+ALONE = Team(1)
+
+
+def _own_results(jobs: Sequence[Callable[[], Item]]) -> list[Item]:
+    own = jobs[ranks.rank() :: ranks.size()]
+    with ranks.alone(), torch.no_grad():
+        return [job() for job in own]
+
+
+@dataclass(frozen=True)
+class _Ranks(Team):
+    """The jobs are dealt out in turn. Each rank does its own on its own card."""
+
+    def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
+        if len(jobs) < 2:
+            # The ranks can still share its rays.
+            return super().results(jobs, label)
+        by_rank = ranks.shared_out(partial(_own_results, jobs))
+        return [by_rank[number % self.size][number // self.size] for number in range(len(jobs))]
+
+
+def _become_a_worker() -> None:
+    # Only the command should answer Ctrl-C.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    exit_with_the_command()
+    torch.set_num_threads(1)
+
+
+def _reply_to(packet: bytes) -> bytes:
+    with torch.no_grad(), without_progress():
+        return packed(Reply.quietly(unpacked(packet)))
+
+
+@dataclass(frozen=True)
+class _Workers(Team):
+    """Each takes the next job as soon as it is free. If one is killed, this process does them."""
+
+    pool: ProcessPoolExecutor
+
+    def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
+        if len(jobs) < 2:
+            return super().results(jobs, label)
+        try:
+            futures = [self.pool.submit(_reply_to, packed(job)) for job in jobs]
+            replies = [unpacked(future.result()) for future in progress(futures, label)]
+        except BrokenProcessPool:
+            return super().results(jobs, label)
+        return [reply.taken() for reply in replies]
+
+
+_workers: ContextVar[Team | None] = ContextVar("workers", default=None)
+
+
+@contextmanager
+def workers() -> Iterator[None]:
+    """Within this block, light jobs go to copies of this process, one for each of torch's threads.
+
+    The copies are forked, so they need import nothing again. That is safe only on Linux, and only
+    before CUDA or autograd has started its threads.
+    """
+    size = min(torch.get_num_threads(), MOST_WORKERS)
+    others = set(multiprocessing.active_children())
+    team = pool = None
+    # A system may have no semaphores to give, or no more processes.
+    with suppress(OSError, NotImplementedError):
+        if size > 1:
+            pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"), _become_a_worker)
+            pool.submit(int)  # the first job starts them all
+            team = _Workers(size, pool)
+    own = set(multiprocessing.active_children()) - others
+    try:
+        with setting(_workers, team):
+            yield
+    finally:
+        for worker in own:
+            worker.kill()
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+
+
+def team_at_hand(*, is_light: bool) -> Team:
+    """For jobs that are light if they run on the CPU, and if several fit in memory at once."""
+    if ranks.at_hand() > 1:
+        return _Ranks(ranks.at_hand())
+    return (is_light and _workers.get()) or ALONE
