@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-QUICK = ("eikonal", "invert", "run", "picking", "moveout", "phases", "startup", "launches")
+QUICK = ("eikonal", "invert", "release", "picking", "moveout", "phases", "startup", "launches")
 SLOW = (
     "uncertainty",
     "defects",
@@ -14,6 +14,7 @@ SLOW = (
     "imaging",
     "streaming",
     "volume",
+    "long_line",
     "land",
 )
 
@@ -29,12 +30,14 @@ parser.add_argument(
     nargs="+",
     type=Path,
     default=[],
-    help="for `invert` and `launches`, in place of a synthetic survey",
+    help="for `invert`, `release` and `launches`, in place of a synthetic survey",
 )
 parser.add_argument(
-    "--run", metavar="WORDS", help="for `run`: records and options, in place of a synthetic survey"
+    "--run",
+    metavar="WORDS",
+    help="for `release`: what `run` gets in place of a synthetic survey",
 )
-parser.add_argument("--rounds", type=int, default=3, help="for `invert`")
+parser.add_argument("--rounds", type=int, default=3, help="of programs that take turns")
 parser.add_argument("--plots", type=Path, default=Path(), help="the folder for plots")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - {*QUICK, *SLOW}:

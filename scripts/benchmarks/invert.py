@@ -1,69 +1,56 @@
 """`torchtomo invert` beside pyGIMLi: fit four fifths of the picks, and predict the fifth.
 
-Each is timed as a whole process, and again from the moment when its imports are done. The
-processes take turns, and each time is the median of the rounds.
+Each is timed as a whole process. They take turns, and each time is the median of the rounds.
 """
 
-import importlib
 import sys
 import tempfile
-import time
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-SMOOTH = ("--model", "smooth", "--no-report")
 OPTIONS = {
     "no options": (),
-    "smooth, no report": SMOOTH,
-    "also no rivals": (*SMOOTH, "--no-rivals"),
+    "one smooth model": ("--model", "smooth", "--no-rivals", "--no-report"),
 }
+# pyGIMLi's settings, as a user would suit them to a refraction line.
+ERROR_S, ERROR_SHARE = 5e-4, 0.01
+SETTINGS = {"secNodes": 3, "zWeight": 0.2, "lam": 20}
+CELLS_A_SQUARED_SPAN = 600
+# The start rises between these quantiles of the apparent velocities.
+START_QUANTILES = (0.05, 0.95)
 
 
-def peer(folder: Path) -> float:
-    """pyGIMLi's inversion, with an error of 3 % plus 0.1 ms, and its defaults otherwise."""
+def peer(folder: Path) -> None:
+    """pyGIMLi's inversion. It writes its mesh and its velocities, as ours writes a result."""
     from pygimli.physics import traveltime
 
-    start = time.perf_counter()
-    data = traveltime.load(str(folder / "all.sgt"))
-    fitted = data.copy()
-    fitted.remove(np.load(folder / "left_out.npy"))
-    fitted["err"] = 0.03 * fitted["t"] + 1e-4
-    manager = traveltime.TravelTimeManager(fitted)
-    velocity = manager.invert()
-    seconds = time.perf_counter() - start
+    data = traveltime.load(str(folder / "fitted.sgt"))
+    data["err"] = ERROR_S + ERROR_SHARE * data["t"]
+    apparent = traveltime.shotReceiverDistances(data, full=False) / np.array(data["t"])
+    top, bottom = np.quantile(apparent, START_QUANTILES)
+    largest_cell = np.ptp(np.array(data.sensors())[:, 0]) ** 2 / CELLS_A_SQUARED_SPAN
+    manager = traveltime.TravelTimeManager(data)
+    velocity = manager.invert(paraMaxCellSize=largest_cell, vTop=top, vBottom=bottom, **SETTINGS)
+    manager.paraDomain.save(str(folder / "mesh.bms"))
+    np.save(folder / "velocity.npy", np.array(velocity))
+
+
+def times_of_the_peer(folder: Path) -> np.ndarray:
+    """For all the picks."""
+    import pygimli
+    from pygimli.physics import traveltime
+
     times = traveltime.simulate(
-        mesh=manager.paraDomain, scheme=data, slowness=1 / velocity, secNodes=3, returnArray=True
+        mesh=pygimli.load(str(folder / "mesh.bms")),
+        scheme=traveltime.load(str(folder / "all.sgt")),
+        slowness=1 / np.load(folder / "velocity.npy"),
+        secNodes=SETTINGS["secNodes"],
+        returnArray=True,
     )
-    np.save(folder / "peer.npy", np.array(times))
-    return seconds
-
-
-def ours_once_imported(words: list[str]) -> float:
-    from torchtomo.cli import main
-
-    for module in ("report.result", "inversion.invert", "traveltime.kernels.cpu_rays"):
-        importlib.import_module(f"torchtomo.{module}")
-    importlib.import_module("torchtomo.drawing.ready")
-    start = time.perf_counter()
-    main(words)
-    return time.perf_counter() - start
-
-
-def _one_round(folder: Path, device: str) -> list[tuple[float, float]]:
-    """The peer's two times, and then ours under each of the OPTIONS."""
-    from benchmarks.measure import command, process
-
-    def inner_time() -> float:
-        return float((folder / "seconds").read_text())
-
-    times = [(process("-m", "benchmarks.invert", folder)[0], inner_time())]
-    for name, options in OPTIONS.items():
-        words = ("invert", folder / "fitted.csv", "-o", folder / name, "--device", device, *options)
-        process("-m", "benchmarks.invert", folder, *words)
-        times.append((command(*words)[0], inner_time()))
-    return times
+    return np.array(times)
 
 
 def main(arguments: Namespace) -> None:
@@ -71,6 +58,7 @@ def main(arguments: Namespace) -> None:
     import torch
 
     import torchtomo as tt
+    from benchmarks.measure import command, in_turns, process
     from torchtomo.numerics.random import seeded
 
     surveys = {path.stem: tt.read_picks(path) for path in arguments.picks}
@@ -84,23 +72,22 @@ def main(arguments: Namespace) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(scratch)
             tt.write_picks(picks, folder / "all.sgt")
-            tt.write_picks(picks[~left_out], folder / "fitted.csv")
-            np.save(folder / "left_out.npy", left_out.numpy())
-            rounds = [_one_round(folder, arguments.device) for _ in range(arguments.rounds)]
-            predicted = [torch.from_numpy(np.load(folder / "peer.npy"))]
+            for name in ("fitted.sgt", "fitted.csv"):
+                tt.write_picks(picks[~left_out], folder / name)
+            words = ("invert", folder / "fitted.csv", "--device", arguments.device)
+            works = [partial(process, "-m", "benchmarks.invert", folder)]
+            for name, options in OPTIONS.items():
+                works.append(partial(command, *words, "-o", folder / name, *options))
+            costs = in_turns(works, arguments.rounds)
+            predicted = [torch.from_numpy(times_of_the_peer(folder))]
             predicted += [tt.read_result(folder / name).predict(picks.survey) for name in OPTIONS]
-        seconds = np.median(rounds, 0)
-        for name, own, times in zip(["pyGIMLi", *OPTIONS], seconds, predicted, strict=True):
+        for name, cost, times in zip(["pyGIMLi", *OPTIONS], costs, predicted, strict=True):
             miss = 1e3 * (times - picks.time)[left_out].square().mean().sqrt()
-            whole, imported = seconds[0] / own
+            ratio = costs[0].seconds / cost.seconds
             print(
-                f"  {survey}, {name}: {own[0]:.1f} s ({whole:.1f} x), once imported {own[1]:.1f} s "
-                f"({imported:.1f} x), misses by {miss:.2f} ms",
-                flush=True,
+                f"  {survey}, {name}: {cost} ({ratio:.1f} x), misses by {miss:.2f} ms", flush=True
             )
 
 
 if __name__ == "__main__":
-    place, *arguments = sys.argv[1:]
-    taken = ours_once_imported(arguments) if arguments else peer(Path(place))
-    (Path(place) / "seconds").write_text(str(taken))
+    peer(Path(sys.argv[1]))
