@@ -6,12 +6,13 @@ called, every job runs in this process.
 """
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
@@ -60,6 +61,13 @@ def exit_with_the_command() -> None:
     threading.Thread(target=wait_and_exit, daemon=True).start()
 
 
+@functools.cache
+def _pool() -> ProcessPoolExecutor:
+    """One for all the command's jobs, since each process must warm up."""
+    context = multiprocessing.get_context("forkserver")
+    return ProcessPoolExecutor(_process_count, context, exit_with_the_command)
+
+
 def carry_out(jobs: Iterable[Job]) -> list[Any]:
     """Start each job as soon as `jobs` yields it, and return their results when all are done.
 
@@ -68,15 +76,15 @@ def carry_out(jobs: Iterable[Job]) -> list[Any]:
     """
     waiting = iter(jobs)
     submitted = []
+    futures = []
     if _process_count:
-        context = multiprocessing.get_context("forkserver")
-        with (
-            contextlib.suppress(*_POOL_FAILURES),
-            ProcessPoolExecutor(_process_count, context, exit_with_the_command) as pool,
-        ):
-            futures = []
-            for job in waiting:
-                submitted.append(job)
-                futures.append(pool.submit(job))
-            return [future.result() for future in futures]
+        with contextlib.suppress(*_POOL_FAILURES):
+            try:
+                for job in waiting:
+                    submitted.append(job)
+                    futures.append(_pool().submit(job))
+                return [future.result() for future in futures]
+            finally:
+                # After an error, none may still write to a folder that is being removed.
+                wait(futures)
     return [job() for job in (*submitted, *waiting)]

@@ -14,6 +14,7 @@ from torchtomo.strata.legs import as_table
 from torchtomo.strata.model import MOST_NODES, Strata, line_nodes
 from torchtomo.strata.on_grid import mean_slowness, ray_lengths
 from torchtomo.strata.tracing import Spread, Tracer, first_arrivals, first_rays
+from torchtomo.traveltime import backends
 
 GRID = tt.Grid.spanning(x=(0, 100), z=(-40, 0), spacing=0.5)
 X = torch.linspace(0, 100, 401)
@@ -182,6 +183,16 @@ def test_on_a_grid_an_upright_ray_keeps_its_time_and_its_length():
     assert float(lengths.values.sum()) == pytest.approx(20, rel=1e-4)
     time = float(lengths(mean_slowness(strata, GRID).flatten()))
     assert time == pytest.approx(3.1 / 300 + 6.3 / 600 + 10.6 / 900, rel=0.003)
+
+
+def test_the_kernel_draws_the_lengths_of_the_tensor_code(monkeypatch):
+    spread = Spread.on(GRID, pairs([1, 44, 99], np.arange(2.5, 100, 7), station_z=-3.0))
+    # Every phase in turn, so that a ray's legs are not together.
+    rays = Tracer(CURVED, spread).rays(torch.arange(len(spread.source)) % 5)
+    found = ray_lengths(rays, CURVED, GRID).as_torch().to_dense()
+    monkeypatch.setattr(backends, "HAS_NUMBA", False)
+    expected = ray_lengths(rays, CURVED, GRID).as_torch().to_dense()
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_each_sensor_gets_a_node_unless_there_are_too_many():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchtomo.tomogram.depths import Cells
+from torchtomo.tomogram.depths import Cells, first_depths
 
 DEPTH = torch.arange(12.0, -1, -1, dtype=torch.float64)[:, None]
 STEPS = torch.linspace(4, 5, 11, dtype=torch.float64)
@@ -45,3 +45,16 @@ def test_the_nearest_of_two_crossings_can_be_chosen():
     cells = Cells(1 / velocity, DEPTH)
     assert float(cells.depth_to(1000)) == pytest.approx(2.5)
     assert float(cells.depth_to(1000, near=torch.tensor(7.0))) == pytest.approx(8.5)
+
+
+@pytest.mark.parametrize("top", [-2.2, 0.0, 1.3])
+@pytest.mark.parametrize("level", [300, 900, 2000, 3500])
+def test_a_few_rows_give_the_first_depth_that_all_of_them_give(level, top):
+    """In rough ground with reversals, under air, and where the level is never reached."""
+    depth = (DEPTH + top).expand(-1, 40)
+    noise = torch.randn(9, *depth.shape, generator=torch.Generator().manual_seed(0))
+    slowness = (-0.4 * noise).exp() / (500 + 150 * depth.clamp(min=0))
+    slowness = slowness.masked_fill(depth < -1, torch.nan)
+    expected = Cells(slowness, depth).depth_to(level)
+    assert expected.isfinite().any()
+    torch.testing.assert_close(first_depths(slowness, depth, level), expected)

@@ -142,8 +142,8 @@ def program() -> int:
     command = commands.commands.get(sys.argv[1]) if len(sys.argv) > 1 else None
     makes_report = command in (*_STAGES["The main job"], *_STAGES["Models"])
     if makes_report and {"-h", "--help"}.isdisjoint(sys.argv) and _is_first_rank():
-        needed = "xarray" if "--no-report" in sys.argv else "torchtomo.drawing.ready"
-        output_processes.start([__name__, needed])
+        for_figures = [] if "--no-report" in sys.argv else ["torchtomo.drawing.ready"]
+        output_processes.start([__name__, "torchtomo.io.results.ready", *for_figures])
     status = main()
     gc.freeze()
     return status

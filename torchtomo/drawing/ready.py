@@ -6,13 +6,10 @@ It is for the output processes, which have time to spare while the command impor
 import gc
 import io
 
-import scipy.io  # noqa: F401
-import xarray
-
 from torchtomo.drawing import fit, gathers, maps, survey  # noqa: F401
 from torchtomo.drawing.figure import new_figure
 
 _figure = new_figure(1, 1)
-_figure.subplots().imshow(xarray.DataArray([[0.0]]))
+_figure.subplots().imshow([[0.0]])
 _figure.savefig(io.BytesIO(), format="png")
 gc.freeze()

@@ -8,6 +8,7 @@ from torchtomo.numerics.interpolation import interpolate
 from torchtomo.numerics.sparse import SparseMatrix
 from torchtomo.strata.legs import Rays, sag
 from torchtomo.strata.model import Strata
+from torchtomo.traveltime.backends import has_cpu_kernels
 from torchtomo.traveltime.rays import STEP
 
 
@@ -67,9 +68,13 @@ def ray_lengths(rays: Rays, strata: Strata, grid: Grid) -> SparseMatrix:
     rise = rays.end.z - rays.start.z
     height, width = grid.spacing
     steps = ((run / width).hypot(rise / height) / STEP).ceil().clamp(min=1).long()
+    length = run.hypot(rise) + rays.extra_length
+    if has_cpu_kernels(run.device):
+        from torchtomo.strata.kernels.lengths import lengths
+
+        return lengths(rays, strata, grid, steps, length)
     leg = torch.repeat_interleave(steps)
     step = torch.arange(len(leg), device=leg.device) - (steps.cumsum(0) - steps)[leg]
     node, weight = grid.corners(_points_on(rays, strata, leg, (step.to(run) + 1 / 2) / steps[leg]))
-    length = (run.hypot(rise) + rays.extra_length) / steps
-    metres = weight * length[leg, None]
+    metres = weight * (length / steps)[leg, None]
     return SparseMatrix.summing(rays.ray[leg, None], node, metres, (rays.count, grid.size))

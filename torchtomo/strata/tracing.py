@@ -24,7 +24,7 @@ from torchtomo.strata.areal import ArealRays
 from torchtomo.strata.detours import detours
 from torchtomo.strata.legs import SENSOR, End, Legs, Points, Rays, Reader, leg_time, sag
 from torchtomo.strata.model import Strata
-from torchtomo.traveltime import backends
+from torchtomo.traveltime.backends import has_cpu_kernels
 
 # Sums at a time. That fits a CPU's cache; a GPU needs more to be kept busy.
 BATCH_ON_CPU, BATCH_ON_GPU = 2**19, 2**26
@@ -286,11 +286,11 @@ def _as_rays(legs: Legs, points: Points, across: Tensor) -> Rays:
 
 def first_rays(strata: Strata, spread: Spread) -> tuple[Tensor, Rays]:
     """Each pair's first phase, and its ray. The tensor code is the reference for the kernel."""
-    if not backends.HAS_NUMBA or strata.x.device.type != "cpu":
+    if not has_cpu_kernels(strata.x.device):
         tracer = Tracer(strata, spread, only_first=True)
         phase = tracer.first_phase()
         return phase, tracer.rays(phase)
-    from torchtomo.strata.kernels import first_legs
+    from torchtomo.strata.kernels.first_legs import first_legs
 
     points = _all_points(strata, spread)
     home = strata.layer_at(spread.x, spread.z)

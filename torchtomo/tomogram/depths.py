@@ -104,10 +104,30 @@ class Cells:
         return depth.gather(-2, (depth - near).abs().argmin(-2, keepdim=True))[..., 0, :]
 
 
+def first_depths(slowness: Tensor, depth: Tensor, velocity: float) -> Tensor:
+    """`Cells(slowness, depth).depth_to(velocity)`, from the few rows that decide it.
+
+    A cell stays within its neighbours' values. So the ground first reaches a velocity in the cell
+    of the first node that does, or in the one above. Each is shaped by two rows on either side.
+    """
+    last = len(depth) - 1
+    is_reached, from_the_top = (slowness <= 1 / velocity).flip(-2).max(-2, keepdim=True)
+    row = last - from_the_top
+    rows_above = torch.arange(-2, 4, device=row.device)[:, None]
+    nearby = slowness.gather(-2, (row + rows_above).clamp(0, last))
+    height = depth[0] - depth[1]
+    # From a level just above those rows, since a depth is never negative.
+    levels = (len(rows_above) - rows_above) * height
+    below_the_node = Cells(nearby, levels).depth_to(velocity) - len(rows_above) * height
+    found = depth[0] - row[..., 0, :] * height + below_the_node
+    shallowest = (depth[-1] - height / 2).clamp(min=0)
+    return found.maximum(shallowest).where(is_reached[..., 0, :], torch.inf)
+
+
 def drawn_depths(grid: Grid, draws: Tensor, level: float) -> Tensor:
     """(draws, columns), m: where each first reaches a velocity `level`, or the grid's bottom."""
     node_depth = grid.depth(draws.device).flatten(1).to(draws)
-    return Cells(1 / draws.flatten(2), node_depth).depth_to(level).minimum(node_depth[0])
+    return first_depths(1 / draws.flatten(2), node_depth, level).minimum(node_depth[0])
 
 
 def depth_table(
@@ -129,8 +149,8 @@ def depth_table(
         assert grid.surface is not None
         top = grid.surface.to(z).flatten()
     node_depth = (top - z).to(velocity)
-    depth = Cells(1 / velocity.flatten(1), node_depth).depth_to(level)
-    drawn = Cells(1 / draws.flatten(2), node_depth).depth_to(level).sort(0).values
+    depth = first_depths(1 / velocity.flatten(1), node_depth, level)
+    drawn = first_depths(1 / draws.flatten(2), node_depth, level).sort(0).values
     beyond = int(TAIL * len(drawn))
     trusted_depth = (node_depth * (constraint.flatten(1) >= CONSTRAINED)).amax(0)
     *places, _ = grid.coordinates(grid.column_points(device)).unbind(-1)

@@ -13,6 +13,11 @@ HAS_NUMBA = find_spec("numba") is not None
 HAS_NUMBA_CUDA = HAS_NUMBA and find_spec("numba_cuda") is not None
 
 
+def has_cpu_kernels(device: torch.device) -> bool:
+    """Whether compiled loops can work on this device's tensors where they are."""
+    return HAS_NUMBA and device.type == "cpu"
+
+
 def _has_sound_kernels(card: torch.device) -> bool:
     if card.type != "cuda" or not HAS_NUMBA_CUDA:
         return False

@@ -36,10 +36,6 @@ class ArealArrivals(PickedTimes, LayeredTerm):
         return self.traced.lengths()
 
     @cached_property
-    def coverage(self) -> Tensor:
-        return super().coverage
-
-    @cached_property
     def _sensitivity(self) -> SparseMatrix:
         return self.traced.sensitivity()
 

@@ -43,7 +43,7 @@ class LayeredArrivals(PickedTimes, LayeredTerm):
     def slowness(self) -> Tensor:
         return mean_slowness(self.traced.strata, self.grid).clamp(*self.slowness_limits)
 
-    @cached_property
+    @property
     def rays(self) -> SparseMatrix:
         return ray_lengths(self.traced.legs, self.traced.strata, self.grid)
 

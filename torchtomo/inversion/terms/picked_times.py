@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -68,7 +69,7 @@ class PickedTimes(Term):
         stated = self.data.survey
         return Survey(stated.sources + self.moves[self.data.shot], stated.receivers)
 
-    @property
+    @cached_property
     def coverage(self) -> Tensor:
         """(nodes,): the length of all its rays at each, m."""
         return self.rays.transposed(torch.ones_like(self.residual))

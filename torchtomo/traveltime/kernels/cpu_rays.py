@@ -51,7 +51,7 @@ def _fill(field: np.ndarray, tau: np.ndarray, weights: np.ndarray, strides: np.n
 
 
 @inlined
-def _deposit(
+def deposit(
     amounts: Point,
     at: Point,
     shape: tuple[int, int, int],
@@ -135,7 +135,7 @@ def _follow(
 
 @inlined
 def _leg(points: np.ndarray, row: int, spacing: Point, extra: float) -> tuple[Point, Point]:
-    """The middle of the leg that starts at `row`, and its amounts for `_deposit`."""
+    """The middle of the leg that starts at `row`, and its amounts for `deposit`."""
     at = _point(points, row)
     to = _point(points, row + ABREAST)
     dz = (to[0] - at[0]) * spacing[0]
@@ -227,7 +227,7 @@ def _trace(
             if slowness.size:
                 time += amounts[0] * _slowness_at(slowness, model, middle, shape)
             else:
-                count = _deposit(amounts, middle, shape, sums, parts, touched, count)
+                count = deposit(amounts, middle, shape, sums, parts, touched, count)
         stretch = math.hypot(metres, across[ray]) / max(metres, TINY)
         times[ray] = time * stretch
         counts[ray] = count

@@ -9,6 +9,7 @@ DIGITS = 12
 
 @cache
 def source_digest(part: str = "traveltime") -> str:
-    """It changes with any file of that `part` of the package, whose constants its kernels use."""
-    files = sorted((Path(__file__).parents[2] / part).rglob("*.py"))
+    """It changes with any file of the solver or of that `part`, since its kernels draw on those."""
+    package = Path(__file__).parents[2]
+    files = sorted({path for own in ("traveltime", part) for path in (package / own).rglob("*.py")})
     return sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:DIGITS]

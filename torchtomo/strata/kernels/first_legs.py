@@ -17,6 +17,7 @@ from torchtomo.traveltime.kernels.compiling import cpu_kernel, inlined, single
 # The time of a way that does not exist, s. Fast maths allows no infinity.
 NEVER = single(1e30)
 NOWHERE = -1
+_LAST_INTEGER = np.iinfo(np.int32).max
 
 
 class _Model(NamedTuple):
@@ -153,18 +154,22 @@ def _min_plus(
 
 
 @inlined
-def _meeting(first: np.ndarray, second: np.ndarray, to_beat: float) -> int:
-    """Where the sum of two rows is least, or NOWHERE if that is no less than `to_beat`."""
-    least = to_beat
-    # The least alone can be vectorised, so its place is looked for afterwards.
-    for entry in range(np.uint64(len(first))):
-        time = first[entry] + second[entry]
-        least = time if time < least else least
-    if least < to_beat:
-        for entry in range(len(first)):
-            if first[entry] + second[entry] == least:
-                return entry
-    return NOWHERE
+def _meeting(first: np.ndarray, second: np.ndarray, sums: np.ndarray, to_beat: float) -> int:
+    """Where the sum of two rows is least, or NOWHERE if that is no less than `to_beat`.
+
+    Positive numbers rank as their bits do, and only a least of integers is vectorised.
+    """
+    entries = np.uint64(len(sums))
+    for entry in range(entries):
+        sums[entry] = first[entry] + second[entry]
+    bits = sums.view(np.int32)
+    least = np.int32(_LAST_INTEGER)
+    for entry in range(entries):
+        least = min(least, bits[entry])
+    place = np.int32(_LAST_INTEGER)
+    for entry in range(entries):
+        place = min(place, np.int32(entry) if bits[entry] == least else np.int32(_LAST_INTEGER))
+    return place if entries and sums[place] < to_beat else NOWHERE
 
 
 @inlined
@@ -243,9 +248,10 @@ def _first_legs(
         _fill_detours(model.x, model.tops[layer], detour)
         along = _along(model, layer, ends, own_node, entries, detour)
         beyond, way_in = _min_plus(arrival, along, is_shot)
+        sums = np.empty(entries, np.float32)
         for pair in range(pairs):
             source, receiver = sensors[0, pair], sensors[1, pair]
-            leaves = _meeting(beyond[source], arrival[receiver], earliest[pair])
+            leaves = _meeting(beyond[source], arrival[receiver], sums, earliest[pair])
             if leaves != NOWHERE:
                 enters = way_in[source, leaves]
                 earliest[pair] = beyond[source, leaves] + arrival[receiver, leaves]
