@@ -1,8 +1,6 @@
 """Linear interpolation: along one axis, and on a grid of any dimension."""
 
-import math
 from collections.abc import Sequence
-from itertools import product
 
 import torch
 from torch import Tensor
@@ -26,16 +24,15 @@ def corners(position: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
 
     Returns the flat indices into an array of `shape`, and their weights: both (..., 2**ndim).
     """
-    last = position.new_tensor(shape) - 1
-    position = position.clamp(min=0).minimum(last)
-    lower = position.floor().minimum(last - 1)
-    weight = torch.ones_like(position[..., :1])
-    for fraction in (position - lower).split(1, -1):
-        weight = torch.stack([weight - weight * fraction, weight * fraction], -1).flatten(-2)
-
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    steps = [sum(step) for step in product(*((0, stride) for stride in strides))]
-    first = lower.long()
-    return (first * first.new_tensor(strides)).sum(-1, keepdim=True) + first.new_tensor(
-        steps
-    ), weight
+    weights = [torch.ones_like(position[..., 0])]
+    first = torch.zeros_like(position[..., 0], dtype=torch.long)
+    steps = [0]
+    # Axis by axis, since a CPU is slow with operations along a last axis that is so short.
+    for along, nodes in zip(position.unbind(-1), shape, strict=True):
+        along = along.clamp(0, nodes - 1)
+        lower = along.floor().clamp(max=nodes - 2)
+        fraction = along - lower
+        weights = [weight * share for weight in weights for share in (1 - fraction, fraction)]
+        first = first * nodes + lower.long()
+        steps = [step * nodes + further for step in steps for further in (0, 1)]
+    return first[..., None] + first.new_tensor(steps), torch.stack(weights, -1)

@@ -46,14 +46,34 @@ class _Reader:
 
     strata: Strata
     grid: Grid
-    read: list[tuple[Tensor, Tensor, Tensor]] = field(default_factory=list)
+    # Each value that was read, the table's first entry for its map, and where it was read.
+    read: list[tuple[Tensor, int, Tensor | None]] = field(default_factory=list)
+
+    def _kept(self, found: Tensor, entry: int, points: Tensor | None) -> Tensor:
+        if torch.is_grad_enabled():
+            self.read.append((found.requires_grad_(), entry, points))
+        return found
 
     def _at(self, row: int, values: Tensor, points: Tensor) -> Tensor:
+        _, length_in_y, length_in_x = self.grid.lengths
+        # From -1 to 1, with x first.
+        places = torch.stack([points[..., 2] / length_in_x, points[..., 1] / length_in_y], -1)
+        found = functional.grid_sample(
+            values.view(1, 1, *self.grid.shape[1:]),
+            (2 * places - 1).view(1, 1, -1, 2).to(values),
+            padding_mode="border",
+            align_corners=True,
+        )
+        return self._kept(found.view(points.shape[:-1]), row * len(values), points)
+
+    def entries(self, first: int, points: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Those of the table that a value was read from, and their weights in it."""
+        if points is None:
+            one = self.strata.gradient.new_ones(1)
+            return first * one.long(), one
         cells = points[..., 1:] / points.new_tensor(self.grid.spacing[1:])
         node, weight = corners(cells, self.grid.shape[1:])
-        found = (values[node] * weight).sum(-1).requires_grad_(torch.is_grad_enabled())
-        self.read.append((found, row * len(values) + node, weight))
-        return found
+        return first + node, weight
 
     def top(self, layer: int, points: Tensor) -> Tensor:
         return self._at(layer, self.strata.tops[layer], points)
@@ -63,10 +83,7 @@ class _Reader:
 
     def gradient(self, layer: int, like: Tensor) -> Tensor:
         found = self.strata.gradient[layer].repeat(like.shape)
-        entry = torch.full_like(found, 2 * self.strata.tops.numel() + layer, dtype=torch.long)
-        found.requires_grad_(torch.is_grad_enabled())
-        self.read.append((found, entry[..., None], torch.ones_like(found)[..., None]))
-        return found
+        return self._kept(found, 2 * self.strata.tops.numel() + layer, None)
 
     def normal(self, layer: int, points: Tensor) -> Tensor:
         """Upwards from its top, over the width of a cell."""
@@ -199,7 +216,8 @@ class ArealRays:
         with torch.enable_grad():
             total = _times(model, paths.points).sum()
             slopes = torch.autograd.grad(total, [found for found, _, _ in model.read])
-        for slope, (_, entry, weight) in zip(slopes, model.read, strict=True):
+        for slope, (_, first, points) in zip(slopes, model.read, strict=True):
+            entry, weight = model.entries(first, points)
             yield paths.pairs[:, None], entry, slope[..., None] * weight
 
     def _lengths(self, paths: Paths) -> Iterator[tuple[Tensor, ...]]:
@@ -224,7 +242,11 @@ class ArealRays:
         width = self.grid.size if of_lengths else 2 * self.strata.tops.numel() + self.strata.layers
         parts = []
         for count, groups in self._paths():
-            entries = [torch.broadcast_tensors(*each) for own in groups for each in entries_of(own)]
+            entries = [
+                torch.broadcast_tensors(row.int(), column.int(), value)
+                for own in groups
+                for row, column, value in entries_of(own)
+            ]
             rows, columns, values = (
                 torch.cat([each.flatten() for each in part]) for part in zip(*entries, strict=True)
             )

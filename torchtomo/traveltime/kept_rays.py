@@ -10,8 +10,8 @@ from weakref import WeakSet
 from torchtomo.errors import collected_warnings, muted_warnings, warn
 from torchtomo.traveltime.ray_matrices import Rays
 
-# Rays with more entries than this, which take 0.4 GB, are kept only until others are traced.
-MOST_KEPT_ENTRIES = 50_000_000
+# Rays with more entries than this, which take 80 MB, are kept only until others are traced.
+MOST_KEPT_ENTRIES = 10_000_000
 
 _large: "WeakSet[KeptRays]" = WeakSet()
 
