@@ -21,10 +21,10 @@ def without_progress() -> AbstractContextManager[bool]:
     return setting(_is_hidden, True)
 
 
-def progress(items: Iterable[Item], label: str) -> Iterable[Item]:
-    """Iterate over `items` under a bar with this label."""
+def progress(items: Iterable[Item], label: str, count: int | None = None) -> Iterable[Item]:
+    """Iterate over `items` under a bar with this label. Give their `count` if they have none."""
     if _is_hidden.get():
         return items
     # With disable=None, tqdm stays quiet when standard error is not a terminal.
     disable = False if "ipykernel" in sys.modules else None
-    return tqdm(items, label, leave=False, delay=DELAY, disable=disable)
+    return tqdm(items, label, count, leave=False, delay=DELAY, disable=disable)

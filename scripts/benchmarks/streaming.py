@@ -1,39 +1,20 @@
-"""`torchtomo pick` on 10,000 and 100,000 traces from disk: its time, and its memory."""
+"""`torchtomo pick` on many traces from disk, in turns with the last release."""
 
-import tempfile
 from argparse import Namespace
-from dataclasses import replace
-from pathlib import Path
 
-import torch
-
-import torchtomo as tt
-from benchmarks.measure import command
+from benchmarks.picking import long_records
+from benchmarks.release import compare, last_release
 from torchtomo.io.records.load import write_records
-from torchtomo.numerics.random import seeded
+
+# Of 528 traces each, with 2,000 samples.
+SPREADS = (10, 60)
 
 
 def main(arguments: Namespace) -> None:
-    truth = tt.synthetic_survey("refraction", generator := seeded(0))
-    gathers = truth.records(generator)
-    with tempfile.TemporaryDirectory() as scratch:
-        paths = [Path(scratch) / f"{k}.sgy" for k in range(190)]
-        for k, path in enumerate(paths):
-            shift = torch.tensor([120.0 * k, 0, 0])
-            moved = [
-                replace(g, survey=tt.Survey(g.survey.sources + shift, g.survey.receivers + shift))
-                for g in gathers
-            ]
-            write_records(moved, path)
-        for files in (19, 190):
-            seconds, memory = command(
-                "pick",
-                *paths[:files],
-                "-o",
-                Path(scratch) / "picks.csv",
-                "--device",
-                arguments.device,
-            )
-            print(
-                f"  {files * len(truth.time)} traces: {seconds:.0f} s, {memory:.2f} GB", flush=True
-            )
+    gathers = long_records(max(SPREADS))
+    with last_release() as release:
+        for spreads in SPREADS:
+            some = gathers[: len(gathers) * spreads // max(SPREADS)]
+            write_records(some, path := release / f"{spreads}.sgy")
+            name = f"{sum(map(len, some)):,} traces"
+            compare(name, ["pick", path, f"{spreads}.csv"], release, arguments)

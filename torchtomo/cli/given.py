@@ -90,7 +90,8 @@ class Given(dict[str, Any]):
         # The tails of Gaussians underflow to denormal numbers, which a CPU handles very slowly.
         torch.set_flush_denormal(True)
         context.call_on_close(lambda: torch.set_flush_denormal(False))
-        context.with_resource(ready_to_compute(has_members=bool(self.get("rivals"))))
+        has_members, has_records = bool(self.get("rivals")), bool(self.get("records"))
+        context.with_resource(ready_to_compute(has_members=has_members, has_records=has_records))
         name = self["device"].lower()
         if name == "auto":
             context.with_resource(cards.choosing_by_stage())

@@ -43,16 +43,16 @@ def _load_what_members_need() -> None:
         load_numba()
 
 
-def ready_to_compute(*, has_members: bool) -> AbstractContextManager[None]:
+def ready_to_compute(*, has_members: bool, has_records: bool) -> AbstractContextManager[None]:
     """For the rest of a command. It must come before anything has run on a card."""
     if not _is_ours:
         return nullcontext()
     from torchtomo.numerics.teams import workers
 
     # Under torchrun, the ranks take the workers' place.
-    forks = has_members and sys.platform == "linux" and os.environ.get("WORLD_SIZE", "1") == "1"
-    if forks:
+    can_fork = sys.platform == "linux" and os.environ.get("WORLD_SIZE", "1") == "1"
+    if can_fork and has_members:
         _load_what_members_need()
     gc.freeze()
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    return workers() if forks else nullcontext()
+    return workers() if can_fork and (has_members or has_records) else nullcontext()

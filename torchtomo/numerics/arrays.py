@@ -52,6 +52,16 @@ def quantiles(values: Tensor, shares: Sequence[float]) -> list[float]:
     return np.nanquantile(array(values), shares).tolist()
 
 
+def middle_pair(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower and the upper median along the last axis, without the NaNs. Each is (..., 1)."""
+    if values.device.type != "cpu" or values.requires_grad:
+        return values.nanmedian(-1, True).values, -(-values).nanmedian(-1, True).values
+    # NumPy's vectorised sort takes a fraction of that time. It puts the NaNs last.
+    ranked = torch.from_numpy(np.sort(values.contiguous().numpy()))
+    known = torch.from_numpy(np.count_nonzero(~np.isnan(ranked.numpy()), -1, keepdims=True))
+    return ranked.gather(-1, (known - 1).clamp(min=0) // 2), ranked.gather(-1, known // 2)
+
+
 def weighted_quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
     """Over the first axis, which has the `weights`: the least value with that share up to it."""
     ranked, order = values.sort(0)

@@ -43,9 +43,9 @@ class Reply(NamedTuple):
         return self.result
 
 
-def _arrived(values: np.ndarray, was_on_a_card: bool) -> Tensor:
+def _arrived(values: np.ndarray, dtype: torch.dtype, was_on_a_card: bool) -> Tensor:
     """The copy is aligned as torch's own tensors are, so products with it round alike."""
-    return torch.from_numpy(values).to("cuda" if was_on_a_card else "cpu", copy=True)
+    return torch.from_numpy(values).view(dtype).to("cuda" if was_on_a_card else "cpu", copy=True)
 
 
 class _Packer(pickle.Pickler):
@@ -53,7 +53,9 @@ class _Packer(pickle.Pickler):
 
     def reducer_override(self, value: object) -> Any:
         if type(value) is Tensor and value.layout is torch.strided:
-            return _arrived, (array(value), value.is_cuda)
+            # NumPy has no bfloat16.
+            bits = value.view(torch.int16) if value.dtype is torch.bfloat16 else value
+            return _arrived, (array(bits), value.dtype, value.is_cuda)
         return NotImplemented
 
 

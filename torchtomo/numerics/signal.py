@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchtomo.numerics.arrays import TINY
+from torchtomo.numerics.arrays import TINY, middle_pair
 
 # A position this far off either end of a record, in samples, is only rounding.
 END_SLACK = 0.01
@@ -34,8 +34,7 @@ def normalised(traces: Tensor) -> Tensor:
     traces = traces if traces.is_floating_point() else traces.double()
     traces = traces.nan_to_num(torch.nan, torch.nan, torch.nan)
     # torch's median is the lower of the two middle values, which would depend on the polarity.
-    lower_median = traces.nanmedian(-1, keepdim=True).values
-    upper_median = -(-traces).nanmedian(-1, keepdim=True).values
+    lower_median, upper_median = middle_pair(traces)
     centred = traces - lower_median / 2 - upper_median / 2
     peak = centred.abs().nan_to_num().amax(-1, keepdim=True)
     return (centred / torch.where(peak > 0, peak, 1)).float()

@@ -12,11 +12,15 @@ KERNEL_REACH = 3  # standard deviations
 
 def smooth(values: Tensor, width: float) -> Tensor:
     """Along the last axis, by a standard deviation of `width` samples."""
+    if not values.numel():
+        return values
     reach = math.ceil(KERNEL_REACH * width)
     lag = torch.arange(-reach, reach + 1, dtype=torch.float32, device=values.device)
     kernel = (-0.5 * (lag / width) ** 2).softmax(0).to(values.dtype)
-    rows = values.reshape(-1, 1, values.shape[-1])
-    return functional.conv1d(rows, kernel[None, None], padding=reach).view(values.shape)
+    # As the channels of one signal, the rows fill a CPU's vector registers. As a batch they do not.
+    rows = values.reshape(-1, values.shape[-1])
+    kernels = kernel.expand(len(rows), 1, -1)
+    return functional.conv1d(rows, kernels, padding=reach, groups=len(rows)).view(values.shape)
 
 
 def blurred(values: Tensor, shape: Sequence[int], widths: Sequence[float]) -> Tensor:

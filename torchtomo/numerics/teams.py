@@ -1,18 +1,20 @@
 """Spread independent jobs over the ranks, or over this machine's cores.
 
-A small fit is thousands of small operations, which threads cannot share. Whole fits can go to
+A small fit is thousands of small operations, which threads cannot share. So whole fits go to
 separate processes. Each job does the same wherever it runs, and the results keep the jobs' order.
 """
 
 import multiprocessing
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -34,9 +36,15 @@ class Team:
 
     size: int  # how many jobs it does at once
 
+    def streamed(self, jobs: Iterable[Callable[[], Item]], ahead: int = 1) -> Iterator[Item]:
+        """Each job's result in turn. Beyond those being done, only `ahead` jobs are held."""
+        return (job() for job in jobs)
+
     def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
         """Of each job. They are started in their order, so the longest should come first."""
-        return [job() for job in progress(jobs, label)]
+        # A job by itself stays here, where threads or ranks can still share its large operations.
+        team = self if len(jobs) > 1 else ALONE
+        return list(progress(team.streamed(jobs, len(jobs)), label, len(jobs)))
 
 
 ALONE = Team(1)
@@ -52,12 +60,12 @@ def _own_results(jobs: Sequence[Callable[[], Item]]) -> list[Item]:
 class _Ranks(Team):
     """The jobs are dealt out in turn. Each rank does its own on its own card."""
 
-    def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
-        if len(jobs) < 2:
-            # The ranks can still share its rays.
-            return super().results(jobs, label)
-        by_rank = ranks.shared_out(partial(_own_results, jobs))
-        return [by_rank[number % self.size][number // self.size] for number in range(len(jobs))]
+    def streamed(self, jobs: Iterable[Callable[[], Item]], ahead: int = 1) -> Iterator[Item]:
+        waiting = iter(jobs)
+        while some := list(islice(waiting, self.size + ahead)):
+            by_rank = ranks.shared_out(partial(_own_results, some))
+            for number in range(len(some)):
+                yield by_rank[number % self.size][number // self.size]
 
 
 def _become_a_worker() -> None:
@@ -78,15 +86,35 @@ class _Workers(Team):
 
     pool: ProcessPoolExecutor
 
-    def results(self, jobs: Sequence[Callable[[], Item]], label: str) -> list[Item]:
-        if len(jobs) < 2:
-            return super().results(jobs, label)
+    def _started(self, job: Callable[[], Item]) -> Callable[[], Item]:
+        """What waits for its result."""
         try:
-            futures = [self.pool.submit(_reply_to, packed(job)) for job in jobs]
-            replies = [unpacked(future.result()) for future in progress(futures, label)]
+            future = self.pool.submit(_reply_to, packed(job))
         except BrokenProcessPool:
-            return super().results(jobs, label)
-        return [reply.taken() for reply in replies]
+            return job
+
+        def result() -> Item:
+            try:
+                return unpacked(future.result()).taken()
+            except BrokenProcessPool:
+                return job()
+
+        return result
+
+    def streamed(self, jobs: Iterable[Callable[[], Item]], ahead: int = 1) -> Iterator[Item]:
+        started: deque[Callable[[], Item]] = deque()
+        threads = torch.get_num_threads()
+        # The workers have the cores, so this process's threads would only wait for each other.
+        torch.set_num_threads(1)
+        try:
+            for job in jobs:
+                started.append(self._started(job))
+                if len(started) == self.size + ahead:
+                    yield started.popleft()()
+            while started:
+                yield started.popleft()()
+        finally:
+            torch.set_num_threads(threads)
 
 
 _workers: ContextVar[Team | None] = ContextVar("workers", default=None)

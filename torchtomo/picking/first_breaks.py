@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtomo.data.gather import Gather, LazyGathers, as_gathers
 from torchtomo.data.order import sorted_gathers
@@ -28,21 +29,22 @@ from torchtomo.picking.traces.shear import ShearGathers, for_the_wave, opposite_
 from torchtomo.picking.traces.stacks import StackedGathers, with_repeats_stacked
 
 
+def _candidates_in(
+    network: nn.Module, period: float, options: PickOptions, chunk: list[Gather]
+) -> list[Tensor]:
+    onsets = onset_probabilities(network, chunk, period, options)
+    lengths = line_lengths(chunk)
+    found = joint_candidates(onsets, lengths, options.convention)
+    place = torch.cat([torch.arange(count, device=found.onset.device) for count in lengths])
+    waves = Waves.around(found.onset[:, 0], onsets.traces, onsets.clock.start, onsets.clock.step)
+    return [*found, *waves, place == 0]
+
+
 def _network_on(
     gathers: Sequence[Gather], options: PickOptions, picker: Picker, period: float
 ) -> FirstBreaks:
-    def candidates_in(chunk: list[Gather]) -> list[Tensor]:
-        network = picker.for_picking(chunk[0].traces.device)
-        onsets = onset_probabilities(network, chunk, period, options)
-        lengths = line_lengths(chunk)
-        found = joint_candidates(onsets, lengths, options.convention)
-        place = torch.cat([torch.arange(count, device=found.onset.device) for count in lengths])
-        waves = Waves.around(
-            found.onset[:, 0], onsets.traces, onsets.clock.start, onsets.clock.step
-        )
-        return [*found, *waves, place == 0]
-
-    survey, origin, fault, parts, rows = by_chunks(candidates_in, gathers, options, "picking")
+    work = partial(_candidates_in, picker.for_picking(gathers[0].traces.device), period, options)
+    survey, origin, fault, parts, rows = by_chunks(work, gathers, options, "picking")
     is_shear = isinstance(gathers, ShearGathers)
     if isinstance(gathers, ShearGathers):
         fault = fault.masked_fill(gathers.is_unopposed(fault.device)[rows], UNOPPOSED)

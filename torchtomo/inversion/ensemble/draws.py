@@ -20,7 +20,7 @@ from torchtomo.inversion.ensemble.team import team_for
 from torchtomo.inversion.solver.parts import Key, Maps
 from torchtomo.inversion.terms.noise import BY_CHANCE
 from torchtomo.inversion.uncertainty.smooth import smoothed_variance
-from torchtomo.numerics.arrays import TINY, weighted_quantile
+from torchtomo.numerics.arrays import TINY, middle_pair, weighted_quantile
 from torchtomo.numerics.teams import ALONE
 
 # Draws come in opposite pairs. This many put six beyond each end of a 95 % range.
@@ -35,7 +35,8 @@ MUST_SEE = 3 / 4
 
 def median(values: Tensor) -> Tensor:
     """Over the first axis, halfway between the two middle ones: torch's own takes the lower."""
-    return (values.median(0).values - (-values).median(0).values) / 2
+    lower, upper = middle_pair(values.movedim(0, -1))
+    return ((lower + upper) / 2)[..., 0]
 
 
 def _quiet_median(values: Tensor) -> Tensor:

@@ -158,12 +158,17 @@ class Records(ReadWhenAsked):
         traces = sum(len(plan.members) for plan in self._plans)
         return f"Records({len(self)} gathers, {traces} traces, {len(self.files)} files)"
 
+    @cached_property
+    def _is_located(self) -> list[np.ndarray]:
+        """For each file's traces. One file may hold thousands of gathers."""
+        return [located(file) for file in self.files]
+
     def _survey(self, plan: GatherPlan) -> Survey | None:
-        is_located = {file: located(self.files[file]) for file in np.unique(plan.members[:, 0])}
         receivers = self._header(plan, "receiver")
         # Moveout needs only the receivers, and a passive record has no source to give.
         has_receivers = np.isfinite(receivers).all() and receivers.any()
-        if not (has_receivers or all(is_located[file][trace] for file, trace in plan.members)):
+        is_located = (self._is_located[file][trace] for file, trace in plan.members)
+        if not (has_receivers or all(is_located)):
             return None
         return Survey(np.nan_to_num(self._header(plan, "source")), receivers)
 

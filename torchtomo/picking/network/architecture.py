@@ -111,7 +111,7 @@ class _Residual(nn.Module):
         )
 
     def forward(self, features: Tensor) -> Tensor:
-        return functional.relu(features + self.body(features))
+        return self.body(features).add_(features).relu_()
 
 
 def _halve(inputs: int, outputs: int, length: int) -> nn.Module:

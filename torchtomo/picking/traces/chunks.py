@@ -1,6 +1,7 @@
 """Work through a survey a few gathers at a time, so that memory does not grow with it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,13 +11,17 @@ from torchtomo.data.gather import Gather, shapes_of
 from torchtomo.data.order import sorted_gathers
 from torchtomo.data.survey import Survey
 from torchtomo.numerics import ranks
+from torchtomo.numerics.teams import ALONE, team_at_hand
 from torchtomo.picking.options import PickOptions
 from torchtomo.picking.traces.conditioning import conditioned
 from torchtomo.progress import progress
 
 CHUNK_SAMPLES = 8_000_000
 CHUNK_TRACES = 4096
+# With fewer, some workers would stand idle for longer than they gain over threads.
+FEWEST_CHUNKS_EACH = 2
 
+# A `functools.partial`, which can be sent to another process.
 Work = Callable[[list[Gather]], Sequence[Tensor]]
 
 
@@ -55,15 +60,16 @@ def _one_chunk(
 
 
 def by_chunks(work: Work, gathers: Sequence[Gather], options: PickOptions, label: str) -> Worked:
-    """Apply `work` to each chunk of conditioned gathers. The ranks share the chunks."""
+    """Apply `work` to each chunk of conditioned gathers. Ranks or workers share the chunks."""
     order = sorted_gathers(gathers)
     shapes = shapes_of(gathers)
     chunks = [order[run] for run in _chunks([shapes[index] for index in order])]
     device = gathers[0].traces.device
-    own = [
-        _one_chunk(work, [gathers[index] for index in chunks[number]], options)
-        for number in progress(ranks.own(len(chunks)), label)
-    ]
+    numbers = ranks.own(len(chunks))
+    jobs = (partial(_one_chunk, work, [gathers[k] for k in chunks[n]], options) for n in numbers)
+    team = team_at_hand(is_light=device.type == "cpu")
+    team = team if len(numbers) >= FEWEST_CHUNKS_EACH * team.size else ALONE
+    own = list(progress(team.streamed(jobs), label, len(numbers)))
     origins, tensors = zip(*ranks.joined(own), strict=True)
     ends, fault, *found = (
         [part.to(device) for part in parts] for parts in zip(*tensors, strict=True)
