@@ -23,8 +23,6 @@ STATION_SPACING, SHOT_SPACING = 30.0, 60.0
 PATCH = (25, 20)  # the live stations round each shot
 SAMPLES, INTERVAL, FREQUENCY, NOISE = 100, 0.004, 20.0, 0.03
 DATUM = -40.0
-# Memory peaks within the first steps, and the whole schedule would take an hour.
-STEPS = 4
 
 
 def thickness(points: Tensor) -> Tensor:
@@ -75,16 +73,7 @@ def main(arguments: Namespace) -> None:
             level = ("--datum", DATUM, "--base", DATUM, "--replacement-velocity", ROCK)
             before = os.times().children_user + os.times().children_system
             steps = [
-                command(
-                    "run",
-                    records,
-                    "-o",
-                    result,
-                    "--iterations",
-                    STEPS,
-                    "--device",
-                    arguments.device,
-                ),
+                command("run", records, "-o", result, "--device", arguments.device),
                 command("statics", result, *level),
             ]
             busy = os.times().children_user + os.times().children_system - before

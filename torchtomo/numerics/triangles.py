@@ -29,6 +29,6 @@ def inverse_diagonal(factor: Tensor) -> Tensor:
     parts = [factor.new_zeros(0)]
     for panel in _panels(factor):
         corner = factor[panel.start :, panel.start :]
-        units = torch.eye(*corner[:, : panel.stop - panel.start].shape, out=factor.new_empty(0))
+        units = factor.new_zeros(factor[panel.start :, panel].shape).fill_diagonal_(1)
         parts.append(torch.linalg.solve_triangular(corner, units, upper=False).square().sum(0))
     return torch.cat(parts)

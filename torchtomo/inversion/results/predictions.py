@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtomo.data.order import sorted_rows
 from torchtomo.data.picks import Picks
 from torchtomo.inversion import keys
 from torchtomo.inversion.ensemble.ensemble import Ensemble
@@ -63,6 +64,9 @@ def predicted_times(
     survey = problem.picks.survey
     arrivals = fit.terms[keys.TIMES]
     inside = grid.contains(survey.sources) & grid.contains(survey.receivers)
+    # Even a time's rounding depends on its place among the rows.
+    rows = sorted_rows(problem.picks)
+    inside = rows[inside[rows]]
     moved, delays = fitted_corrections(fit).applied(survey[inside], SAME_SENSOR * min(grid.spacing))
     times = torch.full_like(survey.offset, torch.nan)
     times[inside] = delays + sum(weight * each.times_of(moved).double() for each, weight in grounds)
