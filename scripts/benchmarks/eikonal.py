@@ -1,79 +1,145 @@
-"""Time fields in a constant gradient, beside fteikpy and eikonalfm, against the closed form."""
+"""Times at the receivers for 64 models, beside eikonalfm and fteikpy: error against time taken.
+
+Each solver runs on several sizes of cell. The errors are from eikonalfm on far finer cells.
+"""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+from typing import NamedTuple
 
 import eikonalfm
 import fteikpy
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 
 import torchtomo as tt
 from benchmarks.measure import timed
-from torchtomo.numerics.random import seeded
-from torchtomo.traveltime.backends import solver_for
-from torchtomo.traveltime.eikonal import mean_slowness
 
-TOP, GRADIENT = 1500.0, 10.0
+MODELS, SENSORS = 64, 16
+# The errors are those of the first few models, since the reference is slow.
+JUDGED = 3
+TOP, GRADIENT = 1500.0, 15.0  # m/s, and 1/s
+SINES = 6
 
 
-def compare(shape: tuple[int, ...], count: int, device: torch.device) -> None:
-    spacing = (100 / (shape[0] - 1),) * len(shape)
-    grid = tt.Grid((0.0,) * len(shape), spacing, shape)
-    # eikonalfm needs sources on nodes.
-    index = torch.randint(1, shape[0] - 1, (count, len(shape)), generator=seeded(0))
-    sources, nodes = index.double() * spacing[0], torch.stack(grid.nodes(), -1)
-    velocity, wide = TOP + GRADIENT * nodes[..., 0], (-1, *[1] * len(shape))
-    distance = (nodes - sources.view(*wide, len(shape))).norm(dim=-1)
-    exact = (
-        torch.acosh(
-            1
-            + (GRADIENT * distance) ** 2
-            / (2 * velocity * (TOP + GRADIENT * sources[:, 0]).view(wide))
-        )
-        / GRADIENT
-    )
-    cells = (velocity + GRADIENT * spacing[0] / 2)[(slice(-1),) * len(shape)].numpy()
-    solver = (fteikpy.Eikonal2D if len(shape) == 2 else fteikpy.Eikonal3D)(cells, spacing)
-    slowness, placed = (1 / velocity).float().to(device), sources.to(device)
+class Case(NamedTuple):
+    """A square or a cube, with sources on one side and receivers on the other."""
 
-    def marching() -> np.ndarray:
-        return np.stack(
-            [
-                eikonalfm.factored_fast_marching(velocity.numpy(), i, spacing, 2)
-                for i in index.tolist()
-            ]
-        )
+    name: str
+    ndim: int
+    side: float  # m
+    variation: float  # of log velocity, about the gradient
+    peers_cells: tuple[float, ...]  # m
+    own_cells: tuple[float, ...]
+    finest: float
 
-    runs = {
-        "fteikpy": (
-            lambda: np.stack([field.grid for field in solver.solve(sources.numpy())]),
-            1,
-            2,
-        ),
-        "eikonalfm": (marching, distance, 1),
-        "torchtomo, tensors": (
-            lambda: mean_slowness(slowness, grid, placed, kernels="tensor"),
-            distance,
-            1 + (len(shape) == 2),
-        ),
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """In the grid's axes. They lie on every grid's nodes, as eikonalfm needs."""
+        count = round(SENSORS ** (1 / (self.ndim - 1)))
+        places = max(self.peers_cells) * np.arange(count) * (self.ndim - 1)
+        face = np.stack(np.meshgrid(*[places] * (self.ndim - 1)), -1).reshape(SENSORS, -1)
+        return tuple(np.pad(face, ((0, 0), (0, 1)), constant_values=x) for x in (0, self.side))
+
+    def velocity(self, cell: float, models: int, *, at_centres: bool = False) -> np.ndarray:
+        """(models, ...). Its sines are a half to one times as long as the side."""
+        axis = np.arange(cell / 2 * at_centres, self.side + cell / 4, cell)
+        places = np.stack(np.meshgrid(*[axis] * self.ndim, indexing="ij"), -1)
+        grounds = []
+        for random in map(np.random.default_rng, range(models)):
+            heading = random.normal(size=(self.ndim, SINES))
+            wavenumber = 2 * np.pi / self.side * random.uniform(1, 2, SINES)
+            phase = places @ (heading / np.linalg.norm(heading, axis=0) * wavenumber)
+            lumps = np.sin(phase + random.uniform(0, 2 * np.pi, SINES)).sum(-1) / (SINES / 2) ** 0.5
+            trend = TOP + GRADIENT * random.uniform(0.5, 1.5) * places[..., 0]
+            grounds.append(trend * np.exp(self.variation * lumps))
+        return np.stack(grounds)
+
+
+CASES = (
+    Case("a gradient in 2-D", 2, 64.0, 0.0, (4, 2, 1), (8, 4, 2, 1, 0.5, 0.25), 0.25),
+    Case("lumps of 10 % in 2-D", 2, 64.0, 0.1, (4, 2, 1), (8, 4, 2, 1, 0.5, 0.25), 0.125),
+    Case("lumps of 10 % in 3-D", 3, 32.0, 0.1, (4, 2), (8, 4, 2, 1), 0.5),
+)
+# From a case, a cell size and a count of models, to what gives (models, sources, receivers).
+Solver = Callable[[Case, float, int], Callable[[], np.ndarray]]
+
+
+def marching(case: Case, cell: float, models: int) -> Callable[[], np.ndarray]:
+    """eikonalfm's factored method, of the second order."""
+    grounds = case.velocity(cell, models)
+    sources, receivers = case.ends()
+    distance = np.linalg.norm(sources[:, None] - receivers, axis=-1)
+    starts, ends = (np.rint(each / cell).astype(int) for each in (sources, receivers))
+
+    def factor(ground: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return eikonalfm.factored_fast_marching(ground, start, (cell,) * case.ndim, 2)[*ends.T]
+
+    return lambda: distance * [[factor(ground, start) for start in starts] for ground in grounds]
+
+
+def sweeping(case: Case, cell: float, models: int) -> Callable[[], np.ndarray]:
+    """fteikpy, which takes the velocities of cells, and shares the sources among its threads."""
+    grounds = case.velocity(cell, models, at_centres=True)
+    sources, receivers = case.ends()
+    ends = np.rint(receivers / cell).astype(int)
+    kind = fteikpy.Eikonal2D if case.ndim == 2 else fteikpy.Eikonal3D
+
+    def times(ground: np.ndarray) -> list[np.ndarray]:
+        return [field.grid[*ends.T] for field in kind(ground, (cell,) * case.ndim).solve(sources)]
+
+    return lambda: np.array([times(ground) for ground in grounds])
+
+
+def ours(device: torch.device, case: Case, cell: float, models: int) -> Callable[[], np.ndarray]:
+    slowness = torch.from_numpy(1 / case.velocity(cell, models)).float().to(device)
+    grid = tt.Grid((0.0,) * case.ndim, (cell,) * case.ndim, slowness.shape[1:])
+    survey = tt.Survey.all_pairs(*(each[:, ::-1].copy() for each in case.ends()))
+    return lambda: tt.traveltimes(slowness, grid, survey).view(models, SENSORS, -1).cpu().numpy()
+
+
+def curves(case: Case, arguments: Namespace) -> dict[str, np.ndarray]:
+    """For each solver, (cells, 3): the size, the rms relative error, and the median time."""
+    reference = marching(case, case.finest, JUDGED)()
+    solvers: dict[str, tuple[Solver, tuple[float, ...]]] = {
+        "torchtomo": (partial(ours, arguments.device), case.own_cells),
+        "eikonalfm": (marching, case.peers_cells),
+        "fteikpy": (sweeping, case.peers_cells),
     }
-    kernels, place = solver_for("numba", device)
-    runs[f"torchtomo, {kernels} kernel"] = (
-        lambda: mean_slowness(slowness.to(place), grid, placed.to(place), kernels=kernels),
-        distance,
-        3,
-    )
-    print(f"  {' x '.join(map(str, shape))} nodes, {count} sources")
-    seconds = {}
-    for name, (work, factor, repeats) in runs.items():
-        field, seconds[name] = timed(work, repeats)
-        error = (torch.as_tensor(field).cpu() * factor - exact).abs().mean()
-        print(
-            f"    {name:22} {1e3 * seconds[name]:7.0f} ms, "
-            f"{seconds['fteikpy'] / seconds[name]:5.2f} x fteikpy, error {1e6 * error:.2f} us"
-        )
+    errors, works = {}, {}
+    for name, (solver, cells) in solvers.items():
+        for cell in cells:
+            misses = solver(case, cell, JUDGED)() / reference - 1
+            errors[name, cell] = np.sqrt(np.mean(misses**2))
+            works[name, cell] = solver(case, cell, MODELS)
+    rounds = [
+        {key: timed(work, 1)[1] for key, work in works.items()} for _ in range(arguments.rounds)
+    ]
+    seconds = {key: median(each[key] for each in rounds) for key in works}
+    return {
+        name: np.array([(cell, errors[name, cell], seconds[name, cell]) for cell in cells])
+        for name, (_, cells) in solvers.items()
+    }
 
 
 def main(arguments: Namespace) -> None:
-    compare((201, 201), 64, arguments.device)
-    compare((65, 65, 65), 32, arguments.device)
+    figure = Figure((10, 3.4), layout="constrained")
+    for case, axes in zip(CASES, figure.subplots(1, len(CASES), sharey=True), strict=True):
+        found = curves(case, arguments)
+        _, own_errors, own_seconds = np.log(found["torchtomo"][::-1]).T
+        print(f"  {case.name}")
+        for name, curve in found.items():
+            axes.loglog(curve[:, 2], 100 * curve[:, 1], "o-", label=name)
+            for cell, error, seconds in curve:
+                own = np.exp(np.interp(np.log(error), own_errors, own_seconds, left=np.nan))
+                print(
+                    f"    {name} on {cell:g} m: off by {100 * error:.4f} % in {seconds:.3f} s, "
+                    f"which is {seconds / own:.1f} x our time at that error",
+                    flush=True,
+                )
+        axes.set(title=case.name.capitalize(), xlabel=f"time for {MODELS} models (s)")
+    figure.axes[0].set_ylabel("rms error (%)")
+    figure.axes[0].legend()
+    figure.savefig(arguments.plots / "eikonal.png", dpi=100)

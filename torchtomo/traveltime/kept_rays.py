@@ -5,15 +5,16 @@ trial. On a large survey, the rays of each take gigabytes.
 """
 
 from collections.abc import Callable
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from torchtomo.errors import collected_warnings, muted_warnings, warn
 from torchtomo.traveltime.ray_matrices import Rays
 
-# Rays with more entries than this, which take 80 MB, are kept only until others are traced.
-MOST_KEPT_ENTRIES = 10_000_000
+# Before more are traced, the oldest rays are let go until only so many entries, or 0.25 GB, remain.
+MOST_KEPT_ENTRIES = 30_000_000
 
-_large: "WeakSet[KeptRays]" = WeakSet()
+# The entries of each that is at hand, from the oldest on.
+_kept: "WeakKeyDictionary[KeptRays, int]" = WeakKeyDictionary()
 
 
 class KeptRays:
@@ -28,12 +29,14 @@ class KeptRays:
     def rays(self) -> Rays:
         """Traced now, unless they are at hand."""
         if self._rays is None:
-            for other in _large:
-                other._rays = None
+            for oldest in list(_kept):
+                if sum(_kept.values()) <= MOST_KEPT_ENTRIES:
+                    break
+                oldest._rays = None
+                del _kept[oldest]
             with muted_warnings(), collected_warnings() as self._notices:
                 self._rays = self._trace()
-            if len(self._rays.bearings) > MOST_KEPT_ENTRIES:
-                _large.add(self)
+            _kept[self] = len(self._rays.bearings)
         return self._rays
 
     def give_warnings(self) -> None:
