@@ -13,7 +13,7 @@ from torchtomo.io.records.load import write_records
 from torchtomo.numerics.packets import packed, unpacked
 from torchtomo.picking.traces import chunks
 
-START = """import os, sys, warnings
+START = """import os, sys, time, warnings
 from functools import partial
 import torch
 from torchtomo.errors import InputError, warn
@@ -45,6 +45,7 @@ def test_a_packet_keeps_types_values_and_what_is_shared():
 
 @pytest.mark.slow
 def test_results_warnings_and_refusals_come_back_in_order_even_if_a_worker_dies():
+    """A refusal also ends the jobs that are under way, or this would outlast its time limit."""
     code = """
 def job(number):
     warn(f"notice {number}")
@@ -55,7 +56,7 @@ COMMAND = os.getpid()
 warnings.showwarning = lambda message, *_: print(message)
 print(results(partial(job, 1), partial(job, 2)))
 print(results(die, die))
-try: results(int, refuse)
+try: results(refuse, *[partial(time.sleep, 600)] * 6)
 except InputError as error: print(error)
 import multiprocessing; print(multiprocessing.active_children())"""
     assert python(code).splitlines() == [

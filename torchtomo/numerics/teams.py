@@ -5,6 +5,7 @@ separate processes. Each job does the same wherever it runs, and the results kee
 """
 
 import multiprocessing
+import os
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -69,20 +70,26 @@ class _Ranks(Team):
 
 
 def _become_a_worker() -> None:
-    # Only the command should answer Ctrl-C.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # An interrupt ends it at once and in silence, but only within a job. If it cut a reply short,
+    # the command would wait for the rest for ever.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     exit_with_the_command()
     torch.set_num_threads(1)
 
 
 def _reply_to(packet: bytes) -> bytes:
-    with torch.no_grad(), without_progress():
-        return packed(Reply.quietly(unpacked(packet)))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+    try:
+        with torch.no_grad(), without_progress():
+            return packed(Reply.quietly(unpacked(packet)))
+    finally:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
 
 
 @dataclass(frozen=True)
 class _Workers(Team):
-    """Each takes the next job as soon as it is free. If one is killed, this process does them."""
+    """Each takes the next job as soon as it is free. If one dies, this process does them."""
 
     pool: ProcessPoolExecutor
 
@@ -142,7 +149,8 @@ def workers() -> Iterator[None]:
             yield
     finally:
         for worker in own:
-            worker.kill()
+            if worker.pid and worker.is_alive():
+                os.kill(worker.pid, signal.SIGINT)
         if pool is not None:
             pool.shutdown(cancel_futures=True)
 

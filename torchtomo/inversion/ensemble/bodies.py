@@ -105,6 +105,13 @@ def _prior_density(member: Member) -> float:
     return math.exp(-sum((each / CONTRAST_STD) ** 2 for each in logs) / 2)
 
 
+def _is_last(rung: Member, earlier: list[Member], temperature: float) -> bool:
+    """Whether a ladder ends there."""
+    has_slid_back = all(abs(body.values[1]) > RUNG_STD for body in rung.bodies)
+    fall = max(each.log_evidence - rung.log_evidence for each in earlier) / temperature
+    return has_slid_back or fall > -math.log(UNLIKELY)
+
+
 def _rungs_beyond(
     middle: Member, factor: float, options: InvertOptions, temperature: float
 ) -> list[Member]:
@@ -112,11 +119,8 @@ def _rungs_beyond(
     rungs = [middle]
     while _prior_density(rungs[-1]) > UNLIKELY:
         held = approach_body(with_stronger_bodies(_resumed(rungs[-1]), factor), options).fit
-        rung = _like(middle, finish_bodies(centred(held, RUNG_STD), options))
-        rungs.append(rung)
-        has_slid_back = all(abs(body.values[1]) > RUNG_STD for body in rung.bodies)
-        odds = [(each.log_evidence - rung.log_evidence) / temperature for each in rungs]
-        if has_slid_back or max(odds) > -math.log(UNLIKELY):
+        rungs.append(_like(middle, finish_bodies(centred(held, RUNG_STD), options)))
+        if _is_last(rungs[-1], rungs, temperature):
             break
     return rungs[1:]
 
@@ -131,7 +135,12 @@ def _ladder(member: Member, options: InvertOptions, temperature: float) -> list[
     middle = _like(member, replace(member.outcome, fit=held, appraised=held)).with_evidence()
     jobs = [partial(_rungs_beyond, middle, each, options, temperature) for each in (1 / RUNG, RUNG)]
     fainter, stronger = team_for(member, options).results(jobs, "fitting bodies")
-    rungs = [middle, *fainter, *stronger]
+    rungs = [middle, *fainter]
+    # The peak may lie on the faint side, which the strong side could not know.
+    for rung in stronger:
+        rungs.append(rung)
+        if _is_last(rung, rungs, temperature):
+            break
     shares = [_prior_density(rung) for rung in rungs]
     each = zip(rungs, shares, strict=True)
     return [replace(one, prior_odds=one.prior_odds * share / sum(shares)) for one, share in each]
