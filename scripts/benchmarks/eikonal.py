@@ -59,8 +59,8 @@ class Case(NamedTuple):
 
 
 CASES = (
-    Case("a gradient in 2-D", 2, 64.0, 0.0, (4, 2, 1), (8, 4, 2, 1, 0.5, 0.25), 0.25),
-    Case("lumps of 10 % in 2-D", 2, 64.0, 0.1, (4, 2, 1), (8, 4, 2, 1, 0.5, 0.25), 0.125),
+    Case("a gradient in 2-D", 2, 64.0, 0.0, (4, 2, 1), (8, 4, 2, 1, 0.5), 0.25),
+    Case("lumps of 10 % in 2-D", 2, 64.0, 0.1, (4, 2, 1), (8, 4, 2, 1, 0.5), 0.125),
     Case("lumps of 10 % in 3-D", 3, 32.0, 0.1, (4, 2), (8, 4, 2, 1), 0.5),
 )
 # From a case, a cell size and a count of models, to what gives (models, sources, receivers).

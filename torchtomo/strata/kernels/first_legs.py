@@ -169,7 +169,7 @@ def _meeting(first: np.ndarray, second: np.ndarray, sums: np.ndarray, to_beat: f
     place = np.int32(_LAST_INTEGER)
     for entry in range(entries):
         place = min(place, np.int32(entry) if bits[entry] == least else np.int32(_LAST_INTEGER))
-    return place if entries and sums[place] < to_beat else NOWHERE
+    return int(place) if entries and sums[place] < to_beat else NOWHERE
 
 
 @inlined
