@@ -140,10 +140,11 @@ class Linearised:
         return max(values.numel() for values in self.fit.maps(self.vector[None]).values())
 
     @halving_batches
-    def _sketch(self, prior_std: Tensor) -> Tensor:
+    def _sketch(self, prior_std: Tensor, *, is_exact: bool = False) -> Tensor:
         rounds, batch = self._batches(min(RANK, len(prior_std)))
         steps = SKETCH_STEP * self.fit.draw(stream=1).sign(rounds, batch, len(prior_std))
-        return sketch(partial(self._rows_after, prior_std), steps.to(self.vector.dtype))
+        rows = partial(self._rows_after, prior_std)
+        return sketch(rows, steps.to(self.vector.dtype), is_exact=is_exact)
 
     def _in_prior_units(self, prior_stds: Tensor) -> Tensor:
         return torch.where(prior_stds > 0, self.vector / prior_stds, 0)
@@ -203,7 +204,8 @@ class Linearised:
     def log_determinant(self) -> float:
         """Of the Hessian. Its strongest directions are counted exactly, and the rest by probes."""
         prior_std = self.fit.prior_std()
-        rows = self._sketch(prior_std)
+        # The estimate depends on the sketch, and the members' weights must not depend on rounding.
+        rows = self._sketch(prior_std, is_exact=True)
         of_strongest = torch.linalg.eigvalsh(rows.double() @ rows.double().T).log1p().sum()
         rounds, batch = self._batches(DETERMINANT_PROBES)
         jacobian = self.jacobian(prior_std, batch)

@@ -73,19 +73,20 @@ class Jacobian:
         return _pull_back(self._output, self._input, vectors)
 
 
-def sketch(function: Function, steps: Tensor) -> Tensor:
+def sketch(function: Function, steps: Tensor, *, is_exact: bool = False) -> Tensor:
     """Rows Y for which YᵀY is close to JᵀJ in its strongest directions, and nowhere above it.
 
     This is Nyström's approximation, with J the Jacobian of `function` at zero. `steps` : (rounds,
     batch, n) are small and random. The function's changes over them span what J stretches most.
-    They need not be exact, so they come from evaluating it.
+    Differences of its values give those most cheaply, but their rounding turns the weaker
+    directions at random. If that matters, `is_exact` takes products with J instead.
     """
     rounds, batch, _ = steps.shape
     origin = function(torch.zeros_like(steps[0, :1]))
     changes = []
     for some in steps:
-        jacobian = Jacobian(function, some)
-        changes.append(jacobian.values - origin)
+        jacobian = Jacobian(function, torch.zeros_like(some) if is_exact else some)
+        changes.append(jacobian(some) if is_exact else jacobian.values - origin)
     basis = torch.linalg.qr(torch.cat(changes).T).Q.T
     # With fewer outputs than steps, the basis is short of rows.
     basis = functional.pad(basis, (0, 0, 0, rounds * batch - len(basis)))
