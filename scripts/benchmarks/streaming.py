@@ -7,7 +7,7 @@ from benchmarks.release import compare, last_release
 from torchtomo.io.records.load import write_records
 
 # Of 528 traces each, with 2,000 samples.
-SPREADS = (10, 60)
+SPREADS = (6, 60)
 
 
 def main(arguments: Namespace) -> None:
