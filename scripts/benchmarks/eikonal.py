@@ -139,7 +139,7 @@ def main(arguments: Namespace) -> None:
                     f"which is {seconds / own:.1f} x our time at that error",
                     flush=True,
                 )
-        axes.set(title=case.name.capitalize(), xlabel=f"time for {MODELS} models (s)")
+        axes.set(title=case.name, xlabel=f"time for {MODELS} models (s)")
     figure.axes[0].set_ylabel("rms error (%)")
     figure.axes[0].legend()
     figure.savefig(arguments.plots / "eikonal.png", dpi=100)
