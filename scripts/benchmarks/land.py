@@ -5,21 +5,23 @@ The ground is soil of varying thickness on rock, and its times are those of the 
 
 import csv
 import math
-import os
+import shutil
 import tempfile
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchtomo as tt
-from benchmarks.measure import command
+from benchmarks.measure import Cost, command, in_turns
 from torchtomo.io.records.load import write_records
 from torchtomo.numerics.random import seeded
 
 SOIL, ROCK = 700.0, 2400.0  # m/s
 STATION_SPACING, SHOT_SPACING = 30.0, 60.0
+SHOTS = ((10, 20), (40, 50))  # rows and columns, of the tenth and of the whole
 PATCH = (25, 20)  # the live stations round each shot
 SAMPLES, INTERVAL, FREQUENCY, NOISE = 100, 0.004, 20.0, 0.03
 DATUM = -40.0
@@ -52,37 +54,56 @@ def write_survey(folder: Path, rows: int, columns: int) -> None:
         write_records(shots, folder / f"{row:03}.sgy")
 
 
+def columns_of(table: Path, *names: str) -> Tensor:
+    """(rows, names), with NaN for an empty cell."""
+    with table.open() as file:
+        rows = [[float(row[name] or "nan") for name in names] for row in csv.DictReader(file)]
+    return torch.tensor(rows)
+
+
 def static_error(table: Path) -> float:
     """The rms error, s, with the mean taken out."""
-    with table.open() as file:
-        rows = [
-            [row[name] for name in ("x", "y", "total_static_s")] for row in csv.DictReader(file)
-        ]
-    found = torch.tensor([[float(cell) for cell in row] for row in rows])
+    found = columns_of(table, "x", "y", "total_static_s")
     soil = thickness(found)
     return float((found[:, 2] + soil / SOIL - (DATUM + soil) / ROCK).std())
 
 
+def depth_errors(table: Path) -> tuple[float, float]:
+    """Where the rock is trusted: the rms error, m, and the share of true depths in the range."""
+    found = columns_of(table, "x", "y", "depth", "depth_least", "depth_greatest", "trusted")
+    found = found[found[:, -1] > 0]
+    depth, least, greatest = found[:, 2:5].T
+    truth = thickness(found)
+    is_in_range = (least <= truth) & (truth <= greatest.nan_to_num(torch.inf))
+    return float((depth - truth).square().mean().sqrt()), float(is_in_range.float().mean())
+
+
+def to_statics(survey: Path, device: torch.device) -> Cost:
+    """Process the records in the folder `survey`, and say how it went."""
+    result = survey / "result"
+    shutil.rmtree(result, ignore_errors=True)
+    level = ("--datum", DATUM, "--base", DATUM, "--replacement-velocity", ROCK)
+    run = command("run", survey / "records", "-o", result, "--device", device)
+    statics = command("statics", result, *level)
+    cost = Cost(run.seconds + statics.seconds, max(run.gigabytes, statics.gigabytes))
+    report = (result / "report.html").stat().st_size / 1e6
+    error = 1e3 * static_error(result / "statics.csv")
+    miss, in_range = depth_errors(result / "depth_to_rock.csv")
+    print(
+        f"  {survey.name}: {cost}, a report of {report:.1f} MB, statics off by {error:.1f} ms, "
+        f"and the rock by {miss:.2f} m with {in_range:.0%} in range",
+        flush=True,
+    )
+    return cost
+
+
 def main(arguments: Namespace) -> None:
-    for rows, columns in ((10, 20), (40, 50)):
-        with tempfile.TemporaryDirectory() as scratch:
-            records = Path(scratch) / "records"
-            result = Path(scratch) / "result"
-            records.mkdir()
-            write_survey(records, rows, columns)
-            level = ("--datum", DATUM, "--base", DATUM, "--replacement-velocity", ROCK)
-            before = os.times().children_user + os.times().children_system
-            steps = [
-                command("run", records, "-o", result, "--device", arguments.device),
-                command("statics", result, *level),
-            ]
-            busy = os.times().children_user + os.times().children_system - before
-            seconds, memories = zip(*steps, strict=True)
-            print(
-                f"  {rows * columns * math.prod(PATCH):,} traces: {sum(seconds):.0f} s, "
-                f"{busy:.0f} s of processor time, "
-                f"{max(memories):.1f} GB, a report of "
-                f"{(result / 'report.html').stat().st_size / 1e6:.1f} MB, statics off by "
-                f"{1e3 * static_error(result / 'statics.csv'):.1f} ms",
-                flush=True,
-            )
+    with tempfile.TemporaryDirectory() as scratch:
+        works = []
+        for rows, columns in SHOTS:
+            survey = Path(scratch) / f"{rows * columns * math.prod(PATCH):,} traces"
+            (survey / "records").mkdir(parents=True)
+            write_survey(survey / "records", rows, columns)
+            works.append(partial(to_statics, survey, arguments.device))
+        tenth, whole = in_turns(works, arguments.rounds)
+    print(f"  The medians: {tenth}, and {whole} ({whole.seconds / tenth.seconds:.1f} x)")
