@@ -126,7 +126,8 @@ def curves(case: Case, arguments: Namespace) -> dict[str, np.ndarray]:
 
 def main(arguments: Namespace) -> None:
     figure = Figure((10, 3.4), layout="constrained")
-    for case, axes in zip(CASES, figure.subplots(1, len(CASES), sharey=True), strict=True):
+    panels = figure.subplots(1, len(CASES), sharex=True, sharey=True)
+    for case, axes in zip(CASES, panels, strict=True):
         found = curves(case, arguments)
         _, own_errors, own_seconds = np.log(found["torchtomo"][::-1]).T
         print(f"  {case.name}")
