@@ -3,7 +3,6 @@
 The ground is soil of varying thickness on rock, and its times are those of the time-term method.
 """
 
-import csv
 import math
 import shutil
 import tempfile
@@ -11,6 +10,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,28 +54,29 @@ def write_survey(folder: Path, rows: int, columns: int) -> None:
         write_records(shots, folder / f"{row:03}.sgy")
 
 
-def columns_of(table: Path, *names: str) -> Tensor:
-    """(rows, names), with NaN for an empty cell."""
-    with table.open() as file:
-        rows = [[float(row[name] or "nan") for name in names] for row in csv.DictReader(file)]
-    return torch.tensor(rows)
+def read_with_truth(table: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Its columns by name, with NaN for an empty cell, and the soil's thickness at each row."""
+    rows = np.genfromtxt(table, delimiter=",", names=True)
+    places = np.column_stack([rows["x"], rows["y"]])
+    return rows, thickness(torch.from_numpy(places)).numpy()
 
 
 def static_error(table: Path) -> float:
     """The rms error, s, with the mean taken out."""
-    found = columns_of(table, "x", "y", "total_static_s")
-    soil = thickness(found)
-    return float((found[:, 2] + soil / SOIL - (DATUM + soil) / ROCK).std())
+    rows, soil = read_with_truth(table)
+    true_static = (DATUM + soil) / ROCK - soil / SOIL
+    return float(np.std(rows["total_static_s"] - true_static, ddof=1))
 
 
 def depth_errors(table: Path) -> tuple[float, float]:
     """Where the rock is trusted: the rms error, m, and the share of true depths in the range."""
-    found = columns_of(table, "x", "y", "depth", "depth_least", "depth_greatest", "trusted")
-    found = found[found[:, -1] > 0]
-    depth, least, greatest = found[:, 2:5].T
-    truth = thickness(found)
-    is_in_range = (least <= truth) & (truth <= greatest.nan_to_num(torch.inf))
-    return float((depth - truth).square().mean().sqrt()), float(is_in_range.float().mean())
+    rows, soil = read_with_truth(table)
+    is_trusted = rows["trusted"] > 0
+    misses = (rows["depth"] - soil)[is_trusted]
+    # A range with no deep end is left empty there.
+    greatest = np.nan_to_num(rows["depth_greatest"], nan=np.inf)
+    is_in_range = (rows["depth_least"] <= soil) & (soil <= greatest)
+    return float(np.sqrt(np.mean(misses**2))), float(is_in_range[is_trusted].mean())
 
 
 def to_statics(survey: Path, device: torch.device) -> Cost:
