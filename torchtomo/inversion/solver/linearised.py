@@ -302,7 +302,7 @@ class Linearised:
         weight = 1.0
         while True:
             prior, posterior, chi2 = self._departures(count, weight)
-            is_unfinished = chi2.mean() < least_chi2
+            is_unfinished = chi2.mean() < least_chi2  # false for a NaN, which no retry would mend
             if not is_unfinished:
                 return prior, posterior
             weight /= WEAKENING
