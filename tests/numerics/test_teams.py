@@ -69,6 +69,23 @@ import multiprocessing; print(multiprocessing.active_children())"""
     ]
 
 
+@pytest.mark.slow
+def test_a_worker_that_is_still_starting_or_is_already_gone_ends_without_a_traceback():
+    code = """
+import signal
+sys.stderr = sys.stdout
+os.register_at_fork(after_in_child=lambda: time.sleep(1))
+with workers(): time.sleep(0.2)
+def too_late(pid, number, kill=os.kill):
+    while number == signal.SIGINT:  # until the pool has cleared it away, which raises
+        kill(pid, signal.SIGKILL)
+        time.sleep(0.01)
+    kill(pid, number)
+os.kill = too_late
+print(results(int, float))"""
+    assert python(code) == "[0, 0.0]\n"
+
+
 WITH_EACH_JOB_NAMED = """from torchtomo.cli import program
 from torchtomo.numerics import teams
 from torchtomo.picking.traces import chunks

@@ -69,22 +69,28 @@ class _Ranks(Team):
                 yield by_rank[number % self.size][number // self.size]
 
 
+@contextmanager
+def _interrupts(*, are_held: bool) -> Iterator[None]:
+    """Within this block. One that is held back arrives when it is let through again."""
+    how = signal.SIG_BLOCK if are_held else signal.SIG_UNBLOCK
+    before = signal.pthread_sigmask(how, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _become_a_worker() -> None:
     # An interrupt ends it at once and in silence, but only within a job. If it cut a reply short,
     # the command would wait for the rest for ever.
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     exit_with_the_command()
     torch.set_num_threads(1)
 
 
 def _reply_to(packet: bytes) -> bytes:
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-    try:
-        with torch.no_grad(), without_progress():
-            return packed(Reply.quietly(unpacked(packet)))
-    finally:
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    with _interrupts(are_held=False), torch.no_grad(), without_progress():
+        return packed(Reply.quietly(unpacked(packet)))
 
 
 @dataclass(frozen=True)
@@ -141,7 +147,9 @@ def workers() -> Iterator[None]:
     with suppress(OSError, NotImplementedError):
         if size > 1:
             pool = ProcessPoolExecutor(size, multiprocessing.get_context("fork"), _become_a_worker)
-            pool.submit(int)  # the first job starts them all
+            # The first job starts them all. They inherit the hold, so none is ended half started.
+            with _interrupts(are_held=True):
+                pool.submit(int)
             team = _Workers(size, pool)
     own = set(multiprocessing.active_children()) - others
     try:
@@ -150,7 +158,9 @@ def workers() -> Iterator[None]:
     finally:
         for worker in own:
             if worker.pid and worker.is_alive():
-                os.kill(worker.pid, signal.SIGINT)
+                # The pool's own thread may be clearing it away at this very moment.
+                with suppress(ProcessLookupError):
+                    os.kill(worker.pid, signal.SIGINT)
         if pool is not None:
             pool.shutdown(cancel_futures=True)
 
