@@ -1,7 +1,7 @@
 """The error that a survey's picks have in common, which no number of them can average away."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -32,18 +32,14 @@ class CommonError(Block):
     Only fine details of the times tell the two apart, and no model has those right, least of all a
     start. Its faults do not average out, so their pull grows with the number of picks until it
     overrules any fixed prior. In a large survey the prior is therefore firmer in step with them.
+    The doubt stays as large as was stated, and the ground that imitates the error inherits it.
     """
 
     picks: int = 0  # how many share it; zero leaves the prior as it was stated
 
     @property
     def firmness(self) -> float:
-        """What the prior's deviation is divided by."""
         return math.sqrt(max(self.picks / MOST_INFORMATIVE_PICKS, 1))
-
-    def for_posterior(self) -> Self:
-        """The firmness only steadies the fit. The doubt is as large as was stated."""
-        return replace(self, picks=0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -175,7 +175,9 @@ class Exact(Linearised):
         normal = self.fit.draw().normal(count, len(self.vector))
         of_free = normal[:, self._free].double()
         scatter = torch.linalg.solve_triangular(self._own_factor, of_free, upper=False, left=False)
-        return normal * self._prior_std, self._of_all(scatter) * self._prior_std
+        excess = self._excess(count)
+        posterior = self._of_all(scatter) + self._inverse_hessian(excess)
+        return (normal + excess) * self._prior_std, posterior * self._prior_std
 
 
 class Sampled(Exact):

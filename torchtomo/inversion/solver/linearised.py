@@ -43,6 +43,8 @@ EXACT_TOLERANCE = 1e-7
 LEAST_SOLVED, CHANCE_DEVIATIONS = 0.9, 3
 # Otherwise the errors are multiplied by this, which divides the iterations that are needed by it.
 WEAKENING = 3
+# Of random numbers. It lies far from those that the members' draws count up through.
+EXCESS_STREAM = 1000
 # These put a log-determinant within a few units, which hardly moves a weight.
 DETERMINANT_PROBES, LANCZOS_STEPS = 16, 20
 
@@ -134,6 +136,21 @@ class Linearised:
         parts = [weight * (values if other == key else 0) for (other, _), weight in weighted]
         rows = torch.cat(parts)
         return functional.pad(rows, (0, len(self.residual) - len(rows)))
+
+    @cached_property
+    def _excess_std(self) -> Tensor:
+        """(unknowns,), in units of the prior: the part of the doubt that a firm prior leaves out.
+
+        It is a further error m in the prior's centre, which moves the fit by H⁻¹m.
+        """
+        firmness = [torch.full_like(block.values, block.firmness) for block in self.fit.blocks]
+        return (torch.cat(firmness) ** 2 - 1).sqrt() * (self.fit.prior_std() > 0)
+
+    def _excess(self, count: int) -> Tensor:
+        """(count, unknowns): random errors of that kind."""
+        return (
+            self.fit.draw(stream=EXCESS_STREAM).normal(count, len(self.vector)) * self._excess_std
+        )
 
     def _batches(self, count: int) -> tuple[int, int]:
         """Rounds, and vectors in each, that make exactly `count` within the memory budget."""
@@ -252,7 +269,9 @@ class Linearised:
         information = (left.square().sum() + imitation.square().sum()).clamp(min=TINY)
         in_residual = left @ self.residual[self.measured]
         in_model = imitation[0] @ self._in_prior_units(prior_std)
-        return float((in_residual + in_model) / information), float(information**-0.5)
+        of_excess = (imitation[0] * self._excess_std).square().sum() / information**2
+        variance = 1 / information + of_excess
+        return float((in_residual + in_model) / information), float(variance.sqrt())
 
     @halving_batches
     def _departures(self, count: int, weight: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -272,15 +291,15 @@ class Linearised:
         prior = []
         posterior = []
         chi2 = []
-        for _ in range(rounds):
+        for excess in self._excess(count).chunk(rounds):
             # One by one, so that the samples do not depend on the size of the batch.
             drawn = torch.stack([draw.normal(sum(sizes)) for _ in range(batch)]).to(prior_std)
             model, noise = drawn.split(sizes, -1)
             if of_held is not None:
                 noise = noise + of_held(model)
             target = model * (prior_std > 0) - jacobian.transposed(noise)
-            missed = _solve_normal_equations(jacobian, rows, target, POSTERIOR_TOLERANCE)
-            prior.append(model * (prior_std + held_std))
+            missed = _solve_normal_equations(jacobian, rows, target + excess, POSTERIOR_TOLERANCE)
+            prior.append(model * (prior_std + held_std) + excess * prior_std)
             posterior.append(missed * prior_std + model * held_std)
             chi2.append((missed * target).sum(-1))
         return torch.cat(prior), torch.cat(posterior), torch.cat(chi2)
@@ -317,7 +336,9 @@ class Linearised:
     def covariance_of(self, slopes: Tensor) -> Tensor:
         """The posterior covariance of figures with these `slopes` : (figures, unknowns)."""
         scaled = slopes * self.fit.prior_std()
-        return self._inverse_hessian(scaled) @ scaled.T
+        solved = self._inverse_hessian(scaled)
+        by_excess = solved * self._excess_std
+        return solved @ scaled.T + by_excess @ by_excess.T
 
     def covariance(self, key: Key[Any]) -> Tensor:
         """The posterior covariance of one block's values, by one solve for each of them."""

@@ -148,6 +148,11 @@ class Block(ABC):
         units = torch.ones_like(self.values).diag()
         return Jacobian(self.map, self.values.expand_as(units))(units)
 
+    @property
+    def firmness(self) -> float:
+        """How many times the real doubt exceeds `prior_std`, which the posterior must allow for."""
+        return 1.0
+
     def held_std(self) -> Tensor:
         """(size,): the doubt about any unknown that is held, which the posterior must allow for."""
         return self.values.new_zeros(len(self.values))
