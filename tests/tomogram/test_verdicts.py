@@ -12,6 +12,7 @@ from surveys import noisy_picks, points, spaced
 import torchtomo as tt
 from torchtomo.tomogram.layers import Layers, mean_velocity
 from torchtomo.tomogram.verdicts.checkerboard import about_the_checkerboard
+from torchtomo.tomogram.verdicts.ground import about_the_ground
 from torchtomo.tomogram.verdicts.parts import RANGES
 from torchtomo.tomogram.verdicts.site_class import ASCE, EUROCODE, about_vs30, class_chances
 
@@ -107,6 +108,22 @@ def test_a_layers_velocity_is_its_thickness_over_the_time_down_it():
     assert mean_velocity(layers, 0, 50) == pytest.approx(VS30)
     assert mean_velocity(layers, 1, 50) == pytest.approx(20 * 20 / math.log(2400 / 2000))
     assert mean_velocity(layers, 1, 10) == 2000
+
+
+@pytest.mark.parametrize("depth", [4.2, 4.8, 5.4])
+def test_the_cell_that_holds_the_rocks_top_blurs_neither_mean(volume, depth):
+    height = volume.grid.spacing[0]
+    in_cover = ((depth - volume.grid.depth()) / height + 1 / 2).clamp(0, 1)
+    velocity = 1 / (in_cover / 500 + (1 - in_cover) / 2500).float()
+    depths = ["shallowest", "deepest", "typical_depth", "typical_depth_least"]
+    rock = {f"{name}_m": depth for name in [*depths, "typical_depth_greatest"]}
+    rock |= {"velocity_m_s": 1500, "chosen_by": "the user", "trusted_share": 1}
+    result = replace(
+        volume, velocity=velocity, velocity_std=0.02 * velocity, draws=None, summary={"rock": rock}
+    )
+    (table,) = about_the_ground(result).tables
+    means = [mean for mean, *_ in ranges_in(" ".join(table["Velocity (m/s)"]))]
+    assert means == pytest.approx([500, 2500], rel=0.005)
 
 
 def test_the_checkerboard_says_how_deep_it_comes_back(section):

@@ -10,10 +10,17 @@ from torchtomo.drawing.units import show_number, show_positive, show_range
 from torchtomo.errors import spelled
 from torchtomo.numerics.arrays import quantiles
 from torchtomo.numerics.interpolation import interpolate
+from torchtomo.tomogram.columns import Columns
 from torchtomo.tomogram.contents import Contents, constrained, usual_trusted_depth
 from torchtomo.tomogram.layers import Layers, mean_velocity, sampled_nodes
 from torchtomo.tomogram.verdicts.parts import Table, Verdict, as_table, speed_unit
-from torchtomo.tomogram.verdicts.regions import by_depth, relative_std, velocity_cell, velocity_in
+from torchtomo.tomogram.verdicts.regions import (
+    by_depth,
+    relative_std,
+    some_of,
+    velocity_cell,
+    velocity_in,
+)
 
 # Unless a person or a borehole says so, slower ground is not called rock, m/s. It may be wet soil.
 SLOWEST_ROCK = 2000.0
@@ -105,15 +112,32 @@ def _layers_table(result: Contents, layers: Layers, rock: Mapping[str, Any] | No
     return as_table(rows)
 
 
+def _means_about(result: Contents, level: float) -> tuple[float, float]:
+    """Thickness over time, above and below a velocity `level`, in a typical column, m/s.
+
+    A mean of whole cells would give each side some of the other's velocity.
+    """
+    chosen = some_of(constrained(result).any(0).flatten())
+    columns = Columns(result, result.grid.column_points(chosen.device)[chosen])
+    bottom = columns.trusted_depth
+    boundary = columns.depth_to(level).minimum(bottom)
+    above = boundary / columns.time(torch.zeros_like(boundary), boundary)
+    below = (bottom - boundary) / columns.time(boundary, bottom)
+    # A part that has no thickness gives NaN.
+    return float(above.nanmedian()), float(below.nanmedian())
+
+
 def _rock_table(result: Contents, rock: Mapping[str, Any]) -> Table:
     is_seen = constrained(result)
     is_fast = result.velocity >= rock["velocity_m_s"]
     name = "Rock" if _is_rock(result, rock) else "Faster ground"
-    rows = [
-        ({"Ground": "Cover", _TOP: "0", _VARIES: ""}, is_seen & ~is_fast),
-        ({"Ground": name} | _rock_cells(rock), is_seen & is_fast),
-    ]
-    return as_table([row | (velocity_in(result, at) if at.any() else {}) for row, at in rows])
+    rows = [{"Ground": "Cover", _TOP: "0", _VARIES: ""}, {"Ground": name} | _rock_cells(rock)]
+    parts = [is_seen & ~is_fast, is_seen & is_fast]
+    means = _means_about(result, rock["velocity_m_s"])
+    for row, cells, mean in zip(rows, parts, means, strict=True):
+        if cells.any() and mean > 0:
+            row |= velocity_cell(result, mean, relative_std(result, cells))
+    return as_table(rows)
 
 
 def _slabs_table(result: Contents) -> Table:
