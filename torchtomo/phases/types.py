@@ -172,7 +172,7 @@ def _layer_row(result: Phases, layer: int) -> dict[str, str]:
     if layer == len(result.thicknesses):
         return row
     thickness, error = float(result.thicknesses[layer]), float(result.thickness_errors[layer])
-    size = show_positive(thickness, error) if error else f"{thickness:.5g}"
+    size = show_positive(thickness, error) if error else f"{thickness:,.5g}"
     return row | {"Layer": str(layer), "Thickness (m)": size}
 
 
