@@ -1,4 +1,4 @@
-"""A land 3-D survey from records to statics, at a tenth of a million traces and at a million.
+"""A land 3-D survey from records to statics: with six shots, and up to a million traces.
 
 The ground is soil of varying thickness on rock, and its times are those of the time-term method.
 """
@@ -21,7 +21,7 @@ from torchtomo.numerics.random import seeded
 
 SOIL, ROCK = 700.0, 2400.0  # m/s
 STATION_SPACING, SHOT_SPACING = 30.0, 60.0
-SHOTS = ((10, 20), (40, 50))  # rows and columns, of the tenth and of the whole
+SHOTS = ((2, 3), (10, 20), (40, 50))  # rows and columns, of a few, the tenth and the whole
 PATCH = (25, 20)  # the live stations round each shot
 SAMPLES, INTERVAL, FREQUENCY, NOISE = 100, 0.004, 20.0, 0.03
 DATUM = -40.0
@@ -106,5 +106,5 @@ def main(arguments: Namespace) -> None:
             (survey / "records").mkdir(parents=True)
             write_survey(survey / "records", rows, columns)
             works.append(partial(to_statics, survey, arguments.device))
-        tenth, whole = in_turns(works, arguments.rounds)
+        _, tenth, whole = in_turns(works, arguments.rounds)
     print(f"  The medians: {tenth}, and {whole} ({whole.seconds / tenth.seconds:.1f} x)")
