@@ -141,16 +141,15 @@ class Linearised:
     def _excess_std(self) -> Tensor:
         """(unknowns,), in units of the prior: the part of the doubt that a firm prior leaves out.
 
-        It is a further error m in the prior's centre, which moves the fit by H⁻¹m.
+        It is an error e in the prior's centre, which moves the fit by H⁻¹e.
         """
         firmness = [torch.full_like(block.values, block.firmness) for block in self.fit.blocks]
         return (torch.cat(firmness) ** 2 - 1).sqrt() * (self.fit.prior_std() > 0)
 
     def _excess(self, count: int) -> Tensor:
         """(count, unknowns): random errors of that kind."""
-        return (
-            self.fit.draw(stream=EXCESS_STREAM).normal(count, len(self.vector)) * self._excess_std
-        )
+        draw = self.fit.draw(stream=EXCESS_STREAM)
+        return draw.normal(count, len(self.vector)) * self._excess_std
 
     def _batches(self, count: int) -> tuple[int, int]:
         """Rounds, and vectors in each, that make exactly `count` within the memory budget."""

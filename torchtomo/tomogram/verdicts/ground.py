@@ -1,6 +1,7 @@
 """The rock, the layers or the velocity that were found."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -118,7 +119,9 @@ def _means_about(result: Contents, level: float) -> tuple[float, float]:
     A mean of whole cells would give each side some of the other's velocity.
     """
     chosen = some_of(constrained(result).any(0).flatten())
-    columns = Columns(result, result.grid.column_points(chosen.device)[chosen])
+    # Each draw has its boundary elsewhere, so the times are those of the model alone.
+    model = replace(result, draws=None)
+    columns = Columns(model, result.grid.column_points(chosen.device)[chosen])
     bottom = columns.trusted_depth
     boundary = columns.depth_to(level).minimum(bottom)
     above = boundary / columns.time(torch.zeros_like(boundary), boundary)
