@@ -91,7 +91,7 @@ from torchtomo.numerics import teams
 from torchtomo.picking.traces import chunks
 chunks.CHUNK_TRACES = 9
 def reply_to(packet, reply_to=teams._reply_to):
-    print(os.getpid(), flush=True)
+    os.write(1, f"{os.getpid()} ".encode())  # in one write, or two workers' numbers run together
     return reply_to(packet)
 teams._reply_to = reply_to
 sys.exit(program())"""
