@@ -71,7 +71,7 @@ class _Ranks(Team):
 
 @contextmanager
 def _interrupts(*, are_held: bool) -> Iterator[None]:
-    """Within this block. One that is held back arrives when it is let through again."""
+    """Hold SIGINT back within this block, or let it through. A held one arrives later."""
     how = signal.SIG_BLOCK if are_held else signal.SIG_UNBLOCK
     before = signal.pthread_sigmask(how, [signal.SIGINT])
     try:
@@ -81,8 +81,8 @@ def _interrupts(*, are_held: bool) -> Iterator[None]:
 
 
 def _become_a_worker() -> None:
-    # An interrupt ends it at once and in silence, but only within a job. If it cut a reply short,
-    # the command would wait for the rest for ever.
+    # An interrupt ends it at once and in silence. It is forked with them held, and lets them in
+    # only within a job. If one cut a reply short, the command would wait for the rest for ever.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     exit_with_the_command()
     torch.set_num_threads(1)

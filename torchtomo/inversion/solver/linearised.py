@@ -144,7 +144,9 @@ class Linearised:
         It is an error e in the prior's centre, which moves the fit by H⁻¹e.
         """
         firmness = [torch.full_like(block.values, block.firmness) for block in self.fit.blocks]
-        return (torch.cat(firmness) ** 2 - 1).sqrt() * (self.fit.prior_std() > 0)
+        excess_variance = torch.cat(firmness) ** 2 - 1
+        is_free = self.fit.prior_std() > 0
+        return excess_variance.sqrt() * is_free
 
     def _excess(self, count: int) -> Tensor:
         """(count, unknowns): random errors of that kind."""

@@ -1,5 +1,6 @@
 """The rock, the layers or the velocity that were found."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,7 @@ from torchtomo.tomogram.verdicts.parts import Table, Verdict, as_table, speed_un
 from torchtomo.tomogram.verdicts.regions import (
     by_depth,
     relative_std,
-    some_of,
+    representative_columns,
     velocity_cell,
     velocity_in,
 )
@@ -113,12 +114,12 @@ def _layers_table(result: Contents, layers: Layers, rock: Mapping[str, Any] | No
     return as_table(rows)
 
 
-def _means_about(result: Contents, level: float) -> tuple[float, float]:
+def _cover_and_rock_velocities(result: Contents, level: float) -> tuple[float, float]:
     """Thickness over time, above and below a velocity `level`, in a typical column, m/s.
 
     A mean of whole cells would give each side some of the other's velocity.
     """
-    chosen = some_of(constrained(result).any(0).flatten())
+    chosen = representative_columns(constrained(result).any(0).flatten())
     # Each draw has its boundary elsewhere, so the times are those of the model alone.
     model = replace(result, draws=None)
     columns = Columns(model, result.grid.column_points(chosen.device)[chosen])
@@ -136,9 +137,9 @@ def _rock_table(result: Contents, rock: Mapping[str, Any]) -> Table:
     name = "Rock" if _is_rock(result, rock) else "Faster ground"
     rows = [{"Ground": "Cover", _TOP: "0", _VARIES: ""}, {"Ground": name} | _rock_cells(rock)]
     parts = [is_seen & ~is_fast, is_seen & is_fast]
-    means = _means_about(result, rock["velocity_m_s"])
+    means = _cover_and_rock_velocities(result, rock["velocity_m_s"])
     for row, cells, mean in zip(rows, parts, means, strict=True):
-        if cells.any() and mean > 0:
+        if cells.any() and not math.isnan(mean):
             row |= velocity_cell(result, mean, relative_std(result, cells))
     return as_table(rows)
 

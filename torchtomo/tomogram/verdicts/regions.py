@@ -49,7 +49,7 @@ def velocity_cell(result: Contents, mean: float, share: float) -> dict[str, str]
     return {f"Velocity ({unit})": show_positive(factor * mean, factor * mean * share)}
 
 
-def some_of(is_wanted: Tensor) -> Tensor:
+def representative_columns(is_wanted: Tensor) -> Tensor:
     """The numbers of enough columns to stand for all that are wanted."""
     columns = is_wanted.nonzero()[:, 0]
     return columns[scattered(len(columns), MOST_COLUMNS, columns.device)]
@@ -64,7 +64,7 @@ def relative_std(result: Contents, cells: Tensor) -> float:
     if result.draws is None:
         return float((result.velocity_std / result.velocity)[cells].median())
     cells = cells.flatten(1)
-    columns = some_of(cells.any(0))
+    columns = representative_columns(cells.any(0))
     drawn = result.draws.flatten(2)[..., columns].where(cells[:, columns], torch.nan)
     return float(drawn.nanmedian(1).values.log().std(0).median())
 
